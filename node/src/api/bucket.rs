@@ -1,0 +1,89 @@
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use strew_protocol::calls::control::Stat;
+use strew_protocol::calls::leader::List;
+use strew_protocol::limits::{MAX_KEY_BYTES, MAX_PAGE_ROWS};
+use strew_protocol::report::{Listed, ObjectInfo};
+use strew_protocol::{BucketName, Error, ObjectName, Result};
+
+use super::{Body, Client, DeleteRequest, GetRequest, MetaRequest, PutRequest};
+
+/// A handle on one bucket. Operations on a key are linearizable across the whole cluster.
+///
+/// The methods that return a request do nothing until it is awaited.
+#[derive(Debug, Clone)]
+pub struct Bucket {
+    client: Client,
+    name: BucketName,
+}
+
+impl Bucket {
+    pub(super) fn new(client: Client, name: BucketName) -> Self {
+        Self { client, name }
+    }
+
+    /// The bucket's name.
+    pub fn name(&self) -> &BucketName {
+        &self.name
+    }
+
+    /// Writes an object. Once that succeeds, the object is on its holders' disks.
+    ///
+    /// If the future is dropped the object is written whole or not at all.
+    pub fn put(&self, key: impl AsRef<str>, body: impl Into<Body>) -> PutRequest {
+        PutRequest::new(self.client.clone(), self.object(key), body.into())
+    }
+
+    /// Reads an object.
+    pub fn get(&self, key: impl AsRef<str>) -> GetRequest {
+        GetRequest::new(self.client.clone(), self.object(key))
+    }
+
+    /// Describes an object.
+    pub async fn stat(&self, key: impl AsRef<str>) -> Result<ObjectInfo> {
+        self.client.ask(Stat { name: self.object(key)? }).await
+    }
+
+    /// Changes an object's metadata, and leaves its bytes and its version as they are.
+    pub fn meta(&self, key: impl AsRef<str>) -> MetaRequest {
+        MetaRequest::new(self.client.clone(), self.object(key))
+    }
+
+    /// Deletes an object.
+    pub fn delete(&self, key: impl AsRef<str>) -> DeleteRequest {
+        DeleteRequest::new(self.client.clone(), self.object(key))
+    }
+
+    /// Every object whose key begins with `prefix`, in byte order of key.
+    ///
+    /// It is fetched a page at a time, and each page shows one moment.
+    pub fn list(&self, prefix: impl Into<String>) -> BoxStream<'static, Result<Listed>> {
+        let first = List {
+            bucket: self.name.clone(),
+            prefix: prefix.into(),
+            after: None,
+            limit: MAX_PAGE_ROWS as u32,
+        };
+        let client = self.client.clone();
+        let pages = futures::stream::try_unfold(Some(first), move |list| {
+            let client = client.clone();
+            async move {
+                let Some(list) = list else { return Ok(None) };
+                if list.prefix.len() > MAX_KEY_BYTES {
+                    return Err(Error::invalid(format!(
+                        "the prefix is longer than any key, which has {MAX_KEY_BYTES} bytes at most"
+                    )));
+                }
+                let page = client.ask(list.clone()).await?;
+                let after = page.objects.last().filter(|_| page.more).map(|last| last.key.clone());
+                let next = after.map(|after| List { after: Some(after), ..list });
+                Ok(Some((futures::stream::iter(page.objects).map(Ok), next)))
+            }
+        });
+        pages.try_flatten().boxed()
+    }
+
+    fn object(&self, key: impl AsRef<str>) -> Result<ObjectName> {
+        Ok(ObjectName { bucket: self.name.clone(), key: key.as_ref().parse()? })
+    }
+}

@@ -1,0 +1,148 @@
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use strew_protocol::calls::Call;
+use strew_protocol::calls::control::{Buckets, Get, Opened, Put, ReportStatus, Within};
+use strew_protocol::report::{BucketInfo, ObjectInfo, Status};
+use strew_protocol::{Error, Result};
+use tokio_util::sync::CancellationToken;
+
+use super::{Bucket, InviteRequest};
+use crate::control::{Attachment, Operations, open_reply};
+use crate::net::request;
+use crate::transfer::ByteStream;
+
+/// A handle on a peer: one that runs in this program, or one that it has attached to.
+///
+/// It is cheap to clone.
+#[derive(Clone)]
+pub struct Client {
+    peer: Peer,
+    timeout: Duration,
+}
+
+#[derive(Clone)]
+enum Peer {
+    Embedded(Arc<Operations>, CancellationToken),
+    Attached(Arc<Attachment>),
+}
+
+impl Client {
+    /// How long an operation waits out an election or a lost connection, unless told otherwise.
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+    /// Attaches to the peer that is running on `folder`. Only its owner, or root, may.
+    pub async fn attach(folder: impl AsRef<Path>) -> Result<Self> {
+        Self::attach_within(folder, Self::DEFAULT_TIMEOUT).await
+    }
+
+    /// As [`Self::attach`], with a timeout for attaching and for later operations.
+    pub async fn attach_within(folder: impl AsRef<Path>, timeout: Duration) -> Result<Self> {
+        Ok(Self { peer: Peer::Attached(Attachment::new(folder.as_ref(), timeout).await?), timeout })
+    }
+
+    pub(super) fn embedded(operations: Arc<Operations>, stop: CancellationToken) -> Self {
+        Self { peer: Peer::Embedded(operations, stop), timeout: Self::DEFAULT_TIMEOUT }
+    }
+
+    /// A handle whose operations retry for this long before they are unavailable.
+    ///
+    /// It bounds each wait for the cluster, not the transfer of a large object.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { peer: self.peer.clone(), timeout }
+    }
+
+    /// A handle on a bucket. This checks only the name: the first put makes the bucket.
+    pub fn bucket(&self, name: impl AsRef<str>) -> Result<Bucket> {
+        Ok(Bucket::new(self.clone(), name.as_ref().parse()?))
+    }
+
+    /// Every bucket, in order of name.
+    pub async fn buckets(&self) -> Result<Vec<BucketInfo>> {
+        self.ask(Buckets {}).await
+    }
+
+    /// Describes the cluster. If no manager answers, it gives what the peer last knew, and says so.
+    pub async fn status(&self) -> Result<Status> {
+        self.ask(ReportStatus {}).await
+    }
+
+    /// Makes an invite for [`Builder::join`](crate::Builder::join). Await the result.
+    pub fn invite(&self) -> InviteRequest {
+        InviteRequest::new(self.clone())
+    }
+
+    /// Makes a call that changes nothing.
+    pub(super) async fn ask<R>(&self, request: R) -> Result<<Within<R> as Call>::Reply>
+    where
+        Within<R>: Call,
+    {
+        self.call(request, false).await
+    }
+
+    pub(super) async fn change<R>(&self, request: R) -> Result<<Within<R> as Call>::Reply>
+    where
+        Within<R>: Call,
+    {
+        self.call(request, true).await
+    }
+
+    pub(super) async fn put(&self, request: Put, bytes: ByteStream) -> Result<ObjectInfo> {
+        match &self.peer {
+            Peer::Embedded(operations, stop) => {
+                until_stopped(stop, true, operations.put(self.within(request), bytes)).await?
+            }
+            Peer::Attached(attachment) => attachment.put(self.within(request), bytes).await,
+        }
+    }
+
+    pub(super) async fn get(&self, request: Get) -> Result<(Opened, ByteStream)> {
+        match &self.peer {
+            Peer::Embedded(operations, stop) => {
+                until_stopped(stop, false, operations.get(self.within(request))).await?
+            }
+            Peer::Attached(attachment) => attachment.get(self.within(request)).await,
+        }
+    }
+
+    async fn call<R>(&self, call: R, changes: bool) -> Result<<Within<R> as Call>::Reply>
+    where
+        Within<R>: Call,
+    {
+        let frame = request(&self.within(call), Bytes::new());
+        frame.head().map_err(Error::refused)?;
+        let reply = match &self.peer {
+            Peer::Embedded(operations, stop) => {
+                until_stopped(stop, changes, operations.call(frame)).await?
+            }
+            Peer::Attached(attachment) => attachment.call(frame, changes, self.timeout).await?,
+        };
+        open_reply::<Within<R>>(&reply)
+    }
+
+    fn within<R>(&self, request: R) -> Within<R> {
+        Within { timeout: self.timeout, request }
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("timeout", &self.timeout).finish_non_exhaustive()
+    }
+}
+
+async fn until_stopped<T>(
+    stop: &CancellationToken,
+    changes: bool,
+    work: impl Future<Output = T>,
+) -> Result<T> {
+    let may_have_changed = changes && !stop.is_cancelled();
+    stop.run_until_cancelled(work).await.ok_or_else(|| match may_have_changed {
+        true => Error::outcome_unknown("the peer stopped during the write"),
+        false => Error::unavailable("the peer has stopped"),
+    })
+}

@@ -1,0 +1,73 @@
+use std::fmt;
+use std::ops::Deref;
+use std::path::PathBuf;
+
+use strew_protocol::{Error, Result};
+
+use super::{Builder, Client};
+use crate::assemble::Running;
+
+/// A peer that runs inside this program. It offers all that a [`Client`] does.
+///
+/// Dropping it stops the peer in the background; [`Self::shutdown`] also waits for that.
+pub struct Node {
+    running: Running,
+    client: Client,
+}
+
+impl Node {
+    /// Begins setting up a peer whose data lives in `folder`.
+    pub fn builder(folder: impl Into<PathBuf>) -> Builder {
+        Builder::new(folder.into())
+    }
+
+    pub(super) fn new(running: Running) -> Self {
+        Self { client: Client::embedded(running.operations.clone(), running.stop.clone()), running }
+    }
+
+    /// A handle that can be cloned and moved into other tasks.
+    pub fn client(&self) -> Client {
+        self.client.clone()
+    }
+
+    /// This peer's name in its cluster.
+    pub fn name(&self) -> String {
+        self.running.roster.registry().name_of(self.running.roster.me())
+    }
+
+    /// The addresses at which other peers reach this one.
+    pub fn addresses(&self) -> Vec<String> {
+        self.running.roster.watch_own_addresses().borrow().iter().map(ToString::to_string).collect()
+    }
+
+    /// Waits until the peer has stopped. It stops by itself only if it cannot go on, as when it is
+    /// removed from its cluster, and the error says why.
+    pub async fn stopped(&self) -> Result<()> {
+        let mut ended = self.running.ended.clone();
+        let result = ended
+            .wait_for(Option::is_some)
+            .await
+            .map_err(|_| Error::other("the runtime dropped the peer"))?;
+        result.clone().unwrap_or(Ok(()))
+    }
+
+    /// Stops the peer, and waits until its folder is free. Acknowledged writes are safe without this.
+    pub async fn shutdown(self) -> Result<()> {
+        self.running.stop.cancel();
+        self.stopped().await
+    }
+}
+
+impl Deref for Node {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Node").field("name", &self.name()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,262 @@
+//! Requests that take options, and run when awaited.
+
+use std::collections::BTreeMap;
+use std::ops::{Bound, RangeBounds};
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use strew_protocol::calls::control::{ByteRange, Delete, Get, NewInvite, Put, UpdateMeta};
+use strew_protocol::command::Condition;
+use strew_protocol::report::ObjectInfo;
+use strew_protocol::{Code, Error, ObjectName, Policy, Reliability, Result, Version};
+
+use super::{Body, Client, Object};
+
+/// Makes a request awaitable, through its `send` method.
+macro_rules! awaitable {
+    ($request:ty => $output:ty) => {
+        impl IntoFuture for $request {
+            type Output = Result<$output>;
+            type IntoFuture = BoxFuture<'static, Self::Output>;
+
+            fn into_future(self) -> Self::IntoFuture {
+                self.send().boxed()
+            }
+        }
+    };
+}
+
+/// See [`Bucket::put`](crate::Bucket::put).
+///
+/// With no policy it aims for a reliability of 0.999, and settles for less while too few peers are
+/// reachable: see [`ObjectInfo::under_target`]. A stated policy is met, or the put is refused.
+#[derive(Debug)]
+#[must_use = "a request does nothing until it is awaited"]
+pub struct PutRequest {
+    client: Client,
+    name: Result<ObjectName>,
+    body: Body,
+    policy: Result<Policy>,
+    meta: BTreeMap<String, String>,
+    condition: Condition,
+}
+awaitable!(PutRequest => ObjectInfo);
+
+impl PutRequest {
+    pub(super) fn new(client: Client, name: Result<ObjectName>, body: Body) -> Self {
+        Self {
+            client,
+            name,
+            body,
+            policy: Ok(Policy::Default),
+            meta: BTreeMap::new(),
+            condition: Condition::Always,
+        }
+    }
+
+    /// Keeps the object at this reliability, from 0 to 1, with the fewest bytes.
+    pub fn reliability(self, target: f64) -> Self {
+        Self { policy: Reliability::new(target).map(Policy::Reliability), ..self }
+    }
+
+    /// Keeps this many whole copies, each in its own domain.
+    pub fn replicas(self, count: u8) -> Self {
+        Self { policy: Policy::replicas(count), ..self }
+    }
+
+    /// Keeps `data + parity` fragments, of which any `data` suffice.
+    pub fn code(self, data: u8, parity: u8) -> Self {
+        Self { policy: Code::new(data, parity).map(Policy::Code), ..self }
+    }
+
+    /// Sets the policy from a value, such as another object's.
+    pub fn policy(self, policy: Policy) -> Self {
+        match policy {
+            Policy::Replicas(count) => self.replicas(count),
+            policy => Self { policy: Ok(policy), ..self },
+        }
+    }
+
+    /// Adds a name and value to the object's metadata.
+    pub fn meta(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.meta.insert(name.into(), value.into());
+        self
+    }
+
+    /// Writes only if the object is at this version.
+    pub fn if_version(self, version: impl Into<Version>) -> Self {
+        Self { condition: Condition::Version(version.into()), ..self }
+    }
+
+    /// Writes only if there is no such object.
+    pub fn if_absent(self) -> Self {
+        Self { condition: Condition::Absent, ..self }
+    }
+
+    async fn send(self) -> Result<ObjectInfo> {
+        let put = Put {
+            name: self.name?,
+            size: self.body.size,
+            policy: self.policy?,
+            meta: self.meta.try_into()?,
+            condition: self.condition,
+        };
+        self.client.put(put, self.body.bytes).await
+    }
+}
+
+/// See [`Bucket::get`](crate::Bucket::get).
+#[derive(Debug)]
+#[must_use = "a request does nothing until it is awaited"]
+pub struct GetRequest {
+    client: Client,
+    name: Result<ObjectName>,
+    range: Result<Option<ByteRange>>,
+}
+awaitable!(GetRequest => Object);
+
+impl GetRequest {
+    pub(super) fn new(client: Client, name: Result<ObjectName>) -> Self {
+        Self { client, name, range: Ok(None) }
+    }
+
+    /// Reads only these bytes. The range may end past the object's end, but not begin there.
+    pub fn range(self, range: impl RangeBounds<u64>) -> Self {
+        let first = match range.start_bound() {
+            Bound::Included(&first) => Some(first),
+            Bound::Excluded(&before) => before.checked_add(1),
+            Bound::Unbounded => Some(0),
+        };
+        let last = match range.end_bound() {
+            Bound::Included(&last) => Some(last),
+            Bound::Excluded(&end) => end.checked_sub(1),
+            Bound::Unbounded => Some(u64::MAX),
+        };
+        let range = first
+            .zip(last)
+            .filter(|(first, last)| first <= last)
+            .map(|(first, last)| Some(ByteRange::Between(first, last)));
+        Self {
+            range: range.ok_or_else(|| {
+                Error::invalid("the range holds no bytes: it ends before it begins")
+            }),
+            ..self
+        }
+    }
+
+    /// Reads only the last `count` bytes.
+    pub fn last(self, count: u64) -> Self {
+        Self { range: Ok(Some(ByteRange::Last(count))), ..self }
+    }
+
+    async fn send(self) -> Result<Object> {
+        self.client.get(Get { name: self.name?, range: self.range? }).await.map(Object::new)
+    }
+}
+
+/// See [`Bucket::meta`](crate::Bucket::meta).
+#[derive(Debug)]
+#[must_use = "a request does nothing until it is awaited"]
+pub struct MetaRequest {
+    client: Client,
+    name: Result<ObjectName>,
+    changes: BTreeMap<String, Option<String>>,
+    if_meta_version: Option<Version>,
+}
+awaitable!(MetaRequest => ObjectInfo);
+
+impl MetaRequest {
+    pub(super) fn new(client: Client, name: Result<ObjectName>) -> Self {
+        Self { client, name, changes: BTreeMap::new(), if_meta_version: None }
+    }
+
+    /// Gives a name a value.
+    pub fn set(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.changes.insert(name.into(), Some(value.into()));
+        self
+    }
+
+    /// Removes a name.
+    pub fn unset(mut self, name: impl Into<String>) -> Self {
+        self.changes.insert(name.into(), None);
+        self
+    }
+
+    /// Changes it only if it is at this metadata version.
+    pub fn if_meta_version(self, version: impl Into<Version>) -> Self {
+        Self { if_meta_version: Some(version.into()), ..self }
+    }
+
+    async fn send(self) -> Result<ObjectInfo> {
+        self.client
+            .change(UpdateMeta {
+                name: self.name?,
+                changes: self.changes,
+                if_meta_version: self.if_meta_version,
+            })
+            .await
+    }
+}
+
+/// See [`Bucket::delete`](crate::Bucket::delete). It gives the version at which the delete happened.
+#[derive(Debug)]
+#[must_use = "a request does nothing until it is awaited"]
+pub struct DeleteRequest {
+    client: Client,
+    name: Result<ObjectName>,
+    condition: Condition,
+}
+awaitable!(DeleteRequest => Version);
+
+impl DeleteRequest {
+    pub(super) fn new(client: Client, name: Result<ObjectName>) -> Self {
+        Self { client, name, condition: Condition::Always }
+    }
+
+    /// Deletes only if the object is at this version.
+    pub fn if_version(self, version: impl Into<Version>) -> Self {
+        Self { condition: Condition::Version(version.into()), ..self }
+    }
+
+    async fn send(self) -> Result<Version> {
+        self.client.change(Delete { name: self.name?, condition: self.condition }).await
+    }
+}
+
+/// See [`Client::invite`]. It gives the invite's text, which is a secret.
+#[derive(Debug)]
+#[must_use = "a request does nothing until it is awaited"]
+pub struct InviteRequest {
+    client: Client,
+    invite: NewInvite,
+}
+awaitable!(InviteRequest => String);
+
+impl InviteRequest {
+    pub(super) fn new(client: Client) -> Self {
+        Self { client, invite: NewInvite { valid_for: Duration::from_secs(24 * 3600), uses: None } }
+    }
+
+    /// How long the invite works. By default, a day.
+    pub fn expires(mut self, after: Duration) -> Self {
+        self.invite.valid_for = after;
+        self
+    }
+
+    /// How many peers it admits. By default, any number.
+    pub fn uses(mut self, peers: u32) -> Self {
+        self.invite.uses = Some(peers);
+        self
+    }
+
+    async fn send(self) -> Result<String> {
+        // An invite that nobody was given admits nobody, so its outcome is never in doubt.
+        self.client.ask(self.invite).await.map_err(|error| match error.kind() {
+            crate::ErrorKind::OutcomeUnknown => {
+                Error::unavailable("no manager confirmed the invite").note("try again")
+            }
+            _ => error,
+        })
+    }
+}

@@ -1,0 +1,256 @@
+//! Builds a running peer out of its parts, and takes it apart again.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use strew_protocol::{Error, Profile, Result};
+use tokio::sync::watch;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::catalog::{self, Catalogs, Seat};
+use crate::control::{self, Operations};
+use crate::disk::{self, Groups};
+use crate::enrol::{self, Entry};
+use crate::folder::{Folder, Settings};
+use crate::membership::{self, Liveness, Pulse, Roster};
+use crate::net::{self, Driver, Net, Proxy};
+use crate::storage::{Ballast, Volume};
+use crate::tasks::{Deadline, Tasks, blocking};
+use crate::transfer::Reader;
+use crate::upkeep::{self, Settler, Surveyor};
+
+/// How a peer is to run.
+#[derive(Debug, Clone)]
+pub struct Config {
+    pub folder: PathBuf,
+    pub entry: Entry,
+    /// The options that are remembered. What is left out keeps its earlier value.
+    pub settings: Settings,
+    pub listen: Vec<SocketAddr>,
+    pub mdns: bool,
+    pub proxy: Option<Proxy>,
+    pub repair_after: Duration,
+    /// Stands in for the folder's file system.
+    pub volume: Option<Arc<dyn Volume>>,
+}
+
+/// A running peer. Dropping it stops the peer.
+pub struct Running {
+    pub roster: Arc<Roster>,
+    pub operations: Arc<Operations>,
+    /// Cancelled to ask the peer to stop.
+    pub stop: CancellationToken,
+    /// Set once it has stopped and let go of its folder.
+    pub ended: watch::Receiver<Option<Result<()>>>,
+    _stop_on_drop: DropGuard,
+}
+
+pub async fn start(config: Config) -> Result<Running> {
+    let (folder, settings, listen) = prepare(&config).await?;
+    let mut profile = enrol::profile(&settings)?;
+    profile.addresses = net::first_addresses(&listen);
+    let roster =
+        enrol::enrol(&folder, config.entry.clone(), &settings, &profile, config.proxy.clone())
+            .await?;
+    if let (None, Some(member)) = (&settings.name, roster.registry().members.get(&roster.me())) {
+        profile.name = member.profile.name.clone();
+    }
+    // From here on there are tasks to stop, so the rest must finish even if the caller is dropped.
+    tokio::spawn(launch(config, folder, roster, settings, profile, listen))
+        .await
+        .map_err(Error::other)?
+}
+
+/// Locks the folder, settles the options and begins a new run.
+async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAddr>)> {
+    let config = config.clone();
+    blocking(move || {
+        let folder =
+            Folder::open(&config.folder, config.volume, !matches!(config.entry, Entry::Resume))?;
+        let (given, earlier) = (config.settings, folder.settings());
+        let mut settings = Settings {
+            run: earlier.run.next(rand::random()),
+            name: given.name.or(earlier.name),
+            role: given.role.or(earlier.role),
+            domain: given.domain.or(earlier.domain),
+            reliability: given.reliability.or(earlier.reliability),
+            capacity: given.capacity.or(earlier.capacity),
+            listen: earlier.listen,
+        };
+        let listen = enrol::claim_ports(config.listen, &mut settings)?;
+        Ballast::new(folder.volume.clone()).release_if_full();
+        // A peer on a full disk must still serve reads. If the run repeats, the catalog will say so.
+        if let Err(error) = folder.save_settings(&settings) {
+            tracing::warn!("{error:#}");
+        }
+        Ok((Arc::new(folder), settings, listen))
+    })
+    .await
+}
+
+async fn launch(
+    config: Config,
+    folder: Arc<Folder>,
+    roster: Arc<Roster>,
+    settings: Settings,
+    profile: Profile,
+    listen: Vec<SocketAddr>,
+) -> Result<Running> {
+    let tasks = Tasks::default();
+    let ballast = Arc::new(Ballast::new(folder.volume.clone()));
+    let opening = Groups::open(
+        folder.volume.clone(),
+        ballast.clone(),
+        settings.capacity,
+        settings.run,
+        &tasks,
+    );
+    let groups = opening.await.map_err(|error| folder.unwritable(error))?;
+    let (net, driver) = Net::new(roster.clone(), tasks.clone());
+    let liveness = Liveness::new(roster.clone());
+    let seat =
+        Seat::new(net.clone(), roster.clone(), liveness.clone(), folder.volume.clone(), ballast);
+    let catalogs = Catalogs::new(net.clone(), roster.clone());
+    let reader = Reader { net: net.clone(), catalogs: catalogs.clone(), waits: Arc::default() };
+    let operations = Operations::new(roster.clone(), groups.clone(), reader);
+    let parts = Parts { folder, roster, net, liveness, seat, catalogs, groups, operations, tasks };
+
+    parts.register_handlers();
+    if let Err(error) = parts.open_doors(&config, driver, listen).await {
+        parts.tasks.fail(error.clone());
+        drop(parts.take_apart().await);
+        return Err(error);
+    }
+    parts.spawn_upkeep(profile);
+    parts.spawn_leader_duties(&config);
+
+    let (stop, (end, ended)) = (CancellationToken::new(), watch::channel(None));
+    let running = Running {
+        roster: parts.roster.clone(),
+        operations: parts.operations.clone(),
+        stop: stop.clone(),
+        ended,
+        _stop_on_drop: stop.clone().drop_guard(),
+    };
+    tokio::spawn(async move {
+        tokio::select! {
+            () = stop.cancelled() => parts.seat.step_down().await,
+            _ = parts.tasks.ended() => stop.cancel(),
+        }
+        end.send_replace(Some(parts.take_apart().await));
+    });
+    Ok(running)
+}
+
+/// Exists only to wire the parts together. None of them knows of it.
+struct Parts {
+    folder: Arc<Folder>,
+    roster: Arc<Roster>,
+    net: Arc<Net>,
+    liveness: Arc<Liveness>,
+    seat: Arc<Seat>,
+    catalogs: Arc<Catalogs>,
+    groups: Arc<Groups>,
+    operations: Arc<Operations>,
+    tasks: Tasks,
+}
+
+/// Clones the named parts into variables of the same names, for a task to own.
+macro_rules! share {
+    ($parts:expr => $($part:ident),+) => {
+        $(let $part = $parts.$part.clone();)+
+    };
+}
+
+impl Parts {
+    fn register_handlers(&self) {
+        membership::serve_briefings(&self.net, &self.roster);
+        disk::serve(self.net.router(), self.groups.clone(), self.roster.clone());
+        share!(self => seat, net, roster, liveness);
+        catalog::Service { seat, net, roster, liveness }.serve();
+        share!(self => seat, roster, liveness);
+        Surveyor { seat, roster, liveness }.serve(self.net.router());
+    }
+
+    async fn open_doors(
+        &self,
+        config: &Config,
+        driver: Driver,
+        listen: Vec<SocketAddr>,
+    ) -> Result<()> {
+        if let Err(error) = self.seat.resume().await {
+            tracing::warn!("the catalog cannot be opened yet: {error:#}");
+        }
+        share!(self => catalogs, roster, liveness);
+        let relay: net::Relay = Box::new(move |application| {
+            let (catalogs, zone) = (catalogs.clone(), roster.registry().zone.clone());
+            async move {
+                catalogs.ask(&zone, &application, Deadline::after(Duration::from_secs(5))).await
+            }
+            .boxed()
+        });
+        let on_heartbeat = Box::new(move |peer, heartbeat| liveness.hear(peer, heartbeat));
+        let options = net::Options {
+            listen,
+            mdns: config.mdns,
+            proxy: config.proxy.clone(),
+            relay,
+            on_heartbeat,
+        };
+        driver
+            .start(options)
+            .await
+            .map_err(|error| Error::other(error).context("cannot start the network"))?;
+        let listener = control::Listener::bind(&self.folder.path)
+            .map_err(|error| self.folder.unwritable(error))?;
+        self.tasks.spawn(control::serve(listener, self.operations.clone(), self.tasks.clone()));
+        Ok(())
+    }
+
+    fn spawn_upkeep(&self, profile: Profile) {
+        self.tasks.spawn(self.roster.clone().keep_saved());
+        self.tasks.spawn(self.seat.clone().supervise());
+        self.tasks.spawn(membership::keep_described(
+            profile,
+            self.roster.clone(),
+            self.catalogs.clone(),
+        ));
+        self.tasks.spawn(upkeep::sweep(self.groups.clone(), self.net.clone()));
+        share!(self => roster, net, liveness, seat, groups, tasks);
+        self.tasks.spawn(Pulse { roster, net, liveness, seat, groups, tasks }.run());
+        share!(self => groups, catalogs, roster, net);
+        self.tasks.spawn(Settler { groups, catalogs, roster, net }.run());
+    }
+
+    fn spawn_leader_duties(&self, config: &Config) {
+        share!(self => seat, net, roster, liveness);
+        let repair_after = config.repair_after;
+        self.tasks.spawn(async move {
+            let (net, roster, liveness) = (&net, &roster, &liveness);
+            let duties = |manager: Arc<catalog::Manager>| async move {
+                tracing::info!("this peer now leads zone {}", roster.zone());
+                tokio::join!(
+                    membership::fill_seats(&manager, net, roster, liveness, repair_after),
+                    membership::brief_the_zone(net, roster, liveness),
+                    upkeep::deliver_notices(&manager, net, roster),
+                );
+            };
+            seat.while_leading(duties).await;
+        });
+    }
+
+    async fn take_apart(self) -> Result<()> {
+        self.tasks.stop();
+        let result = self.tasks.ended().await;
+        self.net.router().clear();
+        self.operations.router.clear();
+        self.seat.stop().await;
+        self.groups.close().await;
+        let roster = self.roster.clone();
+        drop(blocking(move || roster.save()).await);
+        result
+    }
+}

@@ -1,0 +1,321 @@
+//! Finds a zone's leader and calls it, through elections and lost connections.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use strew_protocol::calls::leader::FetchRegistry;
+use strew_protocol::calls::{Call, Fault};
+use strew_protocol::command::{Command, Outcome, Proposal, RegistryChange, Rejection};
+use strew_protocol::limits::MAX_BUCKETS;
+use strew_protocol::{
+    BucketName, BucketRecord, Epoch, Error, ErrorKind, Name, PeerId, Registry, Result,
+};
+
+use super::{Ledger, OpenWrite};
+use crate::membership::Roster;
+use crate::net::{CallError, Net, Subject};
+use crate::tasks::Deadline;
+
+/// A manager that takes longer may be frozen, so the others are tried before it gets more time.
+const FIRST_PATIENCE: Duration = Duration::from_millis(1500);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+/// The way to every zone's catalog.
+pub struct Catalogs {
+    net: Arc<Net>,
+    roster: Arc<Roster>,
+    ledger: Arc<Ledger>,
+    leaders: Mutex<HashMap<Name, PeerId>>,
+}
+
+impl Catalogs {
+    pub fn new(net: Arc<Net>, roster: Arc<Roster>) -> Arc<Self> {
+        let ledger = Ledger::new(&net, roster.run());
+        Arc::new(Self { net, roster, ledger, leaders: Mutex::default() })
+    }
+
+    pub async fn open_write(&self, deadline: Deadline) -> Result<OpenWrite> {
+        self.ledger.open(deadline).await
+    }
+
+    /// Makes a call that does no harm if repeated.
+    pub async fn ask<C: Call>(
+        &self,
+        zone: &Name,
+        call: &C,
+        deadline: Deadline,
+    ) -> Result<C::Reply> {
+        self.call(zone, call, deadline).await.0
+    }
+
+    /// Commits `write`. An error says whether the outcome is unknown.
+    pub async fn commit(
+        &self,
+        zone: &Name,
+        write: &OpenWrite,
+        epoch: Epoch,
+        command: Command,
+        deadline: Deadline,
+    ) -> Result<Outcome> {
+        let proposal = Proposal { stamp: Some(write.stamp(epoch)), command };
+        let (result, in_doubt) = self.call(zone, &proposal, deadline).await;
+        if let Ok(Err(Rejection::OldRun(run))) = result {
+            self.ledger.outrun(run);
+        }
+        let doubt = |cause: Error| {
+            let error = cause.context("the write was sent, but no manager confirmed it");
+            error
+                .note("it may yet take effect; look with `strew stat` before writing again")
+                .with_kind(ErrorKind::OutcomeUnknown)
+        };
+        match result {
+            Err(error) if in_doubt => Err(doubt(error)),
+            // The catalog no longer remembers what became of the earlier attempt.
+            Ok(Err(fence @ (Rejection::OldRun(_) | Rejection::OtherEpoch(_)))) if in_doubt => {
+                Err(doubt(rejected(&fence)))
+            }
+            result => result,
+        }
+    }
+
+    /// Commits a command that places no groups, as a write of its own.
+    pub async fn change(
+        &self,
+        zone: &Name,
+        command: Command,
+        deadline: Deadline,
+    ) -> Result<Outcome> {
+        let mut epoch = self.roster.epoch(zone);
+        loop {
+            let write = self.open_write(deadline).await?;
+            match self.commit(zone, &write, epoch, command.clone(), deadline).await? {
+                Err(Rejection::OtherEpoch(current)) if current > epoch => epoch = current,
+                Err(Rejection::OldRun(_)) if deadline.pause(RETRY_PAUSE).await => {}
+                outcome => return Ok(outcome),
+            }
+        }
+    }
+
+    /// Changes the registry, and brings this peer's copy up to the change.
+    pub async fn change_registry(
+        &self,
+        change: RegistryChange,
+        deadline: Deadline,
+    ) -> Result<Outcome> {
+        let outcome =
+            self.change(&self.roster.registry().zone, Command::Registry(change), deadline).await?;
+        // The change stands whether or not this works, and a briefing will bring it otherwise.
+        drop(self.fresh_registry(deadline).await);
+        Ok(outcome)
+    }
+
+    /// The registry, read linearizably.
+    pub async fn fresh_registry(&self, deadline: Deadline) -> Result<Arc<Registry>> {
+        let cached = self.roster.registry();
+        if let Some(newer) =
+            self.ask(&cached.zone, &FetchRegistry { have: cached.version }, deadline).await?
+        {
+            self.roster.learn_registry(newer);
+        }
+        Ok(self.roster.registry())
+    }
+
+    /// A registry that knows these peers, if one is to be had.
+    pub async fn registry_with(
+        &self,
+        mut peers: impl Iterator<Item = PeerId>,
+        deadline: Deadline,
+    ) -> Arc<Registry> {
+        let cached = self.roster.registry();
+        if peers.all(|peer| cached.members.contains_key(&peer)) {
+            return cached;
+        }
+        self.fresh_registry(deadline).await.unwrap_or(cached)
+    }
+
+    /// A bucket's home zone.
+    pub async fn home(&self, bucket: &BucketName, deadline: Deadline) -> Result<Name> {
+        if self.roster.home(bucket).is_none() {
+            self.fresh_registry(deadline).await?;
+        }
+        self.roster.home(bucket).ok_or_else(|| {
+            Error::not_found(format!("there is no bucket {bucket}"))
+                .note("`strew ls` lists the buckets")
+        })
+    }
+
+    /// As [`Self::home`], but a missing bucket is made, in this peer's zone.
+    pub async fn home_or_create(&self, bucket: &BucketName, deadline: Deadline) -> Result<Name> {
+        if self.roster.home(bucket).is_none() {
+            let record = BucketRecord { home: self.roster.zone().clone() };
+            let created = self
+                .change_registry(
+                    RegistryChange::CreateBucket { name: bucket.clone(), record },
+                    deadline,
+                )
+                .await;
+            let failed = |cause: Error| {
+                Error::unavailable(format!("{cause:#}"))
+                    .context(format!("cannot create the bucket {bucket}"))
+            };
+            match created {
+                Ok(Ok(_) | Err(Rejection::Exists)) => {}
+                Ok(Err(Rejection::TooMany)) => {
+                    return Err(Error::refused(format!(
+                        "cannot create {bucket}: the cluster has {MAX_BUCKETS} buckets, its limit"
+                    ))
+                    .note("put the object in one of them, under a prefix"));
+                }
+                Ok(Err(rejection)) => return Err(failed(rejected(&rejection))),
+                // Whatever became of the bucket, the object was not written.
+                Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {
+                    return Err(failed(no_leader(&self.roster.registry().zone)));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        self.home(bucket, deadline).await
+    }
+
+    /// Gives the result, and whether some attempt may have been carried out without an answer.
+    async fn call<C: Call>(
+        &self,
+        zone: &Name,
+        call: &C,
+        deadline: Deadline,
+    ) -> (Result<C::Reply>, bool) {
+        let mut search = Search { patience: FIRST_PATIENCE, ..Search::default() };
+        loop {
+            while let Some(manager) = self.next_to_try(zone, &mut search, deadline) {
+                let patience = search.patience.min(deadline.left()).max(Duration::from_millis(200));
+                let failure = match self.net.call(manager, call, patience).await {
+                    Ok(reply) => {
+                        self.leaders.lock().insert(zone.clone(), manager);
+                        return (Ok(reply), search.in_doubt);
+                    }
+                    Err(failure) => failure,
+                };
+                if let Some(error) = self.learn_from(zone, manager, failure, &mut search) {
+                    return (Err(error), search.in_doubt);
+                }
+            }
+            if !self.prepare_next_round(zone, &mut search, deadline).await {
+                return (Err(search.not_yet.unwrap_or_else(|| no_leader(zone))), search.in_doubt);
+            }
+        }
+    }
+
+    fn next_to_try(&self, zone: &Name, search: &mut Search, deadline: Deadline) -> Option<PeerId> {
+        if search.found_leader || (deadline.left().is_zero() && !search.tried.is_empty()) {
+            return None;
+        }
+        let untried = |peer: &PeerId| !search.tried.contains(peer);
+        let leader = self.leaders.lock().get(zone).copied().filter(untried);
+        let next = leader.or_else(|| {
+            let seated = self.roster.seats(zone).map(|seats| seats.managers).unwrap_or_default();
+            let managers = seated.into_iter().chain(search.indexed.iter().copied()).filter(untried);
+            managers.min_by_key(|&peer| (peer != self.net.me(), !self.net.is_connected(peer)))
+        })?;
+        search.tried.push(next);
+        Some(next)
+    }
+
+    /// Gives the error that ends the search, if this failure does.
+    fn learn_from(
+        &self,
+        zone: &Name,
+        manager: PeerId,
+        failure: CallError,
+        search: &mut Search,
+    ) -> Option<Error> {
+        let mut leader = None;
+        match failure {
+            CallError::NotSent(_) => {}
+            CallError::NoReply(_) | CallError::Fault(Fault::Interrupted) => {
+                (search.in_doubt, search.timed_out) = (true, true)
+            }
+            CallError::Fault(Fault::NotLeader { leader: named, seats }) => {
+                leader = named;
+                if let Some(seats) =
+                    seats.filter(|seats| self.roster.may_manage(manager, &seats.zone))
+                {
+                    self.roster.learn_seats(seats);
+                }
+            }
+            CallError::Fault(Fault::NotYet(error)) => {
+                (leader, search.found_leader, search.not_yet) = (Some(manager), true, Some(error));
+            }
+            CallError::Fault(Fault::Failed(error)) => return Some(error),
+            CallError::Fault(fault) => {
+                return Some(
+                    Error::other(fault).context(format!("the leader of zone {zone} failed")),
+                );
+            }
+        }
+        let mut leaders = self.leaders.lock();
+        match leader {
+            Some(leader) => drop(leaders.insert(zone.clone(), leader)),
+            None => leaders.retain(|_, known| *known != manager),
+        }
+        None
+    }
+
+    async fn prepare_next_round(
+        &self,
+        zone: &Name,
+        search: &mut Search,
+        deadline: Deadline,
+    ) -> bool {
+        search.rounds += 1;
+        if std::mem::take(&mut search.timed_out) {
+            search.patience = search.patience.saturating_mul(2);
+        }
+        let lost = search.tried.drain(..).all(|peer| !self.net.is_connected(peer));
+        if lost && search.rounds.is_power_of_two() {
+            let looking = self.net.look_up(Subject::ManagerOf(zone.clone()));
+            search.indexed = tokio::time::timeout(deadline.left().min(FIRST_PATIENCE), looking)
+                .await
+                .unwrap_or_default();
+        }
+        search.found_leader = false;
+        deadline.pause(RETRY_PAUSE * search.rounds.min(4)).await
+    }
+}
+
+/// The state of one call's search for the leader.
+#[derive(Default)]
+struct Search {
+    rounds: u32,
+    tried: Vec<PeerId>,
+    /// Managers that the index knows of.
+    indexed: Vec<PeerId>,
+    patience: Duration,
+    timed_out: bool,
+    found_leader: bool,
+    in_doubt: bool,
+    not_yet: Option<Error>,
+}
+
+fn no_leader(zone: &Name) -> Error {
+    Error::unavailable(format!("zone {zone} has no leader within reach"))
+        .note("a majority of its managers must be up and connected; `strew status` shows them")
+}
+
+/// Words for a rejection that the caller has no better ones for.
+pub fn rejected(rejection: &Rejection) -> Error {
+    match rejection {
+        Rejection::Aborted => Error::unavailable(
+            "the write was aborted, since this peer was out of touch for too long",
+        )
+        .note("try again"),
+        Rejection::OtherEpoch(_) => {
+            Error::unavailable("the catalog was recovered during the write").note("try again")
+        }
+        Rejection::OldRun(_) => Error::unavailable("the catalog has seen a later run of this peer")
+            .note("its folder was restored from a copy, or a copy of it has run; try again"),
+        Rejection::Removed => crate::membership::removed(),
+        other => Error::other(format!("the catalog turned the change down: {other:?}")),
+    }
+}

@@ -1,0 +1,355 @@
+//! One running copy of a zone's catalog.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use openraft::async_runtime::WatchReceiver;
+use openraft::errors::{ClientWriteError, RaftError};
+use openraft::{ChangeMembers, EmptyNode, ReadPolicy, ServerState};
+use strew_protocol::calls::Fault;
+use strew_protocol::calls::consensus::Membership;
+use strew_protocol::command::{Batch, Command, Outcome, Proposal};
+use strew_protocol::encoding::encode;
+use strew_protocol::limits::{KIB, MAX_MESSAGE_BYTES};
+use strew_protocol::{Epoch, Error, Result, SeatId, Seats};
+use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use super::raft::{
+    self, Log, Network, Raft, SeatRecord, Staging, StateMachine, from_membership, publish_registry,
+};
+use super::state::STATE;
+use crate::membership::{Liveness, Roster};
+use crate::net::Net;
+use crate::storage::{Database, Durability, ReadRows, Space, StoreResult, Transaction};
+use crate::tasks::{Tasks, blocking};
+
+/// While one entry syncs on the followers the next is syncing here; the rest gather behind them.
+const ENTRIES_UNDER_WAY: usize = 2;
+const BATCH_BYTES: usize = 128 * KIB;
+/// A proposal that a majority has not taken by then is left to its sender's retry.
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(30);
+
+type Waiter<T> = oneshot::Sender<Result<T, Fault>>;
+
+/// The catalog's database. Any failure ends the manager, since memory and disk may then disagree.
+#[derive(Clone)]
+pub struct Store {
+    database: Arc<Database>,
+    failed: CancellationToken,
+    damaged: CancellationToken,
+}
+
+impl Store {
+    pub fn new(database: Arc<Database>) -> Self {
+        Self { database, failed: CancellationToken::new(), damaged: CancellationToken::new() }
+    }
+
+    pub fn is_damaged(&self) -> bool {
+        self.damaged.is_cancelled()
+    }
+
+    pub async fn read<T: Send + 'static>(
+        &self,
+        space: Space,
+        read: impl FnOnce(&ReadRows) -> StoreResult<T> + Send + 'static,
+    ) -> StoreResult<T> {
+        self.watch(self.database.read(space, read).await)
+    }
+
+    /// As [`Self::read`], and keeps the rows for more.
+    pub async fn snapshot<T: Send + 'static>(
+        &self,
+        space: Space,
+        read: impl FnOnce(&ReadRows) -> StoreResult<T> + Send + 'static,
+    ) -> StoreResult<(ReadRows, T)> {
+        let database = self.database.clone();
+        self.watch(
+            blocking(move || {
+                database.snapshot(space).and_then(|rows| read(&rows).map(|read| (rows, read)))
+            })
+            .await,
+        )
+    }
+
+    pub async fn write<T: Send + 'static>(
+        &self,
+        durability: Durability,
+        change: impl FnOnce(&Transaction) -> StoreResult<T> + Send + 'static,
+    ) -> StoreResult<T> {
+        self.watch(self.database.write(durability, change).await)
+    }
+
+    fn watch<T>(&self, result: StoreResult<T>) -> StoreResult<T> {
+        if let Err(error) = &result
+            && !self.failed.is_cancelled()
+        {
+            tracing::warn!("the catalog on this peer failed: {error}");
+            if error.is_damage() {
+                self.damaged.cancel();
+            }
+            self.failed.cancel();
+        }
+        result
+    }
+}
+
+pub struct Manager {
+    record: SeatRecord,
+    pub(super) raft: Raft,
+    pub(super) store: Store,
+    pub(super) staging: Arc<tokio::sync::Mutex<Staging>>,
+    roster: Arc<Roster>,
+    proposals: mpsc::Sender<(Proposal, usize, Waiter<Outcome>)>,
+    readers: mpsc::Sender<Waiter<u64>>,
+    /// Rung when a holder has something to be told.
+    pub new_notices: Arc<Notify>,
+    tasks: Tasks,
+}
+
+impl Manager {
+    pub(super) async fn start(
+        record: SeatRecord,
+        store: Store,
+        net: Arc<Net>,
+        roster: Arc<Roster>,
+        liveness: Arc<Liveness>,
+    ) -> Result<Arc<Self>> {
+        let id = SeatId { peer: roster.me(), incarnation: record.incarnation };
+        let new_notices = Arc::new(Notify::new());
+        let machine = StateMachine {
+            store: store.clone(),
+            roster: roster.clone(),
+            new_notices: new_notices.clone(),
+        };
+        let (network, log) =
+            (Network { net, epoch: record.epoch }, Log::open(store.clone()).await?);
+        publish_registry(&store, &roster).await?;
+        let config = Arc::new(raft::config().validate().map_err(Error::other)?);
+        let raft = Raft::new(id, config, network, log, machine).await.map_err(Error::other)?;
+
+        let ((proposals, proposed), (readers, reading)) = (mpsc::channel(256), mpsc::channel(256));
+        let (staging, tasks) = (Arc::default(), Tasks::default());
+        let manager = Arc::new(Self {
+            record,
+            raft,
+            store,
+            staging,
+            roster,
+            proposals,
+            readers,
+            new_notices,
+            tasks,
+        });
+        manager.publish_seats();
+        manager.tasks.spawn(manager.clone().batch_proposals(proposed, liveness));
+        manager.tasks.spawn(manager.clone().batch_readers(reading));
+        Ok(manager)
+    }
+
+    /// Keeps the roster's seats current, and returns if this copy can no longer run.
+    pub(super) async fn run(&self) {
+        let mut metrics = self.raft.server_metrics();
+        let publishing = async {
+            while metrics.changed().await.is_ok() {
+                self.publish_seats();
+            }
+        };
+        self.store.failed.run_until_cancelled(publishing).await;
+    }
+
+    pub(super) async fn stop(&self) {
+        self.tasks.stop();
+        drop(self.raft.shutdown().await);
+        drop(self.tasks.ended().await);
+    }
+
+    /// Hands the lead to the best-informed follower, so that a clean stop costs no election.
+    pub(super) async fn step_down(&self) {
+        let replication =
+            self.raft.data_metrics().borrow_watched().replication.clone().unwrap_or_default();
+        let followers = self.raft.voter_ids().filter(|seat| seat.peer != self.roster.me());
+        let successor =
+            followers.filter_map(|seat| Some(((*replication.get(&seat)?)?, seat))).max();
+        if let Some((_, successor)) = successor.filter(|_| self.is_leader()) {
+            drop(self.raft.trigger().transfer_leader(successor).await);
+            drop(tokio::time::timeout(Duration::from_millis(500), self.until_leading(false)).await);
+        }
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.record.epoch
+    }
+
+    pub(super) fn incarnation(&self) -> u32 {
+        self.record.incarnation
+    }
+
+    pub fn is_leader(&self) -> bool {
+        self.raft.server_metrics().borrow_watched().state == ServerState::Leader
+    }
+
+    /// Waits until this manager leads, or until it does not. Never returns if Raft has stopped.
+    pub async fn until_leading(&self, leading: bool) {
+        let mut metrics = self.raft.server_metrics();
+        while self.is_leader() != leading {
+            if metrics.changed().await.is_err() {
+                std::future::pending::<()>().await;
+            }
+        }
+    }
+
+    /// What a caller that wanted the leader is told.
+    pub fn not_leader(&self) -> Fault {
+        let leader = self.raft.server_metrics().borrow_watched().current_leader;
+        let leader = leader.map(|seat| seat.peer).filter(|&peer| peer != self.roster.me());
+        Fault::NotLeader { leader, seats: self.roster.seats(self.roster.zone()) }
+    }
+
+    /// Logs a proposal, and gives its outcome once it has been applied here.
+    pub async fn propose(&self, proposal: Proposal) -> Result<Outcome, Fault> {
+        let bytes = encode(&proposal).len();
+        if bytes > MAX_MESSAGE_BYTES - 2 * BATCH_BYTES {
+            return Err(Error::refused(format!(
+                "the change has {bytes} bytes, too many for one log entry"
+            ))
+            .into());
+        }
+        let (waiter, outcome) = oneshot::channel();
+        self.proposals.send((proposal, bytes, waiter)).await.map_err(|_| self.not_leader())?;
+        outcome.await.unwrap_or(Err(Fault::Interrupted))
+    }
+
+    /// Logs a command of the leader's own, which does no harm if repeated.
+    pub async fn decree(&self, command: Command) -> Result<Outcome, Fault> {
+        self.propose(Proposal { stamp: None, command }).await
+    }
+
+    /// Checks with a majority that this manager leads, and waits until it has applied all that was
+    /// committed. Reads that follow are linearizable. Gives the log index that they will see.
+    pub async fn confirm_lead(&self) -> Result<u64, Fault> {
+        let (waiter, confirmed) = oneshot::channel();
+        self.readers.send(waiter).await.map_err(|_| self.not_leader())?;
+        confirmed.await.unwrap_or_else(|_| Err(self.not_leader()))
+    }
+
+    /// Reads what this manager has applied so far.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&ReadRows) -> StoreResult<T> + Send + 'static,
+    ) -> StoreResult<T> {
+        self.store.read(STATE, read).await
+    }
+
+    pub fn membership(&self) -> Membership {
+        from_membership(self.raft.server_metrics().borrow_watched().membership_config.membership())
+    }
+
+    /// Whether a membership logged after `index` gives this manager a place.
+    pub(super) fn was_seated_after(&self, index: u64) -> bool {
+        let config = self.raft.server_metrics().borrow_watched().membership_config.clone();
+        config.log_id().is_some_and(|at| at.index > index)
+            && config.get_node(self.raft.node_id()).is_some()
+    }
+
+    pub fn has_caught_up(&self, learner: SeatId) -> bool {
+        const NEAR_ENOUGH: u64 = 64;
+        let metrics = self.raft.data_metrics().borrow_watched().clone();
+        let matched = metrics.replication.and_then(|replication| *replication.get(&learner)?);
+        matched
+            .zip(metrics.last_log)
+            .is_some_and(|(matched, last)| matched.index + NEAR_ENOUGH >= last.index)
+    }
+
+    pub async fn add_learner(&self, seat: SeatId) -> Result<()> {
+        self.change_members(ChangeMembers::AddNodes([(seat, EmptyNode {})].into())).await
+    }
+
+    pub async fn remove_learner(&self, seat: SeatId) -> Result<()> {
+        self.change_members(ChangeMembers::RemoveNodes([seat].into())).await
+    }
+
+    pub async fn set_voters(&self, voters: BTreeSet<SeatId>) -> Result<()> {
+        self.change_members(ChangeMembers::ReplaceAllVoters(voters)).await
+    }
+
+    async fn change_members(&self, change: ChangeMembers<SeatId, EmptyNode>) -> Result<()> {
+        self.raft.change_membership(change, false).await.map(drop).map_err(Error::unavailable)
+    }
+
+    fn publish_seats(&self) {
+        let config =
+            self.raft.server_metrics().borrow_watched().committed_membership_config.clone();
+        if let Some(at) = config.log_id() {
+            let managers = config
+                .voter_ids()
+                .map(|seat| seat.peer)
+                .collect::<BTreeSet<_>>()
+                .into_iter()
+                .collect();
+            self.roster.learn_seats(Seats {
+                zone: self.roster.zone().clone(),
+                epoch: self.epoch(),
+                since: at.index,
+                managers,
+            });
+        }
+    }
+
+    async fn batch_proposals(
+        self: Arc<Self>,
+        mut queue: mpsc::Receiver<(Proposal, usize, Waiter<Outcome>)>,
+        liveness: Arc<Liveness>,
+    ) {
+        let places = Arc::new(Semaphore::new(ENTRIES_UNDER_WAY));
+        while let (Ok(place), Some(first)) =
+            (places.clone().acquire_owned().await, queue.recv().await)
+        {
+            let (mut proposals, mut waiters, mut total) = (Vec::new(), Vec::new(), 0);
+            let mut next = Some(first);
+            while let Some((proposal, bytes, waiter)) = next {
+                total += bytes;
+                proposals.push(proposal);
+                waiters.push(waiter);
+                next = if total < BATCH_BYTES { queue.try_recv().ok() } else { None };
+            }
+            let (manager, batch) = (self.clone(), Batch { time_ms: liveness.time_ms(), proposals });
+            self.tasks.spawn(async move {
+                manager.commit(batch, waiters).await;
+                drop(place);
+            });
+        }
+    }
+
+    async fn commit(&self, batch: Batch, waiters: Vec<Waiter<Outcome>>) {
+        let fault =
+            match tokio::time::timeout(COMMIT_TIMEOUT, self.raft.client_write(Arc::new(batch)))
+                .await
+            {
+                Ok(Ok(written)) => {
+                    return waiters
+                        .into_iter()
+                        .zip(written.data)
+                        .for_each(|(waiter, outcome)| drop(waiter.send(Ok(outcome))));
+                }
+                // Only this error promises that the entry never entered the log.
+                Ok(Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_)))) => {
+                    self.not_leader()
+                }
+                _ => Fault::Interrupted,
+            };
+        waiters.into_iter().for_each(|waiter| drop(waiter.send(Err(fault.clone()))));
+    }
+
+    /// One round of heartbeats serves every read that was waiting when it began. A lease would save
+    /// the round, but only on clocks that never stop.
+    async fn batch_readers(self: Arc<Self>, mut queue: mpsc::Receiver<Waiter<u64>>) {
+        let mut waiters = Vec::new();
+        while queue.recv_many(&mut waiters, 1024).await > 0 {
+            let confirmed = self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await;
+            let result = confirmed.map(|read| read.index()).map_err(|_| self.not_leader());
+            waiters.drain(..).for_each(|waiter| drop(waiter.send(result.clone())));
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Applies the log to the catalog's tables.
+//!
+//! The tables are on disk, so a snapshot is only a read transaction: nothing is copied to make one.
+
+use std::io;
+use std::sync::Arc;
+
+use futures::{Stream, StreamExt};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
+use openraft::{RaftSnapshotBuilder, Snapshot};
+use strew_protocol::calls::consensus::{Content, Entry};
+use strew_protocol::command::Outcome;
+use tokio::sync::{Notify, OwnedMutexGuard};
+
+use super::convert::{from_entry, from_meta, to_meta};
+use super::{Staging, Types};
+use crate::catalog::manager::Store;
+use crate::catalog::state::{CLUSTER_KEY, Effects, Machine, PROGRESS, REGISTRY, STATE};
+use crate::membership::Roster;
+use crate::storage::{Durability, ReadRows, Space, StoreError, StoreResult, WriteRows};
+
+/// Where a snapshot's rows gather until all have come.
+pub const STAGING: Space = Space::new("staging");
+const ENTRIES_PER_COMMIT: usize = 64;
+
+pub enum SnapshotData {
+    Outgoing(Box<ReadRows>),
+    /// The rows are in [`STAGING`], and no other transfer can touch them while this is held.
+    Staged(#[expect(dead_code, reason = "held for its lock")] OwnedMutexGuard<Staging>),
+}
+
+#[derive(Clone)]
+pub struct StateMachine {
+    pub store: Store,
+    pub roster: Arc<Roster>,
+    pub new_notices: Arc<Notify>,
+}
+
+/// Signs the catalog's registry, if it holds one, and hands it to the roster.
+pub async fn publish_registry(store: &Store, roster: &Roster) -> StoreResult<()> {
+    let signing = store.read(STATE, |rows| {
+        Ok(rows
+            .get(&REGISTRY, &())?
+            .zip(rows.get(&CLUSTER_KEY, &())?)
+            .map(|(registry, key)| key.sign(&registry)))
+    });
+    if let Some(signed) = signing.await? {
+        roster.learn_registry(signed);
+    }
+    Ok(())
+}
+
+fn apply_all(
+    rows: WriteRows<'_>,
+    entries: Vec<Entry>,
+) -> StoreResult<(Vec<Vec<Outcome>>, Effects)> {
+    let mut progress = rows.get(&PROGRESS, &())?.unwrap_or_default();
+    let mut machine = Machine::new(rows)?;
+    let mut outcomes = Vec::with_capacity(entries.len());
+    for entry in entries {
+        progress.applied = Some(entry.id);
+        outcomes.push(match entry.content {
+            Content::Blank => Vec::new(),
+            Content::Batch(batch) => machine.apply(&batch)?,
+            Content::Membership(membership) => {
+                (progress.membership_at, progress.membership) = (Some(entry.id), membership);
+                Vec::new()
+            }
+        });
+    }
+    Ok((outcomes, machine.finish(&progress)?))
+}
+
+impl RaftStateMachine<Types> for StateMachine {
+    type SnapshotData = SnapshotData;
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(
+        &mut self,
+    ) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
+        let meta = self.build_snapshot().await?.meta;
+        Ok((meta.last_log_id, meta.last_membership))
+    }
+
+    async fn apply<S>(&mut self, entries: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        let mut chunks = entries.chunks(ENTRIES_PER_COMMIT);
+        while let Some(chunk) = chunks.next().await {
+            let pairs = chunk
+                .into_iter()
+                .map(|item| item.map(|(entry, responder)| (from_entry(entry), responder)));
+            let (entries, responders): (Vec<_>, Vec<_>) = pairs.collect::<io::Result<_>>()?;
+            // The log is synced, so whatever a crash takes from here is applied again.
+            let applying = self.store.write(Durability::Later, |transaction| {
+                apply_all(transaction.rows(STATE)?, entries)
+            });
+            let (outcomes, effects) = applying.await?;
+            if effects.registry {
+                publish_registry(&self.store, &self.roster).await?;
+            }
+            if effects.notices {
+                self.new_notices.notify_one();
+            }
+            for (responder, outcomes) in responders.into_iter().zip(outcomes) {
+                if let Some(responder) = responder {
+                    responder.send(outcomes);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn install_snapshot(
+        &mut self,
+        meta: &SnapshotMetaOf<Types>,
+        data: SnapshotData,
+    ) -> io::Result<()> {
+        let progress = from_meta(meta);
+        let installing = self.store.write(Durability::Witnessed, move |transaction| {
+            if transaction.rows(STAGING)?.get(&PROGRESS, &())? != Some(progress) {
+                return Err(StoreError::Io(io::Error::other(
+                    "the staged rows are not the announced snapshot",
+                )));
+            }
+            transaction.replace(STATE, STAGING)
+        });
+        installing.await?;
+        drop(data);
+        Ok(publish_registry(&self.store, &self.roster).await?)
+    }
+
+    async fn get_current_snapshot(
+        &mut self,
+    ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
+        let snapshot = self.build_snapshot().await?;
+        Ok(snapshot.meta.last_log_id.is_some().then_some(snapshot))
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for StateMachine {
+    type SnapshotData = SnapshotData;
+
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
+        let (rows, progress) = self.store.snapshot(STATE, |rows| rows.get(&PROGRESS, &())).await?;
+        Ok(Snapshot {
+            meta: to_meta(&progress.unwrap_or_default()),
+            snapshot: SnapshotData::Outgoing(Box::new(rows)),
+        })
+    }
+}

@@ -1,0 +1,189 @@
+//! Sends Raft's messages.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::RPCOption;
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
+    TransferLeaderResponse, VoteRequest, VoteResponse,
+};
+use openraft::type_config::alias::{SnapshotOf, VoteOf};
+use openraft::{AnyError, EmptyNode, RaftNetworkFactory, RaftNetworkV2};
+use strew_protocol::calls::Call;
+use strew_protocol::calls::consensus::{
+    AppendEntries, Appended, InstallSnapshot, LeaveSeat, LogId, RequestVote, SnapshotPage, To,
+    TransferLeader,
+};
+use strew_protocol::limits::KIB;
+use strew_protocol::{Epoch, SeatId};
+
+use super::Types;
+use super::convert::{from_entry, from_log_id, from_meta, from_vote, to_log_id, to_vote};
+use super::machine::SnapshotData;
+use crate::net::Net;
+use crate::tasks::blocking;
+
+const VOTE_TIMEOUT: Duration = Duration::from_secs(2);
+/// Long, since a dead link is found by its silence and not by this.
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(60);
+const PAGE_BYTES: usize = 256 * KIB;
+
+pub struct Network {
+    pub net: Arc<Net>,
+    pub epoch: Epoch,
+}
+
+pub struct Link {
+    net: Arc<Net>,
+    epoch: Epoch,
+    to: SeatId,
+    /// The last entry that the follower said it had synced.
+    acknowledged: Option<LogId>,
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Link;
+
+    async fn new_client(&mut self, to: SeatId, _: &EmptyNode) -> Link {
+        Link { net: self.net.clone(), epoch: self.epoch, to, acknowledged: None }
+    }
+}
+
+impl Link {
+    async fn call<M>(
+        &self,
+        message: M,
+        timeout: Duration,
+    ) -> Result<<To<M> as Call>::Reply, Unreachable<Types>>
+    where
+        To<M>: Call,
+    {
+        let call = To { seat: self.to.incarnation, epoch: self.epoch, message };
+        self.net.call(self.to.peer, &call, timeout).await.map_err(|error| Unreachable::new(&error))
+    }
+
+    async fn request_vote(
+        &self,
+        request: VoteRequest<Types>,
+        trial: bool,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        let (vote, last) = (from_vote(request.vote), request.last_log_id.map(from_log_id));
+        let voted = self
+            .call(
+                RequestVote { vote, last, trial, handover: request.leadership_transfer },
+                VOTE_TIMEOUT,
+            )
+            .await?;
+        Ok(VoteResponse::new(to_vote(voted.vote), voted.last.map(to_log_id), voted.granted))
+    }
+
+    async fn send_snapshot(
+        &self,
+        vote: VoteOf<Types>,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+    ) -> Result<VoteOf<Types>, Unreachable<Types>> {
+        let SnapshotData::Outgoing(rows) = snapshot.snapshot else {
+            return Err(Unreachable::new(&AnyError::error("a staged snapshot cannot be sent")));
+        };
+        let (rows, transfer) = (Arc::new(rows), rand::random());
+        let (mut after, mut pages) = (None::<bytes::Bytes>, 0);
+        loop {
+            let rows = rows.clone();
+            let page = blocking(move || rows.export(after.as_deref(), PAGE_BYTES)).await;
+            let rows = page.map_err(|error| Unreachable::new(&error))?;
+            let Some((last, _)) = rows.last() else { break };
+            after = Some(last.clone());
+            self.call(SnapshotPage { transfer, number: pages, rows }, TRANSFER_TIMEOUT).await?;
+            pages += 1;
+        }
+        let install = InstallSnapshot {
+            transfer,
+            pages,
+            vote: from_vote(vote),
+            progress: from_meta(&snapshot.meta),
+        };
+        self.call(install, TRANSFER_TIMEOUT).await.map(to_vote)
+    }
+}
+
+impl RaftNetworkV2<Types> for Link {
+    type SnapshotData = SnapshotData;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        let previous = request.prev_log_id.map(from_log_id);
+        let entries: Vec<_> = request.entries.into_iter().map(from_entry).collect();
+        let last = entries.last().map(|entry| entry.id);
+        let append = AppendEntries {
+            vote: from_vote(request.vote),
+            previous,
+            entries,
+            commit: request.leader_commit.map(from_log_id),
+        };
+        Ok(match self.call(append, TRANSFER_TIMEOUT).await? {
+            Appended::All => {
+                self.acknowledged = self.acknowledged.max(last);
+                AppendEntriesResponse::Success
+            }
+            Appended::Through(through) => {
+                AppendEntriesResponse::PartialSuccess(through.map(to_log_id))
+            }
+            Appended::Conflict if previous.is_some() && previous <= self.acknowledged => {
+                // Its disk has forgotten what it promised, so it must come back as a learner.
+                self.call(LeaveSeat { since: u64::MAX }, VOTE_TIMEOUT).await?;
+                return Err(Unreachable::new(&AnyError::error(
+                    "it lost entries that it had synced",
+                ))
+                .into());
+            }
+            Appended::Conflict => AppendEntriesResponse::Conflict,
+            Appended::HigherVote(vote) => AppendEntriesResponse::HigherVote(to_vote(vote)),
+        })
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.request_vote(request, false).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.request_vote(request, true).await
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: VoteOf<Types>,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        tokio::select! {
+            sent = self.send_snapshot(vote, snapshot) => Ok(SnapshotResponse { vote: sent? }),
+            closed = cancel => Err(closed.into()),
+        }
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        let (vote, last) =
+            (from_vote(*request.from_leader()), request.last_log_id().copied().map(from_log_id));
+        self.call(TransferLeader { vote, successor: *request.to_node_id(), last }, VOTE_TIMEOUT)
+            .await?;
+        Ok(Ok(()))
+    }
+}

@@ -1,0 +1,138 @@
+//! Receives Raft's messages.
+
+use std::sync::Arc;
+
+use openraft::Snapshot;
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest,
+};
+use strew_protocol::calls::Fault;
+use strew_protocol::calls::consensus::{
+    AppendEntries, Appended, InstallSnapshot, RequestVote, SnapshotPage, To, TransferLeader, Vote,
+    Voted,
+};
+use strew_protocol::{Error, PeerId};
+
+use super::STAGING;
+use super::convert::{from_log_id, from_vote, to_entry, to_log_id, to_meta, to_vote};
+use super::machine::SnapshotData;
+use crate::catalog::Seat;
+use crate::net::Router;
+use crate::storage::Durability;
+
+/// The snapshot that is arriving.
+#[derive(Default, PartialEq)]
+pub struct Staging {
+    transfer: u64,
+    pages: u64,
+}
+
+pub fn serve(router: &Router, seat: &Arc<Seat>) {
+    router.on(seat, append_entries);
+    router.on(seat, request_vote);
+    router.on(seat, stage_page);
+    router.on(seat, install_snapshot);
+    router.on(seat, transfer_leader);
+}
+
+async fn append_entries(
+    seat: Arc<Seat>,
+    caller: PeerId,
+    call: To<AppendEntries>,
+) -> Result<Appended, Fault> {
+    let (manager, append) = seat.addressed(caller, call)?;
+    let first = append.previous.map_or(0, |previous| previous.2.saturating_add(1));
+    if !append.entries.iter().zip(first..).all(|(entry, index)| entry.id.2 == index) {
+        return Err(Error::invalid("the entries are not consecutive").into());
+    }
+    let request = AppendEntriesRequest {
+        vote: to_vote(append.vote),
+        prev_log_id: append.previous.map(to_log_id),
+        entries: append.entries.into_iter().map(to_entry).collect(),
+        leader_commit: append.commit.map(to_log_id),
+    };
+    Ok(match manager.raft.append_entries(request).await.map_err(Error::unavailable)? {
+        AppendEntriesResponse::Success => Appended::All,
+        AppendEntriesResponse::PartialSuccess(through) => {
+            Appended::Through(through.map(from_log_id))
+        }
+        AppendEntriesResponse::Conflict => Appended::Conflict,
+        AppendEntriesResponse::HigherVote(vote) => Appended::HigherVote(from_vote(vote)),
+    })
+}
+
+async fn request_vote(
+    seat: Arc<Seat>,
+    caller: PeerId,
+    call: To<RequestVote>,
+) -> Result<Voted, Fault> {
+    let (manager, RequestVote { vote, last, trial, handover }) = seat.addressed(caller, call)?;
+    let request = VoteRequest {
+        vote: to_vote(vote),
+        last_log_id: last.map(to_log_id),
+        leadership_transfer: handover,
+    };
+    let response =
+        if trial { manager.raft.pre_vote(request).await } else { manager.raft.vote(request).await };
+    let response = response.map_err(Error::unavailable)?;
+    Ok(Voted {
+        vote: from_vote(response.vote),
+        granted: response.vote_granted,
+        last: response.last_log_id.map(from_log_id),
+    })
+}
+
+async fn stage_page(seat: Arc<Seat>, caller: PeerId, call: To<SnapshotPage>) -> Result<(), Fault> {
+    let (manager, SnapshotPage { transfer, number, rows }) = seat.addressed(caller, call)?;
+    let mut staging = manager.staging.lock().await;
+    if number > 0 && *staging != (Staging { transfer, pages: number }) {
+        return Err(overtaken());
+    }
+    *staging = Staging::default();
+    // Syncing each page lets the database reuse what the last one freed.
+    let writing = manager.store.write(Durability::Synced, move |transaction| {
+        if number == 0 {
+            transaction.clear(STAGING)?;
+        }
+        transaction.rows(STAGING)?.import(&rows)
+    });
+    writing.await?;
+    *staging = Staging { transfer, pages: number + 1 };
+    Ok(())
+}
+
+async fn install_snapshot(
+    seat: Arc<Seat>,
+    caller: PeerId,
+    call: To<InstallSnapshot>,
+) -> Result<Vote, Fault> {
+    let (manager, InstallSnapshot { transfer, pages, vote, progress }) =
+        seat.addressed(caller, call)?;
+    let mut staging = manager.staging.clone().lock_owned().await;
+    if pages == 0 || *staging != (Staging { transfer, pages }) {
+        return Err(overtaken());
+    }
+    *staging = Staging::default();
+    let snapshot = Snapshot { meta: to_meta(&progress), snapshot: SnapshotData::Staged(staging) };
+    let response = manager
+        .raft
+        .install_full_snapshot(to_vote(vote), snapshot)
+        .await
+        .map_err(Error::unavailable)?;
+    Ok(from_vote(response.vote))
+}
+
+async fn transfer_leader(
+    seat: Arc<Seat>,
+    caller: PeerId,
+    call: To<TransferLeader>,
+) -> Result<(), Fault> {
+    let (manager, TransferLeader { vote, successor, last }) = seat.addressed(caller, call)?;
+    let request = TransferLeaderRequest::new(to_vote(vote), successor, last.map(to_log_id));
+    let handled = manager.raft.handle_transfer_leader(request).await.map_err(Error::unavailable)?;
+    Ok(handled.map_err(Error::unavailable)?)
+}
+
+fn overtaken() -> Fault {
+    Error::unavailable("another snapshot has overtaken this one").into()
+}

@@ -1,0 +1,152 @@
+//! The catalog's tables, and the rules by which the log changes them.
+//!
+//! Everything here is deterministic: it reads no clock and draws no random number.
+
+mod objects;
+mod query;
+mod registry;
+#[cfg(test)]
+mod tests;
+mod writers;
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
+pub use query::{fate, is_confirmed, list, manifest};
+pub use registry::{Charter, found};
+use serde::{Deserialize, Serialize};
+use strew_protocol::calls::consensus::Progress;
+use strew_protocol::calls::holder::Notice;
+use strew_protocol::command::{Applied, Batch, Command, Outcome, Proposal, Rejection};
+use strew_protocol::{
+    GroupId, Header, ObjectName, Part, PeerId, PublicKey, Registry, Version, WriteId,
+};
+use writers::Writer;
+
+use crate::identity::SecretKey;
+use crate::storage::{Space, StoreResult, Table, WriteRows};
+
+/// The replicated rows. A snapshot is exactly these.
+pub const STATE: Space = Space::new("state");
+
+pub const PROGRESS: Table<(), Progress> = Table::new(1);
+pub const TOTALS: Table<(), Totals> = Table::new(2);
+pub const OBJECTS: Table<ObjectName, Header> = Table::new(3);
+/// By the object's version, so that new rows go to the end.
+pub const PARTS: Table<(Version, u32), Part> = Table::new(4);
+/// Every group that a manifest names, by holder, with its object and part.
+pub const HOLDINGS: Table<(PeerId, GroupId), (ObjectName, u32)> = Table::new(5);
+const WRITERS: Table<PeerId, Writer> = Table::new(6);
+/// What each holder has yet to be told.
+pub const NOTICES: Table<(PeerId, Version), Notice> = Table::new(7);
+/// The notices that let groups go, by object. A tombstone stays while one is left.
+const UNCONFIRMED: Table<(ObjectName, (Version, PeerId)), ()> = Table::new(8);
+/// Objects that may need repair though no holder is down, and when each was last marked.
+pub const WANTING: Table<ObjectName, Version> = Table::new(9);
+pub const REGISTRY: Table<(), Registry> = Table::new(10);
+pub const CLUSTER_KEY: Table<(), SecretKey> = Table::new(11);
+const INVITES: Table<PublicKey, registry::OpenInvite> = Table::new(12);
+
+/// Counters for the whole catalog.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Totals {
+    /// The last version given out. Its high bits are the catalog's epoch.
+    pub version: Version,
+    pub objects: u64,
+    pub bytes: u64,
+}
+
+/// What a command did, if the disk allowed it.
+type Verdict = StoreResult<Result<(), Rejection>>;
+
+/// Applies log entries within one transaction.
+pub struct Machine<'a> {
+    rows: WriteRows<'a>,
+    totals: Totals,
+    writers: BTreeMap<PeerId, Writer>,
+    effects: Effects,
+}
+
+/// What the entries changed that others wait for.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Effects {
+    pub registry: bool,
+    pub notices: bool,
+}
+
+impl<'a> Machine<'a> {
+    pub fn new(rows: WriteRows<'a>) -> StoreResult<Self> {
+        let totals = rows.get(&TOTALS, &())?.unwrap_or_default();
+        Ok(Self { rows, totals, writers: BTreeMap::new(), effects: Effects::default() })
+    }
+
+    pub fn apply(&mut self, batch: &Batch) -> StoreResult<Vec<Outcome>> {
+        batch.proposals.iter().map(|proposal| self.apply_once(proposal, batch.time_ms)).collect()
+    }
+
+    /// Writes back what was kept in memory.
+    pub fn finish(mut self, progress: &Progress) -> StoreResult<Effects> {
+        for (peer, writer) in &self.writers {
+            self.rows.put(&WRITERS, peer, writer)?;
+        }
+        self.rows.put(&TOTALS, &(), &self.totals)?;
+        self.rows.put(&PROGRESS, &(), progress)?;
+        Ok(self.effects)
+    }
+
+    fn apply_once(&mut self, proposal: &Proposal, time_ms: u64) -> StoreResult<Outcome> {
+        let Some(stamp) = &proposal.stamp else {
+            return self.run(&proposal.command, None, time_ms);
+        };
+        let epoch = self.totals.version.epoch();
+        if stamp.epoch != epoch {
+            return Ok(Err(Rejection::OtherEpoch(epoch)));
+        }
+        if let Some(earlier) = self.writer(stamp.write.peer)?.admit(stamp) {
+            return Ok(earlier);
+        }
+        let outcome = self.run(&proposal.command, Some(stamp.write), time_ms)?;
+        self.writer(stamp.write.peer)?.close(stamp.write, outcome.clone());
+        Ok(outcome)
+    }
+
+    fn run(
+        &mut self,
+        command: &Command,
+        write: Option<WriteId>,
+        time_ms: u64,
+    ) -> StoreResult<Outcome> {
+        let now = Applied { version: self.totals.version.next(), time_ms };
+        let verdict = match command {
+            Command::Put(put) => self.put(put, write, now),
+            Command::SetMeta { name, if_meta_version, meta } => {
+                self.set_meta(name, *if_meta_version, meta, now.version)
+            }
+            Command::Delete { name, condition } => self.delete(name, *condition, now.version),
+            Command::Relayout(relayout) => self.relayout(relayout, write, now.version),
+            Command::Damaged { holder, groups } => self.mark_damaged(*holder, groups, now.version),
+            Command::Abort { writes } => self.abort(writes),
+            Command::Notified { holder, through } => self.drop_notices(*holder, *through),
+            Command::Mended { objects } => self.unmark(objects),
+            Command::Registry(change) => self.change_registry(change, now),
+        }?;
+        Ok(verdict.map(|()| {
+            self.totals.version = now.version;
+            now
+        }))
+    }
+
+    fn abort(&mut self, writes: &[WriteId]) -> Verdict {
+        for &write in writes {
+            self.writer(write.peer)?.close(write, Err(Rejection::Aborted));
+        }
+        Ok(Ok(()))
+    }
+
+    fn writer(&mut self, peer: PeerId) -> StoreResult<&mut Writer> {
+        Ok(match self.writers.entry(peer) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(slot) => slot.insert(self.rows.get(&WRITERS, &peer)?.unwrap_or_default()),
+        })
+    }
+}

@@ -1,0 +1,228 @@
+//! Commands that change manifests.
+
+use std::collections::{BTreeMap, HashSet};
+
+use strew_protocol::calls::holder::{Event, Notice};
+use strew_protocol::command::{Applied, Condition, Put, Rejection, Relayout};
+use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_OBJECT_GROUPS};
+use strew_protocol::{
+    Group, GroupId, GroupState, Header, Manifest, Metadata, ObjectName, Part, PeerId, Version,
+    WriteId,
+};
+
+use super::{HOLDINGS, Machine, NOTICES, OBJECTS, PARTS, UNCONFIRMED, Verdict, WANTING, manifest};
+use crate::storage::StoreResult;
+
+impl Machine<'_> {
+    pub(super) fn put(&mut self, put: &Put, write: Option<WriteId>, now: Applied) -> Verdict {
+        let Put { name, manifest: new, condition, short } = put;
+        if !new.is_sound()
+            || Some(new.header.write) != write
+            || !are_made_by(groups(&new.parts), write)
+        {
+            return Ok(Err(Rejection::Malformed));
+        }
+        let old = manifest(&self.rows, name)?;
+        if let Err(rejection) = condition.check(old.as_ref().map(|old| old.header.version)) {
+            return Ok(Err(rejection));
+        }
+        if let Some(old) = old {
+            self.supersede(name, &old, now.version)?;
+        }
+        let header = Header {
+            version: now.version,
+            meta_version: now.version,
+            time_ms: now.time_ms,
+            ..new.header.clone()
+        };
+        self.insert(name, &header, &new.parts)?;
+        if *short {
+            self.rows.put(&WANTING, name, &now.version)?;
+        }
+        Ok(Ok(()))
+    }
+
+    pub(super) fn set_meta(
+        &mut self,
+        name: &ObjectName,
+        expected: Version,
+        meta: &Metadata,
+        now: Version,
+    ) -> Verdict {
+        let Some(Manifest { header, parts }) = manifest(&self.rows, name)? else {
+            return Ok(Err(Rejection::NotFound));
+        };
+        if header.meta_version != expected {
+            return Ok(Err(Rejection::Condition(Some(header.meta_version))));
+        }
+        self.rows.put(
+            &OBJECTS,
+            name,
+            &Header { meta: meta.clone(), meta_version: now, ..header },
+        )?;
+        self.notify(name, Event::Relabelled, groups(&parts), now).map(Ok)
+    }
+
+    pub(super) fn delete(
+        &mut self,
+        name: &ObjectName,
+        condition: Condition,
+        now: Version,
+    ) -> Verdict {
+        let old = manifest(&self.rows, name)?;
+        match (condition.check(old.as_ref().map(|old| old.header.version)), old) {
+            (Err(rejection), _) => Ok(Err(rejection)),
+            (Ok(()), None) => Ok(Err(Rejection::NotFound)),
+            (Ok(()), Some(old)) => self.supersede(name, &old, now).map(Ok),
+        }
+    }
+
+    pub(super) fn relayout(
+        &mut self,
+        relayout: &Relayout,
+        write: Option<WriteId>,
+        now: Version,
+    ) -> Verdict {
+        let Relayout { name, version, index, before, after } = relayout;
+        let is_current =
+            self.rows.get(&OBJECTS, name)?.is_some_and(|header| header.version == *version);
+        let part = self.rows.get(&PARTS, &(*version, *index))?;
+        let Some(part) = part.filter(|part| is_current && part.groups == *before) else {
+            return Ok(Err(Rejection::Condition(None)));
+        };
+        let (kept, added): (Vec<_>, Vec<_>) =
+            after.groups.iter().partition(|group| before.contains(group));
+        let same_code =
+            after.shape == part.shape || kept.is_empty() && after.shape.size() == part.shape.size();
+        if !same_code || !after.layout().is_readable() || !are_made_by(added.iter().copied(), write)
+        {
+            return Ok(Err(Rejection::Malformed));
+        }
+        let dropped = || before.iter().filter(|group| !kept.contains(group));
+        for group in dropped() {
+            self.rows.remove(&HOLDINGS, &(group.holder, group.id))?;
+        }
+        self.insert_part(name, *version, *index, after)?;
+        self.notify(name, Event::Moved, dropped(), now).map(Ok)
+    }
+
+    pub(super) fn mark_damaged(
+        &mut self,
+        holder: PeerId,
+        damaged: &[GroupId],
+        now: Version,
+    ) -> Verdict {
+        for &id in damaged.iter().take(MAX_BATCH_GROUPS) {
+            let Some((name, index)) = self.rows.get(&HOLDINGS, &(holder, id))? else { continue };
+            let Some(header) = self.rows.get(&OBJECTS, &name)? else { continue };
+            let Some(mut part) = self.rows.get(&PARTS, &(header.version, index))? else { continue };
+            part.groups
+                .iter_mut()
+                .filter(|group| group.id == id)
+                .for_each(|group| group.state = GroupState::Damaged);
+            self.rows.put(&PARTS, &(header.version, index), &part)?;
+            self.rows.put(&WANTING, &name, &now)?;
+        }
+        Ok(Ok(()))
+    }
+
+    pub(super) fn unmark(&mut self, objects: &[(ObjectName, Version)]) -> Verdict {
+        for (name, marked) in objects {
+            // A later mark is news that the sender had not seen.
+            if self.rows.get(&WANTING, name)? == Some(*marked) {
+                self.rows.remove(&WANTING, name)?;
+            }
+        }
+        Ok(Ok(()))
+    }
+
+    pub(super) fn drop_notices(&mut self, holder: PeerId, through: Version) -> Verdict {
+        let notices = self.rows.scan(NOTICES.under(&holder), None)?.take(MAX_BATCH_GROUPS);
+        let delivered =
+            notices.take_while(|row| !matches!(row, Ok(((_, version), _)) if *version > through));
+        for ((_, version), notice) in delivered.collect::<StoreResult<Vec<_>>>()? {
+            self.rows.remove(&NOTICES, &(holder, version))?;
+            self.rows.remove(&UNCONFIRMED, &(notice.name, (version, holder)))?;
+        }
+        Ok(Ok(()))
+    }
+
+    /// Adds the rows of an object whose key is free.
+    pub(super) fn insert(
+        &mut self,
+        name: &ObjectName,
+        header: &Header,
+        parts: &[Part],
+    ) -> StoreResult<()> {
+        self.totals.objects += 1;
+        self.totals.bytes = self.totals.bytes.saturating_add(header.size);
+        self.rows.put(&OBJECTS, name, header)?;
+        parts
+            .iter()
+            .zip(0..)
+            .try_for_each(|(part, index)| self.insert_part(name, header.version, index, part))
+    }
+
+    fn insert_part(
+        &mut self,
+        name: &ObjectName,
+        version: Version,
+        index: u32,
+        part: &Part,
+    ) -> StoreResult<()> {
+        self.rows.put(&PARTS, &(version, index), part)?;
+        let place = (name.clone(), index);
+        part.groups
+            .iter()
+            .try_for_each(|group| self.rows.put(&HOLDINGS, &(group.holder, group.id), &place))
+    }
+
+    fn supersede(&mut self, name: &ObjectName, old: &Manifest, now: Version) -> StoreResult<()> {
+        self.totals.objects = self.totals.objects.saturating_sub(1);
+        self.totals.bytes = self.totals.bytes.saturating_sub(old.header.size);
+        self.rows.remove(&OBJECTS, name)?;
+        self.rows.remove(&WANTING, name)?;
+        for index in 0..old.header.parts {
+            self.rows.remove(&PARTS, &(old.header.version, index))?;
+        }
+        for group in groups(&old.parts) {
+            self.rows.remove(&HOLDINGS, &(group.holder, group.id))?;
+        }
+        self.notify(name, Event::Superseded, groups(&old.parts), now)
+    }
+
+    fn notify<'g>(
+        &mut self,
+        name: &ObjectName,
+        event: Event,
+        groups: impl Iterator<Item = &'g Group>,
+        now: Version,
+    ) -> StoreResult<()> {
+        let mut by_holder = BTreeMap::<PeerId, Vec<GroupId>>::new();
+        groups.for_each(|group| by_holder.entry(group.holder).or_default().push(group.id));
+        for (holder, groups) in by_holder {
+            self.effects.notices = true;
+            self.rows.put(
+                &NOTICES,
+                &(holder, now),
+                &Notice { name: name.clone(), event, groups },
+            )?;
+            if event != Event::Relabelled {
+                self.rows.put(&UNCONFIRMED, &(name.clone(), (now, holder)), &())?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn groups(parts: &[Part]) -> impl Iterator<Item = &Group> {
+    parts.iter().flat_map(|part| &part.groups)
+}
+
+/// A write may name only groups of its own, once each: any other could have been let go already.
+fn are_made_by<'g>(mut groups: impl Iterator<Item = &'g Group>, write: Option<WriteId>) -> bool {
+    let mut seen = HashSet::new();
+    groups.all(|group| {
+        Some(group.id.write()) == write && seen.insert(group.id) && seen.len() <= MAX_OBJECT_GROUPS
+    })
+}

@@ -1,0 +1,72 @@
+//! Reads of the catalog.
+
+use strew_protocol::calls::leader::{Fate, List, Page, Row};
+use strew_protocol::limits::MAX_PAGE_ROWS;
+use strew_protocol::report::Listed;
+use strew_protocol::{Epoch, GroupId, Manifest, ObjectName, PeerId, Version};
+
+use super::{HOLDINGS, OBJECTS, PARTS, TOTALS, UNCONFIRMED, WRITERS};
+use crate::storage::{Readable, Rows, StoreError, StoreResult};
+
+pub fn manifest(rows: &Rows<impl Readable>, name: &ObjectName) -> StoreResult<Option<Manifest>> {
+    let Some(header) = rows.get(&OBJECTS, name)? else { return Ok(None) };
+    let part = |index| rows.get(&PARTS, &(header.version, index))?.ok_or_else(|| missing_row(name));
+    let parts = (0..header.parts).map(part).collect::<StoreResult<_>>()?;
+    Ok(Some(Manifest { header, parts }))
+}
+
+pub fn list(rows: &Rows<impl Readable>, list: &List) -> StoreResult<Page> {
+    let after = list.after.clone().map(|key| ObjectName { bucket: list.bucket.clone(), key });
+    let mut found =
+        rows.scan(OBJECTS.under(&list.bucket).and_text(&list.prefix), after.as_ref())?;
+    let page = found.by_ref().take(MAX_PAGE_ROWS.min(list.limit as usize)).map(|row| {
+        let (ObjectName { bucket, key }, header) = row?;
+        Ok(Listed {
+            bucket,
+            key,
+            size: header.size,
+            version: header.version,
+            modified_ms: header.time_ms,
+        })
+    });
+    Ok(Page { objects: page.collect::<StoreResult<_>>()?, more: found.next().is_some() })
+}
+
+/// What became of a group that was placed in `epoch`.
+///
+/// `Discard` can never be taken back by a later entry, so even a lagging catalog may give it.
+pub fn fate(
+    rows: &Rows<impl Readable>,
+    holder: PeerId,
+    group: GroupId,
+    epoch: Epoch,
+) -> StoreResult<Fate> {
+    if let Some((name, index)) = rows.get(&HOLDINGS, &(holder, group))? {
+        let header = rows.get(&OBJECTS, &name)?.ok_or_else(|| missing_row(&name))?;
+        let part = rows.get(&PARTS, &(header.version, index))?.ok_or_else(|| missing_row(&name))?;
+        return Ok(Fate::Live(Box::new(Row { name, header, index, part })));
+    }
+    let current = rows.get(&TOTALS, &())?.unwrap_or_default().version.epoch();
+    let is_over = rows
+        .get(&WRITERS, &group.write().peer)?
+        .is_some_and(|writer| writer.is_over(group.write()));
+    Ok(match epoch.cmp(&current) {
+        std::cmp::Ordering::Less => Fate::Unknown,
+        std::cmp::Ordering::Equal if is_over => Fate::Discard,
+        _ => Fate::Pending,
+    })
+}
+
+/// Whether every holder of an object's versions before `version` has let them go.
+pub fn is_confirmed(
+    rows: &Rows<impl Readable>,
+    name: &ObjectName,
+    version: Version,
+) -> StoreResult<bool> {
+    let oldest = rows.keys(UNCONFIRMED.under(name), None)?.next().transpose()?;
+    Ok(oldest.is_none_or(|(_, (unconfirmed, _))| unconfirmed > version))
+}
+
+fn missing_row(name: &ObjectName) -> StoreError {
+    StoreError::Damaged(format!("a row of {name} is missing"))
+}

@@ -1,0 +1,169 @@
+//! Commands that change the registry.
+
+use serde::{Deserialize, Serialize};
+use strew_protocol::command::{Applied, RegistryChange, Rejection};
+use strew_protocol::limits::{
+    MAX_ADDRESSES, MAX_BUCKETS, MAX_INVITES, MAX_MEMBERS, MAX_NAME_BYTES,
+};
+use strew_protocol::{Member, Name, PeerId, Profile, PublicKey, Registry, Rights, Standing};
+
+use super::{CLUSTER_KEY, INVITES, Machine, REGISTRY, Verdict};
+use crate::identity::SecretKey;
+use crate::storage::StoreResult;
+
+/// An expired invite is remembered this long, so that a late joiner is told what is wrong.
+const REMEMBER_EXPIRED_MS: u64 = 30 * 86_400_000;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct OpenInvite {
+    zone: Name,
+    expires_ms: u64,
+    uses_left: Option<u32>,
+    rights: Rights,
+}
+
+/// What only the catalog that holds the registry starts with.
+pub struct Charter {
+    pub registry: Registry,
+    pub cluster_key: SecretKey,
+}
+
+/// Writes a new catalog's first rows.
+pub fn found(machine: &mut Machine<'_>, charter: &Charter) -> StoreResult<()> {
+    machine.totals.version = machine.totals.version.max(charter.registry.version);
+    machine.rows.put(&REGISTRY, &(), &charter.registry)?;
+    machine.rows.put(&CLUSTER_KEY, &(), &charter.cluster_key)
+}
+
+impl Machine<'_> {
+    pub(super) fn change_registry(&mut self, change: &RegistryChange, now: Applied) -> Verdict {
+        let Some(mut registry) = self.rows.get(&REGISTRY, &())? else {
+            return Ok(Err(Rejection::Malformed));
+        };
+        let verdict = match change {
+            RegistryChange::Invite { key, zone, valid_ms, uses, rights } => {
+                let expires_ms = now.time_ms.saturating_add(*valid_ms);
+                let invite = OpenInvite {
+                    zone: zone.clone(),
+                    expires_ms,
+                    uses_left: *uses,
+                    rights: rights.clone(),
+                };
+                return self.add_invite(key, &invite, now.time_ms);
+            }
+            RegistryChange::Join { key, invite, profile, exact_name } => {
+                self.join(&mut registry, *key, invite, profile, *exact_name, now.time_ms)?
+            }
+            RegistryChange::Describe { peer, profile } => describe(&mut registry, *peer, profile),
+            RegistryChange::SetStanding { peer, standing } => {
+                current_member(&mut registry, *peer).map(|member| member.standing = *standing)
+            }
+            RegistryChange::CreateBucket { name, .. } if registry.buckets.contains_key(name) => {
+                Err(Rejection::Exists)
+            }
+            RegistryChange::CreateBucket { .. } if registry.buckets.len() >= MAX_BUCKETS => {
+                Err(Rejection::TooMany)
+            }
+            RegistryChange::CreateBucket { name, record } => {
+                registry.buckets.insert(name.clone(), record.clone());
+                Ok(())
+            }
+        };
+        if verdict.is_ok() {
+            registry.version = now.version;
+            self.rows.put(&REGISTRY, &(), &registry)?;
+            self.effects.registry = true;
+        }
+        Ok(verdict)
+    }
+
+    fn add_invite(&mut self, key: &PublicKey, invite: &OpenInvite, now_ms: u64) -> Verdict {
+        let known = self.rows.scan(INVITES.all(), None)?.collect::<StoreResult<Vec<_>>>()?;
+        let crowded = known.len() >= MAX_INVITES;
+        let mut open = 0;
+        for (key, old) in known {
+            let spent = old.expires_ms <= now_ms || old.uses_left == Some(0);
+            if (crowded && spent) || old.expires_ms.saturating_add(REMEMBER_EXPIRED_MS) <= now_ms {
+                self.rows.remove(&INVITES, &key)?;
+            } else {
+                open += 1;
+            }
+        }
+        if open >= MAX_INVITES {
+            return Ok(Err(Rejection::TooMany));
+        }
+        self.rows.put(&INVITES, key, invite).map(Ok)
+    }
+
+    fn join(
+        &mut self,
+        registry: &mut Registry,
+        key: PublicKey,
+        invite_key: &PublicKey,
+        profile: &Profile,
+        exact_name: bool,
+        now_ms: u64,
+    ) -> Verdict {
+        let Some(mut invite) = self.rows.get(&INVITES, invite_key)? else {
+            return Ok(Err(Rejection::UnknownInvite));
+        };
+        let name = free_name(registry, &profile.name);
+        let rejection = match registry.members.get(&key.id()) {
+            Some(member) if member.key != key => Rejection::Malformed,
+            Some(member) if member.standing == Standing::Removed => Rejection::Removed,
+            // The joiner missed the first answer, and must not use the invite up twice.
+            Some(_) => Rejection::Exists,
+            None if invite.expires_ms <= now_ms => Rejection::InviteExpired,
+            None if invite.uses_left == Some(0) => Rejection::InviteUsedUp,
+            None if registry.members.len() >= MAX_MEMBERS => Rejection::TooMany,
+            None if exact_name && name != profile.name => Rejection::NameTaken,
+            None => {
+                invite.uses_left = invite.uses_left.map(|uses| uses - 1);
+                self.rows.put(&INVITES, invite_key, &invite)?;
+                let profile = bounded(Profile { name, ..profile.clone() });
+                let member = Member {
+                    key,
+                    zone: invite.zone,
+                    profile,
+                    rights: invite.rights,
+                    standing: Standing::Active,
+                };
+                registry.members.insert(key.id(), member);
+                return Ok(Ok(()));
+            }
+        };
+        Ok(Err(rejection))
+    }
+}
+
+fn describe(registry: &mut Registry, peer: PeerId, profile: &Profile) -> Result<(), Rejection> {
+    if registry.current().any(|(id, member)| id != peer && member.profile.name == profile.name) {
+        return Err(Rejection::NameTaken);
+    }
+    current_member(registry, peer).map(|member| member.profile = bounded(profile.clone()))
+}
+
+fn current_member(registry: &mut Registry, peer: PeerId) -> Result<&mut Member, Rejection> {
+    match registry.members.get_mut(&peer) {
+        Some(member) if member.standing == Standing::Removed => Err(Rejection::Removed),
+        member => member.ok_or(Rejection::NotFound),
+    }
+}
+
+fn bounded(mut profile: Profile) -> Profile {
+    profile.addresses.truncate(MAX_ADDRESSES);
+    profile
+}
+
+/// `wanted`, or the first of `wanted-2`, `wanted-3` and so on that no member has.
+fn free_name(registry: &Registry, wanted: &Name) -> Name {
+    let taken: std::collections::HashSet<&Name> =
+        registry.current().map(|(_, member)| &member.profile.name).collect();
+    let stem = &wanted.as_str()[..wanted.as_str().floor_char_boundary(MAX_NAME_BYTES - 5)];
+    let numbered =
+        (2..=MAX_MEMBERS + 1).filter_map(|number| format!("{stem}-{number}").parse().ok());
+    std::iter::once(wanted.clone())
+        .chain(numbered)
+        .find(|name| !taken.contains(name))
+        .unwrap_or_else(|| wanted.clone())
+}

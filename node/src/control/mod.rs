@@ -1,0 +1,79 @@
+//! What programs can ask of their own peer, in-process or through its local socket.
+
+mod attach;
+mod objects;
+mod socket;
+mod status;
+
+use std::sync::Arc;
+
+pub use attach::Attachment;
+pub use socket::{Listener, serve};
+use strew_protocol::calls::control::{Get, Opened, Put, Within};
+use strew_protocol::calls::{Call, Fault};
+use strew_protocol::frame::Frame;
+use strew_protocol::report::ObjectInfo;
+use strew_protocol::{Error, Result};
+
+use crate::catalog::Catalogs;
+use crate::disk::Groups;
+use crate::membership::Roster;
+use crate::net::{Router, decode_reply};
+use crate::transfer::{ByteStream, Reader, Writer};
+
+/// Carries out programs' requests.
+pub struct Operations {
+    roster: Arc<Roster>,
+    catalogs: Arc<Catalogs>,
+    groups: Arc<Groups>,
+    reader: Reader,
+    writer: Writer,
+    last_reports: status::LastReports,
+    /// Apart from the network's router, so that no other peer can reach these calls.
+    pub router: Router,
+}
+
+impl Operations {
+    pub fn new(roster: Arc<Roster>, groups: Arc<Groups>, reader: Reader) -> Arc<Self> {
+        let (catalogs, writer) = (reader.catalogs.clone(), Writer::new(reader.clone()));
+        let (last_reports, router) = Default::default();
+        let operations =
+            Arc::new(Self { roster, catalogs, groups, reader, writer, last_reports, router });
+        let router = &operations.router;
+        router.on(&operations, Self::stat);
+        router.on(&operations, Self::list);
+        router.on(&operations, Self::delete);
+        router.on(&operations, Self::update_meta);
+        router.on(&operations, Self::buckets);
+        router.on(&operations, Self::status);
+        router.on(&operations, Self::invite);
+        operations
+    }
+
+    pub async fn call(&self, frame: Frame) -> Frame {
+        self.router.dispatch(self.roster.me(), frame).await
+    }
+
+    pub async fn put(&self, call: Within<Put>, bytes: ByteStream) -> Result<ObjectInfo> {
+        self.writer.put(call.request, bytes, call.timeout).await
+    }
+
+    pub async fn get(&self, call: Within<Get>) -> Result<(Opened, ByteStream)> {
+        self.reader.get(call.request, call.timeout).await
+    }
+}
+
+/// Reads the peer's reply to a program's call.
+pub fn open_reply<C: Call>(frame: &Frame) -> Result<C::Reply> {
+    let upgrade = "restart the peer, so that it runs the same release as this program";
+    match decode_reply::<C>(frame).map_err(|error| {
+        Error::other(error).context("the peer's reply could not be read").note(upgrade)
+    })? {
+        Ok(reply) => Ok(reply),
+        Err(Fault::Failed(error) | Fault::NotYet(error)) => Err(error),
+        Err(Fault::Unsupported) => {
+            Err(Error::other("the peer does not know this command").note(upgrade))
+        }
+        Err(other) => Err(Error::other(other)),
+    }
+}

@@ -1,0 +1,181 @@
+//! Requests about the cluster.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use strew_placement::{Domain, at_least};
+use strew_protocol::calls::Fault;
+use strew_protocol::calls::control::{NewInvite, ReportStatus, Within};
+use strew_protocol::calls::leader::{Survey, ZoneReport};
+use strew_protocol::command::{RegistryChange, Rejection};
+use strew_protocol::limits::MAX_INVITES;
+use strew_protocol::report::{PeerStatus, Status, ZoneStatus};
+use strew_protocol::{
+    Address, Error, Invite, Member, Name, PeerId, PeerState, Registry, Reliability, Rights,
+};
+
+use super::Operations;
+use crate::catalog::rejected;
+use crate::identity::SecretKey;
+use crate::tasks::Deadline;
+
+/// Long enough to ride out an election. `status` is wanted most when no manager will answer.
+const SURVEY_TIMEOUT: Duration = Duration::from_secs(3);
+/// Enough to outlive a peer or two, and few enough to paste.
+const INVITE_ADDRESSES: usize = 4;
+
+/// What each zone's leader last said, for when it cannot be asked.
+#[derive(Default)]
+pub struct LastReports(Mutex<BTreeMap<Name, ZoneReport>>);
+
+impl Operations {
+    pub(super) async fn status(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<ReportStatus>,
+    ) -> Result<Status, Fault> {
+        let deadline = Deadline::after(call.timeout.min(SURVEY_TIMEOUT));
+        let zones: BTreeSet<Name> =
+            self.roster.registry().current().map(|(_, member)| member.zone.clone()).collect();
+        let surveys = zones.iter().map(|zone| self.catalogs.ask(zone, &Survey {}, deadline));
+        let (surveys, _) = futures::join!(
+            futures::future::join_all(surveys),
+            self.catalogs.fresh_registry(deadline)
+        );
+        let reachable: BTreeSet<&Name> = zones
+            .iter()
+            .zip(&surveys)
+            .filter_map(|(zone, survey)| survey.is_ok().then_some(zone))
+            .collect();
+        let mut reports = self.last_reports.0.lock();
+        reports.extend(
+            surveys.iter().flatten().map(|report| (report.seats.zone.clone(), report.clone())),
+        );
+        reports.values().for_each(|report| self.roster.learn_seats(report.seats.clone()));
+
+        let registry = self.roster.registry();
+        let describe = |(id, member): (PeerId, &Member)| {
+            self.peer_status(
+                id,
+                member,
+                reports.get(&member.zone),
+                reachable.contains(&member.zone),
+            )
+        };
+        let mut peers: Vec<_> = registry.current().map(describe).collect();
+        peers.sort_by(|a, b| (&a.zone, &a.name).cmp(&(&b.zone, &b.name)));
+        let zone_status = |zone: &Name| ZoneStatus {
+            name: zone.clone(),
+            reachable: reachable.contains(zone),
+            catalog_availability: catalog_availability(
+                &self.roster.seats(zone).map(|seats| seats.managers).unwrap_or_default(),
+                &registry,
+            ),
+        };
+        Ok(Status {
+            cluster: self.roster.identity().cluster.id().to_string(),
+            name: registry.name_of(self.roster.me()),
+            stale: reachable.len() < zones.len().max(1),
+            objects: reports.values().map(|report| report.objects).sum(),
+            object_bytes: reports.values().map(|report| report.bytes).sum(),
+            under_target: reports.values().map(|report| report.under_target).sum(),
+            zones: zones.iter().map(zone_status).collect(),
+            peers,
+        })
+    }
+
+    fn peer_status(
+        &self,
+        id: PeerId,
+        member: &Member,
+        report: Option<&ZoneReport>,
+        is_fresh: bool,
+    ) -> PeerStatus {
+        let reported = report.and_then(|report| report.peers.iter().find(|peer| peer.id == id));
+        let own = (id == self.roster.me())
+            .then(|| self.groups.space())
+            .map(|space| (space.used, space.room));
+        let (used, room) = own.or(reported.map(|peer| (peer.used, peer.room))).unwrap_or_default();
+        let state = match reported.map(|peer| peer.state) {
+            Some(state) if is_fresh => state,
+            // With no leader to ask, a connection is the only evidence.
+            _ if self.reader.net.is_connected(id) => PeerState::Up,
+            Some(PeerState::Down) => PeerState::Down,
+            _ => PeerState::Suspect,
+        };
+        PeerStatus {
+            name: member.profile.name.to_string(),
+            id: id.to_string(),
+            zone: member.zone.clone(),
+            domain: member.profile.domain.clone(),
+            role: member.profile.role,
+            state,
+            manager: self
+                .roster
+                .seats(&member.zone)
+                .is_some_and(|seats| seats.managers.contains(&id)),
+            leader: is_fresh && report.is_some_and(|report| report.leader == id),
+            reliability: member.profile.reliability,
+            used_bytes: used,
+            capacity_bytes: used.saturating_add(room),
+            addresses: member.profile.addresses.iter().map(ToString::to_string).collect(),
+        }
+    }
+
+    pub(super) async fn invite(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<NewInvite>,
+    ) -> Result<String, Fault> {
+        let NewInvite { valid_for, uses } = call.request;
+        let secret = rand::random();
+        let (key, zone) = (SecretKey::of_invite(&secret).public(), self.roster.zone().clone());
+        let valid_ms = u64::try_from(valid_for.as_millis()).unwrap_or(u64::MAX);
+        let change =
+            RegistryChange::Invite { key, zone, valid_ms, uses, rights: Rights::default() };
+        match self.catalogs.change_registry(change, Deadline::after(call.timeout)).await? {
+            Ok(_) => Ok(Invite {
+                cluster: self.roster.identity().cluster,
+                secret,
+                addresses: self.doors(),
+            }
+            .to_string()),
+            Err(Rejection::TooMany) => Err(Error::refused(format!(
+                "{MAX_INVITES} invites are open, which is the limit"
+            ))
+            .note("one invite can admit many peers; use one that you have, or let some expire")
+            .into()),
+            Err(rejection) => Err(rejected(&rejection).into()),
+        }
+    }
+
+    /// Where a joiner can knock: this peer's addresses, then its managers'.
+    fn doors(&self) -> Vec<Address> {
+        let mut doors = self.roster.watch_own_addresses().borrow().clone();
+        let managers =
+            self.roster.seats(self.roster.zone()).map(|seats| seats.managers).unwrap_or_default();
+        let registry = self.roster.registry();
+        let others = managers
+            .iter()
+            .filter(|&&peer| peer != self.roster.me())
+            .filter_map(|peer| registry.members.get(peer));
+        let spare = INVITE_ADDRESSES.saturating_sub(doors.len());
+        doors.extend(
+            others.filter_map(|member| member.profile.addresses.first().cloned()).take(spare),
+        );
+        doors
+    }
+}
+
+/// The chance that a majority of the managers is up, with each domain's managers failing together.
+fn catalog_availability(managers: &[PeerId], registry: &Registry) -> Reliability {
+    let mut domains = BTreeMap::new();
+    for (id, member) in registry.current().filter(|(id, _)| managers.contains(id)) {
+        let (chance, votes) =
+            domains.entry(Domain::of(id, member.profile.domain.as_ref())).or_insert((1.0_f64, 0));
+        (*chance, *votes) = (chance.min(member.profile.reliability.get()), *votes + 1);
+    }
+    at_least(managers.len() / 2 + 1, domains.into_values())
+}

@@ -1,0 +1,159 @@
+//! Files that are still arriving. They are no groups yet, so they may be dropped at any time.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use strew_protocol::calls::Fault;
+use strew_protocol::limits::{MAX_PART_BYTES, MIB};
+use strew_protocol::{Error, GroupId, Label};
+use tokio::time::Instant;
+
+use super::file;
+use super::space::Reservation;
+use crate::storage::{File, StoreError, StoreResult, Volume};
+use crate::tasks::blocking;
+
+pub const FOLDER: &str = "incoming";
+/// Each is an open file.
+const MAX_INCOMING: usize = 256;
+const WRITEBACK_BYTES: u64 = 4 * MIB as u64;
+
+pub struct Incoming {
+    volume: Arc<dyn Volume>,
+    files: Mutex<HashMap<GroupId, Arriving>>,
+}
+
+struct Arriving {
+    file: Arc<dyn File>,
+    draft: Draft,
+    written: u64,
+    touched: Instant,
+}
+
+/// A file in the incoming folder, which is removed unless it is published.
+pub struct Draft {
+    volume: Arc<dyn Volume>,
+    id: GroupId,
+    room: Reservation,
+    published: bool,
+}
+
+impl Incoming {
+    pub fn new(volume: Arc<dyn Volume>) -> Self {
+        Self { volume, files: Mutex::default() }
+    }
+
+    pub fn has(&self, id: GroupId) -> bool {
+        self.files.lock().contains_key(&id)
+    }
+
+    pub async fn begin(&self, id: GroupId, room: Reservation) -> Result<(), Fault> {
+        if self.has(id) {
+            return Ok(());
+        } else if self.files.lock().len() >= MAX_INCOMING {
+            return Err(Fault::NotYet(Error::unavailable(format!(
+                "it is already receiving {MAX_INCOMING} groups"
+            ))));
+        }
+        let draft = Draft { volume: self.volume.clone(), id, room, published: false };
+        let creating =
+            blocking(move || Ok::<_, StoreError>((draft.volume.create(&path(id))?, draft)));
+        let (file, draft) = creating.await?;
+        self.files.lock().insert(id, Arriving { file, draft, written: 0, touched: Instant::now() });
+        Ok(())
+    }
+
+    pub async fn append(&self, id: GroupId, offset: u64, bytes: Bytes) -> Result<(), Fault> {
+        let count = bytes.len() as u64;
+        let end = offset.checked_add(count).filter(|&end| end <= MAX_PART_BYTES + MIB as u64);
+        let end = end.ok_or_else(|| Error::invalid("the bytes lie past the end of any group"))?;
+        let file = {
+            let mut files = self.files.lock();
+            let arriving = files.get_mut(&id).ok_or(Fault::Missing)?;
+            arriving.draft.room.spend(end, count)?;
+            arriving.touched = Instant::now();
+            arriving.file.clone()
+        };
+        let writing = blocking(move || {
+            file.write(offset, &bytes)?;
+            if offset / WRITEBACK_BYTES != end / WRITEBACK_BYTES {
+                file.start_writeback();
+            }
+            Ok::<_, StoreError>(())
+        });
+        writing.await?;
+        self.files.lock().get_mut(&id).ok_or(Fault::Missing)?.written += count;
+        Ok(())
+    }
+
+    /// Ends the file and syncs it, if every byte before `tail` has come.
+    pub async fn seal(
+        &self,
+        id: GroupId,
+        label: &Label,
+        content_bytes: u64,
+        tail: Bytes,
+    ) -> Result<Draft, Fault> {
+        let Arriving { file, draft, written, .. } =
+            self.files.lock().remove(&id).ok_or(Fault::Missing)?;
+        let trailer = file::trailer(id, label);
+        blocking(move || {
+            if written + tail.len() as u64 != content_bytes || file.size()? != written {
+                return Ok(Err(
+                    Error::invalid("the group is not the length that its label says").into()
+                ));
+            }
+            file.write(written, &tail)?;
+            file.write(content_bytes, &trailer)?;
+            file.sync()?;
+            Ok::<_, StoreError>(Ok(draft))
+        })
+        .await?
+    }
+
+    pub async fn abandon(&self, id: GroupId) {
+        let arriving = self.files.lock().remove(&id);
+        drop(tokio::task::spawn_blocking(move || drop(arriving)).await);
+    }
+
+    /// The groups that nothing has come for, and for how long.
+    pub fn idle(&self) -> Vec<(GroupId, Duration)> {
+        self.files.lock().iter().map(|(&id, arriving)| (id, arriving.touched.elapsed())).collect()
+    }
+
+    /// Notes that a group's writer is still at work.
+    pub fn touch(&self, id: GroupId) {
+        if let Some(arriving) = self.files.lock().get_mut(&id) {
+            arriving.touched = Instant::now();
+        }
+    }
+}
+
+impl Draft {
+    /// Moves the file among the groups, durably.
+    pub async fn publish(mut self) -> StoreResult<()> {
+        blocking(move || {
+            self.volume.rename(&path(self.id), &file::path(self.id))?;
+            self.published = true;
+            // The rename is durable only once the folder itself is synced.
+            Ok(self.volume.sync_folder(file::FOLDER)?)
+        })
+        .await
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if !self.published {
+            // Whatever is left behind goes at the next start.
+            drop(self.volume.remove(&path(self.id)));
+        }
+    }
+}
+
+fn path(id: GroupId) -> String {
+    format!("{FOLDER}/{id}")
+}

@@ -1,0 +1,210 @@
+//! What the catalog's word does to a group: commits it, relabels it, or lets it go after a grace.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use strew_protocol::calls::holder::{Event, Notice};
+use strew_protocol::calls::leader::{Fate, Row};
+use strew_protocol::limits::MAX_BATCH_GROUPS;
+use strew_protocol::{GroupId, Label, ObjectName, Run, Version, WriteId};
+use tokio::time::Instant;
+
+use super::tables::{
+    BY_NAME, Change, GROUPS, Question, RECORDS, RETIRED, Retired, TOMBSTONES, UNSETTLED,
+};
+use super::{Groups, file};
+use crate::storage::{StoreError, StoreResult};
+use crate::tasks::blocking;
+
+/// How long a group outlives its manifest, so that reads under way can finish.
+const GRACE: Duration = Duration::from_secs(6);
+/// How far reads can stretch that.
+const LONGEST_GRACE: Duration = Duration::from_secs(12 * 3600);
+const MAX_RENEWALS: usize = 4096;
+
+pub(super) struct Grace {
+    run: Run,
+    started: Instant,
+    /// The objects that are being read, by the write that made them.
+    renewals: Mutex<HashMap<WriteId, Instant>>,
+}
+
+impl Grace {
+    pub fn new(run: Run) -> Self {
+        Self { run, started: Instant::now(), renewals: Mutex::default() }
+    }
+
+    fn now(&self) -> Retired {
+        Retired { run: self.run, uptime_ms: self.started.elapsed().as_millis() as u64 }
+    }
+
+    fn renewed(&self) -> Vec<WriteId> {
+        let mut renewals = self.renewals.lock();
+        renewals.retain(|_, at| at.elapsed() < GRACE);
+        renewals.keys().copied().collect()
+    }
+}
+
+/// One page of what to ask the catalog.
+#[derive(Default)]
+pub struct Chores {
+    pub groups: Vec<(GroupId, Question)>,
+    pub tombstones: Vec<(ObjectName, Version)>,
+}
+
+impl Groups {
+    /// The unsettled groups and the tombstones that come after the given ones.
+    pub async fn chores(
+        &self,
+        group: Option<GroupId>,
+        tombstone: Option<ObjectName>,
+    ) -> StoreResult<Chores> {
+        let reading = self.database.read(GROUPS, move |rows| {
+            let groups = rows.scan(UNSETTLED.all(), group.as_ref())?.take(MAX_BATCH_GROUPS);
+            let tombstones =
+                rows.scan(TOMBSTONES.all(), tombstone.as_ref())?.take(MAX_BATCH_GROUPS);
+            Ok(Chores {
+                groups: groups.collect::<StoreResult<_>>()?,
+                tombstones: tombstones.collect::<StoreResult<_>>()?,
+            })
+        });
+        reading.await.inspect_err(|error| self.committer.report(error))
+    }
+
+    /// Acts on the catalog's answers.
+    pub async fn settle(
+        &self,
+        fates: Vec<(GroupId, Fate)>,
+        confirmed: Vec<(ObjectName, Version)>,
+    ) -> StoreResult<()> {
+        let now = self.grace.now();
+        let settling = self.committer.commit(move |change| {
+            for (id, fate) in fates {
+                match fate {
+                    Fate::Live(row) => commit(change, id, *row)?,
+                    Fate::Discard => retire(change, id, now)?,
+                    Fate::Unknown => drop(change.rows.remove(&UNSETTLED, &id)?),
+                    Fate::Pending => {}
+                }
+            }
+            for (name, version) in confirmed {
+                // Until its own group is gone, this peer could still bring the object back.
+                let mut groups = change.rows.keys(BY_NAME.under(&name), None)?;
+                let lingers = groups.try_fold(false, |any, key| {
+                    Ok::<_, StoreError>(any || change.rows.has(&RETIRED, &key?.1)?)
+                })?;
+                drop(groups);
+                if !lingers && change.rows.get(&TOMBSTONES, &name)? == Some(version) {
+                    change.rows.remove(&TOMBSTONES, &name)?;
+                }
+            }
+            Ok(())
+        });
+        settling.await
+    }
+
+    pub async fn take_notices(&self, notices: Vec<(Version, Notice)>) -> StoreResult<()> {
+        let now = self.grace.now();
+        let taking = self.committer.commit(move |change| {
+            for (version, Notice { name, event, groups }) in notices {
+                if event == Event::Superseded
+                    && change.rows.get(&TOMBSTONES, &name)? < Some(version)
+                {
+                    change.rows.put(&TOMBSTONES, &name, &version)?;
+                }
+                for id in groups {
+                    match (event, change.record(id)?) {
+                        (Event::Relabelled, Some(record)) => {
+                            change.ask_about(id, &record.label, version)?
+                        }
+                        (Event::Relabelled, None) => {}
+                        (Event::Superseded | Event::Moved, _) => retire(change, id, now)?,
+                    }
+                }
+            }
+            Ok(())
+        });
+        taking.await.inspect(|()| self.unsettled.notify_one())
+    }
+
+    /// Keeps the groups of the object that `write` made for another grace.
+    pub fn renew(&self, write: WriteId) {
+        let mut renewals = self.grace.renewals.lock();
+        if renewals.len() < MAX_RENEWALS || renewals.contains_key(&write) {
+            renewals.insert(write, Instant::now());
+        }
+    }
+
+    /// Erases a page of the groups whose grace is over. Gives where to go on from, if there may be more.
+    pub async fn sweep(&self, after: Option<GroupId>) -> StoreResult<Option<GroupId>> {
+        let (now, renewed) = (self.grace.now(), self.grace.renewed());
+        let (database, volume, ballast) =
+            (self.database.clone(), self.volume.clone(), self.ballast.clone());
+        let (due, last) = blocking(move || {
+            drop(ballast.restore());
+            let (due, last) = database.read_blocking(GROUPS, |rows| {
+                let page = rows.scan(RETIRED.all(), after.as_ref())?.take(MAX_BATCH_GROUPS).collect::<StoreResult<Vec<_>>>()?;
+                let last = page.last().filter(|_| page.len() == MAX_BATCH_GROUPS).map(|&(id, _)| id);
+                let is_due = |&(id, retired): &(GroupId, Retired)| {
+                    // A restart begins the grace again.
+                    let began_ms = if retired.run == now.run { retired.uptime_ms } else { 0 };
+                    let waited = Duration::from_millis(now.uptime_ms.saturating_sub(began_ms));
+                    let is_read = || matches!(rows.get(&RECORDS, &id), Ok(Some(record)) if renewed.contains(&record.label.header.write));
+                    waited >= LONGEST_GRACE || waited >= GRACE && (renewed.is_empty() || !is_read())
+                };
+                Ok((page.into_iter().filter(is_due).map(|(id, _)| id).collect::<Vec<_>>(), last))
+            })?;
+            // Files go first, and for good, since a record is the only thing that leads to one.
+            due.iter().try_for_each(|&id| volume.remove(&file::path(id)))?;
+            if !due.is_empty() {
+                volume.sync_folder(file::FOLDER)?;
+            }
+            Ok::<_, StoreError>((due, last))
+        })
+        .await?;
+        if !due.is_empty() {
+            self.committer
+                .commit(|change| due.into_iter().try_for_each(|id| change.erase(id)))
+                .await?;
+        }
+        Ok(last)
+    }
+
+    /// The files still arriving, and how long each has been idle.
+    pub fn arrivals(&self) -> Vec<(GroupId, Duration)> {
+        self.incoming.idle()
+    }
+
+    /// Keeps an idle arrival whose writer still `claims` it, and drops it otherwise.
+    pub async fn review_arrival(&self, id: GroupId, claims: bool) {
+        if claims { self.incoming.touch(id) } else { self.incoming.abandon(id).await }
+    }
+}
+
+fn commit(
+    change: &mut Change<'_>,
+    id: GroupId,
+    Row { name, header, index, part }: Row,
+) -> StoreResult<()> {
+    // A notice may have come since the question was asked, and then it is asked again.
+    if change
+        .rows
+        .get(&UNSETTLED, &id)?
+        .is_some_and(|question| question.meta_version <= header.meta_version)
+    {
+        change.rows.remove(&UNSETTLED, &id)?;
+    }
+    match change.record(id)? {
+        Some(record) if part.group(id).is_some() => {
+            let label = Label { name, header, index, part, epoch: record.label.epoch };
+            change.relabel(id, record, label)
+        }
+        _ => Ok(()),
+    }
+}
+
+fn retire(change: &mut Change<'_>, id: GroupId, now: Retired) -> StoreResult<()> {
+    change.rows.remove(&UNSETTLED, &id)?;
+    if change.rows.has(&RETIRED, &id)? { Ok(()) } else { change.rows.put(&RETIRED, &id, &now) }
+}

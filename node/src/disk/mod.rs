@@ -1,0 +1,173 @@
+//! The groups on this peer. Small ones live in a database, and large ones are a file each.
+//!
+//! Only the catalog's word removes a group: see [`Groups::settle`] and [`Groups::take_notices`].
+
+mod commit;
+mod file;
+mod incoming;
+mod lifecycle;
+mod open;
+mod service;
+mod space;
+mod tables;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use bytes::Bytes;
+use commit::Committer;
+use incoming::Incoming;
+pub use lifecycle::Chores;
+pub use open::DATABASE;
+pub use service::serve;
+use space::Accounts;
+pub use space::Space;
+use strew_protocol::calls::Fault;
+use strew_protocol::limits::{KIB, MAX_PAYLOAD_BYTES};
+use strew_protocol::{BucketName, Error, GroupId, Label};
+use tables::{BUCKETS, GROUPS, INLINE, RECORDS, Record};
+use tokio::sync::Notify;
+
+use crate::storage::{Ballast, Database, StoreError, StoreResult, Volume};
+use crate::tasks::blocking;
+
+/// Up to this size a group shares a database commit with others, and costs no file.
+const INLINE_BYTES: usize = 64 * KIB;
+
+pub struct Groups {
+    volume: Arc<dyn Volume>,
+    ballast: Arc<Ballast>,
+    database: Arc<Database>,
+    committer: Committer,
+    accounts: Arc<Accounts>,
+    incoming: Incoming,
+    grace: lifecycle::Grace,
+    queue: AtomicU32,
+    /// Rung when there is something to ask the catalog.
+    pub unsettled: Notify,
+}
+
+/// Counts a request as waiting for the disk.
+struct Queued<'a>(&'a AtomicU32);
+
+impl Drop for Queued<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+impl Groups {
+    pub fn space(&self) -> Space {
+        self.accounts.space()
+    }
+
+    /// How many requests are waiting for the disk.
+    pub fn queue(&self) -> u32 {
+        self.queue.load(Ordering::Relaxed)
+    }
+
+    /// Sets room aside for a group that will come through [`Self::append`].
+    pub async fn reserve(&self, id: GroupId, bytes: u64) -> Result<(), Fault> {
+        self.incoming.begin(id, self.accounts.reserve(bytes)?).await
+    }
+
+    pub async fn append(&self, id: GroupId, offset: u64, bytes: Bytes) -> Result<(), Fault> {
+        let _queued = self.enqueue();
+        self.incoming.append(id, offset, bytes).await
+    }
+
+    /// Makes a group durable. `tail` is whatever of its content was not appended.
+    pub async fn store(&self, id: GroupId, label: Label, tail: Bytes) -> Result<(), Fault> {
+        let _queued = self.enqueue();
+        let record = Record { label, inline: false };
+        let content_bytes = record
+            .content_bytes(id)
+            .ok_or_else(|| Error::invalid("the label does not name the group"))?;
+        if !self.incoming.has(id) {
+            if tail.len() as u64 != content_bytes {
+                return Err(Fault::Missing);
+            } else if tail.len() <= INLINE_BYTES {
+                let _room = self.accounts.reserve(content_bytes)?;
+                self.committer
+                    .commit(move |change| change.add(id, &Record { inline: true, ..record }, &tail))
+                    .await?;
+                self.unsettled.notify_one();
+                return Ok(());
+            }
+            self.reserve(id, content_bytes).await?;
+        }
+        if self.database.read(GROUPS, move |rows| rows.has(&RECORDS, &id)).await? {
+            self.incoming.abandon(id).await;
+            return Err(Error::refused("a stored group is never written again").into());
+        }
+        let sealed = self.incoming.seal(id, &record.label, content_bytes, tail).await?;
+        // The record comes first: a crash then leaves a record that the catalog will have erased,
+        // and never a file that nothing knows of.
+        self.committer.commit(move |change| change.add(id, &record, &[])).await?;
+        self.unsettled.notify_one();
+        Ok(sealed.publish().await?)
+    }
+
+    pub async fn read(&self, id: GroupId, offset: u64, count: usize) -> Result<Bytes, Fault> {
+        let _queued = self.enqueue();
+        if count > MAX_PAYLOAD_BYTES {
+            return Err(Error::refused(format!(
+                "a read may ask for {MAX_PAYLOAD_BYTES} bytes at most"
+            ))
+            .into());
+        }
+        let (database, volume) = (self.database.clone(), self.volume.clone());
+        let reading = blocking(move || read_blocking(&database, &*volume, id, offset, count));
+        match reading.await {
+            Ok(bytes) => bytes.map(Bytes::from).ok_or(Fault::Missing),
+            Err(error) => {
+                self.committer.report(&error);
+                Err(error.into())
+            }
+        }
+    }
+
+    /// The buckets that this peer has groups of.
+    pub async fn buckets(&self) -> StoreResult<Vec<BucketName>> {
+        self.database.read(GROUPS, |rows| rows.keys(BUCKETS.all(), None)?.collect()).await
+    }
+
+    pub async fn close(&self) {
+        let database = self.database.clone();
+        drop(tokio::task::spawn_blocking(move || database.close()).await);
+    }
+
+    fn enqueue(&self) -> Queued<'_> {
+        self.queue.fetch_add(1, Ordering::Relaxed);
+        Queued(&self.queue)
+    }
+}
+
+/// `None` if the group, or that much of it, is not here.
+fn read_blocking(
+    database: &Database,
+    volume: &dyn Volume,
+    id: GroupId,
+    offset: u64,
+    count: usize,
+) -> StoreResult<Option<Vec<u8>>> {
+    let slice =
+        |content: &[u8]| Some(content.get(usize::try_from(offset).ok()?..)?.get(..count)?.to_vec());
+    let inline = database.read_blocking(GROUPS, |rows| rows.with_raw(&INLINE, &id, slice));
+    if let Ok(Some(found)) = inline {
+        return Ok(found);
+    }
+    // A file needs no database, so it is still served while that is being mended.
+    match volume.open(&file::path(id)).and_then(|file| file.read(offset, count)) {
+        Ok(bytes) => Ok(Some(bytes)),
+        Err(error)
+            if matches!(
+                error.kind(),
+                std::io::ErrorKind::NotFound | std::io::ErrorKind::UnexpectedEof
+            ) =>
+        {
+            inline.map(|_| None)
+        }
+        Err(error) => Err(StoreError::Io(error)),
+    }
+}

@@ -1,0 +1,126 @@
+//! Opens the holder's database, and rebuilds it from the group files if it is lost.
+
+use std::sync::Arc;
+
+use strew_protocol::Run;
+use strew_protocol::limits::MIB;
+use tokio::sync::Notify;
+
+use super::commit::Committer;
+use super::incoming::{self, Incoming};
+use super::lifecycle::Grace;
+use super::space::Accounts;
+use super::tables::{Change, GROUPS, Record, TOTALS, Totals};
+use super::{Groups, file};
+use crate::storage::{Ballast, Database, Durability, StoreResult, Volume};
+use crate::tasks::{Tasks, blocking};
+
+pub const DATABASE: &str = "groups.redb";
+const CACHE_BYTES: usize = 4 * MIB;
+
+impl Groups {
+    pub async fn open(
+        volume: Arc<dyn Volume>,
+        ballast: Arc<Ballast>,
+        capacity: Option<u64>,
+        run: Run,
+        tasks: &Tasks,
+    ) -> StoreResult<Arc<Self>> {
+        let database = Database::new(volume.clone(), DATABASE, &[GROUPS], CACHE_BYTES);
+        let accounts = Accounts::new(volume.clone(), capacity);
+        let mechanic = Arc::new(Mechanic {
+            volume: volume.clone(),
+            ballast: ballast.clone(),
+            database: database.clone(),
+            accounts: accounts.clone(),
+        });
+        let preparing = mechanic.clone();
+        blocking(move || preparing.prepare_folders()).await?;
+        mechanic.clone().mend(false).await?;
+        Ok(Arc::new(Self {
+            committer: Committer::start(mechanic, tasks),
+            incoming: Incoming::new(volume.clone()),
+            grace: Grace::new(run),
+            queue: 0.into(),
+            unsettled: Notify::new(),
+            volume,
+            ballast,
+            database,
+            accounts,
+        }))
+    }
+}
+
+/// Gets the database into working order.
+pub struct Mechanic {
+    volume: Arc<dyn Volume>,
+    ballast: Arc<Ballast>,
+    pub database: Arc<Database>,
+    pub accounts: Arc<Accounts>,
+}
+
+impl Mechanic {
+    /// Opens the database afresh. If it is `damaged`, or proves to be, a new one takes its place.
+    pub async fn mend(self: Arc<Self>, damaged: bool) -> StoreResult<()> {
+        blocking(move || {
+            self.ballast.release_if_full();
+            let opened = self
+                .database
+                .open()
+                .and_then(|()| if damaged { self.database.verify() } else { Ok(()) });
+            let totals = match opened
+                .and_then(|()| self.database.read_blocking(GROUPS, |rows| rows.get(&TOTALS, &())))
+            {
+                Ok(Some(totals)) => totals,
+                Ok(None) => self.rebuild()?,
+                Err(error) if error.is_damage() => {
+                    tracing::warn!("rebuilding the groups' database from their files: {error}");
+                    self.database.set_aside("damaged")?;
+                    self.database.open()?;
+                    self.rebuild()?
+                }
+                Err(error) => return Err(error),
+            };
+            self.accounts.set_used(totals.used);
+            Ok(())
+        })
+        .await
+    }
+
+    fn prepare_folders(&self) -> StoreResult<()> {
+        self.volume.create_folder(file::FOLDER)?;
+        self.volume.create_folder(incoming::FOLDER)?;
+        for name in self.volume.list(incoming::FOLDER)? {
+            self.volume.remove(&format!("{}/{}", incoming::FOLDER, name?))?;
+        }
+        Ok(self.volume.sync_folder("")?)
+    }
+
+    /// Every file's group is asked about again. An audit then finds the small groups that were lost.
+    fn rebuild(&self) -> StoreResult<Totals> {
+        self.database.write_blocking(Durability::Synced, |transaction| {
+            let mut change = Change {
+                rows: transaction.rows(GROUPS)?,
+                totals: Totals { used: 0, needs_audit: true },
+            };
+            for name in self.volume.list(file::FOLDER)? {
+                let path = format!("{}/{}", file::FOLDER, name?);
+                match self
+                    .volume
+                    .open(&path)
+                    .map_err(Into::into)
+                    .and_then(|file| file::read_trailer(&*file))
+                {
+                    Ok((id, label)) if file::path(id) == path => {
+                        change.add(id, &Record { label, inline: false }, &[])?
+                    }
+                    _ => tracing::warn!(
+                        "{} is not a readable group; leaving it alone",
+                        strew_protocol::printable(&path)
+                    ),
+                }
+            }
+            change.rows.put(&TOTALS, &(), &change.totals).map(|()| change.totals)
+        })
+    }
+}

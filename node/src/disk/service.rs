@@ -1,0 +1,101 @@
+//! The calls that a holder answers.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use strew_protocol::calls::Fault;
+use strew_protocol::calls::holder::{Append, Notify, Queue, Read, Renew, Reserve, Store};
+use strew_protocol::{Error, GroupId, PeerId, Result};
+
+use super::Groups;
+use crate::membership::Roster;
+use crate::net::Router;
+
+struct Service {
+    groups: Arc<Groups>,
+    roster: Arc<Roster>,
+}
+
+pub fn serve(router: &Router, groups: Arc<Groups>, roster: Arc<Roster>) {
+    let service = Arc::new(Service { groups, roster });
+    router.on(&service, Service::reserve);
+    router.on_payload(&service, Service::append);
+    router.on_payload(&service, Service::store);
+    router.on_payload(&service, Service::read);
+    router.on(&service, Service::notify);
+    router.on(&service, Service::renew);
+}
+
+impl Service {
+    async fn reserve(self: Arc<Self>, caller: PeerId, call: Reserve) -> Result<(), Fault> {
+        check_writer(caller, call.group)?;
+        self.groups.reserve(call.group, call.bytes).await
+    }
+
+    async fn append(
+        self: Arc<Self>,
+        caller: PeerId,
+        call: Append,
+        bytes: Bytes,
+    ) -> Result<((), Bytes), Fault> {
+        check_writer(caller, call.group)?;
+        self.groups.append(call.group, call.offset, bytes).await.map(|()| Default::default())
+    }
+
+    async fn store(
+        self: Arc<Self>,
+        caller: PeerId,
+        Store { group, label }: Store,
+        tail: Bytes,
+    ) -> Result<((), Bytes), Fault> {
+        check_writer(caller, group)?;
+        if self
+            .roster
+            .home(&label.name.bucket)
+            .is_some_and(|home| label.epoch < self.roster.epoch(&home))
+        {
+            return Err(Error::refused(
+                "the group was placed by a catalog that a recovery has replaced",
+            )
+            .into());
+        }
+        self.groups.store(group, label, tail).await.map(|()| Default::default())
+    }
+
+    async fn read(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Read,
+        _: Bytes,
+    ) -> Result<(Queue, Bytes), Fault> {
+        let bytes = self.groups.read(call.group, call.offset, call.bytes as usize).await?;
+        Ok((Queue { waiting: self.groups.queue() }, bytes))
+    }
+
+    async fn notify(
+        self: Arc<Self>,
+        caller: PeerId,
+        Notify { zone, epoch, notices }: Notify,
+    ) -> Result<(), Fault> {
+        let is_home = notices
+            .iter()
+            .all(|(_, notice)| self.roster.home(&notice.name.bucket).as_ref() == Some(&zone));
+        if !is_home || !self.roster.may_manage(caller, &zone) || epoch < self.roster.epoch(&zone) {
+            return Err(
+                Error::refused("only a bucket's current catalog may let its groups go").into()
+            );
+        }
+        Ok(self.groups.take_notices(notices).await?)
+    }
+
+    async fn renew(self: Arc<Self>, _: PeerId, call: Renew) -> Result<(), Fault> {
+        self.groups.renew(call.write);
+        Ok(())
+    }
+}
+
+fn check_writer(caller: PeerId, group: GroupId) -> Result<()> {
+    (group.write().peer == caller)
+        .then_some(())
+        .ok_or_else(|| Error::refused("a peer may write only groups of its own"))
+}

@@ -1,0 +1,111 @@
+//! How much this peer holds, and how much more it may take.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use strew_protocol::calls::Fault;
+
+use crate::storage::{Ballast, Volume};
+
+/// With no capacity given, groups may use this many fifths of the disk that others leave.
+const DEFAULT_FIFTHS: u64 = 4;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Space {
+    pub used: u64,
+    pub room: u64,
+}
+
+pub struct Accounts {
+    volume: Arc<dyn Volume>,
+    capacity: Option<u64>,
+    books: Mutex<Books>,
+}
+
+#[derive(Default)]
+struct Books {
+    used: u64,
+    reserved: u64,
+    /// The reserved bytes that the disk does not show as taken yet.
+    unwritten: u64,
+    broken: bool,
+}
+
+/// Room that is promised to a group on its way in.
+pub struct Reservation {
+    accounts: Arc<Accounts>,
+    bytes: u64,
+    unwritten: u64,
+}
+
+impl Accounts {
+    pub fn new(volume: Arc<dyn Volume>, capacity: Option<u64>) -> Arc<Self> {
+        Arc::new(Self { volume, capacity, books: Mutex::default() })
+    }
+
+    pub fn space(&self) -> Space {
+        let (free, books) = (self.free(), self.books.lock());
+        Space { used: books.used, room: self.room(&books, free) }
+    }
+
+    pub fn set_used(&self, used: u64) {
+        self.books.lock().used = used;
+    }
+
+    /// While the database takes no writes there is no room, whatever the disk says.
+    pub fn set_broken(&self, broken: bool) {
+        self.books.lock().broken = broken;
+    }
+
+    pub fn reserve(self: &Arc<Self>, bytes: u64) -> Result<Reservation, Fault> {
+        let mut reservation = Reservation { accounts: self.clone(), bytes: 0, unwritten: 0 };
+        reservation.grow(bytes)?;
+        Ok(reservation)
+    }
+
+    fn free(&self) -> u64 {
+        self.volume.free_bytes().unwrap_or(0)
+    }
+
+    fn room(&self, books: &Books, free: u64) -> u64 {
+        let ours = books.used + books.reserved - books.unwritten;
+        let capacity = self.capacity.unwrap_or(free.saturating_add(ours) / 5 * DEFAULT_FIFTHS);
+        let on_disk = free.saturating_sub(Ballast::HEADROOM_BYTES + books.unwritten);
+        if books.broken {
+            0
+        } else {
+            capacity.saturating_sub(books.used + books.reserved).min(on_disk)
+        }
+    }
+}
+
+impl Reservation {
+    /// Accounts for a write of `count` bytes that ends at `end`, growing the reservation if need be.
+    pub fn spend(&mut self, end: u64, count: u64) -> Result<(), Fault> {
+        if end > self.bytes {
+            self.grow(end - self.bytes)?;
+        }
+        let spent = count.min(self.unwritten);
+        self.unwritten -= spent;
+        self.accounts.books.lock().unwritten -= spent;
+        Ok(())
+    }
+
+    fn grow(&mut self, bytes: u64) -> Result<(), Fault> {
+        let (free, mut books) = (self.accounts.free(), self.accounts.books.lock());
+        if self.accounts.room(&books, free) < bytes.max(1) {
+            return Err(Fault::Full);
+        }
+        (books.reserved, books.unwritten) = (books.reserved + bytes, books.unwritten + bytes);
+        (self.bytes, self.unwritten) = (self.bytes + bytes, self.unwritten + bytes);
+        Ok(())
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        let mut books = self.accounts.books.lock();
+        (books.reserved, books.unwritten) =
+            (books.reserved - self.bytes, books.unwritten - self.unwritten);
+    }
+}

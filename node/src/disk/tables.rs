@@ -1,0 +1,140 @@
+//! The holder's tables, and the changes that keep them in step.
+
+use serde::{Deserialize, Serialize};
+use strew_protocol::encoding::is_default;
+use strew_protocol::{BucketName, Epoch, GroupId, Label, ObjectName, Run, Version};
+
+use crate::storage::{Space, StoreError, StoreResult, Table, WriteRows};
+
+pub const GROUPS: Space = Space::new("groups");
+
+pub const TOTALS: Table<(), Totals> = Table::new(1);
+pub const RECORDS: Table<GroupId, Record> = Table::new(2);
+/// A small group's content, verbatim.
+pub const INLINE: Table<GroupId, ()> = Table::new(3);
+/// Groups that the catalog must be asked about.
+pub const UNSETTLED: Table<GroupId, Question> = Table::new(4);
+/// Groups that the catalog has let go, waiting out their grace.
+pub const RETIRED: Table<GroupId, Retired> = Table::new(5);
+/// Committed groups, by object.
+pub const BY_NAME: Table<(ObjectName, GroupId), ()> = Table::new(6);
+/// Every version of the key before this one is superseded.
+pub const TOMBSTONES: Table<ObjectName, Version> = Table::new(7);
+/// How many committed groups each bucket has here.
+pub const BUCKETS: Table<BucketName, u64> = Table::new(8);
+
+/// A database without this row is new, or has lost everything.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Totals {
+    /// The fragment bytes of all groups.
+    pub used: u64,
+    /// Set when groups may have been lost, until the catalog's list of them has been checked.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub needs_audit: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Record {
+    pub label: Label,
+    pub inline: bool,
+}
+
+impl Record {
+    /// The length of the group's content, hashes included.
+    pub fn content_bytes(&self, id: GroupId) -> Option<u64> {
+        let part = &self.label.part;
+        Some(part.shape.hashes_range(part.group(id)?.fragments.count()).end)
+    }
+
+    fn used_bytes(&self, id: GroupId) -> u64 {
+        let part = &self.label.part;
+        part.group(id).map_or(0, |group| part.shape.group_bytes(group.fragments.count()))
+    }
+}
+
+/// Whom to ask about a group, and what answer is new enough.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Question {
+    pub bucket: BucketName,
+    pub epoch: Epoch,
+    pub meta_version: Version,
+}
+
+/// When a group's grace began, by this peer's uptime in that run: no wall clock is involved.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Retired {
+    pub run: Run,
+    pub uptime_ms: u64,
+}
+
+/// The tables, within one commit.
+pub struct Change<'a> {
+    pub rows: WriteRows<'a>,
+    pub totals: Totals,
+}
+
+impl Change<'_> {
+    /// Adds a group that is not committed yet. One that is here already stays as it is.
+    pub fn add(&mut self, id: GroupId, record: &Record, inline: &[u8]) -> StoreResult<()> {
+        if self.rows.has(&RECORDS, &id)? {
+            return Ok(());
+        }
+        self.totals.used += record.used_bytes(id);
+        self.rows.put(&RECORDS, &id, record)?;
+        if record.inline {
+            self.rows.put_raw(&INLINE, &id, inline)?;
+        }
+        self.ask_about(id, &record.label, Version::default())
+    }
+
+    pub fn ask_about(
+        &mut self,
+        id: GroupId,
+        label: &Label,
+        meta_version: Version,
+    ) -> StoreResult<()> {
+        self.rows.put(
+            &UNSETTLED,
+            &id,
+            &Question { bucket: label.name.bucket.clone(), epoch: label.epoch, meta_version },
+        )
+    }
+
+    /// Replaces a group's label with the catalog's.
+    pub fn relabel(&mut self, id: GroupId, old: Record, label: Label) -> StoreResult<()> {
+        self.unlist(id, &old.label.name)?;
+        let groups = self.rows.get(&BUCKETS, &label.name.bucket)?.unwrap_or(0);
+        self.rows.put(&BUCKETS, &label.name.bucket, &(groups + 1))?;
+        self.rows.put(&BY_NAME, &(label.name.clone(), id), &())?;
+        self.rows.put(&RECORDS, &id, &Record { label, ..old })
+    }
+
+    pub fn erase(&mut self, id: GroupId) -> StoreResult<()> {
+        if let Some(record) = self.record(id)? {
+            self.totals.used = self.totals.used.saturating_sub(record.used_bytes(id));
+            self.unlist(id, &record.label.name)?;
+        }
+        self.rows.remove(&RECORDS, &id)?;
+        self.rows.remove(&INLINE, &id)?;
+        self.rows.remove(&UNSETTLED, &id)?;
+        self.rows.remove(&RETIRED, &id).map(drop)
+    }
+
+    /// A group's record. One that is damaged counts as missing, so that it cannot block the rest.
+    pub fn record(&self, id: GroupId) -> StoreResult<Option<Record>> {
+        match self.rows.get(&RECORDS, &id) {
+            Err(StoreError::Record(_)) => Ok(None),
+            other => other,
+        }
+    }
+
+    fn unlist(&mut self, id: GroupId, name: &ObjectName) -> StoreResult<()> {
+        if !self.rows.remove(&BY_NAME, &(name.clone(), id))? {
+            return Ok(());
+        }
+        match self.rows.get(&BUCKETS, &name.bucket)? {
+            Some(groups @ 2..) => self.rows.put(&BUCKETS, &name.bucket, &(groups - 1)),
+            _ => self.rows.remove(&BUCKETS, &name.bucket).map(drop),
+        }
+    }
+}

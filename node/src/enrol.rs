@@ -1,0 +1,199 @@
+//! Gets a folder its identity and its ports, before anything else starts.
+
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use strew_protocol::admission::Pass;
+use strew_protocol::{
+    Epoch, Error, Invite, Member, Name, Profile, Registry, Reliability, Result, Rights, Standing,
+    Version,
+};
+
+use crate::catalog::Seat;
+use crate::catalog::state::{self, Charter};
+use crate::folder::{Folder, IdentityRecord, Settings, not_initialised};
+use crate::identity::{Identity, SecretKey};
+use crate::membership::{Roster, join};
+use crate::net::{Proxy, check_free};
+use crate::tasks::blocking;
+
+/// Below the ports that the kernel hands to outgoing connections, so none is taken between runs.
+const OWN_PORTS: std::ops::Range<u16> = 20_000..32_000;
+const FIRST_ZONE: &str = "default";
+
+/// How an empty folder becomes a peer.
+#[derive(Debug, Clone, Default)]
+pub enum Entry {
+    /// It does not.
+    #[default]
+    Resume,
+    Found,
+    Join(Invite),
+}
+
+/// What the peer says of itself. With no name given, the registry has the last word on it.
+pub fn profile(settings: &Settings) -> Result<Profile> {
+    let host = rustix::system::uname().nodename().to_string_lossy().parse();
+    Ok(Profile {
+        name: settings.name.clone().map_or_else(|| host.or_else(|_| "peer".parse()), Ok)?,
+        role: settings.role.unwrap_or_default(),
+        domain: settings.domain.clone(),
+        reliability: settings.reliability.unwrap_or(Reliability::DEFAULT_PEER),
+        holds: settings.capacity != Some(0),
+        addresses: Vec::new(),
+    })
+}
+
+/// Gives each address that asks for any port the one that it had last time, or else a free one.
+pub fn claim_ports(mut asked: Vec<SocketAddr>, settings: &mut Settings) -> Result<Vec<SocketAddr>> {
+    let mut earlier: Vec<_> = settings.listen_sockets().collect();
+    if asked.is_empty() {
+        asked = earlier.iter().map(|&(asked, _)| asked).collect();
+    }
+    if asked.is_empty() {
+        asked.push((Ipv4Addr::UNSPECIFIED, 0).into());
+    }
+    let mut claimed = Vec::new();
+    for &socket in &asked {
+        let kept = earlier
+            .iter()
+            .position(|(before, _)| before.ip() == socket.ip())
+            .or((!earlier.is_empty()).then_some(0));
+        let kept = kept.map(|at| earlier.remove(at).1);
+        let spares = std::iter::repeat_with(|| rand::random_range(OWN_PORTS)).take(20);
+        let ports: Vec<u16> = if socket.port() == 0 {
+            kept.into_iter().chain(spares).collect()
+        } else {
+            vec![socket.port()]
+        };
+        let found = first_free(socket, &ports)?;
+        if socket.port() == 0 && kept.is_some_and(|kept| kept != found.port()) {
+            tracing::warn!("this peer's port is in use, so it moves to {}", found.port());
+        }
+        claimed.push(found);
+    }
+    settings.listen = asked
+        .iter()
+        .zip(&claimed)
+        .map(|(asked, claimed)| (asked.to_string(), claimed.port()))
+        .collect();
+    Ok(claimed)
+}
+
+fn first_free(socket: SocketAddr, ports: &[u16]) -> Result<SocketAddr> {
+    for &port in ports {
+        let socket = SocketAddr::new(socket.ip(), port);
+        match check_free(socket) {
+            Ok(()) => return Ok(socket),
+            Err(error) if error.kind() == ErrorKind::AddrInUse => {}
+            Err(error) => {
+                let error = Error::other(error).context(format!("cannot listen on {socket}"));
+                return Err(error.note("give --listen an address of this machine, or /ip4/0.0.0.0/tcp/0 for all of them"));
+            }
+        }
+    }
+    Err(Error::other(format!("cannot listen on {socket}: the port is in use"))
+        .note("stop what is using it, or choose another with --listen"))
+}
+
+/// Founds, joins or resumes. A crash at any step leaves a folder that the same call completes.
+pub async fn enrol(
+    folder: &Arc<Folder>,
+    entry: Entry,
+    settings: &Settings,
+    profile: &Profile,
+    proxy: Option<Proxy>,
+) -> Result<Arc<Roster>> {
+    let mut record = match (folder.identity()?, entry) {
+        (Some(record @ IdentityRecord { pass: Some(_), .. }), entry) => {
+            if matches!(entry, Entry::Join(invite) if invite.cluster != record.cluster) {
+                tracing::warn!(
+                    "ignoring the invite: this folder's peer already belongs to another cluster"
+                );
+            }
+            record
+        }
+        (_, Entry::Resume) => return Err(not_initialised(&folder.path)),
+        (_, Entry::Found) => {
+            let (secret, cluster_key) = (SecretKey::generate(), SecretKey::generate());
+            let pass = Pass {
+                key: secret.public(),
+                zone: FIRST_ZONE.parse::<Name>()?,
+                rights: Rights { admin: true },
+            };
+            IdentityRecord {
+                secret,
+                cluster: cluster_key.public(),
+                pass: Some(cluster_key.sign(&pass)),
+                founding: Some(cluster_key),
+            }
+        }
+        (earlier, Entry::Join(invite)) => {
+            // The key is kept first, so that a joiner which misses its answer asks again as itself.
+            let secret = earlier.map_or_else(SecretKey::generate, |record| record.secret);
+            let mut record =
+                IdentityRecord { secret, cluster: invite.cluster, pass: None, founding: None };
+            folder.save_identity(&record)?;
+            let admitted =
+                join(&invite, &record.secret, profile.clone(), settings.name.is_some(), proxy)
+                    .await?;
+            record.pass = Some(admitted.pass);
+            let roster = load_roster(folder, &record, settings)?;
+            roster.learn_registry(admitted.registry);
+            admitted.seats.into_iter().for_each(|seats| roster.learn_seats(seats));
+            roster.save().map_err(|error| folder.unwritable(error))?;
+            folder.save_identity(&record)?;
+            return Ok(roster);
+        }
+    };
+    let roster = load_roster(folder, &record, settings)?;
+    if let Some(cluster_key) = record.founding.clone() {
+        folder.save_identity(&record)?;
+        let (volume, identity) = (folder.volume.clone(), roster.identity().clone());
+        let charter = Charter { registry: first_registry(&identity, profile), cluster_key };
+        let founding = blocking(move || {
+            Seat::found(&volume, identity.id, Epoch::default(), |machine| {
+                state::found(machine, &charter)
+            })
+        });
+        founding.await.map_err(|error| folder.unwritable(error))?;
+        record.founding = None;
+        folder.save_identity(&record)?;
+        tracing::info!("founded a new cluster; `strew invite` makes an invite for other peers");
+    }
+    Ok(roster)
+}
+
+fn load_roster(
+    folder: &Folder,
+    record: &IdentityRecord,
+    settings: &Settings,
+) -> Result<Arc<Roster>> {
+    let identity = record
+        .pass
+        .clone()
+        .and_then(|pass| Identity::new(record.secret.clone(), record.cluster, pass));
+    Ok(Roster::load(
+        identity.ok_or_else(|| folder.damaged_identity())?,
+        settings.run,
+        folder.volume.clone(),
+    ))
+}
+
+fn first_registry(founder: &Identity, profile: &Profile) -> Registry {
+    let Pass { key, zone, rights } = founder.pass.clone();
+    let member = Member {
+        key,
+        zone: zone.clone(),
+        profile: profile.clone(),
+        rights,
+        standing: Standing::Active,
+    };
+    Registry {
+        version: Version(1),
+        zone,
+        members: [(founder.id, member)].into(),
+        buckets: Default::default(),
+    }
+}

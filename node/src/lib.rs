@@ -1,0 +1,68 @@
+//! An embeddable peer of Strew, a peer-to-peer object store for fleets of small, unequal,
+//! unreliable machines.
+//!
+//! ```
+//! use strew_node::Node;
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let scratch = tempfile::tempdir()?;
+//! # let (folder, jpeg, blurred) = (scratch.path(), "jpeg", "blurred");
+//! // On every other device: `.join(invite)` in place of `.init()`.
+//! let builder = Node::builder(folder).init();
+//! # let builder = builder.listen("127.0.0.1:0").mdns(false);
+//! let node = builder.start().await?;
+//!
+//! let frames = node.bucket("gate-cam")?;
+//! let saved = frames.put("0412.jpg", jpeg).meta("lane", "2").await?;
+//! frames.put("0412.jpg", blurred).if_version(saved.version).await?;
+//!
+//! let bytes = frames.get("0412.jpg").await?.bytes().await?;
+//! assert_eq!(bytes, blurred);
+//! node.shutdown().await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! A [`Node`] runs on the program's own tokio runtime. It installs no logger and no signal handler,
+//! and reports through [`tracing`]. Any future may be dropped at any point.
+//!
+//! To use a peer that already runs on this machine, [`Client::attach`] to its folder instead. Both
+//! give the same [`Bucket`] handles, and an [`Error`]'s [`kind`](Error::kind) says what to do next.
+
+#![warn(missing_docs)]
+
+mod api;
+mod assemble;
+mod catalog;
+mod control;
+mod disk;
+mod enrol;
+mod folder;
+mod identity;
+mod membership;
+mod net;
+mod storage;
+mod tasks;
+mod transfer;
+mod upkeep;
+
+pub use api::{
+    Body, Bucket, Builder, Client, DeleteRequest, GetRequest, InviteRequest, MetaRequest, Node,
+    Object, PutRequest,
+};
+pub use bytes::Bytes;
+pub use strew_protocol::report::{
+    BucketInfo, GroupHealth, GroupInfo, Listed, ObjectInfo, PartInfo, PeerStatus, Status,
+    ZoneStatus,
+};
+pub use strew_protocol::{
+    BucketName, Code, Error, ErrorKind, Key, Metadata, Name, ObjectName, PeerState, Policy,
+    Reliability, Result, Role, Version, printable,
+};
+
+/// For the benchmarks. Not part of the interface, and may change in any release.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::transfer::{Coder, Kernel};
+}

@@ -1,0 +1,120 @@
+//! Keeps this peer known to its managers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::seq::IteratorRandom;
+use strew_protocol::calls::peer::Ping;
+use strew_protocol::command::{Command, RegistryChange};
+use strew_protocol::{Heartbeat, PeerId, Profile};
+
+use super::{Liveness, Roster};
+use crate::catalog::{Catalogs, Seat};
+use crate::disk::Groups;
+use crate::net::Net;
+use crate::tasks::{Deadline, Tasks, clock_ms};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// Pinging one manager this often keeps all their connections open, and finds the dead ones.
+const PING_EVERY_BEATS: usize = 3;
+const PING_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Sends the heartbeats.
+pub struct Pulse {
+    pub roster: Arc<Roster>,
+    pub net: Arc<Net>,
+    pub liveness: Arc<Liveness>,
+    pub seat: Arc<Seat>,
+    pub groups: Arc<Groups>,
+    pub tasks: Tasks,
+}
+
+impl Pulse {
+    pub async fn run(self) {
+        let mut seats = self.roster.watch_seats();
+        for beat in 0.. {
+            let heartbeat = self.heartbeat();
+            self.liveness.hear(self.roster.me(), heartbeat.clone());
+            self.net.publish(heartbeat).await;
+            for peer in self.peers_to_ping(beat) {
+                let net = self.net.clone();
+                self.tasks.spawn(async move { drop(net.call(peer, &Ping {}, PING_TIMEOUT).await) });
+            }
+            // New managers hear from this peer at once.
+            let _ = tokio::time::timeout(INTERVAL, seats.changed()).await;
+        }
+    }
+
+    fn heartbeat(&self) -> Heartbeat {
+        let space = self.groups.space();
+        Heartbeat {
+            used: space.used,
+            room: space.room,
+            queue: self.groups.queue(),
+            uptime_s: self.roster.uptime().as_secs(),
+            clock_ms: clock_ms(),
+            seat: self.seat.incarnation(),
+            registry: self.roster.registry().version,
+            seats: self
+                .roster
+                .seats(self.roster.zone())
+                .map(|seats| seats.age())
+                .unwrap_or_default(),
+            nonce: 0,
+        }
+    }
+
+    /// Heartbeats travel only on connections that exist, and a ping makes one.
+    fn peers_to_ping(&self, beat: usize) -> Vec<PeerId> {
+        let managers =
+            self.roster.seats(self.roster.zone()).map(|seats| seats.managers).unwrap_or_default();
+        let (near, mut missing): (Vec<_>, Vec<_>) =
+            managers.iter().partition(|&&peer| self.net.is_connected(peer));
+        if near.len() <= missing.len() {
+            // The managers may have changed, and any member's greeting says who they are now.
+            let registry = self.roster.registry();
+            let others = registry.in_zone(self.roster.zone()).map(|(id, _)| id);
+            missing
+                .extend(others.filter(|&id| !self.net.is_connected(id)).choose(&mut rand::rng()));
+        }
+        if beat.is_multiple_of(PING_EVERY_BEATS) && !near.is_empty() {
+            missing.push(near[beat / PING_EVERY_BEATS % near.len()]);
+        }
+        missing
+    }
+}
+
+/// Keeps the registry's description of this peer true, as its options and addresses change.
+pub async fn keep_described(mut profile: Profile, roster: Arc<Roster>, catalogs: Arc<Catalogs>) {
+    let (mut registries, mut addresses) = (roster.watch_registry(), roster.watch_own_addresses());
+    loop {
+        let registry = registries.borrow_and_update().clone();
+        profile.addresses = addresses.borrow_and_update().clone();
+        if let Some(member) =
+            registry.members.get(&roster.me()).filter(|member| member.profile != profile)
+        {
+            let change = RegistryChange::Describe { peer: roster.me(), profile: profile.clone() };
+            let deadline = Deadline::after(Duration::from_secs(10));
+            match catalogs.change(&registry.zone, Command::Registry(change), deadline).await {
+                Ok(Ok(_)) => {}
+                Ok(Err(_)) if profile.name != member.profile.name => {
+                    tracing::warn!(
+                        "another peer is named {}, so this one stays {}",
+                        profile.name,
+                        member.profile.name
+                    );
+                    profile.name = member.profile.name.clone();
+                    continue;
+                }
+                _ => {
+                    tokio::time::sleep(Duration::from_secs(5)).await;
+                    continue;
+                }
+            }
+        }
+        tokio::select! {
+            _ = registries.changed() => {}
+            _ = addresses.changed() => {}
+        }
+    }
+}

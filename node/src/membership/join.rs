@@ -1,0 +1,67 @@
+//! Turns an invite into membership.
+
+use std::io;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use strew_protocol::admission::{Admitted, Application};
+use strew_protocol::{Error, ErrorKind, Invite, Profile, Result};
+use tokio::time::Instant;
+
+use crate::identity::SecretKey;
+use crate::net::{Proxy, apply};
+
+/// Applies to the invite's members until the cluster says yes or no, however long it is away.
+pub async fn join(
+    invite: &Invite,
+    secret: &SecretKey,
+    profile: Profile,
+    exact_name: bool,
+    proxy: Option<Proxy>,
+) -> Result<Admitted> {
+    let (key, invite_key) = (secret.public(), SecretKey::of_invite(&invite.secret));
+    let proof = invite_key.sign(&key).signature;
+    let application = Application { key, invite: invite_key.public(), proof, profile, exact_name };
+    let (mut pause, mut last_told) = (Duration::from_millis(100), None::<Instant>);
+    loop {
+        let attempts = invite.addresses.iter().map(|address| async {
+            (
+                address.clone(),
+                apply(address, proxy.clone(), secret, invite.cluster, &application).await,
+            )
+        });
+        let mut attempts: FuturesUnordered<_> = attempts.collect();
+        let (mut causes, mut rebuffs) = (Vec::new(), 0);
+        while let Some((address, answer)) = attempts.next().await {
+            match answer {
+                Ok(Err(error))
+                    if matches!(
+                        error.kind(),
+                        ErrorKind::Unavailable | ErrorKind::OutcomeUnknown
+                    ) =>
+                {
+                    causes.push(format!("{address}: {error:#}"));
+                }
+                Ok(verdict) => return verdict,
+                Err(error) => {
+                    rebuffs += usize::from(error.kind() == io::ErrorKind::PermissionDenied);
+                    causes.push(format!("{address}: {error}"));
+                }
+            }
+        }
+        if rebuffs == causes.len() {
+            let error = Error::refused("no peer at the invite's addresses accepts it");
+            return Err(causes
+                .iter()
+                .fold(error, Error::note)
+                .note("make a new one with `strew invite` on a member"));
+        }
+        if last_told.is_none_or(|at| at.elapsed() >= Duration::from_secs(60)) {
+            tracing::info!("waiting for the cluster to come up ({})", causes.join("; "));
+            last_told = Some(Instant::now());
+        }
+        tokio::time::sleep(pause).await;
+        pause = (pause * 2).min(Duration::from_secs(2));
+    }
+}

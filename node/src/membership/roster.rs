@@ -1,0 +1,277 @@
+//! What this peer knows of its cluster. It is cached on disk, so a restart needs no manager.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use strew_protocol::admission::{Credentials, Pass};
+use strew_protocol::limits::MAX_ADDRESSES;
+use strew_protocol::{
+    Address, BucketName, Epoch, Name, PeerId, Registry, Run, Seats, Signed, Standing, Version,
+};
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+
+use crate::identity::{Identity, verify};
+use crate::storage::Volume;
+use crate::tasks::blocking;
+
+const FILE: &str = "cluster";
+
+pub struct Roster {
+    identity: Identity,
+    run: Run,
+    started: Instant,
+    volume: Arc<dyn Volume>,
+    registry: watch::Sender<Arc<Registry>>,
+    seats: watch::Sender<BTreeMap<Name, Seats>>,
+    own_addresses: watch::Sender<Vec<Address>>,
+    learnt: Mutex<Learnt>,
+    unsaved: Notify,
+    /// Keeps two saves from crossing.
+    saving: Mutex<()>,
+}
+
+#[derive(Default)]
+struct Learnt {
+    signed_registry: Option<Signed<Registry>>,
+    /// Where members said that they listen, when they last connected.
+    addresses: BTreeMap<PeerId, Vec<Address>>,
+    /// Where the index says that they listen.
+    hints: HashMap<PeerId, Vec<Address>>,
+    /// Covers members that are newer than the cached registry.
+    passes: HashMap<PeerId, Pass>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Cache {
+    registry: Option<Signed<Registry>>,
+    seats: Vec<Seats>,
+    addresses: BTreeMap<PeerId, Vec<Address>>,
+}
+
+impl Roster {
+    /// Loads the cache. Without one, the peer waits for its leader to find it.
+    pub fn load(identity: Identity, run: Run, volume: Arc<dyn Volume>) -> Arc<Self> {
+        let cache = volume.load::<Cache>(FILE).unwrap_or_else(|error| {
+            tracing::warn!("ignoring the cached list of members: {error}");
+            None
+        });
+        let (members, buckets) = Default::default();
+        let unknown =
+            Registry { version: Version(0), zone: identity.pass.zone.clone(), members, buckets };
+        let roster = Self {
+            identity,
+            run,
+            started: Instant::now(),
+            volume,
+            registry: watch::Sender::new(Arc::new(unknown)),
+            seats: watch::Sender::default(),
+            own_addresses: watch::Sender::default(),
+            learnt: Mutex::default(),
+            unsaved: Notify::new(),
+            saving: Mutex::default(),
+        };
+        if let Some(cache) = cache {
+            cache.registry.into_iter().for_each(|registry| roster.learn_registry(registry));
+            cache.seats.into_iter().for_each(|seats| roster.learn_seats(seats));
+            roster.learnt.lock().addresses = cache.addresses;
+        }
+        Arc::new(roster)
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    pub fn me(&self) -> PeerId {
+        self.identity.id
+    }
+
+    /// This peer's zone.
+    pub fn zone(&self) -> &Name {
+        &self.identity.pass.zone
+    }
+
+    /// The run in which this peer started.
+    pub fn run(&self) -> Run {
+        self.run
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    pub fn credentials(&self) -> Credentials {
+        Credentials {
+            pass: self.identity.signed_pass.clone(),
+            run: self.run,
+            uptime_ms: self.uptime().as_millis() as u64,
+            addresses: self.own_addresses.borrow().clone(),
+            seats: self.seats(self.zone()),
+        }
+    }
+
+    pub fn registry(&self) -> Arc<Registry> {
+        self.registry.borrow().clone()
+    }
+
+    pub fn signed_registry(&self) -> Option<Signed<Registry>> {
+        self.learnt.lock().signed_registry.clone()
+    }
+
+    pub fn watch_registry(&self) -> watch::Receiver<Arc<Registry>> {
+        self.registry.subscribe()
+    }
+
+    /// Keeps a registry if the cluster signed it and it is newer.
+    pub fn learn_registry(&self, signed: Signed<Registry>) {
+        let Some(registry) = verify(&signed, &self.identity.cluster) else { return };
+        let mut learnt = self.learnt.lock();
+        if registry.version > self.registry().version {
+            learnt.signed_registry = Some(signed);
+            self.registry.send_replace(Arc::new(registry));
+            self.unsaved.notify_one();
+        }
+    }
+
+    /// The zone whose catalog holds a bucket's manifests.
+    pub fn home(&self, bucket: &BucketName) -> Option<Name> {
+        self.registry.borrow().buckets.get(bucket).map(|record| record.home.clone())
+    }
+
+    pub fn is_removed(&self, peer: PeerId) -> bool {
+        self.registry
+            .borrow()
+            .members
+            .get(&peer)
+            .is_some_and(|member| member.standing == Standing::Removed)
+    }
+
+    /// A member's key, zone and rights, unless it is unknown or was removed.
+    pub fn pass(&self, peer: PeerId) -> Option<Pass> {
+        match self.registry().members.get(&peer) {
+            Some(member) if member.standing == Standing::Removed => None,
+            Some(member) => Some(Pass {
+                key: member.key,
+                zone: member.zone.clone(),
+                rights: member.rights.clone(),
+            }),
+            None if peer == self.me() => Some(self.identity.pass.clone()),
+            None => self.learnt.lock().passes.get(&peer).cloned(),
+        }
+    }
+
+    /// Whether `peer` is trusted to speak for the managers of `zone`.
+    pub fn may_manage(&self, peer: PeerId, zone: &Name) -> bool {
+        self.pass(peer).is_some_and(|pass| pass.zone == *zone)
+    }
+
+    pub fn seats(&self, zone: &Name) -> Option<Seats> {
+        self.seats.borrow().get(zone).cloned()
+    }
+
+    pub fn all_seats(&self) -> Vec<Seats> {
+        self.seats.borrow().values().cloned().collect()
+    }
+
+    pub fn watch_seats(&self) -> watch::Receiver<BTreeMap<Name, Seats>> {
+        self.seats.subscribe()
+    }
+
+    /// The newest epoch of a zone's catalog that this peer has heard of.
+    pub fn epoch(&self, zone: &Name) -> Epoch {
+        self.seats.borrow().get(zone).map(|seats| seats.epoch).unwrap_or_default()
+    }
+
+    /// Keeps a zone's seats if they are newer.
+    pub fn learn_seats(&self, seats: Seats) {
+        self.seats.send_if_modified(|known| {
+            let newer = known.get(&seats.zone).is_none_or(|known| seats.age() > known.age());
+            if newer {
+                known.insert(seats.zone.clone(), seats);
+                self.unsaved.notify_one();
+            }
+            newer
+        });
+    }
+
+    /// Notes what a member said as it connected.
+    pub fn meet(&self, pass: Pass, mut credentials: Credentials) {
+        let peer = pass.key.id();
+        credentials.addresses.truncate(MAX_ADDRESSES);
+        let mut learnt = self.learnt.lock();
+        learnt.passes.insert(peer, pass);
+        if learnt.addresses.get(&peer) != Some(&credentials.addresses) {
+            learnt.addresses.insert(peer, credentials.addresses);
+            self.unsaved.notify_one();
+        }
+        drop(learnt);
+        if let Some(seats) = credentials.seats.filter(|seats| self.may_manage(peer, &seats.zone)) {
+            self.learn_seats(seats);
+        }
+    }
+
+    /// Notes where a member may be, on someone else's word.
+    pub fn hint(&self, peer: PeerId, addresses: impl Iterator<Item = Address>) {
+        if self.pass(peer).is_some() {
+            self.learnt.lock().hints.insert(peer, addresses.take(MAX_ADDRESSES).collect());
+        }
+    }
+
+    /// Every address at which a member may listen.
+    pub fn addresses(&self, peer: PeerId) -> Vec<Address> {
+        let registry = self.registry();
+        let learnt = self.learnt.lock();
+        let registered = registry.members.get(&peer).map(|member| &member.profile.addresses);
+        let sources = [learnt.addresses.get(&peer), registered, learnt.hints.get(&peer)];
+        let mut addresses: Vec<Address> =
+            sources.into_iter().flatten().flatten().cloned().collect();
+        addresses.sort();
+        addresses.dedup();
+        addresses
+    }
+
+    pub fn watch_own_addresses(&self) -> watch::Receiver<Vec<Address>> {
+        self.own_addresses.subscribe()
+    }
+
+    pub fn set_own_addresses(&self, addresses: Vec<Address>) {
+        self.own_addresses.send_replace(addresses);
+    }
+
+    /// Writes the cache, unless the disk has it already.
+    pub fn save(&self) -> std::io::Result<()> {
+        let _saving = self.saving.lock();
+        let seats = self.all_seats();
+        let learnt = self.learnt.lock();
+        let cache = Cache {
+            registry: learnt.signed_registry.clone(),
+            seats,
+            addresses: learnt.addresses.clone(),
+        };
+        drop(learnt);
+        let bytes = strew_protocol::encoding::encode_record(&cache);
+        if self.volume.read(FILE)?.as_ref() == Some(&bytes) {
+            Ok(())
+        } else {
+            self.volume.replace(FILE, &bytes)
+        }
+    }
+
+    /// Saves the cache whenever it changes.
+    pub async fn keep_saved(self: Arc<Self>) {
+        loop {
+            self.unsaved.notified().await;
+            let roster = self.clone();
+            if let Err(error) = blocking(move || roster.save()).await {
+                tracing::debug!("could not cache the list of members: {error}");
+                self.unsaved.notify_one();
+                tokio::time::sleep(Duration::from_secs(5)).await;
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! The calling side: kept streams to one peer, with many calls under way on each.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use strew_protocol::PeerId;
+use strew_protocol::calls::Lane;
+use strew_protocol::frame::Frame;
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::compat::FuturesAsyncReadCompatExt;
+use tokio_util::sync::CancellationToken;
+
+use super::{FrameReader, FrameWriter, Net};
+
+/// Calls that wait to be written. Past this, callers wait.
+const QUEUED_CALLS: usize = 32;
+/// Calls that wait for replies. Past this, the peer is not keeping up its end.
+const AWAITED_CALLS: usize = 4096;
+
+type Outgoing = (Frame, oneshot::Sender<Frame>);
+
+#[derive(Default)]
+pub struct Contact {
+    lanes: [tokio::sync::Mutex<Option<mpsc::Sender<Outgoing>>>; 4],
+    activity: Arc<Mutex<Activity>>,
+    closed: CancellationToken,
+}
+
+#[derive(Default)]
+struct Activity {
+    awaited: usize,
+    silent_s: u32,
+    idle_s: u32,
+}
+
+impl Contact {
+    /// Queues a call, and opens the lane's stream first if need be.
+    pub async fn send(
+        &self,
+        net: &Net,
+        peer: PeerId,
+        lane: Lane,
+        frame: Frame,
+        reply: oneshot::Sender<Frame>,
+    ) -> Result<(), String> {
+        self.activity.lock().idle_s = 0;
+        let mut kept = self.lanes[lane as usize].lock().await;
+        let queue = match kept.as_ref().filter(|queue| !queue.is_closed()) {
+            Some(queue) => queue.clone(),
+            None => {
+                let stream = net.open_stream(peer).await?;
+                let (queue, calls) = mpsc::channel(QUEUED_CALLS);
+                let carrying = carry(stream, calls, Awaited::new(self.activity.clone()));
+                let closed = self.closed.clone();
+                net.tasks.spawn(async move { drop(closed.run_until_cancelled(carrying).await) });
+                kept.insert(queue).clone()
+            }
+        };
+        drop(kept);
+        queue.send((frame, reply)).await.map_err(|_| "the connection was lost".into())
+    }
+
+    /// Counts a second. Gives how long the peer has owed an answer, and how long it has not been called.
+    pub fn tick(&self) -> (u32, u32) {
+        let mut activity = self.activity.lock();
+        if activity.awaited > 0 {
+            activity.silent_s += 1;
+        } else {
+            (activity.silent_s, activity.idle_s) = (0, activity.idle_s + 1);
+        }
+        (activity.silent_s, activity.idle_s)
+    }
+
+    pub fn close(&self) {
+        self.closed.cancel();
+    }
+}
+
+/// The calls on one stream that have no reply yet.
+struct Awaited {
+    replies: Mutex<HashMap<u32, oneshot::Sender<Frame>>>,
+    activity: Arc<Mutex<Activity>>,
+}
+
+impl Awaited {
+    fn new(activity: Arc<Mutex<Activity>>) -> Self {
+        Self { replies: Mutex::default(), activity }
+    }
+
+    fn expect(&self, id: u32, reply: oneshot::Sender<Frame>) -> io::Result<()> {
+        let mut replies = self.replies.lock();
+        if replies.len() >= AWAITED_CALLS || replies.contains_key(&id) {
+            return Err(io::Error::other("too many calls are unanswered"));
+        }
+        replies.insert(id, reply);
+        self.activity.lock().awaited += 1;
+        Ok(())
+    }
+
+    fn deliver(&self, frame: Frame) {
+        let Some(reply) = self.replies.lock().remove(&frame.id) else { return };
+        let mut activity = self.activity.lock();
+        (activity.awaited, activity.silent_s) = (activity.awaited - 1, 0);
+        drop(activity);
+        // The caller may have given up.
+        drop(reply.send(frame));
+    }
+}
+
+impl Drop for Awaited {
+    fn drop(&mut self) {
+        self.activity.lock().awaited -= self.replies.get_mut().len();
+    }
+}
+
+async fn carry(
+    stream: libp2p::Stream,
+    mut calls: mpsc::Receiver<Outgoing>,
+    awaited: Awaited,
+) -> io::Result<()> {
+    let (reader, writer) = tokio::io::split(stream.compat());
+    let (mut reader, mut writer) = (FrameReader::new(reader), FrameWriter::new(writer));
+    let writing = async {
+        let mut id = 0_u32;
+        while let Some((frame, reply)) = calls.recv().await {
+            if !reply.is_closed() {
+                id = id.wrapping_add(1);
+                awaited.expect(id, reply)?;
+                writer.write(&Frame { id, ..frame }, true).await?;
+            }
+            if calls.is_empty() {
+                writer.flush().await?;
+            }
+        }
+        Ok(())
+    };
+    let reading = async {
+        loop {
+            awaited.deliver(reader.frame().await?);
+        }
+    };
+    tokio::select! {
+        ended = writing => ended,
+        ended = reading => ended,
+    }
+}

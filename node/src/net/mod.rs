@@ -1,0 +1,211 @@
+//! Connections to other members, and calls over them.
+
+mod address;
+mod admission;
+mod contact;
+mod driver;
+mod frames;
+mod index;
+mod muxer;
+mod router;
+mod serve;
+mod streams;
+mod tcp;
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use address::{Proxy, check_free, first_addresses, listen_socket};
+pub use admission::{Relay, apply};
+use bytes::Bytes;
+use contact::Contact;
+use driver::Order;
+pub use driver::{Driver, Options};
+pub use frames::{FrameReader, FrameWriter};
+pub use index::Subject;
+use parking_lot::Mutex;
+pub use router::{Router, decode_reply, reply, request};
+use strew_protocol::calls::peer::Ping;
+use strew_protocol::calls::{Call, Fault, Lane};
+use strew_protocol::frame::Frame;
+use strew_protocol::{Heartbeat, PeerId, Registry};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::membership::Roster;
+use crate::tasks::Tasks;
+
+/// A peer that owes an answer and stays silent this long is pinged.
+const PING_AFTER_S: u32 = 2;
+/// If it is still silent, its connection is taken for dead.
+const HANG_UP_AFTER_S: u32 = 10;
+/// Kept streams close after this long without a call.
+const IDLE_AFTER_S: u32 = 60;
+
+/// Why a call gave no reply.
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum CallError {
+    /// The peer certainly did not get the call.
+    #[error("{0}")]
+    NotSent(String),
+    /// The peer may have carried it out.
+    #[error("{0}")]
+    NoReply(String),
+    #[error(transparent)]
+    Fault(#[from] Fault),
+}
+
+/// The handle through which the rest of the peer reaches other members.
+pub struct Net {
+    roster: Arc<Roster>,
+    router: Router,
+    tasks: Tasks,
+    orders: mpsc::Sender<Order>,
+    contacts: Mutex<HashMap<PeerId, Arc<Contact>>>,
+    connected: Mutex<HashSet<PeerId>>,
+}
+
+impl Net {
+    /// Makes the handle. Calls to other peers wait until the [`Driver`] runs.
+    pub fn new(roster: Arc<Roster>, tasks: Tasks) -> (Arc<Self>, Driver) {
+        let (orders, queue) = mpsc::channel(256);
+        let (router, contacts, connected) = Default::default();
+        let net = Arc::new(Self { roster, router, tasks, orders, contacts, connected });
+        net.tasks.spawn(net.clone().watch_contacts());
+        (net.clone(), Driver::new(net, queue))
+    }
+
+    /// Where the handlers of incoming calls are registered.
+    pub fn router(&self) -> &Router {
+        &self.router
+    }
+
+    pub fn me(&self) -> PeerId {
+        self.roster.me()
+    }
+
+    /// The cached registry, for peers' names.
+    pub fn registry(&self) -> Arc<Registry> {
+        self.roster.registry()
+    }
+
+    pub async fn call<C: Call>(
+        &self,
+        peer: PeerId,
+        call: &C,
+        timeout: Duration,
+    ) -> Result<C::Reply, CallError> {
+        Ok(self.exchange(peer, call, Bytes::new(), timeout).await?.0)
+    }
+
+    /// A call with a payload, whose reply may have one too.
+    pub async fn exchange<C: Call>(
+        &self,
+        peer: PeerId,
+        call: &C,
+        payload: Bytes,
+        timeout: Duration,
+    ) -> Result<(C::Reply, Bytes), CallError> {
+        let frame = self.send(peer, C::LANE, request(call, payload), timeout).await?;
+        match decode_reply::<C>(&frame) {
+            Ok(reply) => Ok((reply?, frame.payload)),
+            Err(error) => Err(CallError::NoReply(format!("its reply was {error}"))),
+        }
+    }
+
+    pub fn is_connected(&self, peer: PeerId) -> bool {
+        peer == self.me() || self.connected.lock().contains(&peer)
+    }
+
+    /// Closes every connection to a peer, and fails the calls that wait on them.
+    pub async fn hang_up(&self, peer: PeerId) {
+        if let Some(contact) = self.contacts.lock().remove(&peer) {
+            contact.close();
+        }
+        self.order(Order::HangUp(peer)).await;
+    }
+
+    /// Sends a heartbeat to the zone's managers.
+    pub async fn publish(&self, heartbeat: Heartbeat) {
+        self.order(Order::Publish(heartbeat)).await;
+    }
+
+    /// Starts or stops receiving the zone's heartbeats.
+    pub async fn subscribe(&self, subscribed: bool) {
+        self.order(Order::Subscribe(subscribed)).await;
+    }
+
+    /// Lists this peer in the index under `subject`, or takes it off.
+    pub async fn announce(&self, subject: Subject, listed: bool) {
+        self.order(Order::Announce(subject, listed)).await;
+    }
+
+    /// The peers that the index lists under `subject`. A hint, never the authority.
+    pub async fn look_up(&self, subject: Subject) -> Vec<PeerId> {
+        let (found, answer) = oneshot::channel();
+        self.order(Order::LookUp(subject, found)).await;
+        answer.await.unwrap_or_default()
+    }
+
+    async fn order(&self, order: Order) {
+        // The driver is gone only when the peer is stopping.
+        let _ = self.orders.send(order).await;
+    }
+
+    async fn send(
+        &self,
+        peer: PeerId,
+        lane: Lane,
+        frame: Frame,
+        timeout: Duration,
+    ) -> Result<Frame, CallError> {
+        frame.head().map_err(|oversized| CallError::NotSent(oversized.to_string()))?;
+        let deadline = tokio::time::Instant::now() + timeout;
+        let (reply, answer) = oneshot::channel();
+        if peer == self.me() {
+            let handling = self.router.dispatch(peer, frame);
+            self.tasks.spawn(async { drop(reply.send(handling.await)) });
+        } else {
+            let contact = self.contacts.lock().entry(peer).or_default().clone();
+            let sent =
+                tokio::time::timeout_at(deadline, contact.send(self, peer, lane, frame, reply))
+                    .await;
+            sent.unwrap_or_else(|_| Err("it could not be reached in time".into()))
+                .map_err(CallError::NotSent)?;
+        }
+        match tokio::time::timeout_at(deadline, answer).await {
+            Ok(answer) => answer.map_err(|_| CallError::NoReply("the connection was lost".into())),
+            Err(_) => Err(CallError::NoReply("it did not answer in time".into())),
+        }
+    }
+
+    async fn open_stream(&self, peer: PeerId) -> Result<libp2p::Stream, String> {
+        let (opened, stream) = oneshot::channel();
+        self.order(Order::Open(peer, opened)).await;
+        stream.await.unwrap_or_else(|_| Err("the connection was lost".into()))
+    }
+
+    /// TCP does not notice a link that goes quiet, so silence is counted here.
+    async fn watch_contacts(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let contacts: Vec<_> = self
+                .contacts
+                .lock()
+                .iter()
+                .map(|(&peer, contact)| (peer, contact.tick()))
+                .collect();
+            for (peer, (silent_s, idle_s)) in contacts {
+                if silent_s >= HANG_UP_AFTER_S {
+                    self.hang_up(peer).await;
+                } else if silent_s == PING_AFTER_S {
+                    let (net, patience) =
+                        (self.clone(), Duration::from_secs(HANG_UP_AFTER_S.into()));
+                    self.tasks.spawn(async move { drop(net.call(peer, &Ping {}, patience).await) });
+                } else if idle_s >= IDLE_AFTER_S {
+                    self.contacts.lock().remove(&peer);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Yamux as a libp2p muxer. libp2p's own wrapper can set neither the window nor the frame size.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+
+use futures::{AsyncRead, AsyncWrite};
+use libp2p::core::muxing::{StreamMuxer, StreamMuxerEvent};
+use strew_protocol::limits::MIB;
+use yamux::{Connection, ConnectionError, Mode, Stream};
+
+/// Lanes, gossip and the index need about a dozen. A peer that opens more loses its connection.
+const MAX_STREAMS: usize = 64;
+/// How far the streams' windows may grow in all. Yamux's default is a gibibyte.
+const WINDOW_GROWTH_BYTES: usize = 8 * MIB;
+/// With its header, a frame fills one Noise message. The default quadruples the system calls.
+const FRAME_BYTES: usize = 65_535 - 1024 - 12;
+
+pub struct Muxer<C> {
+    connection: Connection<C>,
+    /// Bounded by `MAX_STREAMS`.
+    inbound: VecDeque<Stream>,
+    acceptor: Option<Waker>,
+}
+
+impl<C: AsyncRead + AsyncWrite + Unpin> Muxer<C> {
+    pub fn new(socket: C, mode: Mode) -> Self {
+        let mut config = yamux::Config::default();
+        config
+            .set_max_num_streams(MAX_STREAMS)
+            .set_max_connection_receive_window(Some(
+                MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + WINDOW_GROWTH_BYTES,
+            ))
+            .set_split_send_size(FRAME_BYTES)
+            .set_read_after_close(false);
+        Self {
+            connection: Connection::new(socket, config, mode),
+            inbound: VecDeque::new(),
+            acceptor: None,
+        }
+    }
+}
+
+impl<C: AsyncRead + AsyncWrite + Unpin> StreamMuxer for Muxer<C> {
+    type Substream = Stream;
+    type Error = ConnectionError;
+
+    fn poll_inbound(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Stream, Self::Error>> {
+        self.acceptor = Some(cx.waker().clone());
+        self.inbound.pop_front().map_or(Poll::Pending, |stream| Poll::Ready(Ok(stream)))
+    }
+
+    fn poll_outbound(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Stream, Self::Error>> {
+        self.connection.poll_new_outbound(cx)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        self.connection.poll_close(cx)
+    }
+
+    fn poll(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<StreamMuxerEvent, Self::Error>> {
+        // Waiting for an inbound stream is what moves every stream's bytes.
+        loop {
+            let stream =
+                ready!(self.connection.poll_next_inbound(cx)).ok_or(ConnectionError::Closed)??;
+            if self.inbound.len() >= MAX_STREAMS {
+                return Poll::Ready(Err(ConnectionError::TooManyStreams));
+            }
+            self.inbound.push_back(stream);
+            if let Some(acceptor) = self.acceptor.take() {
+                acceptor.wake();
+            }
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! A libp2p behaviour that hands out plain streams, and drops none.
+
+use std::collections::{HashMap, VecDeque};
+use std::task::{Context, Poll};
+
+use libp2p::core::Endpoint;
+use libp2p::core::transport::PortUse;
+use libp2p::core::upgrade::ReadyUpgrade;
+use libp2p::swarm::handler::ConnectionEvent;
+use libp2p::swarm::{
+    ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm,
+    NetworkBehaviour, NotifyHandler, SubstreamProtocol, ToSwarm,
+};
+use libp2p::{Multiaddr, PeerId, Stream, StreamProtocol};
+use tokio::sync::oneshot;
+
+const PROTOCOL: ReadyUpgrade<StreamProtocol> =
+    ReadyUpgrade::new(StreamProtocol::new("/strew/calls/1"));
+
+/// Where an outbound stream, or the reason for its absence, is sent.
+pub type Opened = oneshot::Sender<Result<Stream, String>>;
+
+/// Emits each inbound stream as an event. The swarm's bounded event queue is the back-pressure.
+#[derive(Default)]
+pub struct Streams {
+    /// Requests that wait for a connection. Each lane has one at a time.
+    waiting: HashMap<PeerId, Vec<Opened>>,
+    events: VecDeque<ToSwarm<(PeerId, Stream), Opened>>,
+}
+
+impl Streams {
+    /// Opens a stream on a connection that exists.
+    pub fn open(&mut self, peer_id: PeerId, opened: Opened) {
+        self.events.push_back(ToSwarm::NotifyHandler {
+            peer_id,
+            handler: NotifyHandler::Any,
+            event: opened,
+        });
+    }
+
+    /// Opens a stream once a dial has succeeded.
+    pub fn open_when_connected(&mut self, peer: PeerId, opened: Opened) {
+        let waiting = self.waiting.entry(peer).or_default();
+        waiting.retain(|earlier| !earlier.is_closed());
+        waiting.push(opened);
+    }
+
+    /// Fails the requests that wait for `peer`, and says whether there were any.
+    pub fn give_up(&mut self, peer: PeerId, reason: &str) -> bool {
+        let waiting = self.waiting.remove(&peer).unwrap_or_default();
+        let any = !waiting.is_empty();
+        waiting.into_iter().for_each(|opened| drop(opened.send(Err(reason.into()))));
+        any
+    }
+}
+
+impl NetworkBehaviour for Streams {
+    type ConnectionHandler = Handler;
+    type ToSwarm = (PeerId, Stream);
+
+    fn handle_established_inbound_connection(
+        &mut self,
+        _: ConnectionId,
+        _: PeerId,
+        _: &Multiaddr,
+        _: &Multiaddr,
+    ) -> Result<Handler, ConnectionDenied> {
+        Ok(Handler::default())
+    }
+
+    fn handle_established_outbound_connection(
+        &mut self,
+        _: ConnectionId,
+        _: PeerId,
+        _: &Multiaddr,
+        _: Endpoint,
+        _: PortUse,
+    ) -> Result<Handler, ConnectionDenied> {
+        Ok(Handler::default())
+    }
+
+    fn on_swarm_event(&mut self, event: FromSwarm) {
+        if let FromSwarm::ConnectionEstablished(connection) = event {
+            for opened in self.waiting.remove(&connection.peer_id).unwrap_or_default() {
+                self.open(connection.peer_id, opened);
+            }
+        }
+    }
+
+    fn on_connection_handler_event(&mut self, peer: PeerId, _: ConnectionId, stream: Stream) {
+        self.events.push_back(ToSwarm::GenerateEvent((peer, stream)));
+    }
+
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, Opened>> {
+        self.events.pop_front().map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+#[derive(Default)]
+pub struct Handler {
+    events: VecDeque<ConnectionHandlerEvent<ReadyUpgrade<StreamProtocol>, Opened, Stream>>,
+}
+
+impl ConnectionHandler for Handler {
+    type FromBehaviour = Opened;
+    type ToBehaviour = Stream;
+    type InboundProtocol = ReadyUpgrade<StreamProtocol>;
+    type OutboundProtocol = ReadyUpgrade<StreamProtocol>;
+    type InboundOpenInfo = ();
+    type OutboundOpenInfo = Opened;
+
+    fn listen_protocol(&self) -> SubstreamProtocol<Self::InboundProtocol> {
+        SubstreamProtocol::new(PROTOCOL, ())
+    }
+
+    fn on_behaviour_event(&mut self, opened: Opened) {
+        let protocol = SubstreamProtocol::new(PROTOCOL, opened);
+        self.events.push_back(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
+    }
+
+    fn on_connection_event(
+        &mut self,
+        event: ConnectionEvent<Self::InboundProtocol, Self::OutboundProtocol, (), Opened>,
+    ) {
+        match event {
+            ConnectionEvent::FullyNegotiatedInbound(inbound) => {
+                self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour(inbound.protocol));
+            }
+            ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
+                drop(outbound.info.send(Ok(outbound.protocol)))
+            }
+            ConnectionEvent::DialUpgradeError(failed) => {
+                drop(failed.info.send(Err("it opened no stream".into())))
+            }
+            _ => {}
+        }
+    }
+
+    fn poll(
+        &mut self,
+        _: &mut Context<'_>,
+    ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, Opened, Stream>> {
+        self.events.pop_front().map_or(Poll::Pending, Poll::Ready)
+    }
+}

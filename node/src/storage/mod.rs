@@ -1,0 +1,96 @@
+//! Files and databases, behind a seam that lets tests cut the power.
+
+mod ballast;
+mod database;
+mod key;
+mod rows;
+mod volume;
+
+use std::io;
+
+pub use ballast::Ballast;
+pub use database::{Database, Durability, Space, Transaction};
+pub use key::RowKey;
+pub use rows::{ReadRows, Readable, Rows, Table, WriteRows};
+use strew_protocol::Error;
+use strew_protocol::calls::Fault;
+use strew_protocol::encoding::DecodeError;
+pub use volume::{File, LocalVolume, Volume};
+
+pub type StoreResult<T> = Result<T, StoreError>;
+
+/// Why a disk could not be read or written.
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the disk failed: {0}")]
+    Io(#[from] io::Error),
+    #[error("the database is damaged: {0}")]
+    Damaged(String),
+    #[error(transparent)]
+    Record(#[from] DecodeError),
+    #[error("the database is closed")]
+    Closed,
+}
+
+impl StoreError {
+    pub fn is_full(&self) -> bool {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        matches!(self, Self::Io(error) if matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge))
+    }
+
+    /// Whether stored bytes are wrong, so that trying again cannot help.
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::Damaged(_) | Self::Record(DecodeError::Damaged))
+    }
+}
+
+impl From<redb::Error> for StoreError {
+    fn from(error: redb::Error) -> Self {
+        use io::ErrorKind::{InvalidData, UnexpectedEof};
+        match error {
+            redb::Error::Io(error) if matches!(error.kind(), InvalidData | UnexpectedEof) => {
+                Self::Damaged(error.to_string())
+            }
+            redb::Error::Io(error) => Self::Io(error),
+            redb::Error::Corrupted(cause) => Self::Damaged(cause),
+            redb::Error::DatabaseClosed => Self::Closed,
+            other => Self::Io(io::Error::other(other.to_string())),
+        }
+    }
+}
+
+macro_rules! from_redb {
+    ($($error:ident),*) => {$(
+        impl From<redb::$error> for StoreError {
+            fn from(error: redb::$error) -> Self {
+                redb::Error::from(error).into()
+            }
+        }
+    )*};
+}
+from_redb!(
+    CommitError,
+    DatabaseError,
+    SetDurabilityError,
+    StorageError,
+    TableError,
+    TransactionError
+);
+
+impl From<StoreError> for io::Error {
+    fn from(error: StoreError) -> Self {
+        io::Error::other(error.to_string())
+    }
+}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        Error::other(error)
+    }
+}
+
+impl From<StoreError> for Fault {
+    fn from(error: StoreError) -> Self {
+        if error.is_full() { Fault::Full } else { Fault::NotYet(Error::unavailable(error)) }
+    }
+}

@@ -1,0 +1,161 @@
+use std::fmt::Debug;
+use std::fs::{self, OpenOptions};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use strew_protocol::encoding::{decode_record, encode_record};
+
+use super::StoreResult;
+
+/// A peer's data folder. Paths are relative to it, and the folder itself is `""`.
+///
+/// Nothing is durable until it is synced: a file's bytes by [`File::sync`], its name by
+/// [`Volume::sync_folder`].
+pub trait Volume: Debug + Send + Sync {
+    /// Opens a file that exists, for reading.
+    fn open(&self, path: &str) -> io::Result<Arc<dyn File>>;
+    /// Opens a file for writing, and makes it if it is missing.
+    fn create(&self, path: &str) -> io::Result<Arc<dyn File>>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Removes a file, if it exists.
+    fn remove(&self, path: &str) -> io::Result<()>;
+    fn create_folder(&self, path: &str) -> io::Result<()>;
+    /// The names in a folder.
+    fn list(&self, path: &str) -> io::Result<Box<dyn Iterator<Item = io::Result<String>>>>;
+    fn sync_folder(&self, path: &str) -> io::Result<()>;
+    fn free_bytes(&self) -> io::Result<u64>;
+}
+
+/// An open file of a [`Volume`].
+pub trait File: Debug + Send + Sync {
+    fn size(&self) -> io::Result<u64>;
+    fn resize(&self, size: u64) -> io::Result<()>;
+    fn read_into(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()>;
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    /// Lets the disk start on what was written, so that a later sync has less to wait for.
+    fn start_writeback(&self) {}
+}
+
+impl dyn Volume + '_ {
+    pub fn exists(&self, path: &str) -> io::Result<bool> {
+        match self.open(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+            other => other.map(|_| true),
+        }
+    }
+
+    /// A small file's bytes, if it exists.
+    pub fn read(&self, path: &str) -> io::Result<Option<Vec<u8>>> {
+        const LARGEST: u64 = 32 << 20;
+        match self.open(path) {
+            Ok(file) => file.read(0, file.size()?.min(LARGEST) as usize).map(Some),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Durably replaces a small file at the top of the folder, whole or not at all.
+    pub fn replace(&self, path: &str, bytes: &[u8]) -> io::Result<()> {
+        let draft = format!("{path}.new");
+        let file = self.create(&draft)?;
+        file.resize(0)?;
+        file.write(0, bytes)?;
+        file.sync()?;
+        self.rename(&draft, path)?;
+        self.sync_folder("")
+    }
+
+    pub fn load<T: DeserializeOwned>(&self, path: &str) -> StoreResult<Option<T>> {
+        Ok(self.read(path)?.map(|bytes| decode_record(&bytes)).transpose()?)
+    }
+
+    pub fn save(&self, path: &str, record: &impl Serialize) -> io::Result<()> {
+        self.replace(path, &encode_record(record))
+    }
+}
+
+impl dyn File + '_ {
+    pub fn read(&self, offset: u64, count: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; count];
+        self.read_into(offset, &mut bytes)?;
+        Ok(bytes)
+    }
+}
+
+/// A folder on a real file system. What it makes is for its owner only.
+#[derive(Debug)]
+pub struct LocalVolume(pub PathBuf);
+
+impl Volume for LocalVolume {
+    fn open(&self, path: &str) -> io::Result<Arc<dyn File>> {
+        Ok(Arc::new(fs::File::open(self.0.join(path))?))
+    }
+
+    fn create(&self, path: &str) -> io::Result<Arc<dyn File>> {
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create(true).truncate(false).mode(0o600);
+        Ok(Arc::new(options.open(self.0.join(path))?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.0.join(from), self.0.join(to))
+    }
+
+    fn remove(&self, path: &str) -> io::Result<()> {
+        match fs::remove_file(self.0.join(path)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            other => other,
+        }
+    }
+
+    fn create_folder(&self, path: &str) -> io::Result<()> {
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(self.0.join(path))
+    }
+
+    fn list(&self, path: &str) -> io::Result<Box<dyn Iterator<Item = io::Result<String>>>> {
+        let entries = fs::read_dir(self.0.join(path))?;
+        Ok(Box::new(entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))))
+    }
+
+    fn sync_folder(&self, path: &str) -> io::Result<()> {
+        fs::File::open(self.0.join(path))?.sync_all()
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        let stats = rustix::fs::statvfs(&self.0)?;
+        Ok(stats.f_bavail.saturating_mul(stats.f_frsize))
+    }
+}
+
+impl File for fs::File {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        self.set_len(size)
+    }
+
+    fn read_into(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(bytes, offset)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    #[cfg(target_os = "linux")]
+    fn start_writeback(&self) {
+        // Linux answers this advice by starting to write the dirty pages. It is only a hint.
+        let _ = rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed);
+    }
+}

@@ -1,0 +1,59 @@
+use std::collections::VecDeque;
+
+use bytes::{Bytes, BytesMut};
+use futures::TryStreamExt;
+use strew_protocol::Result;
+
+use super::ByteStream;
+
+/// Cuts a stream into pieces of the sizes asked for, copying only across its chunks.
+pub struct Input {
+    /// `None` once it has ended.
+    stream: Option<ByteStream>,
+    chunks: VecDeque<Bytes>,
+    buffered: usize,
+}
+
+impl Input {
+    pub fn new(stream: ByteStream) -> Self {
+        Self { stream: Some(stream), chunks: VecDeque::new(), buffered: 0 }
+    }
+
+    /// Reads ahead until `bytes` are at hand or the stream ends, and says how many of them there are.
+    pub async fn peek(&mut self, bytes: usize) -> Result<usize> {
+        while let Some(stream) = self.stream.as_mut().filter(|_| self.buffered < bytes) {
+            match stream.try_next().await? {
+                Some(chunk) if chunk.is_empty() => {}
+                Some(chunk) => {
+                    self.buffered += chunk.len();
+                    self.chunks.push_back(chunk);
+                }
+                None => self.stream = None,
+            }
+        }
+        Ok(self.buffered.min(bytes))
+    }
+
+    /// The next `bytes`, or all that is left.
+    pub async fn take(&mut self, bytes: usize) -> Result<Bytes> {
+        let bytes = self.peek(bytes).await?;
+        self.buffered -= bytes;
+        let first = self.take_from_front(bytes);
+        if first.len() == bytes {
+            return Ok(first);
+        }
+        let mut joined = BytesMut::with_capacity(bytes);
+        joined.extend_from_slice(&first);
+        while joined.len() < bytes {
+            joined.extend_from_slice(&self.take_from_front(bytes - joined.len()));
+        }
+        Ok(joined.freeze())
+    }
+
+    fn take_from_front(&mut self, most: usize) -> Bytes {
+        match self.chunks.front_mut() {
+            Some(front) if front.len() > most => front.split_to(most),
+            _ => self.chunks.pop_front().unwrap_or_default(),
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! The write and read paths. Bytes go straight between this peer and the holders.
+
+mod coding;
+mod describe;
+mod fetch;
+mod input;
+mod placer;
+mod read;
+mod upload;
+mod waits;
+mod write;
+
+use bytes::Bytes;
+pub use coding::{Coder, Kernel};
+pub use describe::describe;
+use futures::stream::BoxStream;
+pub use read::Reader;
+use strew_protocol::Result;
+pub use waits::Waits;
+pub use write::{Writer, refused_write};
+
+/// An object's bytes, in order.
+pub type ByteStream = BoxStream<'static, Result<Bytes>>;

@@ -1,0 +1,262 @@
+//! Gets one write its placements, steering round the holders that fail it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use strew_protocol::calls::Call;
+use strew_protocol::calls::leader::{Complete, Place, Placement};
+use strew_protocol::limits::KIB;
+use strew_protocol::{
+    BucketName, Epoch, Error, ErrorKind, Layout, Name, ObjectName, PeerId, Policy, Result,
+};
+use tokio::time::Instant;
+
+use super::Reader;
+use super::upload::{Courier, Failure};
+use crate::tasks::Deadline;
+
+/// Objects below this size are all replicated alike, so they can share a placement.
+const SHARED_BELOW_BYTES: u64 = 256 * KIB as u64;
+/// Brief and few enough that load still spreads, and that a lost holder is soon dropped.
+const SHARED_FOR: Duration = Duration::from_secs(1);
+const SHARED_USES: u32 = 64;
+const MAX_SHARED: usize = 32;
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+/// Recent placements of small objects, which spare the next ones a round trip.
+#[derive(Default)]
+pub struct SharedPlacements(Mutex<Vec<Shared>>);
+
+struct Shared {
+    bucket: BucketName,
+    policy: Policy,
+    placement: Placement,
+    made: Instant,
+    uses: u32,
+}
+
+impl SharedPlacements {
+    fn take(&self, bucket: &BucketName, policy: Policy) -> Option<Placement> {
+        let mut all = self.0.lock();
+        all.retain(|shared| shared.made.elapsed() < SHARED_FOR && shared.uses < SHARED_USES);
+        let shared =
+            all.iter_mut().find(|shared| shared.bucket == *bucket && shared.policy == policy)?;
+        shared.uses += 1;
+        Some(shared.placement.clone())
+    }
+
+    fn keep(&self, bucket: &BucketName, policy: Policy, placement: &Placement) {
+        let mut all = self.0.lock();
+        all.retain(|shared| shared.bucket != *bucket || shared.policy != policy);
+        if all.len() < MAX_SHARED {
+            all.push(Shared {
+                bucket: bucket.clone(),
+                policy,
+                placement: placement.clone(),
+                made: Instant::now(),
+                uses: 1,
+            });
+        }
+    }
+
+    pub fn clear(&self) {
+        self.0.lock().clear();
+    }
+}
+
+pub struct Placer {
+    reader: Reader,
+    shared: Arc<SharedPlacements>,
+    zone: Name,
+    name: ObjectName,
+    policy: Policy,
+    failures: BTreeMap<PeerId, Failure>,
+    patient: bool,
+    /// Of the first placement. All of a write's groups belong to one epoch.
+    epoch: Option<Epoch>,
+    /// Whether the last placement fell short of the target.
+    pub short: bool,
+}
+
+impl Placer {
+    pub fn new(
+        reader: Reader,
+        shared: Arc<SharedPlacements>,
+        zone: Name,
+        name: ObjectName,
+        policy: Policy,
+    ) -> Self {
+        let failures =
+            reader.waits.stragglers().into_iter().map(|holder| (holder, Failure::Slow)).collect();
+        Self {
+            reader,
+            shared,
+            zone,
+            name,
+            policy,
+            failures,
+            patient: false,
+            epoch: None,
+            short: false,
+        }
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.epoch.unwrap_or_default()
+    }
+
+    pub fn courier(&self) -> Courier {
+        Courier { net: self.reader.net.clone(), patient: self.patient }
+    }
+
+    /// The holders that have failed this write.
+    pub fn avoided(&self) -> Vec<PeerId> {
+        self.failures.keys().copied().collect()
+    }
+
+    /// Remembers failures, and says whether there were any.
+    pub fn note(&mut self, failures: Vec<(PeerId, Failure)>) -> bool {
+        let any = !failures.is_empty();
+        for (holder, failure) in failures {
+            tracing::debug!("{holder} failed a write of {}: {failure}", self.name);
+            if failure == Failure::Slow {
+                self.reader.waits.note_straggler(holder);
+            }
+            self.shared.clear();
+            self.failures.insert(holder, failure);
+        }
+        any
+    }
+
+    /// A layout for the next `size` bytes, on the holders of `prefer` where it can be.
+    pub async fn place(
+        &mut self,
+        size: u64,
+        prefer: Option<&Layout>,
+        deadline: Deadline,
+    ) -> Result<Layout> {
+        let shareable = size < SHARED_BELOW_BYTES && prefer.is_none();
+        let placement =
+            match shareable.then(|| self.shared.take(&self.name.bucket, self.policy)).flatten() {
+                Some(placement)
+                    if placement
+                        .layouts
+                        .iter()
+                        .flat_map(Layout::holders)
+                        .all(|peer| !self.failures.contains_key(&peer)) =>
+                {
+                    placement
+                }
+                _ => {
+                    let (name, policy) = (self.name.clone(), self.policy);
+                    let prefer: Vec<_> = prefer.into_iter().flat_map(Layout::holders).collect();
+                    let placement = self
+                        .ask(
+                            |avoid| Place {
+                                name: name.clone(),
+                                size,
+                                policy,
+                                prefer: prefer.clone(),
+                                avoid,
+                            },
+                            deadline,
+                        )
+                        .await?;
+                    if shareable && !placement.short {
+                        self.shared.keep(&self.name.bucket, self.policy, &placement);
+                    }
+                    placement
+                }
+            };
+        let layout = self.accept(placement, deadline).await?.pop().filter(Layout::is_readable);
+        layout.ok_or_else(|| Error::other("the leader gave a layout that could not be read back"))
+    }
+
+    /// The layouts, with shares added at their ends so that the object meets its policy.
+    pub async fn complete(
+        &mut self,
+        layouts: &[(Layout, u64)],
+        deadline: Deadline,
+    ) -> Result<Vec<Layout>> {
+        let (name, policy) = (self.name.clone(), self.policy);
+        let placement = self
+            .ask(
+                |avoid| Complete { name: name.clone(), layouts: layouts.to_vec(), policy, avoid },
+                deadline,
+            )
+            .await?;
+        self.accept(placement, deadline).await
+    }
+
+    /// Says which holders failed, and why.
+    pub fn gave_up(&self) -> Error {
+        let registry = self.reader.net.registry();
+        let error = match self.failures.values().all(|failure| *failure == Failure::Full) {
+            true => {
+                Error::refused(format!("cannot store {}: its holders ran out of room", self.name))
+            }
+            false => Error::unavailable(format!(
+                "cannot store {}: too many of its holders failed",
+                self.name
+            )),
+        };
+        let causes = self
+            .failures
+            .iter()
+            .map(|(holder, failure)| format!("{}: {failure}", registry.name_of(*holder)));
+        causes.fold(error, Error::note).note("nothing was changed; `strew status` shows the peers")
+    }
+
+    async fn accept(&mut self, placement: Placement, deadline: Deadline) -> Result<Vec<Layout>> {
+        self.epoch.get_or_insert(placement.epoch);
+        self.short = placement.short;
+        self.reader
+            .catalogs
+            .registry_with(placement.layouts.iter().flat_map(Layout::holders), deadline)
+            .await;
+        Ok(placement.layouts)
+    }
+
+    /// Does without the failed holders if it can, and otherwise gives them another chance.
+    async fn ask<C: Call<Reply = Placement>>(
+        &mut self,
+        call: impl Fn(Vec<PeerId>) -> C,
+        deadline: Deadline,
+    ) -> Result<Placement> {
+        loop {
+            let answer =
+                self.reader.catalogs.ask(&self.zone, &call(self.avoided()), deadline).await;
+            let refused = matches!(&answer, Err(error) if matches!(error.kind(), ErrorKind::Refused | ErrorKind::Unavailable));
+            let lesser = refused || answer.as_ref().is_ok_and(|placement| placement.short);
+            let any_failed =
+                self.failures.values().any(|failure| matches!(failure, Failure::Failed(_)));
+            if lesser && self.failures.values().any(|failure| *failure == Failure::Slow) {
+                self.failures.retain(|_, failure| *failure != Failure::Slow);
+                self.patient = true;
+            } else if refused && any_failed && deadline.pause(RETRY_PAUSE).await {
+                self.failures.retain(|_, failure| *failure == Failure::Full);
+            } else if refused
+                && !self.failures.is_empty()
+                && self.policy_is_within_reach(&call).await
+            {
+                return Err(self.gave_up());
+            } else {
+                return answer;
+            }
+        }
+    }
+
+    /// Whether the leader, which may still hear from the failed holders, sees a way.
+    async fn policy_is_within_reach<C: Call<Reply = Placement>>(
+        &self,
+        call: impl Fn(Vec<PeerId>) -> C,
+    ) -> bool {
+        self.reader
+            .catalogs
+            .ask(&self.zone, &call(Vec::new()), Deadline::after(Duration::ZERO))
+            .await
+            .is_ok()
+    }
+}

@@ -1,0 +1,317 @@
+//! Sends one part's groups to their holders.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use strew_protocol::calls::holder::{Append, Reserve, Store};
+use strew_protocol::calls::{Call, Fault};
+use strew_protocol::{
+    Digest, Error, Group, GroupId, GroupState, Label, ObjectName, Part, PeerId, Result, Shape,
+    Share,
+};
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::coding::slice_of;
+use super::waits::Window;
+use super::{Coder, Kernel};
+use crate::catalog::OpenWrite;
+use crate::net::{CallError, Net};
+
+/// Long, since a dead link is found by its silence and not by this.
+const CALL_TIMEOUT: Duration = Duration::from_secs(120);
+/// A holder is left behind once it has taken this many times as long as half the others, and this
+/// long at least.
+const STRAGGLER_FACTOR: u32 = 4;
+const STRAGGLER_FLOOR: Duration = Duration::from_secs(2);
+
+/// Why a holder did not get its group.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Failure {
+    #[error("it has no room")]
+    Full,
+    #[error("it is much slower than the others")]
+    Slow,
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// How a part reaches its holders.
+#[derive(Clone)]
+pub struct Courier {
+    pub net: Arc<Net>,
+    /// Whether to wait for a straggler, because no other holder can take its place.
+    pub patient: bool,
+}
+
+/// The groups that reached their holders' disks, and the holders that failed.
+pub struct Delivered {
+    pub part: Part,
+    pub failures: Vec<(PeerId, Failure)>,
+}
+
+/// One group on its way.
+struct Target {
+    id: GroupId,
+    share: Share,
+    hashes: Vec<u8>,
+    /// Content that is kept back to travel with the label.
+    tail: Vec<Bytes>,
+    failure: Option<Failure>,
+}
+
+/// Each live target's hash of one stripe, or its failure, and how long the stripe took.
+type Sent = (Vec<(usize, Result<Digest, Failure>)>, Duration);
+
+/// A part on its way.
+pub struct Upload {
+    courier: Courier,
+    coder: Arc<Coder>,
+    need: u8,
+    targets: Vec<Target>,
+    size: u64,
+    sending: VecDeque<AbortOnDropHandle<Result<Sent>>>,
+    window: Window,
+}
+
+impl Upload {
+    pub fn new(courier: Courier, write: &OpenWrite, need: u8, shares: &[Share]) -> Self {
+        let coder = Arc::new(Coder::new(
+            need,
+            shares.iter().map(|share| share.fragments),
+            Kernel::detect(),
+        ));
+        let target = |&share| Target {
+            id: write.new_group(),
+            share,
+            hashes: Vec::new(),
+            tail: Vec::new(),
+            failure: None,
+        };
+        let stripe_bytes = Shape::new(0, need).full_stripe_bytes();
+        let window = Window::new(if need == 1 { stripe_bytes } else { stripe_bytes * 3 / 2 });
+        Self {
+            courier,
+            coder,
+            need,
+            targets: shares.iter().map(target).collect(),
+            size: 0,
+            sending: VecDeque::new(),
+            window,
+        }
+    }
+
+    /// The bytes that [`Self::push`] takes at a time. Only the last stripe may be shorter.
+    pub fn stripe_bytes(&self) -> usize {
+        Shape::new(0, self.need).full_stripe_bytes() as usize
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Takes a whole small part, which then needs one call to each holder.
+    pub fn load(&mut self, bytes: &Bytes) -> Result<()> {
+        let shape = Shape::new(bytes.len() as u64, self.need);
+        for stripe in (0..shape.stripes()).map(|stripe| shape.stripe_range(stripe)) {
+            let fragments =
+                self.coder.encode(bytes.slice(stripe.start as usize..stripe.end as usize))?;
+            let slices = hashed_slices(&fragments, self.targets.iter().map(|target| target.share));
+            for (target, (slice, hash)) in self.targets.iter_mut().zip(slices) {
+                target.hashes.extend(hash.0);
+                target.tail.push(slice);
+            }
+        }
+        self.size = shape.size();
+        Ok(())
+    }
+
+    /// Has every holder set aside its room for a part of `size`, before any input is spent on it.
+    pub async fn reserve(&mut self, name: &ObjectName, size: u64) -> Vec<(PeerId, Failure)> {
+        let shape = Shape::new(size, self.need);
+        let calls = self.live().map(|(at, Target { id, share, .. })| {
+            let reserve = Reserve {
+                group: *id,
+                name: name.clone(),
+                bytes: shape.group_bytes(share.fragments.count()),
+            };
+            (at, share.holder, reserve, Bytes::new())
+        });
+        let failures = self.courier.call_all(calls.collect()).await;
+        self.fail(failures);
+        self.failures()
+    }
+
+    /// Starts a stripe on its way, once the window has room.
+    pub async fn push(&mut self, stripe: Bytes) -> Result<()> {
+        while self.sending.len() >= self.window.size() {
+            self.collect_oldest().await?;
+        }
+        let index = self.size / self.stripe_bytes() as u64;
+        self.size += stripe.len() as u64;
+        let shape = Shape::new(self.size, self.need);
+        let live: Vec<_> = self.live().map(|(at, target)| (at, target.id, target.share)).collect();
+        let (courier, coder) = (self.courier.clone(), self.coder.clone());
+        let sending = tokio::spawn(async move {
+            let began = Instant::now();
+            let slices =
+                hashed_slices(&coder.encode(stripe)?, live.iter().map(|&(.., share)| share));
+            let mut results: Vec<_> =
+                live.iter().zip(&slices).map(|(&(at, ..), &(_, hash))| (at, Ok(hash))).collect();
+            let calls = live.into_iter().zip(slices).map(|((at, group, share), (slice, _))| {
+                (
+                    at,
+                    share.holder,
+                    Append {
+                        group,
+                        offset: shape.slice_range(index, share.fragments.count()).start,
+                    },
+                    slice,
+                )
+            });
+            results.extend(
+                courier
+                    .call_all(calls.collect())
+                    .await
+                    .into_iter()
+                    .map(|(at, failure)| (at, Err(failure))),
+            );
+            Ok((results, began.elapsed()))
+        });
+        self.sending.push_back(AbortOnDropHandle::new(sending));
+        Ok(())
+    }
+
+    /// Has the holders sync their groups. `label` makes their label from the row of new groups.
+    pub async fn finish(mut self, label: impl FnOnce(Part) -> Label) -> Result<Delivered> {
+        while !self.sending.is_empty() {
+            self.collect_oldest().await?;
+        }
+        let label = label(self.part());
+        let calls = self.live().map(|(at, target)| {
+            let hashes =
+                (label.part.shape.stripes() > 1).then(|| Bytes::copy_from_slice(&target.hashes));
+            let tail = match (&target.tail[..], hashes) {
+                ([only], None) => only.clone(),
+                (slices, hashes) => slices
+                    .iter()
+                    .chain(&hashes)
+                    .map(|piece| &piece[..])
+                    .collect::<Vec<_>>()
+                    .concat()
+                    .into(),
+            };
+            (at, target.share.holder, Store { group: target.id, label: label.clone() }, tail)
+        });
+        let failures = self.courier.call_all(calls.collect()).await;
+        self.fail(failures);
+        Ok(Delivered { part: self.part(), failures: self.failures() })
+    }
+
+    /// The row of the groups that have not failed.
+    pub fn part(&self) -> Part {
+        let group = |(_, target): (usize, &Target)| {
+            let Share { holder, fragments } = target.share;
+            Group {
+                id: target.id,
+                holder,
+                fragments,
+                digest: Digest::of(&target.hashes),
+                state: GroupState::Whole,
+            }
+        };
+        Part { shape: Shape::new(self.size, self.need), groups: self.live().map(group).collect() }
+    }
+
+    /// How many distinct fragments of each stripe are still on their way.
+    pub fn live_fragments(&self) -> u32 {
+        self.live().fold(0, |bits, (_, target)| bits | target.share.fragments.bits()).count_ones()
+    }
+
+    pub fn failures(&self) -> Vec<(PeerId, Failure)> {
+        self.targets
+            .iter()
+            .filter_map(|target| Some((target.share.holder, target.failure.clone()?)))
+            .collect()
+    }
+
+    async fn collect_oldest(&mut self) -> Result<()> {
+        let Some(oldest) = self.sending.pop_front() else { return Ok(()) };
+        let (results, took) = oldest.await.map_err(Error::other)??;
+        self.window.observe(took);
+        for (at, result) in results {
+            match result {
+                Ok(hash) => self.targets[at].hashes.extend(hash.0),
+                Err(failure) => self.fail(vec![(at, failure)]),
+            }
+        }
+        Ok(())
+    }
+
+    fn live(&self) -> impl Iterator<Item = (usize, &Target)> {
+        self.targets.iter().enumerate().filter(|(_, target)| target.failure.is_none())
+    }
+
+    fn fail(&mut self, failures: Vec<(usize, Failure)>) {
+        for (at, failure) in failures {
+            self.targets[at].failure.get_or_insert(failure);
+        }
+    }
+}
+
+impl Courier {
+    /// Makes the calls at once, and gives those that failed.
+    async fn call_all<C: Call<Reply = ()>>(
+        &self,
+        calls: Vec<(usize, PeerId, C, Bytes)>,
+    ) -> Vec<(usize, Failure)> {
+        let began = Instant::now();
+        // This peer's own disk says nothing about how quick its links are.
+        let is_remote = |holder: PeerId| holder != self.net.me();
+        let half = calls.iter().filter(|call| is_remote(call.1)).count().div_ceil(2).max(1);
+        let mut waiting: Vec<usize> = calls.iter().map(|call| call.0).collect();
+        let calling = calls.into_iter().map(|(at, holder, call, payload)| async move {
+            (at, holder, self.net.exchange(holder, &call, payload, CALL_TIMEOUT).await)
+        });
+        let mut calling: FuturesUnordered<_> = calling.collect();
+        let (mut failures, mut done, mut cutoff) = (Vec::new(), 0, began + 2 * CALL_TIMEOUT);
+        while let Ok(Some((at, holder, result))) =
+            tokio::time::timeout_at(cutoff, calling.next()).await
+        {
+            waiting.retain(|&other| other != at);
+            match result {
+                Ok(_) if is_remote(holder) && !self.patient => {
+                    done += 1;
+                    if done == half {
+                        cutoff = Instant::now()
+                            + STRAGGLER_FLOOR.max(began.elapsed() * STRAGGLER_FACTOR);
+                    }
+                }
+                Ok(_) => {}
+                Err(CallError::Fault(Fault::Full)) => failures.push((at, Failure::Full)),
+                Err(error) => failures.push((at, Failure::Failed(error.to_string()))),
+            }
+        }
+        failures.extend(waiting.into_iter().map(|at| (at, Failure::Slow)));
+        failures
+    }
+}
+
+/// Each share's slice and its hash. Replicas are hashed once.
+fn hashed_slices(fragments: &[Bytes], shares: impl Iterator<Item = Share>) -> Vec<(Bytes, Digest)> {
+    let mut slices: Vec<(Bytes, Digest)> = Vec::new();
+    let mut previous = None;
+    for share in shares {
+        let same = slices.last().filter(|_| previous == Some(share.fragments)).cloned();
+        slices.push(same.unwrap_or_else(|| {
+            let slice = slice_of(fragments, share.fragments);
+            (slice.clone(), Digest::of(&slice))
+        }));
+        previous = Some(share.fragments);
+    }
+    slices
+}

@@ -1,0 +1,155 @@
+//! A holder asks the catalog what became of the groups that it was sent.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use strew_protocol::calls::leader::{Fate, Settle};
+use strew_protocol::limits::MAX_BATCH_GROUPS;
+use strew_protocol::{BucketName, GroupId, Name, ObjectName, Result};
+use tokio::time::Instant;
+
+use crate::catalog::Catalogs;
+use crate::disk::{Chores, Groups};
+use crate::membership::Roster;
+use crate::net::{Net, Subject};
+use crate::tasks::Deadline;
+
+/// Long enough for a writer to commit, so that most groups are asked about once.
+const GATHER: Duration = Duration::from_millis(200);
+/// A group that stays uncommitted this long has its writer asked whether it still wants it.
+const OVERDUE_AFTER: Duration = Duration::from_secs(2);
+/// Tombstones are in no hurry, and may wait long for a holder that is down.
+const TOMBSTONES_EVERY: Duration = Duration::from_secs(8);
+const ASK_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct Settler {
+    pub groups: Arc<Groups>,
+    pub catalogs: Arc<Catalogs>,
+    pub roster: Arc<Roster>,
+    pub net: Arc<Net>,
+}
+
+/// What one pass leaves for the next.
+#[derive(Default)]
+struct Leftovers {
+    /// The groups that were pending when their writers were last asked.
+    pending: HashSet<GroupId>,
+    tombstone: Option<ObjectName>,
+    announced: BTreeSet<BucketName>,
+}
+
+impl Settler {
+    pub async fn run(self) {
+        let mut left = Leftovers::default();
+        let (mut writers_asked, mut tombstones_asked) = (Instant::now(), Instant::now());
+        loop {
+            let is_due = |last: &mut Instant, every| {
+                (last.elapsed() >= every).then(|| *last = Instant::now()).is_some()
+            };
+            let (overdue, tombstones) = (
+                is_due(&mut writers_asked, OVERDUE_AFTER),
+                is_due(&mut tombstones_asked, TOMBSTONES_EVERY),
+            );
+            let unfinished =
+                self.pass(&mut left, overdue, tombstones).await.unwrap_or_else(|error| {
+                    tracing::debug!("could not settle groups: {error:#}");
+                    true
+                });
+            let pause = if unfinished { OVERDUE_AFTER / 2 } else { 4 * TOMBSTONES_EVERY };
+            drop(tokio::time::timeout(pause, self.groups.unsettled.notified()).await);
+            tokio::time::sleep(GATHER).await;
+        }
+    }
+
+    /// Asks about every unsettled group, and says whether anything is left to ask about.
+    async fn pass(
+        &self,
+        left: &mut Leftovers,
+        ask_writers: bool,
+        mut with_tombstones: bool,
+    ) -> Result<bool> {
+        let (mut after, mut pending, mut unfinished) = (None, HashSet::new(), false);
+        loop {
+            let mut chores = self.groups.chores(after, left.tombstone.clone()).await?;
+            unfinished |= !chores.tombstones.is_empty() || left.tombstone.is_some();
+            if with_tombstones {
+                let full = chores.tombstones.len() == MAX_BATCH_GROUPS;
+                left.tombstone =
+                    chores.tombstones.last().filter(|_| full).map(|(name, _)| name.clone());
+            } else {
+                chores.tombstones.clear();
+            }
+            let more_groups = chores.groups.len() == MAX_BATCH_GROUPS;
+            after = chores.groups.last().map(|&(id, _)| id).or(after);
+            let overdue =
+                ask_writers && chores.groups.iter().any(|(id, _)| left.pending.contains(id));
+            let (waiting, dropped_tombstones) = self.ask(chores, overdue).await?;
+            unfinished |= !waiting.is_empty();
+            pending.extend(
+                waiting.into_iter().take((16 * MAX_BATCH_GROUPS).saturating_sub(pending.len())),
+            );
+            // Pages that a silent holder pins are walked one to a pass, so that they cost little.
+            with_tombstones &= dropped_tombstones && left.tombstone.is_some();
+            if !more_groups && !with_tombstones {
+                break;
+            }
+        }
+        if ask_writers {
+            left.pending = pending;
+        }
+        self.announce(&mut left.announced).await?;
+        Ok(unfinished)
+    }
+
+    /// Gives the groups that are still waiting, and whether any tombstone could go.
+    async fn ask(&self, chores: Chores, overdue: bool) -> Result<(Vec<GroupId>, bool)> {
+        let (mut by_zone, mut waiting) = (BTreeMap::<Name, Settle>::new(), Vec::new());
+        let nothing = || Settle { groups: Vec::new(), overdue, tombstones: Vec::new() };
+        for (id, question) in chores.groups {
+            match self.roster.home(&question.bucket) {
+                Some(zone) => {
+                    by_zone.entry(zone).or_insert_with(nothing).groups.push((id, question.epoch))
+                }
+                None => waiting.push(id),
+            }
+        }
+        for tombstone in chores.tombstones {
+            if let Some(zone) = self.roster.home(&tombstone.0.bucket) {
+                by_zone.entry(zone).or_insert_with(nothing).tombstones.push(tombstone);
+            }
+        }
+        let (mut fates, mut confirmed) = (Vec::new(), Vec::new());
+        for (zone, settle) in by_zone {
+            let ids = settle.groups.iter().map(|&(id, _)| id);
+            match self.catalogs.ask(&zone, &settle, Deadline::after(ASK_TIMEOUT)).await {
+                Ok(answer) if answer.epoch >= self.roster.epoch(&zone) => {
+                    fates.extend(ids.zip(answer.fates));
+                    let verdicts = settle.tombstones.into_iter().zip(answer.confirmed);
+                    confirmed.extend(
+                        verdicts.filter_map(|(tombstone, is_confirmed)| {
+                            is_confirmed.then_some(tombstone)
+                        }),
+                    );
+                }
+                _ => waiting.extend(ids),
+            }
+        }
+        waiting.extend(fates.extract_if(.., |(_, fate)| *fate == Fate::Pending).map(|(id, _)| id));
+        let dropped_tombstones = !confirmed.is_empty();
+        if dropped_tombstones || !fates.is_empty() {
+            self.groups.settle(fates, confirmed).await?;
+        }
+        Ok((waiting, dropped_tombstones))
+    }
+
+    /// Keeps the index's list of this peer's buckets true.
+    async fn announce(&self, announced: &mut BTreeSet<BucketName>) -> Result<()> {
+        let held: BTreeSet<_> = self.groups.buckets().await?.into_iter().collect();
+        for bucket in held.symmetric_difference(announced) {
+            self.net.announce(Subject::HolderOf(bucket.clone()), held.contains(bucket)).await;
+        }
+        *announced = held;
+        Ok(())
+    }
+}

@@ -1,0 +1,139 @@
+//! Raft's messages and log entries, in types of our own so that no library upgrade can alter them.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::command::Batch;
+use crate::{Epoch, SeatId};
+
+calls! {
+    60 Urgent: To<AppendEntries> => Appended;
+    61 Urgent: To<RequestVote> => Voted;
+    62 Write: To<SnapshotPage> => ();
+    63 Catalog: To<InstallSnapshot> => Vote;
+    64 Urgent: To<TransferLeader> => ();
+    65 Catalog: TakeSeat => SeatId;
+    66 Catalog: To<LeaveSeat> => ();
+}
+
+/// Addresses a message to one incarnation of a manager, in one epoch. Any other refuses it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct To<M> {
+    pub seat: u32,
+    pub epoch: Epoch,
+    pub message: M,
+}
+
+/// A term and a candidate, and whether a majority accepted them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Vote(pub u64, pub SeatId, pub bool);
+
+/// A term, its leader and an index.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LogId(pub u64, pub SeatId, pub u64);
+
+/// Who votes (two sets while that changes), and who only follows.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    pub voters: Vec<Vec<SeatId>>,
+    pub learners: Vec<SeatId>,
+}
+
+/// One entry of the log.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    pub id: LogId,
+    pub content: Content,
+}
+
+/// What an [`Entry`] holds.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Content {
+    Blank,
+    Batch(Arc<Batch>),
+    Membership(Membership),
+}
+
+/// How far a catalog has applied its log.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub applied: Option<LogId>,
+    pub membership_at: Option<LogId>,
+    pub membership: Membership,
+}
+
+/// Replicates entries; with none, a heartbeat.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct AppendEntries {
+    pub vote: Vote,
+    pub previous: Option<LogId>,
+    pub entries: Vec<Entry>,
+    pub commit: Option<LogId>,
+}
+
+/// The answer to [`AppendEntries`].
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Appended {
+    All,
+    Through(Option<LogId>),
+    Conflict,
+    HigherVote(Vote),
+}
+
+/// Asks for a vote, or with `trial` only whether one would be given.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct RequestVote {
+    pub vote: Vote,
+    pub last: Option<LogId>,
+    pub trial: bool,
+    pub handover: bool,
+}
+
+/// The answer to [`RequestVote`].
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Voted {
+    pub vote: Vote,
+    pub granted: bool,
+    pub last: Option<LogId>,
+}
+
+/// Some rows of a snapshot. Pages are numbered from 0 and sent in order.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct SnapshotPage {
+    pub transfer: u64,
+    pub number: u64,
+    pub rows: Vec<(Bytes, Bytes)>,
+}
+
+/// Replaces a catalog with the pages that were sent.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct InstallSnapshot {
+    pub transfer: u64,
+    pub pages: u64,
+    pub vote: Vote,
+    pub progress: Progress,
+}
+
+/// A leader that is stepping down names its successor.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct TransferLeader {
+    pub vote: Vote,
+    pub successor: SeatId,
+    pub last: Option<LogId>,
+}
+
+/// Asks a peer to open a catalog, so that it can become a manager.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct TakeSeat {
+    pub epoch: Epoch,
+}
+
+/// Tells a former manager that the log has dropped it, as of this index.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct LeaveSeat {
+    pub since: u64,
+}

@@ -1,0 +1,126 @@
+//! Calls that a program makes of its own peer, in-process or through the local socket.
+//!
+//! On the socket one call runs at a time. [`Put`] is followed by [`Chunk`] frames before its reply;
+//! [`Get`]'s reply is followed by them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::leader::{List, Page};
+use crate::command::Condition;
+use crate::report::{BucketInfo, ObjectInfo, Status};
+use crate::{Error, Metadata, ObjectName, Policy, Version};
+
+calls! {
+    100 Write: Within<Put> => ObjectInfo;
+    101 Read: Within<Get> => Opened;
+    102 Catalog: Within<Stat> => ObjectInfo;
+    103 Catalog: Within<List> => Page;
+    104 Catalog: Within<Delete> => Version;
+    105 Catalog: Within<UpdateMeta> => ObjectInfo;
+    106 Catalog: Within<Buckets> => Vec<BucketInfo>;
+    107 Catalog: Within<ReportStatus> => Status;
+    108 Catalog: Within<NewInvite> => String;
+}
+
+/// A request, and how long it may retry while the cluster is unavailable.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Within<R> {
+    pub timeout: Duration,
+    pub request: R,
+}
+
+/// The message of a frame in a stream of object bytes.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Chunk {
+    /// The payload holds the next bytes.
+    Bytes,
+    /// Only this ends a stream well, so a cut connection cannot pass for a short object.
+    End,
+    Failed(Error),
+}
+
+/// Writes an object.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Put {
+    pub name: ObjectName,
+    pub size: Option<u64>,
+    pub policy: Policy,
+    pub meta: Metadata,
+    pub condition: Condition,
+}
+
+/// Reads an object.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Get {
+    pub name: ObjectName,
+    pub range: Option<ByteRange>,
+}
+
+/// Some of an object's bytes, as in HTTP.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ByteRange {
+    /// From the first to the last, both included. The last may lie past the end.
+    Between(u64, u64),
+    /// This many from the end.
+    Last(u64),
+}
+
+impl ByteRange {
+    /// The bytes that it selects from an object of `size`, if there are any.
+    pub fn within(self, size: u64) -> Option<std::ops::Range<u64>> {
+        let range = match self {
+            Self::Between(first, last) => first..last.saturating_add(1).min(size),
+            Self::Last(count) => size.saturating_sub(count)..size,
+        };
+        (!range.is_empty()).then_some(range)
+    }
+}
+
+/// The object that a [`Get`] found, and which of its bytes follow.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Opened {
+    pub info: ObjectInfo,
+    pub range: std::ops::Range<u64>,
+}
+
+/// Describes an object.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Stat {
+    pub name: ObjectName,
+}
+
+/// Deletes an object.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Delete {
+    pub name: ObjectName,
+    pub condition: Condition,
+}
+
+/// Changes an object's metadata.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct UpdateMeta {
+    pub name: ObjectName,
+    /// `None` removes the name.
+    pub changes: BTreeMap<String, Option<String>>,
+    pub if_meta_version: Option<Version>,
+}
+
+/// Lists the buckets.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Buckets {}
+
+/// Describes the cluster.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ReportStatus {}
+
+/// Makes an invite.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct NewInvite {
+    pub valid_for: Duration,
+    pub uses: Option<u32>,
+}

@@ -1,0 +1,158 @@
+//! Calls that a zone's leader answers.
+
+use serde::{Deserialize, Serialize};
+
+use crate::admission::{Admitted, Application};
+use crate::command::{Outcome, Proposal};
+use crate::report::Listed;
+use crate::{
+    BucketName, Epoch, GroupId, Header, Key, Layout, Manifest, ObjectName, Part, PeerId, PeerState,
+    Policy, Registry, Seats, Signed, Version,
+};
+
+calls! {
+    40 Catalog: Proposal => Outcome;
+    41 Catalog: Lookup => Option<Found>;
+    42 Catalog: List => Page;
+    43 Catalog: Place => Placement;
+    44 Catalog: Complete => Placement;
+    45 Catalog: Settle => Settlement;
+    46 Catalog: Survey => ZoneReport;
+    47 Catalog: FetchRegistry => Option<Signed<Registry>>;
+    48 Catalog: Application => Admitted;
+}
+
+/// Reads a manifest, linearizably.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Lookup {
+    pub name: ObjectName,
+}
+
+/// A manifest, and which of its holders the leader does not hear from.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Found {
+    pub manifest: Manifest,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub absent: Vec<(PeerId, PeerState)>,
+}
+
+/// Reads one page of a bucket's keys, linearizably.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct List {
+    pub bucket: BucketName,
+    pub prefix: String,
+    pub after: Option<Key>,
+    pub limit: u32,
+}
+
+/// Objects in byte order of key.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Page {
+    pub objects: Vec<Listed>,
+    pub more: bool,
+}
+
+/// Asks where a new object, or the rest of one, should go.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Place {
+    pub name: ObjectName,
+    /// The bytes still to write, as far as the writer knows.
+    pub size: u64,
+    pub policy: Policy,
+    /// Holders of the object's earlier parts.
+    pub prefer: Vec<PeerId>,
+    /// Peers that have failed this writer.
+    pub avoid: Vec<PeerId>,
+}
+
+/// Asks which shares to add so that an object with these layouts meets its policy.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Complete {
+    pub name: ObjectName,
+    /// Each distinct layout, with the object bytes that have it.
+    pub layouts: Vec<(Layout, u64)>,
+    pub policy: Policy,
+    pub avoid: Vec<PeerId>,
+}
+
+/// Where groups should be.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Placement {
+    pub epoch: Epoch,
+    /// One for [`Place`]; for [`Complete`], those that it gave, with shares added at their ends.
+    pub layouts: Vec<Layout>,
+    /// Whether they fall short of the target, as only the default policy may.
+    pub short: bool,
+}
+
+/// A holder asks what became of its groups, and which tombstones it may drop.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Settle {
+    /// Each with the epoch that placed it.
+    pub groups: Vec<(GroupId, Epoch)>,
+    /// Whether they have waited long enough to ask their writers.
+    pub overdue: bool,
+    pub tombstones: Vec<(ObjectName, Version)>,
+}
+
+/// The answers to a [`Settle`], in its order.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Settlement {
+    pub epoch: Epoch,
+    pub fates: Vec<Fate>,
+    /// Whether every holder has confirmed the delete.
+    pub confirmed: Vec<bool>,
+}
+
+/// What the catalog says of a group.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fate {
+    /// A manifest names it.
+    Live(Box<Row>),
+    /// Its write may yet commit.
+    Pending,
+    /// Its write is over, and no manifest names it or ever will.
+    Discard,
+    /// It is from before a recovery, so the catalog cannot tell.
+    Unknown,
+}
+
+/// One part of a committed object.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Row {
+    pub name: ObjectName,
+    pub header: Header,
+    pub index: u32,
+    pub part: Part,
+}
+
+/// Asks how a zone is doing.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Survey {}
+
+/// A zone as its leader sees it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ZoneReport {
+    pub seats: Seats,
+    pub leader: PeerId,
+    pub peers: Vec<PeerReport>,
+    pub objects: u64,
+    pub bytes: u64,
+    pub under_target: u64,
+}
+
+/// A peer as its leader sees it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct PeerReport {
+    pub id: PeerId,
+    pub state: PeerState,
+    pub used: u64,
+    pub room: u64,
+}
+
+/// Reads the registry, linearizably, unless the caller has it already.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct FetchRegistry {
+    pub have: Version,
+}

@@ -1,0 +1,37 @@
+//! What Strew peers say to each other and keep on disk: ids, manifests, calls, limits and framing.
+//!
+//! Nothing here does IO. Values are checked as they are decoded, so a type's rules hold wherever
+//! it came from.
+
+pub mod admission;
+pub mod calls;
+pub mod command;
+pub mod encoding;
+pub mod frame;
+pub mod limits;
+pub mod report;
+pub mod typed;
+
+mod error;
+mod heartbeat;
+mod ids;
+mod invite;
+mod manifest;
+mod names;
+mod policy;
+mod registry;
+mod shape;
+
+pub use error::{Error, ErrorKind, Result};
+pub use heartbeat::{Heartbeat, PeerState};
+pub use ids::{
+    Digest, Epoch, GroupId, PeerId, PublicKey, Run, SeatId, Signature, Version, WriteId,
+};
+pub use invite::Invite;
+pub use manifest::{Group, GroupState, Header, Label, Layout, Manifest, Metadata, Part, Share};
+pub use names::{Address, BucketName, Key, Name, ObjectName, printable};
+pub use policy::{Code, Policy, Reliability};
+pub use registry::{
+    BucketRecord, Member, Profile, Registry, Rights, Role, Seats, Signed, Standing,
+};
+pub use shape::{Fragments, Shape};

@@ -1,0 +1,54 @@
+//! The limits that peers must agree on.
+
+/// One kibibyte.
+pub const KIB: usize = 1024;
+/// One mebibyte.
+pub const MIB: usize = 1024 * KIB;
+
+/// The wire version that this release speaks.
+pub const WIRE_VERSION: u16 = 1;
+/// The oldest wire version that this release still talks to.
+pub const OLDEST_WIRE_VERSION: u16 = 1;
+/// The disk format that this release writes.
+pub const DISK_FORMAT: u8 = 1;
+
+/// The longest key, as in S3.
+pub const MAX_KEY_BYTES: usize = 1024;
+/// The most that an object's metadata names and values add up to.
+pub const MAX_METADATA_BYTES: usize = 8 * KIB;
+/// The longest name of a peer, zone or domain.
+pub const MAX_NAME_BYTES: usize = 63;
+/// The largest object: its manifest must fit one message.
+pub const MAX_OBJECT_BYTES: u64 = 256 << 30;
+/// The most groups in one object, for the same reason.
+pub const MAX_OBJECT_GROUPS: usize = 65_536;
+/// The largest part.
+pub const MAX_PART_BYTES: u64 = 64 << 20;
+/// The most object bytes in one stripe.
+pub const MAX_STRIPE_BYTES: usize = MIB;
+/// The most fragments in one stripe.
+pub const MAX_FRAGMENTS: u8 = 128;
+/// The most replicas that a policy may ask for.
+pub const MAX_REPLICAS: u8 = 32;
+
+/// The most members in a cluster: the registry must fit one message.
+pub const MAX_MEMBERS: usize = 4096;
+/// The most buckets in a cluster, for the same reason.
+pub const MAX_BUCKETS: usize = 4096;
+/// The most invites that are open at once.
+pub const MAX_INVITES: usize = 4096;
+/// The most addresses kept for one peer.
+pub const MAX_ADDRESSES: usize = 8;
+
+/// The largest CBOR message in a frame.
+pub const MAX_MESSAGE_BYTES: usize = 8 * MIB;
+/// The largest raw payload in a frame.
+pub const MAX_PAYLOAD_BYTES: usize = 2 * MIB;
+/// The largest message from someone who has not yet shown that they are a member.
+pub const MAX_STRANGER_BYTES: usize = 8 * KIB;
+/// The most rows in one page of a listing.
+pub const MAX_PAGE_ROWS: usize = 1000;
+/// The most groups that one call asks or tells about.
+pub const MAX_BATCH_GROUPS: usize = 256;
+/// The most writes that one peer has under way.
+pub const MAX_OPEN_WRITES: usize = 512;

@@ -1,0 +1,188 @@
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::encoding::is_default;
+use crate::limits::{MAX_METADATA_BYTES, MAX_OBJECT_BYTES};
+use crate::{
+    Digest, Epoch, Error, Fragments, GroupId, ObjectName, PeerId, Policy, Result, Shape, Version,
+    WriteId,
+};
+
+/// An object as the catalog knows it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub header: Header,
+    pub parts: Vec<Part>,
+}
+
+impl Manifest {
+    /// Whether the rows add up to the header, and each can be read.
+    pub fn is_sound(&self) -> bool {
+        self.header.size <= MAX_OBJECT_BYTES
+            && !self.parts.is_empty()
+            && self.parts.len() == self.header.parts as usize
+            && self.parts.iter().map(|part| part.shape.size()).sum::<u64>() == self.header.size
+            && self.parts.iter().all(|part| part.layout().is_readable())
+    }
+}
+
+/// What is true of an object as a whole.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Header {
+    pub write: WriteId,
+    /// Zero until the write is committed.
+    pub version: Version,
+    pub meta_version: Version,
+    /// When the write was committed, by the zone's clock. For people: nothing is ordered by it.
+    pub time_ms: u64,
+    pub size: u64,
+    pub parts: u32,
+    pub blake3: Option<Digest>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub meta: Metadata,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub policy: Policy,
+}
+
+/// A user's names and values for an object, 8 KiB at most.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "BTreeMap<String, String>")]
+pub struct Metadata(BTreeMap<String, String>);
+
+impl std::ops::Deref for Metadata {
+    type Target = BTreeMap<String, String>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl TryFrom<BTreeMap<String, String>> for Metadata {
+    type Error = Error;
+
+    fn try_from(pairs: BTreeMap<String, String>) -> Result<Self> {
+        let bytes: usize = pairs.iter().map(|(name, value)| name.len() + value.len()).sum();
+        if bytes > MAX_METADATA_BYTES {
+            return Err(Error::refused(format!("the metadata has {bytes} bytes"))
+                .note(format!("shorten its names and values to {MAX_METADATA_BYTES} in all")));
+        }
+        if pairs.contains_key("") {
+            return Err(Error::invalid("a metadata name is empty").note("write NAME=VALUE"));
+        }
+        Ok(Self(pairs))
+    }
+}
+
+/// One row of a manifest.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Part {
+    pub shape: Shape,
+    pub groups: Vec<Group>,
+}
+
+impl Part {
+    /// Who holds which fragments, counting whole groups only.
+    pub fn layout(&self) -> Layout {
+        let whole = self.groups.iter().filter(|group| group.state == GroupState::Whole);
+        let mut shares: Vec<_> = whole.map(Group::share).collect();
+        shares.sort_unstable();
+        Layout { need: self.shape.need(), shares }
+    }
+
+    /// The fragment bytes on all holders.
+    pub fn stored_bytes(&self) -> u64 {
+        self.groups.iter().map(|group| self.shape.group_bytes(group.fragments.count())).sum()
+    }
+
+    /// The group with this id.
+    pub fn group(&self, id: GroupId) -> Option<&Group> {
+        self.groups.iter().find(|group| group.id == id)
+    }
+}
+
+/// The fragments of one part on one holder.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Group {
+    pub id: GroupId,
+    pub holder: PeerId,
+    pub fragments: Fragments,
+    /// The hash of its slices' hashes.
+    pub digest: Digest,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub state: GroupState,
+}
+
+impl Group {
+    /// Its place in the part's layout.
+    pub fn share(&self) -> Share {
+        Share { holder: self.holder, fragments: self.fragments }
+    }
+}
+
+/// Whether a group counts towards its part's reliability.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum GroupState {
+    #[default]
+    Whole,
+    /// Its holder found it altered or missing. It stays listed, since its other stripes may be
+    /// needed to mend the part.
+    Damaged,
+}
+
+/// Who holds, or is to hold, which fragments of a part.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Layout {
+    pub need: u8,
+    pub shares: Vec<Share>,
+}
+
+impl Layout {
+    /// Whether the shares together rebuild a stripe.
+    pub fn is_readable(&self) -> bool {
+        self.fragment_bits().count_ones() >= u32::from(self.need)
+    }
+
+    /// The fragments that some share holds, as a set of bits.
+    pub fn fragment_bits(&self) -> u128 {
+        self.shares.iter().fold(0, |bits, share| bits | share.fragments.bits())
+    }
+
+    /// How many fragments of each stripe are stored, repeats included.
+    pub fn fragments(&self) -> u32 {
+        self.shares.iter().map(|share| u32::from(share.fragments.count())).sum()
+    }
+
+    /// The holders, in the order of their shares.
+    pub fn holders(&self) -> impl Iterator<Item = PeerId> + '_ {
+        self.shares.iter().map(|share| share.holder)
+    }
+}
+
+/// One holder's place in a layout.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Share {
+    pub holder: PeerId,
+    pub fragments: Fragments,
+}
+
+/// What a holder keeps beside a group, so that it can be found and read with no catalog.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Label {
+    pub name: ObjectName,
+    /// Until the commit, `parts` is zero in every label but the last part's.
+    pub header: Header,
+    pub index: u32,
+    pub part: Part,
+    /// The epoch of the catalog that placed the group.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub epoch: Epoch,
+}
+
+impl Label {
+    /// Whether the holder has learnt that the write was committed.
+    pub fn is_committed(&self) -> bool {
+        self.header.version != Version::default()
+    }
+}

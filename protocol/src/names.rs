@@ -1,0 +1,194 @@
+use std::borrow::Cow;
+use std::fmt;
+use std::net::Ipv4Addr;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::limits::{MAX_KEY_BYTES, MAX_NAME_BYTES};
+use crate::{Error, Result};
+
+/// Defines a string type that holds only what `$check` accepts.
+macro_rules! checked_string {
+    ($(#[$doc:meta])* $name:ident, $check:ident) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[serde(try_from = "String")]
+        pub struct $name(String);
+
+        impl $name {
+            /// The exact text.
+            pub fn as_str(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = Error;
+
+            fn try_from(text: String) -> Result<Self> {
+                $check(&text)?;
+                Ok(Self(text))
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = Error;
+
+            fn from_str(text: &str) -> Result<Self> {
+                text.to_owned().try_into()
+            }
+        }
+
+        /// Control characters are escaped, so the text is safe to show in a terminal.
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(&printable(&self.0))
+            }
+        }
+    };
+}
+
+checked_string! {
+    /// A bucket's name, under S3's rules.
+    BucketName, check_bucket
+}
+checked_string! {
+    /// An object's key: any UTF-8 of 1 to 1,024 bytes, taken exactly.
+    Key, check_key
+}
+checked_string! {
+    /// The name of a peer, a zone or a domain.
+    Name, check_name
+}
+checked_string! {
+    /// Where a peer listens, as the text of a multiaddress.
+    Address, check_address
+}
+
+/// A bucket and a key in it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ObjectName {
+    pub bucket: BucketName,
+    pub key: Key,
+}
+
+impl fmt::Display for ObjectName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.bucket, self.key)
+    }
+}
+
+impl FromStr for ObjectName {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text.split_once('/') {
+            Some((bucket, key)) if !key.is_empty() => {
+                Ok(Self { bucket: bucket.parse()?, key: key.parse()? })
+            }
+            _ => Err(Error::invalid(format!("{} names no key", quoted(text)))
+                .note("write BUCKET/KEY, as in photos/cat.jpg")),
+        }
+    }
+}
+
+/// Escapes what a terminal would act on: control characters and changes of text direction.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    let acts =
+        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if !text.contains(acts) {
+        return text.into();
+    }
+    let escape = |c: char| if acts(c) { c.escape_default().to_string() } else { c.to_string() };
+    text.chars().map(escape).collect::<String>().into()
+}
+
+/// Quotes input for a message, cut short if it is long.
+pub(crate) fn quoted(text: &str) -> String {
+    match text.char_indices().nth(70) {
+        Some((cut, _)) => format!("\"{}…\"", printable(&text[..cut])),
+        None => format!("\"{}\"", printable(text)),
+    }
+}
+
+fn check_bucket(name: &str) -> Result<()> {
+    let edge = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    let broken_rule = if !name.chars().all(|c| edge(c) || c == '-' || c == '.') {
+        "use only lower-case letters, digits, hyphens and dots"
+    } else if !(3..=63).contains(&name.len()) {
+        "use 3 to 63 characters"
+    } else if !name.starts_with(edge) || !name.ends_with(edge) {
+        "begin and end it with a letter or a digit"
+    } else if name.contains("..") {
+        "put no two dots side by side"
+    } else if name.parse::<Ipv4Addr>().is_ok() {
+        "use a name that does not look like an IP address"
+    } else {
+        return Ok(());
+    };
+    Err(Error::invalid(format!("{} is not a valid bucket name", quoted(name))).note(broken_rule))
+}
+
+fn check_key(key: &str) -> Result<()> {
+    match key.len() {
+        0 => Err(Error::invalid("the key is empty").note("use 1 to 1,024 bytes")),
+        1..=MAX_KEY_BYTES => Ok(()),
+        bytes => Err(Error::invalid(format!("the key {} is too long", quoted(key)))
+            .note(format!("it has {bytes} bytes; shorten it to {MAX_KEY_BYTES} at most"))),
+    }
+}
+
+fn check_name(name: &str) -> Result<()> {
+    let plain = name.trim() == name && matches!(printable(name), Cow::Borrowed(_));
+    if plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {
+        return Ok(());
+    }
+    Err(Error::invalid(format!("{} is not a valid name", quoted(name))).note(format!(
+        "use 1 to {MAX_NAME_BYTES} bytes, with no control characters and no space at either end"
+    )))
+}
+
+fn check_address(address: &str) -> Result<()> {
+    if address.starts_with('/') && address.len() <= 300 {
+        return Ok(());
+    }
+    Err(Error::invalid(format!("{} is not a multiaddress", quoted(address)))
+        .note("write it as /ip4/192.0.2.7/tcp/7400"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bucket_names_follow_s3() {
+        for good in ["abc", "gate-cam", "a.b.c", "123"] {
+            assert!(good.parse::<BucketName>().is_ok(), "{good}");
+        }
+        for bad in ["ab", "Cam", "a_b", "-abc", "abc.", "a..b", "192.0.2.1", &"a".repeat(64)] {
+            assert!(bad.parse::<BucketName>().is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn keys_are_taken_exactly() {
+        for key in ["a", "a/b", "a//b", "../x", "/x", " "] {
+            let name: ObjectName = format!("cam/{key}").parse().unwrap();
+            assert_eq!(name.key.as_str(), key);
+        }
+    }
+
+    #[test]
+    fn the_key_limit_counts_bytes() {
+        assert!("é".repeat(512).parse::<Key>().is_ok());
+        let error = "é".repeat(513).parse::<Key>().unwrap_err();
+        assert!(error.to_string().contains("1026 bytes"), "{error}");
+    }
+
+    #[test]
+    fn a_key_cannot_drive_a_terminal() {
+        let key: Key = "a\x1b[2J\n\u{202e}é".parse().unwrap();
+        assert_eq!(key.to_string(), r"a\u{1b}[2J\n\u{202e}é");
+    }
+}

@@ -1,0 +1,160 @@
+use std::collections::BTreeMap;
+use std::fmt;
+use std::marker::PhantomData;
+use std::str::FromStr;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::encoding::is_default;
+use crate::names::quoted;
+use crate::{
+    Address, BucketName, Epoch, Error, Name, PeerId, PublicKey, Reliability, Result, Signature,
+    Version,
+};
+
+/// The cluster-wide facts that every peer caches.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Registry {
+    pub version: Version,
+    /// The zone whose catalog holds the registry.
+    pub zone: Name,
+    pub members: BTreeMap<PeerId, Member>,
+    pub buckets: BTreeMap<BucketName, BucketRecord>,
+}
+
+impl Registry {
+    /// The members that have not been removed.
+    pub fn current(&self) -> impl Iterator<Item = (PeerId, &Member)> {
+        let members = self.members.iter().map(|(&id, member)| (id, member));
+        members.filter(|(_, member)| member.standing != Standing::Removed)
+    }
+
+    /// The current members of one zone.
+    pub fn in_zone<'a>(&'a self, zone: &'a Name) -> impl Iterator<Item = (PeerId, &'a Member)> {
+        self.current().filter(move |(_, member)| member.zone == *zone)
+    }
+
+    /// A peer's name, or its id if it joined after this copy was made.
+    pub fn name_of(&self, peer: PeerId) -> String {
+        let member = self.members.get(&peer);
+        member.map_or_else(|| peer.to_string(), |member| member.profile.name.to_string())
+    }
+}
+
+/// A peer that was admitted.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub key: PublicKey,
+    pub zone: Name,
+    pub profile: Profile,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub rights: Rights,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub standing: Standing,
+}
+
+/// What a peer says about itself.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Profile {
+    pub name: Name,
+    pub role: Role,
+    /// `None` makes the peer its own domain.
+    pub domain: Option<Name>,
+    pub reliability: Reliability,
+    /// False if its capacity is zero.
+    pub holds: bool,
+    pub addresses: Vec<Address>,
+}
+
+/// What a member may do. Its invite fixes this for good.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rights {
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub admin: bool,
+}
+
+/// Whether a member is staying.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Standing {
+    #[default]
+    Active,
+    /// Its groups and its seat are moving to other peers.
+    Draining,
+    /// Gone for good. The record stays, so that the identity never returns.
+    Removed,
+}
+
+/// What kind of machine a peer is.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    /// A small device. It manages only where a zone has too few other peers.
+    Terminal,
+    /// A gateway or a server on site.
+    #[default]
+    Edge,
+    /// A distant server: the last resort for data.
+    Cloud,
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Terminal => "terminal",
+            Self::Edge => "edge",
+            Self::Cloud => "cloud",
+        })
+    }
+}
+
+impl FromStr for Role {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let roles = [Self::Terminal, Self::Edge, Self::Cloud];
+        roles
+            .into_iter()
+            .find(|role| role.to_string().eq_ignore_ascii_case(text.trim()))
+            .ok_or_else(|| {
+                Error::invalid(format!("{} is not a role", quoted(text)))
+                    .note("use terminal, edge or cloud")
+            })
+    }
+}
+
+/// What the cluster knows of a bucket.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct BucketRecord {
+    /// The zone whose catalog holds its manifests.
+    pub home: Name,
+}
+
+/// Who manages a zone. Peers pass this on to each other, and keep the newest.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Seats {
+    pub zone: Name,
+    pub epoch: Epoch,
+    /// The log index at which these managers took their seats.
+    pub since: u64,
+    pub managers: Vec<PeerId>,
+}
+
+impl Seats {
+    /// Greater for newer seats.
+    pub fn age(&self) -> (Epoch, u64) {
+        (self.epoch, self.since)
+    }
+}
+
+/// An encoded `T` with the cluster's signature. The bytes travel untouched, so fields that a newer
+/// release added survive the trip through an older one.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(bound = "")]
+pub struct Signed<T> {
+    pub bytes: Bytes,
+    pub signature: Signature,
+    #[serde(skip)]
+    pub content: PhantomData<fn() -> T>,
+}

@@ -1,0 +1,299 @@
+//! The command line's grammar and help.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use strew_node::{BucketName, Code, Error, Key, Policy, Reliability, Result};
+use strew_protocol::typed;
+
+use crate::options::RunOptions;
+
+const AFTER_HELP: &str = "\
+Getting started:
+  strew demo                        watch six peers keep a file through two failures
+  strew run --init                  found a cluster on this machine
+  strew invite                      print an invite, then on each other machine:
+  strew run --join INVITE
+  strew put cat.jpg photos/cat.jpg
+  strew get photos/cat.jpg
+
+Exit codes:
+  0 done   1 other failure   2 bad usage   3 not found   4 condition failed
+  5 unavailable, nothing changed   6 refused   7 outcome unknown";
+
+/// A peer-to-peer object store for fleets of small, unequal, unreliable machines.
+#[derive(Debug, Parser)]
+#[command(name = "strew", version, after_help = AFTER_HELP, max_term_width = 100)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub global: Global,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Options for every command")]
+pub struct Global {
+    /// The peer's data folder [default: the platform's, such as ~/.local/share/strew]
+    #[arg(long, global = true, env = "STREW_DIR", hide_env_values = true)]
+    pub dir: Option<PathBuf>,
+    /// Print JSON for programs
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// How long to wait out an election or a reconnection
+    #[arg(long, global = true, env = "STREW_TIMEOUT", hide_env_values = true)]
+    #[arg(value_name = "DURATION", default_value = "10s", value_parser = typed::duration)]
+    pub timeout: Duration,
+}
+
+impl Global {
+    pub fn folder(&self) -> Result<PathBuf> {
+        let platform =
+            || Some(directories::ProjectDirs::from("", "", "strew")?.data_local_dir().to_owned());
+        self.dir.clone().or_else(platform).ok_or_else(|| {
+            Error::invalid("this user has no home folder").note("name a data folder with --dir")
+        })
+    }
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Watch six local peers store a file, lose two holders, and read it back
+    Demo(Demo),
+    /// Run a peer
+    ///
+    /// Every option is also a key in DIR/strew.toml and a STREW_* variable. A flag beats a variable,
+    /// which beats the file. The name, role, domain, reliability, capacity and addresses are
+    /// remembered, so a later start need not repeat them.
+    Run(Box<RunOptions>),
+    /// Print an invite, with which other peers can join
+    Invite(Invite),
+    /// Show the peers, and whether the data is safe
+    Status,
+    /// Store a file, a folder or standard input
+    ///
+    /// With no policy an object aims for reliability 0.999, and settles for less, with a warning,
+    /// while too few peers are reachable. A stated policy is met, or the put is refused.
+    Put(Put),
+    /// Read an object or a folder
+    Get(Get),
+    /// Describe an object, and where it is kept
+    Stat(Stat),
+    /// Show or change an object's metadata
+    Meta(Meta),
+    /// List the buckets, or the objects under a prefix
+    Ls(Ls),
+    /// Delete an object or a folder
+    Rm(Rm),
+}
+
+#[derive(Debug, Args)]
+pub struct Demo {
+    /// The file to store [default: 32 MiB of random bytes]
+    pub file: Option<PathBuf>,
+}
+
+#[derive(Debug, Args)]
+pub struct Invite {
+    /// How long the invite works
+    #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = typed::duration)]
+    pub expires: Duration,
+    /// How many peers it admits [default: any number]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub uses: Option<u32>,
+}
+
+#[derive(Debug, Args)]
+pub struct Put {
+    /// A file, or - for standard input
+    #[arg(value_name = "SRC")]
+    pub source: PathBuf,
+    /// Where to store it. A missing bucket is made; with no key, the file's name is used
+    #[arg(value_name = "BUCKET/KEY")]
+    pub target: Target,
+    /// Store every file under the folder SRC, with KEY/ before its path
+    #[arg(short, long)]
+    pub recursive: bool,
+    /// The chance of being readable to keep it at, such as 0.9999 or 99.99%
+    #[arg(long, value_name = "P", group = "policy")]
+    pub reliability: Option<Reliability>,
+    /// Keep this many whole copies
+    #[arg(long, value_name = "N", group = "policy", value_parser = replicas)]
+    pub replicas: Option<Policy>,
+    /// Keep K data and M parity fragments, such as 4+2
+    #[arg(long, value_name = "K+M", group = "policy")]
+    pub code: Option<Code>,
+    /// Add metadata; may be repeated
+    #[arg(long, value_name = "K=V", value_parser = pair)]
+    pub meta: Vec<(String, String)>,
+    /// Write only if the object is at this version
+    #[arg(long, value_name = "N", conflicts_with_all = ["if_absent", "recursive"])]
+    pub if_version: Option<u64>,
+    /// Write only if there is no such object
+    #[arg(long)]
+    pub if_absent: bool,
+}
+
+impl Put {
+    pub fn policy(&self) -> Policy {
+        self.reliability
+            .map(Policy::Reliability)
+            .or(self.replicas)
+            .or(self.code.map(Policy::Code))
+            .unwrap_or_default()
+    }
+}
+
+#[derive(Debug, Args)]
+pub struct Get {
+    /// The object to read
+    #[arg(value_name = "BUCKET/KEY")]
+    pub target: Target,
+    /// A file, a folder, or - for standard output [default: the key's last part, here]
+    #[arg(value_name = "DEST")]
+    pub destination: Option<PathBuf>,
+    /// Read every object under KEY/ into the folder DEST
+    #[arg(short, long)]
+    pub recursive: bool,
+    /// Read only these bytes, both ends included: 0-1023, or 1024- to the end, or -1024 for the last
+    #[arg(
+        long,
+        value_name = "FIRST-LAST",
+        conflicts_with = "recursive",
+        allow_hyphen_values = true
+    )]
+    pub range: Option<Range>,
+}
+
+#[derive(Debug, Args)]
+pub struct Stat {
+    /// The object to describe
+    #[arg(value_name = "BUCKET/KEY")]
+    pub target: Target,
+}
+
+#[derive(Debug, Args)]
+pub struct Meta {
+    /// The object whose metadata it is
+    #[arg(value_name = "BUCKET/KEY")]
+    pub target: Target,
+    /// Give a name a value; may be repeated
+    #[arg(long, value_name = "K=V", value_parser = pair)]
+    pub set: Vec<(String, String)>,
+    /// Remove a name; may be repeated
+    #[arg(long, value_name = "K")]
+    pub unset: Vec<String>,
+    /// Change it only if it is at this metadata version
+    #[arg(long, value_name = "N")]
+    pub if_meta_version: Option<u64>,
+}
+
+#[derive(Debug, Args)]
+pub struct Ls {
+    /// List the keys that begin with PREFIX [default: list the buckets]
+    #[arg(value_name = "BUCKET[/PREFIX]")]
+    pub target: Option<Target>,
+}
+
+#[derive(Debug, Args)]
+pub struct Rm {
+    /// The object to delete
+    #[arg(value_name = "BUCKET/KEY")]
+    pub target: Target,
+    /// Delete KEY and every object under KEY/
+    #[arg(short, long)]
+    pub recursive: bool,
+    /// Delete only if the object is at this version
+    #[arg(long, value_name = "N", conflicts_with = "recursive")]
+    pub if_version: Option<u64>,
+}
+
+/// A bucket and, if there is one, the key or prefix after it.
+#[derive(Debug, Clone)]
+pub struct Target {
+    pub bucket: BucketName,
+    pub key: Option<Key>,
+}
+
+impl Target {
+    pub fn key(&self) -> Result<&str> {
+        let missing = || {
+            Error::invalid(format!("{self} names a bucket but no key"))
+                .note("write BUCKET/KEY, as in photos/cat.jpg")
+        };
+        self.key.as_ref().map(Key::as_str).ok_or_else(missing)
+    }
+
+    pub fn prefix(&self) -> &str {
+        self.key.as_ref().map_or("", Key::as_str)
+    }
+
+    /// The prefix of the keys inside it, when it is taken as a folder.
+    pub fn folder(&self) -> String {
+        let prefix = self.prefix();
+        if prefix.is_empty() || prefix.ends_with('/') {
+            prefix.into()
+        } else {
+            format!("{prefix}/")
+        }
+    }
+}
+
+impl FromStr for Target {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let (bucket, key) = text.split_once('/').unwrap_or((text, ""));
+        Ok(Self {
+            bucket: bucket.parse()?,
+            key: (!key.is_empty()).then(|| key.parse()).transpose()?,
+        })
+    }
+}
+
+impl std::fmt::Display for Target {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.key {
+            Some(key) => write!(f, "{}/{key}", self.bucket),
+            None => self.bucket.fmt(f),
+        }
+    }
+}
+
+/// Some of an object's bytes, as in HTTP.
+#[derive(Debug, Clone, Copy)]
+pub enum Range {
+    Between(u64, u64),
+    Last(u64),
+}
+
+impl FromStr for Range {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let ends = text.trim().trim_start_matches("bytes=").split_once(['-', '–']);
+        match ends.map(|(first, last)| (first.trim(), last.trim())) {
+            Some(("", count)) => Ok(Self::Last(typed::size(count)?)),
+            Some((first, "")) => Ok(Self::Between(typed::size(first)?, u64::MAX)),
+            Some((first, last)) => Ok(Self::Between(typed::size(first)?, typed::size(last)?)),
+            None => Err(Error::invalid("write FIRST-LAST, as in 0-1023")),
+        }
+    }
+}
+
+fn pair(text: &str) -> Result<(String, String)> {
+    let pair = text.split_once('=').filter(|(name, _)| !name.is_empty());
+    pair.map(|(name, value)| (name.into(), value.into()))
+        .ok_or_else(|| Error::invalid("write NAME=VALUE, as in lane=2"))
+}
+
+fn replicas(text: &str) -> Result<Policy> {
+    let most = strew_protocol::limits::MAX_REPLICAS;
+    Policy::replicas(
+        text.trim()
+            .parse()
+            .map_err(|_| Error::invalid(format!("write a whole number from 1 to {most}")))?,
+    )
+}

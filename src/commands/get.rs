@@ -1,0 +1,217 @@
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use futures::{StreamExt, TryStreamExt};
+use indicatif::ProgressBar;
+use strew_node::{Bucket, Error, Listed, Object, Result};
+
+use super::batch;
+use super::put::EXECUTABLE;
+use crate::args::{Get, Global, Range};
+use crate::output::{self, show};
+
+pub async fn get(global: &Global, get: Get) -> Result<()> {
+    if get.recursive {
+        return get_folder(global, &get).await;
+    }
+    let key = get.target.key()?;
+    let to_stdout = get.destination.as_deref() == Some(Path::new("-"));
+    let path = if to_stdout { None } else { Some(destination(&get, key)?) };
+    let request = super::bucket(global, &get.target).await?.get(key);
+    let mut object = match get.range {
+        Some(Range::Between(first, last)) => request.range(first..=last),
+        Some(Range::Last(count)) => request.last(count),
+        None => request,
+    }
+    .await?;
+    let wanted = object.range();
+    let bar = output::progress(Some(wanted.end - wanted.start));
+    let Some(path) = path else {
+        // Standard output's own handle would search every chunk for line ends.
+        let stdout = std::os::fd::AsFd::as_fd(&io::stdout())
+            .try_clone_to_owned()
+            .map_err(output::unprintable)?;
+        let bar = if io::IsTerminal::is_terminal(&stdout) { ProgressBar::hidden() } else { bar };
+        return copy(&mut object, &File::from(stdout), &bar, output::unprintable).await;
+    };
+    match fs::metadata(&path) {
+        // A device or a pipe must be written to, not replaced.
+        Ok(existing) if !existing.is_file() => {
+            let file = File::options().write(true).open(&path).map_err(unwritable(&path))?;
+            copy(&mut object, &file, &bar, unwritable(&path)).await?;
+        }
+        existing => {
+            let real = path.canonicalize().unwrap_or(path.clone());
+            save(
+                &mut object,
+                &real,
+                existing.map_or(0o666, |existing| existing.permissions().mode()),
+                true,
+                &bar,
+            )
+            .await?;
+        }
+    }
+    bar.finish_and_clear();
+    match global.json {
+        true => output::json(object.info()),
+        false => output::line(format!(
+            "wrote {}: {}, version {}",
+            show(&path),
+            output::bytes(wanted.end - wanted.start),
+            object.info().version
+        )),
+    }
+}
+
+fn destination(get: &Get, key: &str) -> Result<PathBuf> {
+    let folder = match &get.destination {
+        Some(path) if !path.is_dir() && !path.as_os_str().as_encoded_bytes().ends_with(b"/") => {
+            return Ok(path.clone());
+        }
+        Some(folder) => folder.as_path(),
+        None => Path::new(""),
+    };
+    let name = key.rsplit('/').next().filter(|name| is_plain_name(name));
+    let unnamed = || {
+        Error::invalid(format!("{} does not end in a file name", get.target))
+            .note("give a file as DEST, or pass -r for a folder")
+    };
+    Ok(folder.join(name.ok_or_else(unnamed)?))
+}
+
+async fn get_folder(global: &Global, get: &Get) -> Result<()> {
+    let prefix = &get.target.folder();
+    let own_name = prefix
+        .rsplit('/')
+        .nth(1)
+        .filter(|name| is_plain_name(name))
+        .unwrap_or(get.target.bucket.as_str());
+    let root = get.destination.as_deref().unwrap_or(Path::new(own_name));
+    if root == Path::new("-") {
+        return Err(
+            Error::invalid("a folder cannot go to standard output").note("name a folder as DEST")
+        );
+    }
+    let bucket = &super::bucket(global, &get.target).await?;
+    let mut listing = bucket.list(prefix);
+    let first = listing.try_next().await?.ok_or_else(|| {
+        Error::not_found(format!(
+            "there is nothing under {}/{}",
+            get.target.bucket,
+            strew_node::printable(prefix)
+        ))
+        .note("to read one object, leave out -r")
+    })?;
+    fs::create_dir_all(root).map_err(unwritable(root))?;
+    let bar = &output::progress(None);
+    let listing = futures::stream::iter([Ok(first)]).chain(listing);
+    let jobs =
+        listing.map_ok(|listed| (listed.size, get_into(bucket, listed, prefix.len(), root, bar)));
+    batch::run(jobs, bar).await.finish("wrote", global.json)
+}
+
+async fn get_into(
+    bucket: &Bucket,
+    listed: Listed,
+    prefix_bytes: usize,
+    root: &Path,
+    bar: &ProgressBar,
+) -> Result<u64> {
+    let unsafe_key = |why: &str| {
+        Error::refused(format!("not writing {}/{}: {why}", listed.bucket, listed.key))
+            .note("read it by itself, into a file that you name")
+    };
+    let mut folders: Vec<&str> =
+        listed.key.as_str().get(prefix_bytes..).unwrap_or_default().split('/').collect();
+    let name = folders.pop().unwrap_or_default();
+    let is_folder_marker = name.is_empty() && listed.size == 0;
+    if !folders.iter().all(|name| is_plain_name(name)) || !(is_plain_name(name) || is_folder_marker)
+    {
+        return Err(unsafe_key("its key is no plain path inside the folder"));
+    }
+    let mut path = root.to_owned();
+    for folder in folders {
+        path.push(folder);
+        match fs::create_dir(&path) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
+                return Err(unwritable(&path)(error));
+            }
+            // A link could lead anywhere.
+            _ if !path.symlink_metadata()?.is_dir() => {
+                return Err(unsafe_key(&format!(
+                    "{} is a file or a link, not a folder",
+                    show(&path)
+                )));
+            }
+            _ => {}
+        }
+    }
+    if is_folder_marker {
+        return Ok(0);
+    }
+    let mut object = bucket.get(listed.key.as_str()).await?;
+    let may_run = object.info().meta.get(EXECUTABLE).is_some_and(|value| value == "true");
+    save(&mut object, &path.join(name), if may_run { 0o777 } else { 0o666 }, false, bar).await?;
+    Ok(object.info().size)
+}
+
+fn is_plain_name(name: &str) -> bool {
+    !matches!(name, "" | "." | "..") && !name.contains('\0')
+}
+
+/// Writes beside `path` and renames, so that a failure leaves no partial file and harms no old one.
+async fn save(
+    object: &mut Object,
+    path: &Path,
+    mode: u32,
+    sync: bool,
+    bar: &ProgressBar,
+) -> Result<()> {
+    let folder =
+        path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let mut builder = tempfile::Builder::new();
+    let draft = builder
+        .prefix(".strew-")
+        .permissions(Permissions::from_mode(mode & 0o777))
+        .tempfile_in(folder);
+    // The error would name the draft, which the user has never heard of.
+    let draft = draft.map_err(|error| unwritable(path)(error.kind().into()))?;
+    copy(object, draft.as_file(), bar, unwritable(path)).await?;
+    if sync {
+        draft.as_file().sync_data().map_err(unwritable(path))?;
+    }
+    draft.persist(path).map(drop).map_err(|failure| unwritable(path)(failure.error))
+}
+
+async fn copy(
+    object: &mut Object,
+    file: &File,
+    bar: &ProgressBar,
+    failed: impl Fn(io::Error) -> Error,
+) -> Result<()> {
+    let file = std::sync::Arc::new(file.try_clone().map_err(&failed)?);
+    while let Some(chunk) = object.chunk().await? {
+        bar.inc(chunk.len() as u64);
+        // A full pipe can block for ever, and Ctrl-C must still be heard.
+        let file = file.clone();
+        tokio::task::spawn_blocking(move || (&*file).write_all(&chunk))
+            .await
+            .map_err(Error::other)?
+            .map_err(&failed)?;
+    }
+    Ok(())
+}
+
+fn unwritable(path: &Path) -> impl Fn(io::Error) -> Error {
+    move |error| {
+        let cause = if error.kind() == io::ErrorKind::NotFound {
+            "its folder does not exist".into()
+        } else {
+            error.to_string()
+        };
+        Error::other(format!("cannot write {}: {cause}", show(path)))
+    }
+}

@@ -1,0 +1,38 @@
+//! One module for each command, or for a few that belong together.
+
+mod batch;
+mod demo;
+mod get;
+mod objects;
+mod put;
+mod run;
+mod status;
+
+pub use run::run;
+use strew_node::{Bucket, Client, Error, Result};
+
+use crate::args::{Command, Global, Target};
+
+/// Runs any command but `run`.
+pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
+    match command {
+        Command::Run(_) => Err(Error::other("`run` handles its own signals, and is started apart")),
+        Command::Demo(demo) => demo::demo(global, demo).await,
+        Command::Invite(invite) => status::invite(global, invite).await,
+        Command::Status => status::status(global).await,
+        Command::Put(put) => put::put(global, put).await,
+        Command::Get(get) => get::get(global, get).await,
+        Command::Stat(stat) => objects::stat(global, stat).await,
+        Command::Meta(meta) => objects::meta(global, meta).await,
+        Command::Ls(ls) => objects::ls(global, ls).await,
+        Command::Rm(rm) => objects::rm(global, rm).await,
+    }
+}
+
+async fn attach(global: &Global) -> Result<Client> {
+    Client::attach_within(global.folder()?, global.timeout).await
+}
+
+async fn bucket(global: &Global, target: &Target) -> Result<Bucket> {
+    attach(global).await?.bucket(target.bucket.as_str())
+}

@@ -1,0 +1,154 @@
+//! `stat`, `meta`, `ls` and `rm`.
+
+use futures::{StreamExt, TryStreamExt, future};
+use indicatif::ProgressBar;
+use strew_node::{Error, GroupHealth, ObjectInfo, PartInfo, Result, printable};
+
+use super::{attach, batch, bucket};
+use crate::args::{Global, Ls, Meta, Rm, Stat};
+use crate::output;
+
+pub async fn stat(global: &Global, Stat { target }: Stat) -> Result<()> {
+    let key = target.key()?;
+    let info = bucket(global, &target).await?.stat(key).await?;
+    if global.json { output::json(&info) } else { output::line(describe(&info)) }
+}
+
+pub async fn meta(global: &Global, meta: Meta) -> Result<()> {
+    let key = meta.target.key()?;
+    if let Some((name, _)) = meta.set.iter().find(|(name, _)| meta.unset.contains(name)) {
+        return Err(Error::invalid(format!("\"{}\" is both set and unset", printable(name)))
+            .note("give it once"));
+    }
+    let request = bucket(global, &meta.target).await?.meta(key);
+    let request =
+        meta.set.into_iter().fold(request, |request, (name, value)| request.set(name, value));
+    let request = meta.unset.into_iter().fold(request, |request, name| request.unset(name));
+    let info = meta
+        .if_meta_version
+        .into_iter()
+        .fold(request, |request, version| request.if_meta_version(version))
+        .await?;
+    if global.json {
+        return output::json(&info);
+    }
+    output::line(format!("{}, metadata version {}", meta.target, info.meta_version))?;
+    pairs(&info).try_for_each(|pair| output::line(format!("  {pair}")))
+}
+
+pub async fn ls(global: &Global, Ls { target }: Ls) -> Result<()> {
+    let Some(target) = target else {
+        let buckets = attach(global).await?.buckets().await?;
+        return buckets.iter().try_for_each(|info| {
+            if global.json { output::json(info) } else { output::line(&info.bucket) }
+        });
+    };
+    let listing = bucket(global, &target).await?.list(target.prefix());
+    let print = |listed: strew_node::Listed| match global.json {
+        true => output::json(&listed),
+        false => output::line(format!(
+            "{}  {:>10}  {}",
+            output::time(listed.modified_ms),
+            output::bytes(listed.size),
+            listed.key
+        )),
+    };
+    listing.try_for_each(|listed| future::ready(print(listed))).await
+}
+
+pub async fn rm(global: &Global, rm: Rm) -> Result<()> {
+    let target = &rm.target;
+    if !rm.recursive {
+        let key = target
+            .key()
+            .map_err(|error| error.note("to delete every object in the bucket, pass -r"))?;
+        let request = bucket(global, target).await?.delete(key);
+        let version = rm
+            .if_version
+            .into_iter()
+            .fold(request, |request, version| request.if_version(version))
+            .await?;
+        return match global.json {
+            true => output::json(
+                &serde_json::json!({ "bucket": target.bucket, "key": key, "version": version, "deleted": true }),
+            ),
+            false => output::line(format!("deleted {target}")),
+        };
+    }
+    let (bucket, folder) = (&bucket(global, target).await?, target.folder());
+    // `logs` takes `logs/a` with it, but never `logs-old`.
+    let is_inside = move |key: &str| key == target.prefix() || key.starts_with(&folder);
+    let mut listing = bucket
+        .list(target.prefix())
+        .try_filter(|listed| future::ready(is_inside(listed.key.as_str())));
+    let first = listing
+        .try_next()
+        .await?
+        .ok_or_else(|| Error::not_found(format!("there is nothing under {target}")))?;
+    let jobs = futures::stream::iter([Ok(first)]).chain(listing).map_ok(|listed| {
+        (0, async move { bucket.delete(listed.key.as_str()).await.map(|_| listed.size) })
+    });
+    batch::run(jobs, &ProgressBar::hidden()).await.finish("deleted", global.json)
+}
+
+/// How an object is kept, in a few words.
+pub fn layout(info: &ObjectInfo) -> String {
+    let mut layouts: Vec<String> = info.parts.iter().map(part_layout).collect();
+    layouts.sort();
+    layouts.dedup();
+    layouts.join(" and ")
+}
+
+fn part_layout(part: &PartInfo) -> String {
+    let fragments: u64 = part.groups.iter().map(|group| u64::from(group.fragments)).sum();
+    match part.need {
+        1 => output::count(fragments, "replica"),
+        need => format!("{need}+{} code", fragments.saturating_sub(need.into())),
+    }
+}
+
+pub fn holders(part: &PartInfo) -> String {
+    let names = part.groups.iter().map(|group| match group.state {
+        GroupHealth::Down => format!("{} (down)", group.peer),
+        GroupHealth::Damaged => format!("{} (damaged)", group.peer),
+        _ => group.peer.clone(),
+    });
+    names.collect::<Vec<_>>().join(", ")
+}
+
+fn pairs(info: &ObjectInfo) -> impl Iterator<Item = String> {
+    info.meta.iter().map(|(name, value)| format!("{}={}", printable(name), printable(value)))
+}
+
+fn describe(info: &ObjectInfo) -> String {
+    let verdict = if info.under_target { "UNDER TARGET; asked for" } else { "asked for" };
+    let overhead = if info.size == 0 {
+        String::new()
+    } else {
+        format!(", {:.2} times its size", info.stored_bytes as f64 / info.size as f64)
+    };
+    let mut rows = vec![
+        ("object".to_owned(), format!("{}/{}", info.bucket, info.key)),
+        (
+            "size".into(),
+            format!("{} ({})", output::bytes(info.size), output::count(info.size, "byte")),
+        ),
+        ("written".into(), output::time(info.modified_ms)),
+        ("version".into(), format!("{}, metadata version {}", info.version, info.meta_version)),
+    ];
+    rows.extend(info.blake3.clone().map(|hash| ("blake3".into(), hash)));
+    rows.extend(pairs(info).map(|pair| ("metadata".into(), pair)));
+    rows.push(("reliability".into(), format!("{} ({verdict} {})", info.reliability, info.policy)));
+    rows.push(("stored".into(), format!("{}{overhead}", output::bytes(info.stored_bytes))));
+    let mut first = 1;
+    for run in info.parts.chunk_by(|a, b| (a.need, &a.groups) == (b.need, &b.groups)) {
+        let label = match run.len() {
+            all if all == info.parts.len() => "kept as".into(),
+            1 => format!("part {first}"),
+            several => format!("parts {first}-{}", first + several - 1),
+        };
+        rows.push((label, format!("{} on {}", part_layout(&run[0]), holders(&run[0]))));
+        first += run.len();
+    }
+    output::columns(rows.into_iter().map(|(label, value)| vec![label, value]))
+}

@@ -1,0 +1,60 @@
+use std::process::ExitCode;
+
+use strew_node::{Error, Result};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::args::Global;
+use crate::options::RunOptions;
+
+/// The signal for a file that may not grow.
+const SIGXFSZ: i32 = 25;
+
+pub async fn run(
+    global: &Global,
+    options: RunOptions,
+    interrupted: impl Future<Output = ExitCode>,
+) -> Result<()> {
+    start_log()?;
+    // Caught, it turns into an error from the write, as on any full disk.
+    let _file_limit = signal(SignalKind::from_raw(SIGXFSZ))?;
+    let stop_with_stdin = options.stop_with_stdin;
+    let orphaned = async {
+        drop(tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await);
+    };
+    let mut told_to_stop = std::pin::pin!(async {
+        tokio::select! {
+            _ = interrupted => {}
+            () = orphaned, if stop_with_stdin => {}
+        }
+    });
+    let node = tokio::select! {
+        node = options.builder(&global.folder()?)?.start() => node?,
+        () = &mut told_to_stop => return Ok(()),
+    };
+    tracing::info!("{} is running, at {}", node.name(), node.addresses().join(" and "));
+    tokio::select! {
+        stopped = node.stopped() => return stopped,
+        () = told_to_stop => tracing::info!("stopping"),
+    }
+    node.shutdown().await
+}
+
+/// `STREW_LOG` takes a level for Strew's own messages, or a list such as `strew=debug,openraft=info`.
+fn start_log() -> Result<()> {
+    let wanted = std::env::var("STREW_LOG")
+        .ok()
+        .filter(|wanted| !wanted.is_empty())
+        .unwrap_or("info".into());
+    let wanted = if wanted.contains('=') { wanted } else { format!("strew={wanted}") };
+    let filter: Targets = wanted.parse().map_err(|_| {
+        Error::invalid("STREW_LOG is not a log level").note("use error, warn, info or debug")
+    })?;
+    // A log on a full disk, or a closed pipe, must not stop the peer.
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(wanted.contains(','))
+        .log_internal_errors(false);
+    tracing_subscriber::registry().with(lines.with_filter(filter)).try_init().map_err(Error::other)
+}

@@ -1,0 +1,84 @@
+//! `status` and `invite`.
+
+use strew_node::{PeerState, PeerStatus, Result, Status};
+
+use super::attach;
+use crate::args::{Global, Invite};
+use crate::output;
+
+pub async fn status(global: &Global) -> Result<()> {
+    let status = attach(global).await?.status().await?;
+    if status.stale {
+        output::warn("no manager answered, so this is what the peer last knew");
+    }
+    if global.json { output::json(&status) } else { output::line(describe(&status)) }
+}
+
+pub async fn invite(global: &Global, Invite { expires, uses }: Invite) -> Result<()> {
+    let request = attach(global).await?.invite().expires(expires);
+    let invite = uses.into_iter().fold(request, |request, uses| request.uses(uses)).await?;
+    if global.json {
+        output::json(&serde_json::json!({ "invite": invite }))
+    } else {
+        output::line(invite)
+    }
+}
+
+fn describe(status: &Status) -> String {
+    let up = status
+        .peers
+        .iter()
+        .filter(|peer| matches!(peer.state, PeerState::Up | PeerState::Draining))
+        .count();
+    let safety = match status.under_target {
+        _ if status.stale => "their safety cannot be checked now".into(),
+        0 => "all at target".into(),
+        short => format!("{short} UNDER TARGET"),
+    };
+    let mut summary = vec![
+        vec!["cluster".into(), format!("{}, seen from {}", status.cluster, status.name)],
+        vec!["peers".into(), format!("{up} of {} up", status.peers.len())],
+        vec![
+            "objects".into(),
+            format!("{} ({}), {safety}", status.objects, output::bytes(status.object_bytes)),
+        ],
+    ];
+    summary.extend(status.zones.iter().map(|zone| {
+        let managers =
+            status.peers.iter().filter(|peer| peer.zone == zone.name && peer.manager).count();
+        let state = if zone.reachable { "" } else { ", NO LEADER" };
+        let managers = output::count(managers as u64, "manager");
+        vec![
+            "catalog".into(),
+            format!(
+                "zone {}, {managers}, availability {}{state}",
+                zone.name, zone.catalog_availability
+            ),
+        ]
+    }));
+    let head =
+        ["PEER", "STATE", "SEAT", "ROLE", "ZONE", "DOMAIN", "RELIABILITY", "USED", "CAPACITY"]
+            .map(String::from)
+            .to_vec();
+    let peers = std::iter::once(head).chain(status.peers.iter().map(row));
+    format!("{}\n\n{}", output::columns(summary), output::columns(peers))
+}
+
+fn row(peer: &PeerStatus) -> Vec<String> {
+    let seat = match (peer.leader, peer.manager) {
+        (true, _) => "leader",
+        (_, true) => "manager",
+        _ => "-",
+    };
+    vec![
+        peer.name.clone(),
+        peer.state.to_string(),
+        seat.into(),
+        peer.role.to_string(),
+        peer.zone.to_string(),
+        peer.domain.as_ref().map_or("-".into(), ToString::to_string),
+        peer.reliability.to_string(),
+        output::bytes(peer.used_bytes),
+        output::bytes(peer.capacity_bytes),
+    ]
+}

@@ -1,0 +1,87 @@
+//! Results go to standard output; warnings, errors and progress to standard error.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::path::Path;
+use std::time::{Duration, UNIX_EPOCH};
+
+use comfy_table::{Table, presets};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+use strew_node::{Error, Result, printable};
+
+const CLOSED: &str = "standard output was closed";
+
+/// Prints a line of results.
+pub fn line(text: impl Display) -> Result<()> {
+    writeln!(io::stdout().lock(), "{text}").map_err(unprintable)
+}
+
+pub fn json(value: &impl Serialize) -> Result<()> {
+    line(serde_json::to_string(value).map_err(Error::other)?)
+}
+
+pub fn unprintable(error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => Error::other(CLOSED),
+        _ => Error::other(error).context("cannot write to standard output"),
+    }
+}
+
+pub fn warn(text: impl Display) {
+    drop(writeln!(io::stderr().lock(), "warning: {text}"));
+}
+
+pub fn report(error: &Error) {
+    // A message may quote what another peer said.
+    let text = error.to_string();
+    let lines: Vec<_> = text.lines().map(printable).collect();
+    // A reader that has seen enough, as `head` has, needs no telling.
+    if text != CLOSED {
+        drop(writeln!(io::stderr().lock(), "error: {}", lines.join("\n")));
+    }
+}
+
+/// A path, safe to print.
+pub fn show(path: &Path) -> String {
+    printable(&path.to_string_lossy()).into_owned()
+}
+
+pub fn bytes(count: u64) -> String {
+    bytesize::ByteSize(count).display().iec().to_string()
+}
+
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub fn time(ms: u64) -> String {
+    // The last moment that the format can show.
+    const LATEST_MS: u64 = 253_402_300_799_000;
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(ms.min(LATEST_MS)))
+        .to_string()
+}
+
+/// Lines up rows in columns.
+pub fn columns(rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).add_rows(rows);
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table.trim_fmt()
+}
+
+/// A bar that shows only on a terminal, and clears itself.
+pub fn progress(total: Option<u64>) -> ProgressBar {
+    let template = match total {
+        Some(_) => {
+            "{bar:30} {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left {msg}"
+        }
+        None => "{spinner} {binary_bytes}, {binary_bytes_per_sec} {msg}",
+    };
+    let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new);
+    bar.with_style(
+        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
+    )
+}
