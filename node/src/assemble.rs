@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
+use futures::future::BoxFuture;
 use strew_protocol::{Error, Profile, Result};
 use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -48,7 +49,12 @@ pub struct Running {
     _stop_on_drop: DropGuard,
 }
 
-pub async fn start(config: Config) -> Result<Running> {
+/// Boxed, so that the peer is compiled here once, and not again in every crate that awaits it.
+pub fn start(config: Config) -> BoxFuture<'static, Result<Running>> {
+    enrol_and_launch(config).boxed()
+}
+
+async fn enrol_and_launch(config: Config) -> Result<Running> {
     let (folder, settings, listen) = prepare(&config).await?;
     let mut profile = enrol::profile(&settings)?;
     profile.addresses = net::first_addresses(&listen);

@@ -206,7 +206,7 @@ mod tests {
         for kernel in [Kernel::detect(), Kernel::Scalar] {
             let fragments =
                 Coder::new(4, [single(5)], kernel).encode(Bytes::from_static(b"strewn")).unwrap();
-            assert_eq!(fragments[4..].concat(), [0, 0, 0, 0]);
+            assert_eq!(fragments[4..].concat(), [149, 226, 189, 236]);
         }
     }
 }

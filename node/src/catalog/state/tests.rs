@@ -1,1 +1,172 @@
+//! The rules that keep a retry the same write, and a delete safe.
 
+use std::sync::Arc;
+
+use strew_protocol::calls::leader::Fate;
+use strew_protocol::command::{Condition, Put, Relayout, Stamp};
+use strew_protocol::{Digest, Epoch, Fragments, Group, GroupState, Manifest, Run, Shape};
+
+use super::*;
+use crate::storage::{Database, Durability, LocalVolume, ReadRows};
+
+const WRITER: PeerId = PeerId(1);
+const HOLDER: PeerId = PeerId(2);
+
+struct Catalog(
+    Arc<Database>,
+    #[expect(dead_code, reason = "held to keep the folder")] tempfile::TempDir,
+);
+
+impl Catalog {
+    fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let database =
+            Database::new(Arc::new(LocalVolume(folder.path().into())), "test", &[STATE], 1 << 20);
+        database.open().unwrap();
+        Self(database, folder)
+    }
+
+    fn apply(&self, stamp: Option<Stamp>, command: Command) -> Result<Version, Rejection> {
+        let batch = Batch { time_ms: 0, proposals: vec![Proposal { stamp, command }] };
+        let applying = self.0.write_blocking(Durability::Later, |transaction| {
+            let mut machine = Machine::new(transaction.rows(STATE)?)?;
+            let outcome = machine.apply(&batch)?.remove(0);
+            machine.finish(&Progress::default()).map(|_| outcome)
+        });
+        applying.unwrap().map(|applied| applied.version)
+    }
+
+    fn put(&self, stamp: Stamp, condition: Condition) -> Result<Version, Rejection> {
+        let manifest = manifest_by(stamp.write);
+        self.apply(
+            Some(stamp),
+            Command::Put(Box::new(Put { name: name(), manifest, condition, short: false })),
+        )
+    }
+
+    fn rows(&self) -> ReadRows {
+        self.0.snapshot(STATE).unwrap()
+    }
+
+    fn fate(&self, write: WriteId) -> Fate {
+        fate(&self.rows(), HOLDER, GroupId(write, 0), Epoch(0)).unwrap()
+    }
+}
+
+fn name() -> ObjectName {
+    "data/x".parse().unwrap()
+}
+
+fn write(run: u64, sequence: u64) -> WriteId {
+    WriteId { peer: WRITER, run: Run(run), sequence }
+}
+
+fn stamp(write: WriteId, floor: u64, stragglers: &[u64]) -> Stamp {
+    Stamp { write, epoch: Epoch(0), floor, stragglers: stragglers.into() }
+}
+
+fn manifest_by(write: WriteId) -> Manifest {
+    let (unset, meta, policy) = Default::default();
+    let header = Header {
+        write,
+        version: unset,
+        meta_version: unset,
+        time_ms: 0,
+        size: 1,
+        parts: 1,
+        blake3: None,
+        meta,
+        policy,
+    };
+    let group = Group {
+        id: GroupId(write, 0),
+        holder: HOLDER,
+        fragments: Fragments::whole(1),
+        digest: Digest::of(&[]),
+        state: GroupState::Whole,
+    };
+    Manifest { header, parts: vec![Part { shape: Shape::new(1, 1), groups: vec![group] }] }
+}
+
+#[test]
+fn a_retry_is_the_same_write_even_after_others_have_come() {
+    let catalog = Catalog::new();
+    let first = catalog.put(stamp(write(1, 0), 0, &[]), Condition::Absent).unwrap();
+    let second = catalog.put(stamp(write(1, 1), 0, &[]), Condition::Always).unwrap();
+    assert_eq!(catalog.put(stamp(write(1, 0), 0, &[]), Condition::Absent), Ok(first));
+    assert_eq!(manifest(&catalog.rows(), &name()).unwrap().unwrap().header.version, second);
+}
+
+#[test]
+fn a_group_is_discarded_only_once_its_write_can_never_commit() {
+    let catalog = Catalog::new();
+    let [aborted, passed, straggler, current] = [0, 1, 2, 50].map(|sequence| write(1, sequence));
+    assert_eq!(catalog.fate(aborted), Fate::Pending);
+    catalog.apply(None, Command::Abort { writes: vec![aborted] }).unwrap();
+    assert_eq!((catalog.fate(aborted), catalog.fate(passed)), (Fate::Discard, Fate::Pending));
+    assert_eq!(catalog.put(stamp(aborted, 0, &[]), Condition::Always), Err(Rejection::Aborted));
+
+    catalog.put(stamp(current, 50, &[2]), Condition::Always).unwrap();
+    assert_eq!((catalog.fate(passed), catalog.fate(straggler)), (Fate::Discard, Fate::Pending));
+    // A stamp that was delayed cannot lower the floor again.
+    assert!(catalog.put(stamp(passed, 0, &[]), Condition::Always).is_err());
+
+    catalog.apply(None, Command::Abort { writes: vec![current] }).unwrap();
+    assert!(matches!(catalog.fate(current), Fate::Live(_)));
+    catalog.put(stamp(straggler, 50, &[2]), Condition::Always).unwrap();
+    assert_eq!(catalog.fate(current), Fate::Discard);
+}
+
+#[test]
+fn a_new_run_fences_the_old_one_and_another_epoch_deletes_nothing() {
+    let catalog = Catalog::new();
+    catalog.put(stamp(write(2, 0), 0, &[]), Condition::Always).unwrap();
+    assert_eq!(catalog.fate(write(1, 9)), Fate::Discard);
+    assert_eq!(
+        catalog.put(stamp(write(1, 9), 0, &[]), Condition::Always),
+        Err(Rejection::OldRun(Run(2)))
+    );
+
+    let recovered = Totals { version: Epoch(1).start(), ..Totals::default() };
+    catalog
+        .0
+        .write_blocking(Durability::Later, |transaction| {
+            transaction.rows(STATE)?.put(&TOTALS, &(), &recovered)
+        })
+        .unwrap();
+    assert_eq!(catalog.fate(write(1, 9)), Fate::Unknown);
+    assert_eq!(
+        catalog.put(stamp(write(2, 1), 0, &[]), Condition::Always),
+        Err(Rejection::OtherEpoch(Epoch(1)))
+    );
+}
+
+#[test]
+fn a_writer_is_remembered_in_bounded_space() {
+    let mut writer = Writer::default();
+    (0..10_000).for_each(|sequence| writer.close(write(1, sequence), Err(Rejection::Aborted)));
+    assert!(strew_protocol::encoding::encode(&writer).len() < 20_000);
+    assert!((0..10_000).all(|sequence| writer.is_over(write(1, sequence))));
+}
+
+#[test]
+fn a_move_commits_only_over_the_row_that_it_saw() {
+    let catalog = Catalog::new();
+    let version = catalog.put(stamp(write(1, 0), 0, &[]), Condition::Always).unwrap();
+    let before = manifest_by(write(1, 0)).parts.remove(0).groups;
+    let relayout = |sequence, after: Part| {
+        let relayout = Relayout { name: name(), version, index: 0, before: before.clone(), after };
+        catalog
+            .apply(Some(stamp(write(1, sequence), 0, &[])), Command::Relayout(Box::new(relayout)))
+    };
+    let moved = |sequence| manifest_by(write(1, sequence)).parts.remove(0);
+    assert_eq!(relayout(1, Part { groups: Vec::new(), ..moved(1) }), Err(Rejection::Malformed));
+    assert_eq!(relayout(2, moved(1)), Err(Rejection::Malformed));
+    let at = relayout(3, moved(3)).unwrap();
+    assert_eq!(relayout(4, moved(4)), Err(Rejection::Condition(None)));
+
+    assert_eq!(catalog.fate(write(1, 0)), Fate::Discard);
+    assert!(!is_confirmed(&catalog.rows(), &name(), at).unwrap());
+    catalog.apply(None, Command::Notified { holder: HOLDER, through: at }).unwrap();
+    assert!(is_confirmed(&catalog.rows(), &name(), at).unwrap());
+}

@@ -1,0 +1,177 @@
+//! Speed as ratios within one run, and peak memory. Run with `cargo bench --bench throughput`.
+//!
+//! It exits with 1 if a figure misses its goal.
+
+mod raw;
+
+use std::error::Error;
+use std::hint::black_box;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use futures::{StreamExt, TryStreamExt};
+use rand::Rng;
+use strew_netsim::Cluster;
+use strew_node::internals::{Coder, Kernel};
+use strew_node::{Body, Bucket, Bytes, Node};
+use strew_protocol::Fragments;
+
+type Outcome<T> = Result<T, Box<dyn Error>>;
+
+const MIB: u64 = 1 << 20;
+const BULK: u64 = 512 * MIB;
+const ROUNDS: usize = 3;
+const SMALL_PUTS: usize = 4000;
+
+#[derive(Default)]
+struct Report {
+    missed: bool,
+}
+
+impl Report {
+    fn rate(&mut self, what: &str, rate: f64, yardstick: f64, goal: f64) {
+        let ratio = rate / yardstick;
+        self.line(
+            what,
+            format!("{:7.0} MiB/s  {ratio:5.2} times, goal {goal} or more", rate / MIB as f64),
+            ratio >= goal,
+        );
+    }
+
+    fn line(&mut self, what: &str, figure: String, met: bool) {
+        self.missed |= !met;
+        println!("{what:<36}{figure}{}", if met { "" } else { "  MISSED" });
+    }
+}
+
+#[tokio::main]
+async fn main() -> Outcome<ExitCode> {
+    let mut report = Report::default();
+    transfers(&mut report).await?;
+    let (scalar, simd) = (coding_rate(Kernel::Scalar)?, coding_rate(Kernel::detect())?);
+    report.line("4+2 coding, scalar", format!("{:7.0} MiB/s", scalar / MIB as f64), true);
+    report.rate(&format!("4+2 coding, {:?} kernel", Kernel::detect()), simd, scalar, 5.0);
+    memory(&mut report).await?;
+    Ok(ExitCode::from(u8::from(report.missed)))
+}
+
+/// Three holders, one of them the writer; and a reader that holds nothing. Both embed the library.
+async fn transfers(report: &mut Report) -> Outcome<()> {
+    let scratch = tempfile::tempdir()?;
+    let mut cluster = Cluster::new(env!("CARGO_BIN_EXE_strew"), scratch.path());
+    cluster.add([("a", Vec::<&str>::new()), ("b", Vec::new())]).await?;
+    let invite = cluster.client().await?.invite().await?;
+    let embed = |name: &str| {
+        Node::builder(scratch.path().join(name))
+            .join(&invite)
+            .name(name)
+            .listen("127.0.0.1:0")
+            .mdns(false)
+    };
+    let writer = embed("writer").start().await?;
+    cluster.settle().await?;
+    let reader = embed("reader").capacity(0).start().await?;
+    let (to, from) = (writer.bucket("bench")?, reader.bucket("bench")?);
+
+    let mut rounds: [Vec<f64>; 5] = Default::default();
+    for _ in 0..ROUNDS {
+        rounds[0].push(raw::stream_rate(BULK).await?);
+        rounds[1].push(
+            rate_of(BULK, async { to.put("replicas", noise(BULK)).replicas(3).await }).await?,
+        );
+        rounds[2].push(rate_of(BULK, read(&from, "replicas")).await?);
+        to.put("coded", noise(BULK)).code(2, 1).await?;
+        rounds[3].push(rate_of(BULK, read(&from, "coded")).await?);
+        rounds[4].push(rate_of(SMALL_PUTS as u64, small_puts(&to)).await?);
+    }
+    let [raw, put, get, coded, small] = rounds.map(|mut rates| {
+        rates.sort_by(f64::total_cmp);
+        rates[ROUNDS / 2]
+    });
+    report.line("raw libp2p stream", format!("{:7.0} MiB/s", raw / MIB as f64), true);
+    report.rate("put, three replicas", put, raw, 0.25);
+    report.rate("get, remote replicas", get, raw, 0.5);
+    report.rate("get, remote 2+1 code", coded, raw, 0.5);
+    report.line("1 KiB puts, 16 in flight", format!("{small:7.0} a second"), true);
+    reader.shutdown().await?;
+    Ok(writer.shutdown().await?)
+}
+
+async fn small_puts(bucket: &Bucket) -> strew_node::Result<()> {
+    let round: u32 = rand::random();
+    let puts = futures::stream::iter(0..SMALL_PUTS).map(|number| {
+        bucket.put(format!("small/{round}/{number}"), random(1024)).replicas(3).into_future()
+    });
+    puts.buffer_unordered(16).try_for_each(|_| async { Ok(()) }).await
+}
+
+fn coding_rate(kernel: Kernel) -> Outcome<f64> {
+    let (coder, stripe) = (Coder::new(4, Fragments::new(5, 1), kernel), random(MIB as usize));
+    let (began, mut stripes) = (Instant::now(), 0);
+    while began.elapsed() < Duration::from_secs(1) {
+        black_box(coder.encode(black_box(stripe.clone()))?);
+        stripes += 1;
+    }
+    Ok((stripes * MIB) as f64 / began.elapsed().as_secs_f64())
+}
+
+/// Six processes, with the object passing through two of them as it does from the command line.
+async fn memory(report: &mut Report) -> Outcome<()> {
+    let scratch = tempfile::tempdir()?;
+    let mut cluster = Cluster::new(env!("CARGO_BIN_EXE_strew"), scratch.path());
+    cluster.add(["a", "b", "c", "d", "e", "f"].map(|name| (name, Vec::<&str>::new()))).await?;
+    cluster.settle().await?;
+    let (to, from) = (
+        cluster.peers[0].client().await?.bucket("bench")?,
+        cluster.peers[1].client().await?.bucket("bench")?,
+    );
+    to.put("replicas", noise(1024 * MIB)).replicas(3).await?;
+    read(&from, "replicas").await?;
+    to.put("coded", noise(1024 * MIB)).code(4, 2).await?;
+    read(&from, "coded").await?;
+    let peak = cluster
+        .peers
+        .iter()
+        .filter_map(|peer| peer.peak_resident_bytes())
+        .max()
+        .ok_or("this system does not report memory")?;
+    report.line(
+        "fullest peer, 1 GiB in and out",
+        format!("{:7} MiB resident, goal 96 or less", peak / MIB),
+        peak <= 96 * MIB,
+    );
+    Ok(())
+}
+
+async fn rate_of<T>(
+    amount: u64,
+    work: impl Future<Output = strew_node::Result<T>>,
+) -> Outcome<f64> {
+    let began = Instant::now();
+    work.await?;
+    Ok(amount as f64 / began.elapsed().as_secs_f64())
+}
+
+async fn read(bucket: &Bucket, key: &str) -> strew_node::Result<()> {
+    let (mut object, mut bytes) = (bucket.get(key).await?, 0);
+    while let Some(chunk) = object.chunk().await? {
+        bytes += chunk.len() as u64;
+    }
+    assert_eq!(bytes, object.info().size);
+    Ok(())
+}
+
+/// Nothing compresses or deduplicates, so one random block repeated costs what fresh bytes would.
+fn noise(bytes: u64) -> Body {
+    let blocks = std::iter::repeat_n(
+        Ok::<_, strew_node::Error>(random(MIB as usize)),
+        (bytes / MIB) as usize,
+    );
+    Body::from_stream(futures::stream::iter(blocks)).with_size(bytes)
+}
+
+fn random(bytes: usize) -> Bytes {
+    let mut block = vec![0; bytes];
+    rand::rng().fill_bytes(&mut block);
+    block.into()
+}

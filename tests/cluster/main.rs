@@ -1,0 +1,16 @@
+//! Real peers on real sockets, driven from outside. One binary, since each would take long to link.
+
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod bad_input;
+mod consensus;
+mod demo;
+mod discovery;
+mod folders;
+mod layouts;
+mod library;
+mod objects;
+mod space;
+mod strangers;
+mod support;
+mod wire;
