@@ -60,7 +60,7 @@ impl Global {
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
-    /// Watch six local peers store a file, lose two holders, and read it back
+    /// Watch six local peers store a file, lose two holders, read it back, and repair it
     Demo(Demo),
     /// Run a peer
     ///
@@ -87,6 +87,16 @@ pub enum Command {
     Ls(Ls),
     /// Delete an object or a folder
     Rm(Rm),
+    /// Check this peer's groups, and wait until the damaged ones are mended
+    Scrub,
+    /// Move a peer's data and its seat to other peers, and wait until that is done
+    Drain(Drain),
+    /// Remove a peer for good; its identity can never return
+    Remove(Remove),
+    /// Rebuild this zone's catalog, when most or all of its managers are gone for good
+    ///
+    /// Start every peer that can still run first. It says what it will do, and asks.
+    Recover(Recover),
 }
 
 #[derive(Debug, Args)]
@@ -165,6 +175,9 @@ pub struct Get {
         allow_hyphen_values = true
     )]
     pub range: Option<Range>,
+    /// Ask the holders and no manager. It works with no leader, but may give an older version
+    #[arg(long, conflicts_with = "recursive")]
+    pub stale: bool,
 }
 
 #[derive(Debug, Args)]
@@ -208,6 +221,34 @@ pub struct Rm {
     /// Delete only if the object is at this version
     #[arg(long, value_name = "N", conflicts_with = "recursive")]
     pub if_version: Option<u64>,
+}
+
+#[derive(Debug, Args)]
+pub struct Drain {
+    /// The peer's name or id
+    pub peer: String,
+    /// Start the drain, and return at once
+    #[arg(long)]
+    pub no_wait: bool,
+    /// Let the peer take data again
+    #[arg(long, conflicts_with = "no_wait")]
+    pub cancel: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Remove {
+    /// The peer's name or id
+    pub peer: String,
+    /// Remove it even if some objects cannot be read without it
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Recover {
+    /// Do not ask
+    #[arg(short, long)]
+    pub yes: bool,
 }
 
 /// A bucket and, if there is one, the key or prefix after it.

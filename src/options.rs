@@ -1,6 +1,7 @@
 //! The options of `strew run`, from flags, variables and `strew.toml`.
 
 use std::path::Path;
+use std::time::Duration;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Args, CommandFactory, FromArgMatches, Parser};
@@ -45,6 +46,15 @@ pub struct RunOptions {
     /// Send every outgoing connection through this proxy
     #[arg(long, value_name = "socks5://HOST:PORT")]
     proxy: Option<String>,
+    /// How long a peer may be away before its data is rebuilt elsewhere [default: 10m]
+    #[arg(long, value_name = "DURATION", value_parser = typed::duration)]
+    repair_after: Option<Duration>,
+    /// The most to repair or move in a second; 0 lifts the cap [default: 20MB]
+    #[arg(long, value_name = "SIZE", value_parser = typed::rate)]
+    repair_rate: Option<u64>,
+    /// How often to read every group back, slowly, to find decay [default: 14d]
+    #[arg(long, value_name = "DURATION", value_parser = typed::duration)]
+    scrub_every: Option<Duration>,
     /// Stop when standard input closes, so that a peer cannot outlive the program that started it
     #[arg(long, hide = true, value_parser = typed::flag)]
     pub stop_with_stdin: bool,
@@ -79,6 +89,9 @@ impl RunOptions {
         builder = maybe(builder, self.domain, |builder, domain| builder.domain(domain.as_str()));
         builder = maybe(builder, self.reliability.map(Reliability::get), Builder::reliability);
         builder = maybe(builder, self.capacity, Builder::capacity);
+        builder = maybe(builder, self.repair_after, Builder::repair_after);
+        builder = maybe(builder, self.repair_rate, Builder::repair_rate);
+        builder = maybe(builder, self.scrub_every, Builder::scrub_every);
         Ok(maybe(builder, self.proxy, Builder::proxy))
     }
 }

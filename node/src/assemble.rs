@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -18,10 +19,11 @@ use crate::enrol::{self, Entry};
 use crate::folder::{Folder, Settings};
 use crate::membership::{self, Liveness, Pulse, Roster};
 use crate::net::{self, Driver, Net, Proxy};
+use crate::recovery::Recovery;
 use crate::storage::{Ballast, Volume};
 use crate::tasks::{Deadline, Tasks, blocking};
 use crate::transfer::Reader;
-use crate::upkeep::{self, Settler, Surveyor};
+use crate::upkeep::{self, Mender, Mover, Pace, Popularity, Repairer, Scrubber, Settler, Surveyor};
 
 /// How a peer is to run.
 #[derive(Debug, Clone)]
@@ -34,6 +36,9 @@ pub struct Config {
     pub mdns: bool,
     pub proxy: Option<Proxy>,
     pub repair_after: Duration,
+    /// Bytes a second, if there is a cap.
+    pub repair_rate: Option<u64>,
+    pub scrub_every: Duration,
     /// Stands in for the folder's file system.
     pub volume: Option<Arc<dyn Volume>>,
 }
@@ -121,8 +126,36 @@ async fn launch(
         Seat::new(net.clone(), roster.clone(), liveness.clone(), folder.volume.clone(), ballast);
     let catalogs = Catalogs::new(net.clone(), roster.clone());
     let reader = Reader { net: net.clone(), catalogs: catalogs.clone(), waits: Arc::default() };
-    let operations = Operations::new(roster.clone(), groups.clone(), reader);
-    let parts = Parts { folder, roster, net, liveness, seat, catalogs, groups, operations, tasks };
+    let scrubber = Scrubber::new(net.router(), groups.clone(), catalogs.clone(), roster.clone());
+    let recovery = Recovery::new(
+        net.clone(),
+        roster.clone(),
+        seat.clone(),
+        catalogs.clone(),
+        folder.volume.clone(),
+    );
+    Mender {
+        reader: reader.clone(),
+        roster: roster.clone(),
+        pace: Arc::new(Pace::new(config.repair_rate)),
+    }
+    .serve();
+    tasks.spawn(scrubber.clone().run(config.scrub_every));
+    let operations = Operations::new(roster.clone(), groups.clone(), reader, scrubber, recovery);
+    let (popularity, moved_bytes) = Default::default();
+    let parts = Parts {
+        folder,
+        roster,
+        net,
+        liveness,
+        seat,
+        catalogs,
+        groups,
+        operations,
+        popularity,
+        moved_bytes,
+        tasks,
+    };
 
     parts.register_handlers();
     if let Err(error) = parts.open_doors(&config, driver, listen).await {
@@ -161,6 +194,8 @@ struct Parts {
     catalogs: Arc<Catalogs>,
     groups: Arc<Groups>,
     operations: Arc<Operations>,
+    popularity: Arc<Popularity>,
+    moved_bytes: Arc<AtomicU64>,
     tasks: Tasks,
 }
 
@@ -175,10 +210,10 @@ impl Parts {
     fn register_handlers(&self) {
         membership::serve_briefings(&self.net, &self.roster);
         disk::serve(self.net.router(), self.groups.clone(), self.roster.clone());
-        share!(self => seat, net, roster, liveness);
-        catalog::Service { seat, net, roster, liveness }.serve();
-        share!(self => seat, roster, liveness);
-        Surveyor { seat, roster, liveness }.serve(self.net.router());
+        share!(self => seat, net, roster, liveness, popularity);
+        catalog::Service { seat, net, roster, liveness, popularity }.serve();
+        share!(self => seat, roster, liveness, moved_bytes);
+        Surveyor::serve(self.net.router(), seat, roster, liveness, moved_bytes);
     }
 
     async fn open_doors(
@@ -225,23 +260,33 @@ impl Parts {
             self.catalogs.clone(),
         ));
         self.tasks.spawn(upkeep::sweep(self.groups.clone(), self.net.clone()));
-        share!(self => roster, net, liveness, seat, groups, tasks);
-        self.tasks.spawn(Pulse { roster, net, liveness, seat, groups, tasks }.run());
+        self.tasks.spawn(membership::heed_removals(
+            self.roster.clone(),
+            self.net.clone(),
+            self.tasks.clone(),
+        ));
+        share!(self => roster, net, liveness, seat, groups);
+        self.tasks.spawn(Pulse { roster, net, liveness, seat, groups }.run());
         share!(self => groups, catalogs, roster, net);
         self.tasks.spawn(Settler { groups, catalogs, roster, net }.run());
     }
 
     fn spawn_leader_duties(&self, config: &Config) {
-        share!(self => seat, net, roster, liveness);
-        let repair_after = config.repair_after;
+        share!(self => seat, net, roster, liveness, catalogs, popularity, moved_bytes);
+        let Config { repair_after, repair_rate, .. } = *config;
         self.tasks.spawn(async move {
-            let (net, roster, liveness) = (&net, &roster, &liveness);
+            let (net, roster, liveness, catalogs, popularity, moved_bytes) =
+                (&net, &roster, &liveness, &catalogs, &popularity, &moved_bytes);
             let duties = |manager: Arc<catalog::Manager>| async move {
                 tracing::info!("this peer now leads zone {}", roster.zone());
+                let mover = &Mover::new(&manager, net, liveness, repair_rate, moved_bytes);
+                let repairer = Repairer { mover, roster, liveness, popularity, repair_after };
                 tokio::join!(
                     membership::fill_seats(&manager, net, roster, liveness, repair_after),
                     membership::brief_the_zone(net, roster, liveness),
+                    membership::observe_downtime(roster, liveness, catalogs),
                     upkeep::deliver_notices(&manager, net, roster),
+                    repairer.run(),
                 );
             };
             seat.while_leading(duties).await;

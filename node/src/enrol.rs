@@ -6,12 +6,11 @@ use std::sync::Arc;
 
 use strew_protocol::admission::Pass;
 use strew_protocol::{
-    Epoch, Error, Invite, Member, Name, Profile, Registry, Reliability, Result, Rights, Standing,
-    Version,
+    Error, Invite, Member, Name, Profile, Registry, Reliability, Result, Rights, Standing, Version,
 };
 
 use crate::catalog::Seat;
-use crate::catalog::state::{self, Charter};
+
 use crate::folder::{Folder, IdentityRecord, Settings, not_initialised};
 use crate::identity::{Identity, SecretKey};
 use crate::membership::{Roster, join};
@@ -126,19 +125,27 @@ pub async fn enrol(
                 secret,
                 cluster: cluster_key.public(),
                 pass: Some(cluster_key.sign(&pass)),
-                founding: Some(cluster_key),
+                cluster_key: Some(cluster_key),
+                founding: true,
             }
         }
         (earlier, Entry::Join(invite)) => {
             // The key is kept first, so that a joiner which misses its answer asks again as itself.
             let secret = earlier.map_or_else(SecretKey::generate, |record| record.secret);
-            let mut record =
-                IdentityRecord { secret, cluster: invite.cluster, pass: None, founding: None };
+            let mut record = IdentityRecord {
+                secret,
+                cluster: invite.cluster,
+                pass: None,
+                cluster_key: None,
+                founding: false,
+            };
             folder.save_identity(&record)?;
             let admitted =
                 join(&invite, &record.secret, profile.clone(), settings.name.is_some(), proxy)
                     .await?;
             record.pass = Some(admitted.pass);
+            record.cluster_key =
+                admitted.cluster_key.map(|key| SecretKey::from_bytes(key.into_array()));
             let roster = load_roster(folder, &record, settings)?;
             roster.learn_registry(admitted.registry);
             admitted.seats.into_iter().for_each(|seats| roster.learn_seats(seats));
@@ -148,17 +155,13 @@ pub async fn enrol(
         }
     };
     let roster = load_roster(folder, &record, settings)?;
-    if let Some(cluster_key) = record.founding.clone() {
+    if record.founding {
         folder.save_identity(&record)?;
         let (volume, identity) = (folder.volume.clone(), roster.identity().clone());
-        let charter = Charter { registry: first_registry(&identity, profile), cluster_key };
-        let founding = blocking(move || {
-            Seat::found(&volume, identity.id, Epoch::default(), |machine| {
-                state::found(machine, &charter)
-            })
-        });
+        let registry = first_registry(&identity, profile);
+        let founding = blocking(move || Seat::found(&volume, identity.id, &registry));
         founding.await.map_err(|error| folder.unwritable(error))?;
-        record.founding = None;
+        record.founding = false;
         folder.save_identity(&record)?;
         tracing::info!("founded a new cluster; `strew invite` makes an invite for other peers");
     }
@@ -170,10 +173,9 @@ fn load_roster(
     record: &IdentityRecord,
     settings: &Settings,
 ) -> Result<Arc<Roster>> {
-    let identity = record
-        .pass
-        .clone()
-        .and_then(|pass| Identity::new(record.secret.clone(), record.cluster, pass));
+    let identity = record.pass.clone().and_then(|pass| {
+        Identity::new(record.secret.clone(), record.cluster, pass, record.cluster_key.clone())
+    });
     Ok(Roster::load(
         identity.ok_or_else(|| folder.damaged_identity())?,
         settings.run,
@@ -189,6 +191,7 @@ fn first_registry(founder: &Identity, profile: &Profile) -> Registry {
         profile: profile.clone(),
         rights,
         standing: Standing::Active,
+        downtime: Default::default(),
     };
     Registry {
         version: Version(1),

@@ -35,8 +35,9 @@ pub struct IdentityRecord {
     pub cluster: PublicKey,
     /// `None` until the peer is admitted.
     pub pass: Option<Signed<Pass>>,
-    /// A founder's copy of the cluster's key, until its first catalog holds it.
-    pub founding: Option<SecretKey>,
+    pub cluster_key: Option<SecretKey>,
+    /// Set until a founder's first catalog is written.
+    pub founding: bool,
 }
 
 /// What is remembered from one start to the next.

@@ -23,6 +23,14 @@ impl SecretKey {
         Self(blake3::derive_key("strew 1 invite key", secret))
     }
 
+    pub fn from_bytes(bytes: [u8; 32]) -> Self {
+        Self(bytes)
+    }
+
+    pub fn to_bytes(&self) -> [u8; 32] {
+        self.0
+    }
+
     pub fn public(&self) -> PublicKey {
         PublicKey(self.ed25519().public().to_bytes())
     }
@@ -79,13 +87,20 @@ pub struct Identity {
     pub cluster: PublicKey,
     pub pass: Pass,
     pub signed_pass: Signed<Pass>,
+    /// Every member that may manage has it, so that the cluster outlives all of today's managers.
+    pub cluster_key: Option<SecretKey>,
 }
 
 impl Identity {
     /// `None` unless the cluster signed the pass, for this key.
-    pub fn new(secret: SecretKey, cluster: PublicKey, signed_pass: Signed<Pass>) -> Option<Self> {
+    pub fn new(
+        secret: SecretKey,
+        cluster: PublicKey,
+        signed_pass: Signed<Pass>,
+        cluster_key: Option<SecretKey>,
+    ) -> Option<Self> {
         let pass = verify(&signed_pass, &cluster).filter(|pass| pass.key == secret.public())?;
-        Some(Self { id: pass.key.id(), secret, cluster, pass, signed_pass })
+        Some(Self { id: pass.key.id(), secret, cluster, pass, signed_pass, cluster_key })
     }
 }
 

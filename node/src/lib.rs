@@ -42,6 +42,7 @@ mod folder;
 mod identity;
 mod membership;
 mod net;
+mod recovery;
 mod storage;
 mod tasks;
 mod transfer;
@@ -49,12 +50,12 @@ mod upkeep;
 
 pub use api::{
     Body, Bucket, Builder, Client, DeleteRequest, GetRequest, InviteRequest, MetaRequest, Node,
-    Object, PutRequest,
+    Object, PutRequest, RemoveRequest,
 };
 pub use bytes::Bytes;
 pub use strew_protocol::report::{
-    BucketInfo, GroupHealth, GroupInfo, Listed, ObjectInfo, PartInfo, PeerStatus, Status,
-    ZoneStatus,
+    BucketInfo, Doubt, DoubtKind, Drained, GroupHealth, GroupInfo, Listed, ObjectInfo, PartInfo,
+    PeerStatus, RecoveryReport, Scrubbed, Status, ZoneStatus,
 };
 pub use strew_protocol::{
     BucketName, Code, Error, ErrorKind, Key, Metadata, Name, ObjectName, PeerState, Policy,

@@ -70,10 +70,16 @@ impl Peer {
         Self {
             domain: Domain::of(id, profile.domain.as_ref()),
             role: profile.role,
-            reliability: profile.reliability,
+            reliability: member.reliability(),
             holds: profile.holds,
             ..Self::new(id, 0)
         }
+    }
+
+    /// Changes when the reliability of the objects that it holds may have.
+    pub fn fingerprint(&self) -> u64 {
+        let (Domain::Alone(PeerId(domain)) | Domain::Shared(domain)) = self.domain;
+        domain ^ self.reliability.get().to_bits()
     }
 
     /// Whether it can take a new group of `bytes`.

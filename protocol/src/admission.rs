@@ -68,9 +68,11 @@ pub struct Application {
 }
 
 /// What a new member starts from.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Admitted {
     pub pass: Signed<Pass>,
     pub registry: Signed<Registry>,
     pub seats: Vec<Seats>,
+    /// The cluster's signing key. Any member that may manage may one day be the only one left.
+    pub cluster_key: Option<serde_bytes::ByteArray<32>>,
 }

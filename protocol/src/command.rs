@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::encoding::is_default;
 use crate::{
-    BucketName, BucketRecord, Epoch, Group, GroupId, Manifest, Metadata, Name, ObjectName, Part,
-    PeerId, Profile, PublicKey, Rights, Run, Standing, Version, WriteId,
+    BucketName, BucketRecord, Downtime, Epoch, Group, GroupId, Manifest, Metadata, Name,
+    ObjectName, Part, PeerId, Profile, PublicKey, Rights, Run, Standing, Version, WriteId,
 };
 
 /// One log entry: the proposals that reached the leader while the last entry was syncing.
@@ -78,6 +78,12 @@ pub enum Command {
     Mended {
         objects: Vec<(ObjectName, Version)>,
     },
+    /// These objects fall short since a holder changed. `done` ends the review of that holder, as
+    /// it now is.
+    Reviewed {
+        short: Vec<ObjectName>,
+        done: Option<(PeerId, u64)>,
+    },
     Registry(RegistryChange),
 }
 
@@ -112,6 +118,7 @@ pub enum RegistryChange {
     Join { key: PublicKey, invite: PublicKey, profile: Profile, exact_name: bool },
     Describe { peer: PeerId, profile: Profile },
     SetStanding { peer: PeerId, standing: Standing },
+    Observe { peer: PeerId, downtime: Downtime },
     CreateBucket { name: BucketName, record: BucketRecord },
 }
 

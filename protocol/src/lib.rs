@@ -32,6 +32,6 @@ pub use manifest::{Group, GroupState, Header, Label, Layout, Manifest, Metadata,
 pub use names::{Address, BucketName, Key, Name, ObjectName, printable};
 pub use policy::{Code, Policy, Reliability};
 pub use registry::{
-    BucketRecord, Member, Profile, Registry, Rights, Role, Seats, Signed, Standing,
+    BucketRecord, Downtime, Member, Profile, Registry, Rights, Role, Seats, Signed, Standing,
 };
 pub use shape::{Fragments, Shape};

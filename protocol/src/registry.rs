@@ -2,6 +2,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::marker::PhantomData;
 use std::str::FromStr;
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -52,6 +53,37 @@ pub struct Member {
     pub rights: Rights,
     #[serde(default, skip_serializing_if = "is_default")]
     pub standing: Standing,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub downtime: Downtime,
+}
+
+impl Member {
+    /// What its operator declared, unless it has been seen to do worse.
+    pub fn reliability(&self) -> Reliability {
+        // In steps, so that a small change does not have every object on it looked at again.
+        let observed = (200.0 * (1.0 - self.downtime.share)).ceil() / 200.0;
+        Reliability::clamped(self.profile.reliability.get().min(observed))
+    }
+}
+
+/// The share of the last fortnight or so for which a peer was seen to be down.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Downtime {
+    pub share: f64,
+    pub at_ms: u64,
+}
+
+impl Downtime {
+    /// Fades what is known, and adds an outage.
+    #[must_use]
+    pub fn after(self, outage: Duration, now_ms: u64) -> Self {
+        const MEMORY_MS: f64 = 14.0 * 86_400_000.0;
+        let outage_ms = outage.as_millis() as f64;
+        let since_ms = (now_ms.saturating_sub(self.at_ms) as f64).max(outage_ms);
+        let share =
+            self.share * (-since_ms / MEMORY_MS).exp() + 1.0 - (-outage_ms / MEMORY_MS).exp();
+        Self { share: share.min(1.0), at_ms: now_ms }
+    }
 }
 
 /// What a peer says about itself.
@@ -157,4 +189,21 @@ pub struct Signed<T> {
     pub signature: Signature,
     #[serde(skip)]
     pub content: PhantomData<fn() -> T>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn days_of_downtime_settle_at_their_true_share_and_fade() {
+        const DAY_MS: u64 = 86_400_000;
+        let nightly = |downtime: Downtime, day: u64| {
+            downtime.after(Duration::from_secs(6 * 3600), day * DAY_MS)
+        };
+        assert!(nightly(Downtime::default(), 1).share < 0.02);
+        let settled = (1..100).fold(Downtime::default(), nightly);
+        assert!((settled.share - 0.25).abs() < 0.01, "{settled:?}");
+        assert!(settled.after(Duration::ZERO, 160 * DAY_MS).share < 0.01);
+    }
 }

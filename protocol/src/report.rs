@@ -92,6 +92,12 @@ pub struct Status {
     pub object_bytes: u64,
     /// How many objects fall short of their policy.
     pub under_target: u64,
+    /// How many of those cannot be read until holders return.
+    pub unreadable: u64,
+    /// The first hundred of them in each zone, as `BUCKET/KEY`.
+    pub unreadable_objects: Vec<String>,
+    /// The object bytes that the present leaders have had repaired or moved.
+    pub moved_bytes: u64,
     pub zones: Vec<ZoneStatus>,
     pub peers: Vec<PeerStatus>,
 }
@@ -122,4 +128,71 @@ pub struct PeerStatus {
     pub used_bytes: u64,
     pub capacity_bytes: u64,
     pub addresses: Vec<String>,
+}
+
+/// What a scrub found.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scrubbed {
+    /// How many groups were checked.
+    pub groups: u64,
+    pub bytes: u64,
+    /// How many were altered or missing.
+    pub damaged: u64,
+    /// How many of those have been rebuilt.
+    pub mended: u64,
+}
+
+/// How far a drain is.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Drained {
+    pub peer: String,
+    /// The objects that still have a group on it.
+    pub objects: u64,
+    /// Those that the other peers cannot keep at their policy.
+    pub stuck: u64,
+    /// Whether its seat has yet to pass on.
+    pub manager: bool,
+}
+
+/// What a recovery will do, or did.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct RecoveryReport {
+    pub zone: Name,
+    pub epoch: u16,
+    /// The peer with the newest surviving catalog.
+    pub catalog_from: Option<String>,
+    /// The members that did not answer.
+    pub silent: Vec<String>,
+    /// How many objects the recovered catalog has.
+    pub objects: u64,
+    /// How many writes are in doubt, and the first thousand of them.
+    pub doubtful: u64,
+    pub doubts: Vec<Doubt>,
+    /// False if this is only the plan.
+    pub done: bool,
+}
+
+/// A write whose fate a recovery could not tell.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Doubt {
+    pub bucket: BucketName,
+    pub key: Key,
+    pub kind: DoubtKind,
+    /// The key under which it can be read now.
+    pub kept_as: Option<Key>,
+}
+
+/// What is in doubt about a write.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum DoubtKind {
+    /// It is whole, but nothing that survives says that it was committed.
+    Unconfirmed,
+    /// Only some of it was found. Its groups stay on their disks.
+    Unfinished,
+    /// It was committed, but too few of its holders answered.
+    Unreadable,
+    /// An old catalog lists it, and its holders have none of it.
+    Gone,
 }

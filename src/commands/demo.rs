@@ -1,11 +1,11 @@
-//! Shows a file outliving two of its holders, on six real peers.
+//! Shows a file outliving two of its holders and being repaired, on six real peers.
 
 use std::path::Path;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rand::Rng;
-use strew_netsim::Cluster;
+use strew_netsim::{Cluster, eventually};
 use strew_node::{Body, Bucket, Bytes, Error, ObjectInfo, Reliability, Result};
 
 use super::objects::{holders, layout};
@@ -29,7 +29,7 @@ pub async fn demo(global: &Global, Demo { file }: Demo) -> Result<()> {
         PEERS.len(),
         show(scratch.path())
     ))?;
-    cluster.add(PEERS.map(|name| (name, Vec::<&str>::new()))).await?;
+    cluster.add(PEERS.map(|name| (name, vec!["--repair-after=3s", "--repair-rate=0"]))).await?;
     let status = cluster.settle().await?;
     let managers: Vec<_> =
         status.peers.iter().filter(|peer| peer.manager).map(|peer| peer.name.as_str()).collect();
@@ -71,6 +71,15 @@ pub async fn demo(global: &Global, Demo { file }: Demo) -> Result<()> {
         began.elapsed().as_secs_f64()
     ))?;
 
+    say("5. Waiting for the fleet to repair itself. Here it waits 3 s for a lost peer, and by default 10 min.".into())?;
+    let repaired = repaired(&reader.client().await?.bucket(BUCKET)?, &key, &killed).await?;
+    say(format!(
+        "   It is now on {}, as {}: reliability {}.\n",
+        holders(&repaired.parts[0]),
+        layout(&repaired),
+        repaired.reliability
+    ))?;
+
     drop(cluster);
     scratch.close()?;
     say(
@@ -78,7 +87,7 @@ pub async fn demo(global: &Global, Demo { file }: Demo) -> Result<()> {
     )?;
     match global.json {
         true => output::json(
-            &serde_json::json!({ "object": info, "killed": killed, "blake3_read": read.to_string() }),
+            &serde_json::json!({ "object": info, "killed": killed, "repaired": repaired, "blake3_read": read.to_string() }),
         ),
         false => Ok(()),
     }
@@ -120,6 +129,16 @@ async fn store(bucket: &Bucket, key: &str, body: Body) -> Result<(ObjectInfo, bl
     let info = bucket.put(key, body).reliability(Reliability::DEFAULT_TARGET.get()).await?;
     let hash = hasher.lock().map_err(Error::other)?.finalize();
     Ok((info, hash))
+}
+
+async fn repaired(bucket: &Bucket, key: &str, killed: &[String]) -> Result<ObjectInfo> {
+    let is_clear = |info: &ObjectInfo| {
+        info.parts.iter().flat_map(|part| &part.groups).all(|group| !killed.contains(&group.peer))
+    };
+    let check = || async {
+        bucket.stat(key).await.ok().filter(|info| is_clear(info) && !info.under_target)
+    };
+    eventually("the file is repaired", Duration::from_secs(3600), check).await
 }
 
 async fn hash_of(bucket: &Bucket, key: &str) -> Result<blake3::Hash> {

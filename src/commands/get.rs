@@ -20,6 +20,7 @@ pub async fn get(global: &Global, get: Get) -> Result<()> {
     let to_stdout = get.destination.as_deref() == Some(Path::new("-"));
     let path = if to_stdout { None } else { Some(destination(&get, key)?) };
     let request = super::bucket(global, &get.target).await?.get(key);
+    let request = if get.stale { request.stale() } else { request };
     let mut object = match get.range {
         Some(Range::Between(first, last)) => request.range(first..=last),
         Some(Range::Last(count)) => request.last(count),

@@ -2,6 +2,7 @@
 
 mod batch;
 mod demo;
+mod fleet;
 mod get;
 mod objects;
 mod put;
@@ -26,6 +27,10 @@ pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
         Command::Meta(meta) => objects::meta(global, meta).await,
         Command::Ls(ls) => objects::ls(global, ls).await,
         Command::Rm(rm) => objects::rm(global, rm).await,
+        Command::Scrub => fleet::scrub(global).await,
+        Command::Drain(drain) => fleet::drain(global, drain).await,
+        Command::Remove(remove) => fleet::remove(global, remove).await,
+        Command::Recover(recover) => fleet::recover(global, recover).await,
     }
 }
 

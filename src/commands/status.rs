@@ -43,6 +43,11 @@ fn describe(status: &Status) -> String {
             format!("{} ({}), {safety}", status.objects, output::bytes(status.object_bytes)),
         ],
     ];
+    let named =
+        status.unreadable_objects.iter().map(|name| strew_node::printable(name).into_owned());
+    let unnamed = status.unreadable.saturating_sub(status.unreadable_objects.len() as u64);
+    let unreadable = named.chain((unnamed > 0).then(|| format!("and {unnamed} more")));
+    summary.extend(unreadable.map(|name| vec!["UNREADABLE".into(), name]));
     summary.extend(status.zones.iter().map(|zone| {
         let managers =
             status.peers.iter().filter(|peer| peer.zone == zone.name && peer.manager).count();

@@ -26,7 +26,10 @@ async fn the_demo_reads_a_file_back_with_two_holders_dead_and_cleans_up() {
         .await
         .text();
     assert_eq!(shown.matches(&blake3::hash(&bytes).to_string()).count(), 2, "{shown}");
-    assert!(shown.contains("2+2 code") && shown.contains("SIGKILL"), "{shown}");
+    assert!(
+        shown.contains("2+2 code") && shown.contains("SIGKILL") && shown.contains("It is now on"),
+        "{shown}"
+    );
     assert_eq!((files_in(scratch.path()).len(), processes_in(scratch.path())), (0, 0));
 }
 

@@ -22,7 +22,8 @@ pub struct Builder {
 impl Builder {
     pub(super) fn new(folder: PathBuf) -> Self {
         let (entry, settings, listen) = Default::default();
-        let repair_after = Duration::from_secs(600);
+        let (repair_after, scrub_every) =
+            (Duration::from_secs(600), Duration::from_secs(14 * 86_400));
         Self {
             config: Config {
                 folder,
@@ -32,6 +33,8 @@ impl Builder {
                 mdns: true,
                 proxy: None,
                 repair_after,
+                repair_rate: Some(20_000_000),
+                scrub_every,
                 volume: None,
             },
             mistake: None,
@@ -93,6 +96,28 @@ impl Builder {
     /// Sends every outgoing connection through `socks5://HOST:PORT`.
     pub fn proxy(self, url: impl AsRef<str>) -> Self {
         self.set(url.as_ref().parse(), |config, proxy| config.proxy = Some(proxy))
+    }
+
+    /// How long a peer may be away before its groups are rebuilt elsewhere. By default, ten minutes.
+    ///
+    /// The leader's value is the one that counts, so give every peer the same.
+    pub fn repair_after(mut self, absence: Duration) -> Self {
+        self.config.repair_after = absence;
+        self
+    }
+
+    /// The most object bytes a second to repair or move, or 0 for no cap. By default, 20 MB.
+    ///
+    /// It binds this peer and, while this peer leads, its whole zone.
+    pub fn repair_rate(mut self, bytes_per_second: u64) -> Self {
+        self.config.repair_rate = (bytes_per_second > 0).then_some(bytes_per_second);
+        self
+    }
+
+    /// How often this peer reads all its groups back, slowly, to find decay. By default, fortnightly.
+    pub fn scrub_every(mut self, period: Duration) -> Self {
+        self.config.scrub_every = period;
+        self
     }
 
     /// Starts the peer on the current tokio runtime.

@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use strew_protocol::calls::Call;
-use strew_protocol::calls::control::{Buckets, Get, Opened, Put, ReportStatus, Within};
-use strew_protocol::report::{BucketInfo, ObjectInfo, Status};
+use strew_protocol::calls::control::{
+    Buckets, Drain, Get, Opened, Put, Recover, ReportStatus, Scrub, Within,
+};
+use strew_protocol::report::{BucketInfo, Drained, ObjectInfo, RecoveryReport, Scrubbed, Status};
 use strew_protocol::{Error, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::{Bucket, InviteRequest};
+use super::{Bucket, InviteRequest, RemoveRequest};
 use crate::control::{Attachment, Operations, open_reply};
 use crate::net::request;
 use crate::transfer::ByteStream;
@@ -74,6 +76,39 @@ impl Client {
     /// Makes an invite for [`Builder::join`](crate::Builder::join). Await the result.
     pub fn invite(&self) -> InviteRequest {
         InviteRequest::new(self.clone())
+    }
+
+    /// Checks every group on this peer, and returns once the damaged ones are mended, or no more
+    /// of them can be.
+    pub async fn scrub(&self) -> Result<Scrubbed> {
+        self.ask(Scrub {}).await
+    }
+
+    /// Starts moving a peer's groups and seat to others, and says how far that is. Call it again
+    /// to follow. `peer` is a name or an id.
+    pub async fn drain(&self, peer: impl Into<String>) -> Result<Drained> {
+        self.change(Drain { peer: peer.into(), cancel: false }).await
+    }
+
+    /// Lets a draining peer take data again.
+    pub async fn cancel_drain(&self, peer: impl Into<String>) -> Result<()> {
+        self.change(Drain { peer: peer.into(), cancel: true }).await.map(drop)
+    }
+
+    /// Ends a peer's membership for good. Await the result.
+    pub fn remove(&self, peer: impl Into<String>) -> RemoveRequest {
+        RemoveRequest::new(self.clone(), peer.into())
+    }
+
+    /// Says what [`Self::recover`] would do, and changes nothing.
+    pub async fn plan_recovery(&self) -> Result<RecoveryReport> {
+        self.ask(Recover { apply: false }).await
+    }
+
+    /// Rebuilds the catalog of a zone whose managers are mostly or all gone for good, from the
+    /// copies that survive and from the holders. The old managers are fenced if they return.
+    pub async fn recover(&self) -> Result<RecoveryReport> {
+        self.change(Recover { apply: true }).await
     }
 
     /// Makes a call that changes nothing.

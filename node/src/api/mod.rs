@@ -14,4 +14,6 @@ pub use builder::Builder;
 pub use client::Client;
 pub use node::Node;
 pub use object::Object;
-pub use requests::{DeleteRequest, GetRequest, InviteRequest, MetaRequest, PutRequest};
+pub use requests::{
+    DeleteRequest, GetRequest, InviteRequest, MetaRequest, PutRequest, RemoveRequest,
+};

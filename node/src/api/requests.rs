@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use strew_protocol::calls::control::{ByteRange, Delete, Get, NewInvite, Put, UpdateMeta};
+use strew_protocol::calls::control::{ByteRange, Delete, Get, NewInvite, Put, Remove, UpdateMeta};
 use strew_protocol::command::Condition;
 use strew_protocol::report::ObjectInfo;
 use strew_protocol::{Code, Error, ObjectName, Policy, Reliability, Result, Version};
@@ -113,12 +113,13 @@ pub struct GetRequest {
     client: Client,
     name: Result<ObjectName>,
     range: Result<Option<ByteRange>>,
+    stale: bool,
 }
 awaitable!(GetRequest => Object);
 
 impl GetRequest {
     pub(super) fn new(client: Client, name: Result<ObjectName>) -> Self {
-        Self { client, name, range: Ok(None) }
+        Self { client, name, range: Ok(None), stale: false }
     }
 
     /// Reads only these bytes. The range may end past the object's end, but not begin there.
@@ -145,13 +146,22 @@ impl GetRequest {
         }
     }
 
+    /// Asks the holders and no manager, so it works while the zone has no leader. The bytes are
+    /// some committed version's, but a newer one may exist, or the object may have been deleted.
+    pub fn stale(self) -> Self {
+        Self { stale: true, ..self }
+    }
+
     /// Reads only the last `count` bytes.
     pub fn last(self, count: u64) -> Self {
         Self { range: Ok(Some(ByteRange::Last(count))), ..self }
     }
 
     async fn send(self) -> Result<Object> {
-        self.client.get(Get { name: self.name?, range: self.range? }).await.map(Object::new)
+        self.client
+            .get(Get { name: self.name?, range: self.range?, stale: self.stale })
+            .await
+            .map(Object::new)
     }
 }
 
@@ -258,5 +268,30 @@ impl InviteRequest {
             }
             _ => error,
         })
+    }
+}
+
+/// See [`Client::remove`]. It is refused if some object cannot be read without the peer.
+#[derive(Debug)]
+#[must_use = "a request does nothing until it is awaited"]
+pub struct RemoveRequest {
+    client: Client,
+    remove: Remove,
+}
+awaitable!(RemoveRequest => ());
+
+impl RemoveRequest {
+    pub(super) fn new(client: Client, peer: String) -> Self {
+        Self { client, remove: Remove { peer, force: false } }
+    }
+
+    /// Removes it even so. Those objects are then lost.
+    pub fn force(mut self) -> Self {
+        self.remove.force = true;
+        self
+    }
+
+    async fn send(self) -> Result<()> {
+        self.client.change(self.remove).await
     }
 }

@@ -8,7 +8,7 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, RaftError};
 use openraft::{ChangeMembers, EmptyNode, ReadPolicy, ServerState};
 use strew_protocol::calls::Fault;
-use strew_protocol::calls::consensus::Membership;
+use strew_protocol::calls::consensus::{Export, Exported, LogId, Membership};
 use strew_protocol::command::{Batch, Command, Outcome, Proposal};
 use strew_protocol::encoding::encode;
 use strew_protocol::limits::{KIB, MAX_MESSAGE_BYTES};
@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 use super::raft::{
     self, Log, Network, Raft, SeatRecord, Staging, StateMachine, from_membership, publish_registry,
 };
-use super::state::STATE;
+use super::state::{PROGRESS, STATE};
 use crate::membership::{Liveness, Roster};
 use crate::net::Net;
 use crate::storage::{Database, Durability, ReadRows, Space, StoreResult, Transaction};
@@ -105,6 +105,8 @@ pub struct Manager {
     readers: mpsc::Sender<Waiter<u64>>,
     /// Rung when a holder has something to be told.
     pub new_notices: Arc<Notify>,
+    /// Rung when an object is marked for repair.
+    pub new_marks: Arc<Notify>,
     tasks: Tasks,
 }
 
@@ -117,11 +119,12 @@ impl Manager {
         liveness: Arc<Liveness>,
     ) -> Result<Arc<Self>> {
         let id = SeatId { peer: roster.me(), incarnation: record.incarnation };
-        let new_notices = Arc::new(Notify::new());
+        let (new_notices, new_marks): (Arc<Notify>, Arc<Notify>) = Default::default();
         let machine = StateMachine {
             store: store.clone(),
             roster: roster.clone(),
             new_notices: new_notices.clone(),
+            new_marks: new_marks.clone(),
         };
         let (network, log) =
             (Network { net, epoch: record.epoch }, Log::open(store.clone()).await?);
@@ -140,6 +143,7 @@ impl Manager {
             proposals,
             readers,
             new_notices,
+            new_marks,
             tasks,
         });
         manager.publish_seats();
@@ -240,6 +244,38 @@ impl Manager {
         read: impl FnOnce(&ReadRows) -> StoreResult<T> + Send + 'static,
     ) -> StoreResult<T> {
         self.store.read(STATE, read).await
+    }
+
+    /// The last entry in this manager's log.
+    pub fn last_logged(&self) -> Option<LogId> {
+        self.raft.data_metrics().borrow_watched().last_log.map(raft::from_log_id)
+    }
+
+    /// A page of this copy, for a recovery.
+    pub async fn export(&self, export: Export) -> StoreResult<Exported> {
+        const PAGE_BYTES: usize = 256 * KIB;
+        match export {
+            Export::Rows { after } => {
+                let reading = self.read(move |rows| {
+                    let applied = rows.get(&PROGRESS, &())?.and_then(|progress| progress.applied);
+                    Ok(Exported {
+                        applied,
+                        rows: rows.export(after.as_deref(), PAGE_BYTES)?,
+                        entries: Vec::new(),
+                    })
+                });
+                reading.await
+            }
+            Export::Log { from } => {
+                let entries = self
+                    .store
+                    .read(raft::LOG, move |rows| {
+                        raft::read_entries(rows, from..u64::MAX, PAGE_BYTES)
+                    })
+                    .await?;
+                Ok(Exported { entries, ..Exported::default() })
+            }
+        }
     }
 
     pub fn membership(&self) -> Membership {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::consensus::{LeaveSeat, TakeSeat, To};
 use strew_protocol::limits::MIB;
-use strew_protocol::{Epoch, Error, PeerId, Result, SeatId};
+use strew_protocol::{Epoch, Error, PeerId, Registry, Result, SeatId};
 use tokio::sync::{Mutex, watch};
 
 use super::Manager;
@@ -50,28 +50,53 @@ impl Seat {
         seat
     }
 
-    /// Writes a catalog whose only manager is `founder`, with the rows that `fill` gives it.
+    /// Writes a cluster's first catalog.
     pub fn found(
         volume: &Arc<dyn Volume>,
+        founder: PeerId,
+        registry: &Registry,
+    ) -> StoreResult<()> {
+        volume.remove(FILE)?;
+        let (database, epoch) = (Self::database_at(volume.clone(), FILE), Epoch::default());
+        database.open()?;
+        let sealed = Self::seal(&database, founder, epoch, |machine| {
+            machine.begin_epoch(epoch, Some(registry))
+        });
+        database.close();
+        sealed
+    }
+
+    /// A closed database that can hold a catalog.
+    pub fn database_at(volume: Arc<dyn Volume>, path: &'static str) -> Arc<Database> {
+        Database::new(volume, path, &[STATE, LOG, STAGING], CACHE_BYTES)
+    }
+
+    /// Makes the rows in `database`, and those that `fill` adds, a catalog whose one manager is `founder`.
+    pub fn seal(
+        database: &Database,
         founder: PeerId,
         epoch: Epoch,
         fill: impl FnOnce(&mut Machine<'_>) -> StoreResult<()>,
     ) -> StoreResult<()> {
-        volume.remove(FILE)?;
-        let database = database(volume.clone());
-        database.open()?;
         let record = SeatRecord { incarnation: rand::random(), epoch };
         let progress = start_of_epoch(SeatId { peer: founder, incarnation: record.incarnation });
-        let written = database.write_blocking(Durability::Witnessed, |transaction| {
+        database.write_blocking(Durability::Witnessed, |transaction| {
             let mut machine = Machine::new(transaction.rows(STATE)?)?;
             fill(&mut machine)?;
             machine.finish(&progress)?;
             let mut log = transaction.rows(LOG)?;
             start_log(&mut log, &progress)?;
             log.put(&SEAT, &(), &record)
-        });
-        database.close();
-        written
+        })
+    }
+
+    /// Puts a sealed catalog in place of this peer's own, in one rename, and runs it.
+    pub async fn adopt(&self, path: &'static str) -> Result<()> {
+        let mut database = self.database.lock().await;
+        self.close(&mut database).await;
+        let volume = self.volume.clone();
+        blocking(move || volume.rename(path, FILE).and_then(|()| volume.sync_folder(""))).await?;
+        self.open(&mut database, None).await
     }
 
     pub fn manager(&self) -> Option<Arc<Manager>> {
@@ -210,8 +235,11 @@ impl Seat {
 
     /// Opens the catalog on disk. If there is none, `fresh` gives the epoch of an empty one to make.
     async fn open(&self, slot: &mut Option<Arc<Database>>, fresh: Option<Epoch>) -> Result<()> {
-        let (database, ballast, volume) =
-            (database(self.volume.clone()), self.ballast.clone(), self.volume.clone());
+        let (database, ballast, volume) = (
+            Self::database_at(self.volume.clone(), FILE),
+            self.ballast.clone(),
+            self.volume.clone(),
+        );
         let opening = database.clone();
         let record = blocking(move || match read_or_write_record(&opening, fresh) {
             Ok(None) => {
@@ -295,16 +323,12 @@ impl Seat {
         manager.epoch() < self.roster.epoch(self.roster.zone())
     }
 
-    fn check_caller(&self, caller: PeerId) -> Result<()> {
+    pub fn check_caller(&self, caller: PeerId) -> Result<()> {
         let allowed = self.roster.may_manage(caller, self.roster.zone());
         allowed
             .then_some(())
             .ok_or_else(|| Error::refused("only this zone's managers take part in its consensus"))
     }
-}
-
-fn database(volume: Arc<dyn Volume>) -> Arc<Database> {
-    Database::new(volume, FILE, &[STATE, LOG, STAGING], CACHE_BYTES)
 }
 
 /// A file with no record has never voted, or has lost all memory of it: either way it starts anew.

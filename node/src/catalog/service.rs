@@ -7,20 +7,21 @@ use std::time::Duration;
 use strew_protocol::admission::{Admitted, Application, Pass};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{
-    Fate, FetchRegistry, Found, List, Lookup, Page, Settle, Settlement,
+    Fate, FetchRegistry, Found, Holdings, List, Lookup, Page, Settle, Settlement,
 };
 use strew_protocol::calls::peer::Claims;
 use strew_protocol::command::{Command, Outcome, Proposal, RegistryChange, Rejection};
 use strew_protocol::encoding::encode;
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_MEMBERS};
-use strew_protocol::{Error, PeerId, PeerState, Registry, Signed, WriteId};
+use strew_protocol::{Error, GroupId, PeerId, PeerState, Registry, Signed, WriteId};
 
-use super::state::{self, CLUSTER_KEY};
+use super::state::{self, HOLDINGS};
 use super::{Manager, Seat, rejected};
 use crate::identity::verify;
 use crate::membership::{Liveness, Roster};
 use crate::net::Net;
 use crate::storage::StoreResult;
+use crate::upkeep::Popularity;
 
 /// A writer that has been silent this long has abandoned its writes.
 const ABANDONED_AFTER: Duration = Duration::from_secs(20);
@@ -31,6 +32,7 @@ pub struct Service {
     pub net: Arc<Net>,
     pub roster: Arc<Roster>,
     pub liveness: Arc<Liveness>,
+    pub popularity: Arc<Popularity>,
 }
 
 impl Service {
@@ -45,6 +47,7 @@ impl Service {
         router.on(&service, Self::settle);
         router.on(&service, Self::fetch_registry);
         router.on(&service, Self::admit);
+        router.on(&service, Self::holdings);
     }
 
     async fn propose(
@@ -61,8 +64,15 @@ impl Service {
             | Command::Relayout(_) => true,
             Command::Damaged { holder: peer, .. }
             | Command::Registry(RegistryChange::Describe { peer, .. }) => *peer == caller,
+            Command::Registry(RegistryChange::Observe { peer, .. }) => self
+                .roster
+                .pass(*peer)
+                .is_some_and(|pass| self.roster.may_manage(caller, &pass.zone)),
             Command::Registry(change) => !matches!(change, RegistryChange::Join { .. }),
-            Command::Abort { .. } | Command::Notified { .. } | Command::Mended { .. } => false,
+            Command::Abort { .. }
+            | Command::Notified { .. }
+            | Command::Mended { .. }
+            | Command::Reviewed { .. } => false,
         };
         if !is_own || !allowed {
             return Err(Error::refused("this peer may not make that change").into());
@@ -79,6 +89,7 @@ impl Service {
         let Some(manifest) = manager.read(move |rows| state::manifest(rows, &name)).await? else {
             return Ok(None);
         };
+        self.popularity.count(manifest.header.version);
         let holders = manifest.parts.iter().flat_map(|part| &part.groups).map(|group| group.holder);
         let holders: std::collections::BTreeSet<_> = holders.collect();
         let states =
@@ -91,6 +102,21 @@ impl Service {
 
     async fn list(self: Arc<Self>, _: PeerId, list: List) -> Result<Page, Fault> {
         Ok(self.confirmed_leader().await?.read(move |rows| state::list(rows, &list)).await?)
+    }
+
+    async fn holdings(
+        self: Arc<Self>,
+        holder: PeerId,
+        call: Holdings,
+    ) -> Result<Vec<GroupId>, Fault> {
+        let (manager, after) = (self.confirmed_leader().await?, call.after.map(|id| (holder, id)));
+        let reading = manager.read(move |rows| {
+            rows.keys(HOLDINGS.under(&holder), after.as_ref())?
+                .take(MAX_BATCH_GROUPS)
+                .map(|key| Ok(key?.1))
+                .collect()
+        });
+        Ok(reading.await?)
     }
 
     async fn fetch_registry(
@@ -210,14 +236,19 @@ impl Service {
                 }));
             }
         }
-        let cluster_key = manager.read(|rows| rows.get(&CLUSTER_KEY, &())).await?;
+        let cluster_key = self.roster.identity().cluster_key.as_ref();
         let pass: Option<Pass> = self.roster.pass(key.id());
         let (Some(cluster_key), Some(pass), Some(registry)) =
             (cluster_key, pass, self.roster.signed_registry())
         else {
             return Err(Fault::NotYet(Error::unavailable("the registry is not at hand")));
         };
-        Ok(Admitted { pass: cluster_key.sign(&pass), registry, seats: self.roster.all_seats() })
+        Ok(Admitted {
+            pass: cluster_key.sign(&pass),
+            registry,
+            seats: self.roster.all_seats(),
+            cluster_key: Some(cluster_key.to_bytes().into()),
+        })
     }
 
     pub(super) async fn confirmed_leader(&self) -> Result<Arc<Manager>, Fault> {

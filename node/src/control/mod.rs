@@ -1,5 +1,6 @@
 //! What programs can ask of their own peer, in-process or through its local socket.
 
+mod admin;
 mod attach;
 mod objects;
 mod socket;
@@ -19,7 +20,9 @@ use crate::catalog::Catalogs;
 use crate::disk::Groups;
 use crate::membership::Roster;
 use crate::net::{Router, decode_reply};
+use crate::recovery::Recovery;
 use crate::transfer::{ByteStream, Reader, Writer};
+use crate::upkeep::Scrubber;
 
 /// Carries out programs' requests.
 pub struct Operations {
@@ -28,17 +31,34 @@ pub struct Operations {
     groups: Arc<Groups>,
     reader: Reader,
     writer: Writer,
+    scrubber: Arc<Scrubber>,
+    recovery: Arc<Recovery>,
     last_reports: status::LastReports,
     /// Apart from the network's router, so that no other peer can reach these calls.
     pub router: Router,
 }
 
 impl Operations {
-    pub fn new(roster: Arc<Roster>, groups: Arc<Groups>, reader: Reader) -> Arc<Self> {
+    pub fn new(
+        roster: Arc<Roster>,
+        groups: Arc<Groups>,
+        reader: Reader,
+        scrubber: Arc<Scrubber>,
+        recovery: Arc<Recovery>,
+    ) -> Arc<Self> {
         let (catalogs, writer) = (reader.catalogs.clone(), Writer::new(reader.clone()));
         let (last_reports, router) = Default::default();
-        let operations =
-            Arc::new(Self { roster, catalogs, groups, reader, writer, last_reports, router });
+        let operations = Arc::new(Self {
+            roster,
+            catalogs,
+            groups,
+            reader,
+            writer,
+            scrubber,
+            recovery,
+            last_reports,
+            router,
+        });
         let router = &operations.router;
         router.on(&operations, Self::stat);
         router.on(&operations, Self::list);
@@ -47,6 +67,10 @@ impl Operations {
         router.on(&operations, Self::buckets);
         router.on(&operations, Self::status);
         router.on(&operations, Self::invite);
+        router.on(&operations, Self::scrub);
+        router.on(&operations, Self::drain);
+        router.on(&operations, Self::remove);
+        router.on(&operations, Self::recover);
         operations
     }
 

@@ -81,6 +81,13 @@ impl Operations {
             objects: reports.values().map(|report| report.objects).sum(),
             object_bytes: reports.values().map(|report| report.bytes).sum(),
             under_target: reports.values().map(|report| report.under_target).sum(),
+            unreadable: reports.values().map(|report| report.unreadable).sum(),
+            unreadable_objects: reports
+                .values()
+                .flat_map(|report| &report.named)
+                .map(|name| format!("{}/{}", name.bucket, name.key.as_str()))
+                .collect(),
+            moved_bytes: reports.values().map(|report| report.moved_bytes).sum(),
             zones: zones.iter().map(zone_status).collect(),
             peers,
         })
@@ -117,7 +124,7 @@ impl Operations {
                 .seats(&member.zone)
                 .is_some_and(|seats| seats.managers.contains(&id)),
             leader: is_fresh && report.is_some_and(|report| report.leader == id),
-            reliability: member.profile.reliability,
+            reliability: member.reliability(),
             used_bytes: used,
             capacity_bytes: used.saturating_add(room),
             addresses: member.profile.addresses.iter().map(ToString::to_string).collect(),
@@ -175,7 +182,7 @@ fn catalog_availability(managers: &[PeerId], registry: &Registry) -> Reliability
     for (id, member) in registry.current().filter(|(id, _)| managers.contains(id)) {
         let (chance, votes) =
             domains.entry(Domain::of(id, member.profile.domain.as_ref())).or_insert((1.0_f64, 0));
-        (*chance, *votes) = (chance.min(member.profile.reliability.get()), *votes + 1);
+        (*chance, *votes) = (chance.min(member.reliability().get()), *votes + 1);
     }
     at_least(managers.len() / 2 + 1, domains.into_values())
 }

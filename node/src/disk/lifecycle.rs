@@ -78,7 +78,7 @@ impl Groups {
         fates: Vec<(GroupId, Fate)>,
         confirmed: Vec<(ObjectName, Version)>,
     ) -> StoreResult<()> {
-        let now = self.grace.now();
+        let (now, ids) = (self.grace.now(), fates.iter().map(|&(id, _)| id).collect::<Vec<_>>());
         let settling = self.committer.commit(move |change| {
             for (id, fate) in fates {
                 match fate {
@@ -101,7 +101,7 @@ impl Groups {
             }
             Ok(())
         });
-        settling.await
+        settling.await.inspect(|()| self.hints.forget(ids.into_iter()))
     }
 
     pub async fn take_notices(&self, notices: Vec<(Version, Notice)>) -> StoreResult<()> {

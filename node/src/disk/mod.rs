@@ -9,6 +9,7 @@ mod lifecycle;
 mod open;
 mod service;
 mod space;
+mod stock;
 mod tables;
 
 use std::sync::Arc;
@@ -42,6 +43,8 @@ pub struct Groups {
     accounts: Arc<Accounts>,
     incoming: Incoming,
     grace: lifecycle::Grace,
+    hints: stock::Hints,
+    rebuilt: Arc<Notify>,
     queue: AtomicU32,
     /// Rung when there is something to ask the catalog.
     pub unsettled: Notify,

@@ -33,11 +33,14 @@ impl Groups {
             ballast: ballast.clone(),
             database: database.clone(),
             accounts: accounts.clone(),
+            rebuilt: Arc::default(),
         });
         let preparing = mechanic.clone();
         blocking(move || preparing.prepare_folders()).await?;
         mechanic.clone().mend(false).await?;
         Ok(Arc::new(Self {
+            rebuilt: mechanic.rebuilt.clone(),
+            hints: Default::default(),
             committer: Committer::start(mechanic, tasks),
             incoming: Incoming::new(volume.clone()),
             grace: Grace::new(run),
@@ -57,6 +60,7 @@ pub struct Mechanic {
     ballast: Arc<Ballast>,
     pub database: Arc<Database>,
     pub accounts: Arc<Accounts>,
+    rebuilt: Arc<Notify>,
 }
 
 impl Mechanic {
@@ -98,11 +102,9 @@ impl Mechanic {
 
     /// Every file's group is asked about again. An audit then finds the small groups that were lost.
     fn rebuild(&self) -> StoreResult<Totals> {
+        self.rebuilt.notify_one();
         self.database.write_blocking(Durability::Synced, |transaction| {
-            let mut change = Change {
-                rows: transaction.rows(GROUPS)?,
-                totals: Totals { used: 0, needs_audit: true },
-            };
+            let mut change = Change { rows: transaction.rows(GROUPS)?, totals: Totals::default() };
             for name in self.volume.list(file::FOLDER)? {
                 let path = format!("{}/{}", file::FOLDER, name?);
                 match self

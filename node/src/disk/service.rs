@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use strew_protocol::calls::Fault;
-use strew_protocol::calls::holder::{Append, Notify, Queue, Read, Renew, Reserve, Store};
+use strew_protocol::calls::holder::{
+    Append, Committed, Inventory, Notify, Queue, Read, Renew, Reserve, Store, TakeStock,
+};
 use strew_protocol::{Error, GroupId, PeerId, Result};
 
 use super::Groups;
@@ -24,6 +26,8 @@ pub fn serve(router: &Router, groups: Arc<Groups>, roster: Arc<Roster>) {
     router.on_payload(&service, Service::read);
     router.on(&service, Service::notify);
     router.on(&service, Service::renew);
+    router.on(&service, Service::committed);
+    router.on(&service, Service::take_stock);
 }
 
 impl Service {
@@ -86,6 +90,16 @@ impl Service {
             );
         }
         Ok(self.groups.take_notices(notices).await?)
+    }
+
+    async fn committed(self: Arc<Self>, caller: PeerId, mut call: Committed) -> Result<(), Fault> {
+        call.groups.retain(|(group, _)| group.write().peer == caller);
+        self.groups.hint(call.groups);
+        Ok(())
+    }
+
+    async fn take_stock(self: Arc<Self>, _: PeerId, call: TakeStock) -> Result<Inventory, Fault> {
+        Ok(self.groups.inventory(call.of, call.after, call.tombstone).await?)
     }
 
     async fn renew(self: Arc<Self>, _: PeerId, call: Renew) -> Result<(), Fault> {

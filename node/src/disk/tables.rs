@@ -1,7 +1,6 @@
 //! The holder's tables, and the changes that keep them in step.
 
 use serde::{Deserialize, Serialize};
-use strew_protocol::encoding::is_default;
 use strew_protocol::{BucketName, Epoch, GroupId, Label, ObjectName, Run, Version};
 
 use crate::storage::{Space, StoreError, StoreResult, Table, WriteRows};
@@ -28,9 +27,6 @@ pub const BUCKETS: Table<BucketName, u64> = Table::new(8);
 pub struct Totals {
     /// The fragment bytes of all groups.
     pub used: u64,
-    /// Set when groups may have been lost, until the catalog's list of them has been checked.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub needs_audit: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

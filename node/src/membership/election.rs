@@ -15,7 +15,7 @@ use crate::net::Net;
 /// How long a manager may be away before its seat passes on, unless repair starts sooner.
 const REPLACE_AFTER: Duration = Duration::from_secs(30);
 /// A new leader may just have been cut off, so it lets heartbeats arrive before judging anyone.
-const SETTLE_IN: Duration = Duration::from_secs(5);
+pub const SETTLE_IN: Duration = Duration::from_secs(3);
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Election<'a> {

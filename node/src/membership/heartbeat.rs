@@ -12,12 +12,11 @@ use super::{Liveness, Roster};
 use crate::catalog::{Catalogs, Seat};
 use crate::disk::Groups;
 use crate::net::Net;
-use crate::tasks::{Deadline, Tasks, clock_ms};
+use crate::tasks::{Deadline, clock_ms};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Pinging one manager this often keeps all their connections open, and finds the dead ones.
 const PING_EVERY_BEATS: usize = 3;
-const PING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Sends the heartbeats.
 pub struct Pulse {
@@ -26,7 +25,6 @@ pub struct Pulse {
     pub liveness: Arc<Liveness>,
     pub seat: Arc<Seat>,
     pub groups: Arc<Groups>,
-    pub tasks: Tasks,
 }
 
 impl Pulse {
@@ -36,10 +34,7 @@ impl Pulse {
             let heartbeat = self.heartbeat();
             self.liveness.hear(self.roster.me(), heartbeat.clone());
             self.net.publish(heartbeat).await;
-            for peer in self.peers_to_ping(beat) {
-                let net = self.net.clone();
-                self.tasks.spawn(async move { drop(net.call(peer, &Ping {}, PING_TIMEOUT).await) });
-            }
+            self.peers_to_ping(beat).into_iter().for_each(|peer| self.net.tell(peer, Ping {}));
             // New managers hear from this peer at once.
             let _ = tokio::time::timeout(INTERVAL, seats.changed()).await;
         }

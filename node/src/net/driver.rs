@@ -183,10 +183,12 @@ impl Running {
         let behaviour = self.swarm.behaviour_mut();
         match order {
             Order::Open(peer, opened) => self.open(peer, opened),
-            Order::HangUp(peer) => {
-                if let Some(peer) = self.libp2p_id(peer) {
-                    let _ = self.swarm.disconnect_peer_id(peer);
-                }
+            Order::HangUp(member) => {
+                let is_it = |peer: &&libp2p::PeerId| {
+                    from_libp2p(peer).is_some_and(|key| key.id() == member)
+                };
+                let connected = self.swarm.connected_peers().find(is_it).copied();
+                if let Some(peer) = connected { let _ = self.swarm.disconnect_peer_id(peer); }
             }
             Order::Publish(heartbeat) => self.publish(heartbeat),
             Order::Subscribe(true) => drop(behaviour.gossip.subscribe(&self.topic)),

@@ -113,6 +113,19 @@ impl Net {
         }
     }
 
+    /// Makes a call whose fate does not matter.
+    pub fn tell<C: Call>(self: &Arc<Self>, peer: PeerId, call: C) {
+        let net = self.clone();
+        self.spawn(async move {
+            drop(net.call(peer, &call, Duration::from_secs(HANG_UP_AFTER_S.into())).await)
+        });
+    }
+
+    /// Runs a task for as long as the network is up.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(task);
+    }
+
     pub fn is_connected(&self, peer: PeerId) -> bool {
         peer == self.me() || self.connected.lock().contains(&peer)
     }
@@ -199,9 +212,7 @@ impl Net {
                 if silent_s >= HANG_UP_AFTER_S {
                     self.hang_up(peer).await;
                 } else if silent_s == PING_AFTER_S {
-                    let (net, patience) =
-                        (self.clone(), Duration::from_secs(HANG_UP_AFTER_S.into()));
-                    self.tasks.spawn(async move { drop(net.call(peer, &Ping {}, patience).await) });
+                    self.tell(peer, Ping {});
                 } else if idle_s >= IDLE_AFTER_S {
                     self.contacts.lock().remove(&peer);
                 }

@@ -9,11 +9,13 @@ use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use strew_placement::{Source, join_shortest_queues};
 use strew_protocol::calls::Fault;
-use strew_protocol::calls::holder::Read;
-use strew_protocol::{Digest, Error, Fragments, Group, GroupState, Part, PeerId, Result};
+use strew_protocol::calls::holder::{Check, Read};
+use strew_protocol::{
+    BucketName, Digest, Error, Fragments, Group, GroupState, ObjectName, Part, PeerId, Result,
+};
 use tokio::sync::OnceCell;
 
-use super::{Coder, Kernel, Waits};
+use super::{Coder, Kernel, Reader, Waits};
 use crate::net::{CallError, Net};
 
 /// A request is hedged once it has taken this many times what was expected, and this long at least.
@@ -27,6 +29,7 @@ const LAST_RESORT: Duration = Duration::from_secs(7200);
 pub struct PartReader {
     net: Arc<Net>,
     waits: Arc<Waits>,
+    bucket: BucketName,
     part: Part,
     coder: OnceLock<Coder>,
     /// Each group's list of slice hashes, once it has been checked against the manifest.
@@ -43,9 +46,16 @@ enum Miss {
     Call(#[from] CallError),
 }
 
+impl Miss {
+    fn is_damage(&self) -> bool {
+        matches!(self, Self::Altered | Self::Call(CallError::Fault(Fault::Missing)))
+    }
+}
+
 impl PartReader {
     /// `absent` names the holders that are thought to be down.
-    pub fn new(net: Arc<Net>, waits: Arc<Waits>, part: Part, absent: &[PeerId]) -> Self {
+    pub fn new(reader: &Reader, name: &ObjectName, part: Part, absent: &[PeerId]) -> Self {
+        let (net, waits, bucket) = (reader.net.clone(), reader.waits.clone(), name.bucket.clone());
         let doubted = part
             .groups
             .iter()
@@ -54,6 +64,7 @@ impl PartReader {
         Self {
             net,
             waits,
+            bucket,
             doubted: Mutex::new(doubted.collect()),
             hashes,
             coder: OnceLock::new(),
@@ -101,7 +112,10 @@ impl PartReader {
                     match answer {
                         Ok(slice) => slices.push((groups[at].fragments, slice)),
                         Err(miss) => {
-                            self.doubted.lock()[at] = true;
+                            let was_doubted = std::mem::replace(&mut self.doubted.lock()[at], true);
+                            if miss.is_damage() && !was_doubted {
+                                self.net.tell(groups[at].holder, Check { group: groups[at].id, bucket: self.bucket.clone() });
+                            }
                             misses.push((groups[at].holder, miss));
                         }
                     }
@@ -149,7 +163,7 @@ impl PartReader {
             Ok(fetched) => fetched,
             Err(miss) => {
                 // A holder that lacks one group, or has it altered, is no slower for that.
-                if !matches!(miss, Miss::Altered | Miss::Call(CallError::Fault(Fault::Missing))) {
+                if !miss.is_damage() {
                     ticket.failed();
                 }
                 return Err(miss);

@@ -3,6 +3,7 @@
 mod coding;
 mod describe;
 mod fetch;
+mod herald;
 mod input;
 mod placer;
 mod read;
@@ -16,8 +17,9 @@ pub use describe::describe;
 use futures::stream::BoxStream;
 pub use read::Reader;
 use strew_protocol::Result;
+pub use upload::Courier;
 pub use waits::Waits;
-pub use write::{Writer, refused_write};
+pub use write::{Writer, copy_part, refused_write};
 
 /// An object's bytes, in order.
 pub type ByteStream = BoxStream<'static, Result<Bytes>>;

@@ -20,6 +20,7 @@ use super::waits::Window;
 use super::{ByteStream, Waits, describe};
 use crate::catalog::Catalogs;
 use crate::net::Net;
+use crate::recovery::look_up_stale;
 use crate::tasks::Deadline;
 
 /// Well within a holder's grace.
@@ -41,6 +42,14 @@ impl Reader {
         found.ok_or_else(|| Error::not_found(format!("there is no object {name}")))
     }
 
+    async fn find(&self, name: &ObjectName, stale: bool, deadline: Deadline) -> Result<Found> {
+        if stale {
+            look_up_stale(&self.net, name, deadline).await
+        } else {
+            self.look_up(name, deadline).await
+        }
+    }
+
     pub async fn describe(
         &self,
         name: &ObjectName,
@@ -55,13 +64,17 @@ impl Reader {
     /// Returns once the first stripe is here, so that a failure to start is not a broken stream.
     pub async fn get(
         &self,
-        Get { name, range }: Get,
+        Get { name, range, stale }: Get,
         timeout: Duration,
     ) -> Result<(Opened, ByteStream)> {
         let deadline = Deadline::after(timeout);
         loop {
-            let found = self.look_up(&name, deadline).await?;
-            let info = self.describe(&name, &found, deadline).await;
+            let found = self.find(&name, stale, deadline).await?;
+            let info = if stale {
+                describe(&name, &found, &self.net.registry())
+            } else {
+                self.describe(&name, &found, deadline).await
+            };
             let range = match range {
                 None => 0..info.size,
                 Some(range) => range.within(info.size).ok_or_else(|| {
@@ -73,7 +86,7 @@ impl Reader {
                 })?,
             };
             let mut download =
-                Download::new(self.clone(), name.clone(), found, range.clone(), timeout);
+                Download::new(self.clone(), name.clone(), found, range.clone(), timeout, stale);
             match download.fill(deadline).await {
                 Ok(()) => return Ok((Opened { info, range }, download.into_stream())),
                 // Nothing was handed out yet, so the newer version will do.
@@ -84,14 +97,15 @@ impl Reader {
     }
 
     /// The bytes of one part, from the holders in its row.
-    pub fn part(&self, part: Part, absent: &[PeerId]) -> ByteStream {
-        let (stripes, window) = (part.shape.stripes(), Window::new(part.shape.full_stripe_bytes()));
-        let reader = Arc::new(PartReader::new(self.net.clone(), self.waits.clone(), part, absent));
+    pub fn part(&self, name: &ObjectName, part: Part, absent: &[PeerId]) -> ByteStream {
+        const STRIPES_AHEAD: usize = 4;
+        let stripes = part.shape.stripes();
+        let reader = Arc::new(PartReader::new(self, name, part, absent));
         let fetches = futures::stream::iter(0..stripes).map(move |stripe| {
             let reader = reader.clone();
             AbortOnDropHandle::new(tokio::spawn(async move { reader.stripe(stripe).await }))
         });
-        let pieces = fetches.buffered(window.size() + 1).flat_map(|fetched| {
+        let pieces = fetches.buffered(STRIPES_AHEAD).flat_map(|fetched| {
             match fetched.map_err(Error::other).flatten() {
                 Ok(pieces) => futures::stream::iter(pieces.into_iter().map(Ok).collect::<Vec<_>>()),
                 Err(error) => futures::stream::iter(vec![Err(error)]),
@@ -113,6 +127,7 @@ struct Download {
     name: ObjectName,
     found: Found,
     timeout: Duration,
+    stale: bool,
     /// The bytes that have not been fetched yet.
     wanted: Range<u64>,
     /// Where the next stripe to ask for begins, and the part that it is in, with that part's start.
@@ -131,6 +146,7 @@ impl Download {
         found: Found,
         wanted: Range<u64>,
         timeout: Duration,
+        stale: bool,
     ) -> Self {
         let window = Window::new(
             found.manifest.parts.first().map_or(0, |part| part.shape.full_stripe_bytes()),
@@ -141,6 +157,7 @@ impl Download {
             name,
             found,
             timeout,
+            stale,
             asked_to: wanted.start,
             wanted,
             part: None,
@@ -212,12 +229,7 @@ impl Download {
         }
         let open = || {
             let absent: Vec<_> = self.found.absent.iter().map(|&(peer, _)| peer).collect();
-            let reader = PartReader::new(
-                self.reader.net.clone(),
-                self.reader.waits.clone(),
-                parts[index].clone(),
-                &absent,
-            );
+            let reader = PartReader::new(&self.reader, &self.name, parts[index].clone(), &absent);
             (Arc::new(reader), index, start)
         };
         Some(self.part.get_or_insert_with(open).clone())
@@ -242,7 +254,7 @@ impl Download {
     async fn start_again(&mut self, cause: Error, deadline: Deadline) -> Result<()> {
         self.fetches.clear();
         (self.part, self.renewal, self.asked_to) = (None, None, self.wanted.start);
-        let found = match self.reader.look_up(&self.name, deadline).await {
+        let found = match self.reader.find(&self.name, self.stale, deadline).await {
             Ok(found) if found.manifest.header.write == self.found.manifest.header.write => {
                 Some(found)
             }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use strew_placement::READ_AHEAD_BYTES;
+use strew_placement::{READ_AHEAD_BYTES, distinct_layouts};
 use strew_protocol::calls::control;
 use strew_protocol::calls::leader::Found;
 use strew_protocol::command::{Command, Condition, Put, Rejection};
@@ -15,6 +15,7 @@ use strew_protocol::{
     Version,
 };
 
+use super::herald::Herald;
 use super::input::Input;
 use super::placer::{Placer, SharedPlacements};
 use super::upload::{Courier, Delivered, Upload};
@@ -26,11 +27,12 @@ use crate::tasks::Deadline;
 pub struct Writer {
     reader: Reader,
     shared: Arc<SharedPlacements>,
+    herald: Herald,
 }
 
 impl Writer {
     pub fn new(reader: Reader) -> Self {
-        Self { reader, shared: Arc::default() }
+        Self { herald: Herald::start(reader.net.clone()), reader, shared: Arc::default() }
     }
 
     /// `timeout` bounds each wait for the cluster, not the whole upload.
@@ -97,6 +99,7 @@ impl Writer {
             }
             refused_write(&name, condition, &rejection)
         })?;
+        self.herald.announce(&manifest, applied);
         let header = &mut manifest.header;
         (header.version, header.meta_version, header.time_ms) =
             (applied.version, applied.version, applied.time_ms);
@@ -232,7 +235,11 @@ impl Draft<'_> {
             }
             self.parts.push(delivered.part);
         }
-        if intact && self.layouts().len() == 1 { Ok(()) } else { self.complete().await }
+        if intact && distinct_layouts(&self.parts).len() == 1 {
+            Ok(())
+        } else {
+            self.complete().await
+        }
     }
 
     /// Reserves room for a part, on the last part's holders unless one of them has failed.
@@ -276,7 +283,7 @@ impl Draft<'_> {
     async fn complete(&mut self) -> Result<()> {
         let mut deadline = Deadline::after(self.timeout);
         loop {
-            let before: Vec<_> = self.layouts().into_iter().collect();
+            let before: Vec<_> = distinct_layouts(&self.parts).into_iter().collect();
             let after = self.placer.complete(&before, deadline).await?;
             let additions = before.into_iter().zip(after).filter_map(|((before, _), after)| {
                 let added = after
@@ -307,7 +314,8 @@ impl Draft<'_> {
     async fn extend_part(&mut self, index: usize, shares: &[Share]) -> Result<bool> {
         let old = self.parts[index].clone();
         let layout = Layout { need: old.shape.need(), shares: shares.to_vec() };
-        let source = (old.shape.size(), self.reader.part(old.clone(), &self.placer.avoided()));
+        let source =
+            (old.shape.size(), self.reader.part(self.name, old.clone(), &self.placer.avoided()));
         let label = |new: Part| {
             self.label(index, Part { groups: [old.groups, new.groups].concat(), ..new })
         };
@@ -317,15 +325,6 @@ impl Draft<'_> {
             copied.map_err(|error| error.context(format!("cannot store {}", self.name)))?;
         self.parts[index].groups.extend(delivered.part.groups);
         Ok(!self.placer.note(delivered.failures))
-    }
-
-    /// The distinct layouts, each with the bytes that have it.
-    fn layouts(&self) -> BTreeMap<Layout, u64> {
-        let mut layouts = BTreeMap::new();
-        self.parts
-            .iter()
-            .for_each(|part| *layouts.entry(part.layout()).or_default() += part.shape.size());
-        layouts
     }
 
     fn label(&self, index: usize, part: Part) -> Label {

@@ -1,11 +1,24 @@
 //! The work that keeps the store in order while nobody is asking for anything.
 
+mod drift;
+mod mend;
+mod mover;
 mod notices;
+mod pace;
+mod popularity;
+mod repair;
+mod scrub;
 mod settle;
 mod survey;
 mod sweep;
 
+pub use mend::Mender;
+pub use mover::Mover;
 pub use notices::deliver_notices;
+pub use pace::Pace;
+pub use popularity::Popularity;
+pub use repair::Repairer;
+pub use scrub::Scrubber;
 pub use settle::Settler;
 pub use survey::Surveyor;
 pub use sweep::sweep;

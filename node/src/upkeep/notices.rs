@@ -28,11 +28,11 @@ pub async fn deliver_notices(manager: &Manager, net: &Net, roster: &Roster) {
     let mut deliveries = FuturesUnordered::new();
     // `None` while a delivery is under way.
     let mut not_before = HashMap::<PeerId, Option<Instant>>::new();
-    let mut next_look = Some(Instant::now());
+    let (mut last_look, mut next_look) = (Instant::now(), Some(Instant::now()));
     loop {
         tokio::select! {
             () = manager.new_notices.notified() => {
-                next_look = next_look.min(Some(Instant::now() + GATHER)).or(Some(Instant::now() + GATHER));
+                next_look = Some(last_look + GATHER);
             }
             Some((holder, delivered)) = deliveries.next() => {
                 let again = Instant::now() + if delivered { Duration::ZERO } else { RETRY_AFTER };
@@ -40,6 +40,7 @@ pub async fn deliver_notices(manager: &Manager, net: &Net, roster: &Roster) {
                 manager.new_notices.notify_one();
             }
             () = sleep_until(next_look) => {
+                last_look = Instant::now();
                 let holders = manager.read(holders_with_notices).await.unwrap_or_default();
                 next_look = (!holders.is_empty()).then(|| Instant::now() + RETRY_AFTER);
                 for holder in holders {

@@ -1,71 +1,151 @@
 //! The leader's report on its zone.
 
-use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
-use strew_placement::{Availability, Fleet, meets_policy};
+use strew_placement::{Availability, Fleet, Peer, meets_policy, plan_repair};
 use strew_protocol::calls::Fault;
-use strew_protocol::calls::leader::{PeerReport, Survey, ZoneReport};
-use strew_protocol::{ObjectName, Part, PeerId};
+use strew_protocol::calls::leader::{Dependence, Dependents, PeerReport, Survey, ZoneReport};
+use strew_protocol::{Layout, Manifest, ObjectName, Part, PeerId, Standing};
+use tokio::sync::Mutex;
+use tokio::time::Instant;
 
-use crate::catalog::Seat;
-use crate::catalog::state::{self, HOLDINGS, TOTALS, WANTING};
+use super::repair::{each_suspect, lost_peers};
+use crate::catalog::state::TOTALS;
+use crate::catalog::{Manager, Seat};
 use crate::membership::{Liveness, Roster};
 use crate::net::Router;
 use crate::storage::{ReadRows, StoreResult};
 
+/// `status` names this many unreadable objects, and counts the rest.
+const NAMED: usize = 100;
+/// A count that takes longer is reused for ten times as long, and finished in the background.
+const SLOW_COUNT: Duration = Duration::from_millis(200);
+
 pub struct Surveyor {
-    pub seat: Arc<Seat>,
-    pub roster: Arc<Roster>,
-    pub liveness: Arc<Liveness>,
+    seat: Arc<Seat>,
+    roster: Arc<Roster>,
+    liveness: Arc<Liveness>,
+    moved_bytes: Arc<AtomicU64>,
+    /// The last count, and until when it stands.
+    counted: Mutex<Option<(Count, Instant)>>,
+}
+
+#[derive(Clone, Default)]
+struct Count {
+    under_target: u64,
+    unreadable: u64,
+    named: Vec<ObjectName>,
 }
 
 impl Surveyor {
-    pub fn serve(self, router: &Router) {
-        router.on(&Arc::new(self), Self::survey);
+    pub fn serve(
+        router: &Router,
+        seat: Arc<Seat>,
+        roster: Arc<Roster>,
+        liveness: Arc<Liveness>,
+        moved_bytes: Arc<AtomicU64>,
+    ) {
+        let surveyor =
+            Arc::new(Self { seat, roster, liveness, moved_bytes, counted: Mutex::default() });
+        router.on(&surveyor, Self::survey);
+        router.on(&surveyor, Self::dependents);
     }
 
     async fn survey(self: Arc<Self>, _: PeerId, _: Survey) -> Result<ZoneReport, Fault> {
         let manager = self.seat.leader()?;
         manager.confirm_lead().await?;
-        let (fleet, registry) = (self.liveness.fleet(), self.roster.registry());
+        let Count { under_target, unreadable, named } = self.count(&manager).await?;
+        let totals = manager.read(|rows| rows.get(&TOTALS, &())).await?.unwrap_or_default();
+        let registry = self.roster.registry();
         let peers = registry.in_zone(self.roster.zone()).map(|(id, member)| {
             let sign = self.liveness.sign(id);
             let peer = sign.peer(member);
             PeerReport { id, state: sign.state(member.standing), used: peer.used, room: peer.room }
         });
-        let peers = peers.collect();
-        let counting = manager.read(move |rows| {
-            Ok((rows.get(&TOTALS, &())?.unwrap_or_default(), under_target(rows, &fleet)?))
-        });
-        let (totals, under_target) = counting.await?;
-        let seats = self.roster.seats(self.roster.zone()).ok_or_else(|| manager.not_leader())?;
         Ok(ZoneReport {
-            seats,
+            seats: self.roster.seats(self.roster.zone()).ok_or_else(|| manager.not_leader())?,
             leader: self.roster.me(),
-            peers,
+            peers: peers.collect(),
             objects: totals.objects,
             bytes: totals.bytes,
             under_target,
+            unreadable,
+            named,
+            moved_bytes: self.moved_bytes.load(Ordering::Relaxed),
         })
+    }
+
+    async fn count(&self, manager: &Manager) -> StoreResult<Count> {
+        let mut counted = self.counted.lock().await;
+        if let Some((count, _)) = counted.as_ref().filter(|(_, until)| Instant::now() < *until) {
+            return Ok(count.clone());
+        }
+        let (fleet, began) = (self.liveness.fleet(), Instant::now());
+        let lost = lost_peers(&fleet, &self.roster);
+        let count = manager.read(move |rows| count(rows, &fleet, &lost)).await?;
+        *counted = (began.elapsed() > SLOW_COUNT)
+            .then(|| (count.clone(), Instant::now() + began.elapsed() * 10));
+        Ok(count)
+    }
+
+    async fn dependents(
+        self: Arc<Self>,
+        _: PeerId,
+        Dependents { peer }: Dependents,
+    ) -> Result<Dependence, Fault> {
+        let manager = self.seat.leader()?;
+        manager.confirm_lead().await?;
+        // Peers that are only down are expected back.
+        let without = self.liveness.fleet_with(|sign, member| {
+            let seen = sign.peer(member);
+            let availability = match seen.availability {
+                _ if seen.id == peer => Availability::Lost,
+                Availability::Open if member.standing == Standing::Active => Availability::Open,
+                _ => Availability::Closed,
+            };
+            Peer { availability, ..seen }
+        });
+        let counting = manager.read(move |rows| {
+            let mut dependence = Dependence::default();
+            each_suspect(rows, &[peer], |_, manifest, _| {
+                if manifest
+                    .parts
+                    .iter()
+                    .flat_map(|part| &part.groups)
+                    .any(|group| group.holder == peer)
+                {
+                    dependence.objects += 1;
+                    dependence.vital += u64::from(!is_readable(&manifest, &without));
+                    dependence.stuck += u64::from(
+                        !plan_repair(&manifest, &[], &without, &mut rand::rng()).suffices,
+                    );
+                }
+            })?;
+            Ok(dependence)
+        });
+        Ok(counting.await?)
     }
 }
 
-/// Only objects that were marked, or have a group on a lost peer, can be under target.
-fn under_target(rows: &ReadRows, fleet: &Fleet) -> StoreResult<u64> {
-    let mut short = HashSet::new();
-    let mut check = |name: ObjectName| {
-        if let Some(manifest) = state::manifest(rows, &name)? {
-            let layouts: Vec<_> = manifest.parts.iter().map(Part::layout).collect();
-            if !meets_policy(&layouts, manifest.header.policy, fleet) {
-                short.insert(manifest.header.version);
-            }
+fn count(rows: &ReadRows, fleet: &Fleet, lost: &[PeerId]) -> StoreResult<Count> {
+    let mut count = Count::default();
+    each_suspect(rows, lost, |name, manifest, _| {
+        let mut layouts: Vec<_> = manifest.parts.iter().map(Part::layout).collect();
+        layouts.dedup();
+        count.under_target += u64::from(!meets_policy(&layouts, manifest.header.policy, fleet));
+        if !is_readable(&manifest, fleet) {
+            count.unreadable += 1;
+            count.named.extend((count.named.len() < NAMED).then_some(name));
         }
-        StoreResult::Ok(())
-    };
-    rows.keys(WANTING.all(), None)?.try_for_each(|name| check(name?))?;
-    for lost in fleet.peers().iter().filter(|peer| peer.availability == Availability::Lost) {
-        rows.scan(HOLDINGS.under(&lost.id), None)?.try_for_each(|row| check(row?.1.0))?;
-    }
-    Ok(short.len() as u64)
+    })?;
+    Ok(count)
+}
+
+fn is_readable(manifest: &Manifest, fleet: &Fleet) -> bool {
+    manifest.parts.iter().map(Part::layout).all(|mut layout: Layout| {
+        layout.shares.retain(|share| fleet.counted(share.holder).is_some());
+        layout.is_readable()
+    })
 }

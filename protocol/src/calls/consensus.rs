@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::command::Batch;
-use crate::{Epoch, SeatId};
+use crate::{Epoch, PeerId, Registry, SeatId, Signed};
 
 calls! {
     60 Urgent: To<AppendEntries> => Appended;
@@ -16,6 +16,8 @@ calls! {
     64 Urgent: To<TransferLeader> => ();
     65 Catalog: TakeSeat => SeatId;
     66 Catalog: To<LeaveSeat> => ();
+    67 Catalog: Probe => Probed;
+    68 Read: Export => Exported;
 }
 
 /// Addresses a message to one incarnation of a manager, in one epoch. Any other refuses it.
@@ -136,4 +138,37 @@ pub struct TakeSeat {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct LeaveSeat {
     pub since: u64,
+}
+
+/// Asks a peer what it has that could help a recovery. With `claim`, also to back no other.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Probe {
+    pub claim: bool,
+}
+
+/// The answer to a [`Probe`].
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Probed {
+    /// Its catalog's epoch and last entry.
+    pub copy: Option<(Epoch, Option<LogId>)>,
+    pub epoch: Epoch,
+    pub registry: Option<Signed<Registry>>,
+    /// The peer whose recovery it backs.
+    pub backs: Option<PeerId>,
+}
+
+/// Asks a manager with no leader for a page of its catalog.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Export {
+    Rows { after: Option<Bytes> },
+    Log { from: u64 },
+}
+
+/// The answer to an [`Export`].
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Exported {
+    pub applied: Option<LogId>,
+    pub rows: Vec<(Bytes, Bytes)>,
+    pub entries: Vec<Entry>,
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::leader::{List, Page};
 use crate::command::Condition;
-use crate::report::{BucketInfo, ObjectInfo, Status};
+use crate::report::{BucketInfo, Drained, ObjectInfo, RecoveryReport, Scrubbed, Status};
 use crate::{Error, Metadata, ObjectName, Policy, Version};
 
 calls! {
@@ -23,6 +23,10 @@ calls! {
     106 Catalog: Within<Buckets> => Vec<BucketInfo>;
     107 Catalog: Within<ReportStatus> => Status;
     108 Catalog: Within<NewInvite> => String;
+    109 Catalog: Within<Scrub> => Scrubbed;
+    110 Catalog: Within<Drain> => Drained;
+    111 Catalog: Within<Remove> => ();
+    112 Catalog: Within<Recover> => RecoveryReport;
 }
 
 /// A request, and how long it may retry while the cluster is unavailable.
@@ -58,6 +62,8 @@ pub struct Put {
 pub struct Get {
     pub name: ObjectName,
     pub range: Option<ByteRange>,
+    /// Ask the holders, and no manager.
+    pub stale: bool,
 }
 
 /// Some of an object's bytes, as in HTTP.
@@ -123,4 +129,28 @@ pub struct ReportStatus {}
 pub struct NewInvite {
     pub valid_for: Duration,
     pub uses: Option<u32>,
+}
+
+/// Checks this peer's groups, and waits for the damaged ones to be mended.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Scrub {}
+
+/// Has a peer's groups and seat moved away, or with `cancel` no longer, and says how far that is.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Drain {
+    pub peer: String,
+    pub cancel: bool,
+}
+
+/// Ends a peer's membership for good.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Remove {
+    pub peer: String,
+    pub force: bool,
+}
+
+/// Works out a recovery of this peer's zone and, with `apply`, carries it out.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Recover {
+    pub apply: bool,
 }

@@ -1,8 +1,14 @@
 //! Calls that a holder answers.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, GroupId, Label, Name, ObjectName, Version};
+use super::leader::Row;
+use crate::command::Applied;
+use crate::{
+    BucketName, Epoch, GroupId, Label, Layout, Name, ObjectName, PeerId, Version, WriteId,
+};
 
 calls! {
     20 Write: Reserve => ();
@@ -11,6 +17,10 @@ calls! {
     23 Read: Read => Queue;
     24 Catalog: Notify => ();
     25 Urgent: Renew => ();
+    26 Catalog: Committed => ();
+    27 Catalog: Mend => ();
+    28 Catalog: Check => ();
+    29 Catalog: TakeStock => Inventory;
 }
 
 /// Sets room aside for a group that will arrive slice by slice.
@@ -81,5 +91,59 @@ pub enum Event {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Renew {
     pub name: ObjectName,
-    pub write: crate::WriteId,
+    pub write: WriteId,
+}
+
+/// A writer's word that its groups were committed.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Committed {
+    pub groups: Vec<(GroupId, Applied)>,
+}
+
+/// The leader's order to rebuild some shares of a part, and to commit the new row.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Mend {
+    pub row: Row,
+    pub add: Layout,
+    pub keep: Vec<GroupId>,
+    /// The holders that should be read only as a last resort.
+    pub absent: Vec<PeerId>,
+    pub epoch: Epoch,
+    /// The most bytes a second to read.
+    pub rate: Option<u64>,
+    pub within: Duration,
+}
+
+/// A reader found this group altered or missing.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Check {
+    pub group: GroupId,
+    pub bucket: BucketName,
+}
+
+/// Asks for a page of what a holder has: of one object, or else of all.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct TakeStock {
+    pub of: Option<ObjectName>,
+    pub after: Option<GroupId>,
+    pub tombstone: Option<ObjectName>,
+}
+
+/// A page of groups and a page of tombstones.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Inventory {
+    pub held: Vec<Held>,
+    pub tombstones: Vec<(ObjectName, Version)>,
+    /// Where the next page of groups begins.
+    pub last: Option<GroupId>,
+    pub more: bool,
+}
+
+/// One group of an [`Inventory`].
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Held {
+    pub id: GroupId,
+    pub label: Label,
+    /// Whether a catalog has let it go.
+    pub retired: bool,
 }

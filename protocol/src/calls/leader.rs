@@ -20,6 +20,8 @@ calls! {
     46 Catalog: Survey => ZoneReport;
     47 Catalog: FetchRegistry => Option<Signed<Registry>>;
     48 Catalog: Application => Admitted;
+    49 Catalog: Holdings => Vec<GroupId>;
+    50 Catalog: Dependents => Dependence;
 }
 
 /// Reads a manifest, linearizably.
@@ -140,6 +142,11 @@ pub struct ZoneReport {
     pub objects: u64,
     pub bytes: u64,
     pub under_target: u64,
+    /// How many objects cannot be read now, and some of their names.
+    pub unreadable: u64,
+    pub named: Vec<ObjectName>,
+    /// The object bytes that this leader has had repaired or moved.
+    pub moved_bytes: u64,
 }
 
 /// A peer as its leader sees it.
@@ -155,4 +162,26 @@ pub struct PeerReport {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct FetchRegistry {
     pub have: Version,
+}
+
+/// A holder asks for a page of the groups that it should have.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Holdings {
+    pub after: Option<GroupId>,
+}
+
+/// Asks what rests on a peer.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Dependents {
+    pub peer: PeerId,
+}
+
+/// How many objects have a group on a peer.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Dependence {
+    pub objects: u64,
+    /// Those that cannot be read without it.
+    pub vital: u64,
+    /// Those that the other peers cannot keep at their policy.
+    pub stuck: u64,
 }

@@ -40,6 +40,11 @@ pub enum Fault {
     Full,
     #[error("it does not have the group")]
     Missing,
+    #[error("it took too long")]
+    Slow,
+    /// It was to give a group to this peer, and could not.
+    #[error("the new holder {0} failed")]
+    Holder(PeerId),
     #[error("it runs a release that lacks this call")]
     Unsupported,
     #[error("{0:#}")]

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::fmt::Debug;
 use std::io;
-use std::ops::{Bound, RangeBounds};
+use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
 
 use openraft::storage::{IOFlushed, RaftLogStorage};
@@ -19,7 +19,7 @@ use strew_protocol::limits::KIB;
 use super::Types;
 use super::convert::{from_entry, from_log_id, from_vote, to_entry, to_log_id, to_vote};
 use crate::catalog::manager::Store;
-use crate::storage::{Durability, Space, StoreError, StoreResult, Table, WriteRows};
+use crate::storage::{Durability, ReadRows, Space, StoreError, StoreResult, Table, WriteRows};
 
 /// The rows that belong to this manager alone.
 pub const LOG: Space = Space::new("log");
@@ -46,6 +46,22 @@ pub fn start_log(rows: &mut WriteRows<'_>, progress: &Progress) -> StoreResult<(
     let Some(start @ LogId(term, leader, _)) = progress.applied else { return Ok(()) };
     rows.put(&VOTE, &(), &Vote(term, leader, false))?;
     rows.put(&PURGED, &(), &start)
+}
+
+/// The entries in `range`, as many as fit `budget` bytes, and one at least.
+pub fn read_entries(rows: &ReadRows, range: Range<u64>, budget: usize) -> StoreResult<Vec<Entry>> {
+    let indexes = rows.keys(ENTRIES.all(), range.start.checked_sub(1).as_ref())?;
+    let (mut entries, mut bytes) = (Vec::new(), 0);
+    for index in indexes.take_while(|index| !matches!(index, Ok(index) if *index >= range.end)) {
+        let stored = rows.with_raw(&ENTRIES, &index?, |raw| (decode_record(raw), raw.len()))?;
+        let (entry, size) = stored.ok_or(StoreError::Closed)?;
+        bytes += size;
+        if bytes > budget && !entries.is_empty() {
+            break;
+        }
+        entries.push(entry?);
+    }
+    Ok(entries)
 }
 
 #[derive(Clone)]
@@ -78,24 +94,7 @@ impl Log {
         let entries = match recent {
             Some(entries) => entries,
             None => {
-                let reading = self.store.read(LOG, move |rows| {
-                    let indexes = rows.keys(ENTRIES.all(), start.checked_sub(1).as_ref())?;
-                    let (mut entries, mut bytes) = (Vec::new(), 0);
-                    for index in
-                        indexes.take_while(|index| !matches!(index, Ok(index) if *index >= end))
-                    {
-                        let stored = rows
-                            .with_raw(&ENTRIES, &index?, |raw| (decode_record(raw), raw.len()))?;
-                        let (entry, size) = stored.ok_or(StoreError::Closed)?;
-                        bytes += size;
-                        if bytes > budget && !entries.is_empty() {
-                            break;
-                        }
-                        entries.push(entry?);
-                    }
-                    Ok(entries)
-                });
-                reading.await?
+                self.store.read(LOG, move |rows| read_entries(rows, start..end, budget)).await?
             }
         };
         Ok(entries.into_iter().map(to_entry).collect())

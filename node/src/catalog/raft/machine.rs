@@ -16,7 +16,7 @@ use tokio::sync::{Notify, OwnedMutexGuard};
 use super::convert::{from_entry, from_meta, to_meta};
 use super::{Staging, Types};
 use crate::catalog::manager::Store;
-use crate::catalog::state::{CLUSTER_KEY, Effects, Machine, PROGRESS, REGISTRY, STATE};
+use crate::catalog::state::{Effects, Machine, PROGRESS, REGISTRY, STATE};
 use crate::membership::Roster;
 use crate::storage::{Durability, ReadRows, Space, StoreError, StoreResult, WriteRows};
 
@@ -35,18 +35,14 @@ pub struct StateMachine {
     pub store: Store,
     pub roster: Arc<Roster>,
     pub new_notices: Arc<Notify>,
+    pub new_marks: Arc<Notify>,
 }
 
 /// Signs the catalog's registry, if it holds one, and hands it to the roster.
 pub async fn publish_registry(store: &Store, roster: &Roster) -> StoreResult<()> {
-    let signing = store.read(STATE, |rows| {
-        Ok(rows
-            .get(&REGISTRY, &())?
-            .zip(rows.get(&CLUSTER_KEY, &())?)
-            .map(|(registry, key)| key.sign(&registry)))
-    });
-    if let Some(signed) = signing.await? {
-        roster.learn_registry(signed);
+    let registry = store.read(STATE, |rows| rows.get(&REGISTRY, &())).await?;
+    if let Some((registry, key)) = registry.zip(roster.identity().cluster_key.as_ref()) {
+        roster.learn_registry(key.sign(&registry));
     }
     Ok(())
 }
@@ -100,6 +96,9 @@ impl RaftStateMachine<Types> for StateMachine {
             let (outcomes, effects) = applying.await?;
             if effects.registry {
                 publish_registry(&self.store, &self.roster).await?;
+            }
+            if effects.marks {
+                self.new_marks.notify_one();
             }
             if effects.notices {
                 self.new_notices.notify_one();

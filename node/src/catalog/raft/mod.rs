@@ -8,8 +8,8 @@ mod serve;
 
 use std::sync::Arc;
 
-pub use convert::{from_membership, start_of_epoch};
-pub use log::{LOG, Log, SEAT, SeatRecord, start_log};
+pub use convert::{from_log_id, from_membership, start_of_epoch};
+pub use log::{LOG, Log, SEAT, SeatRecord, read_entries, start_log};
 pub use machine::{STAGING, StateMachine, publish_registry};
 pub use network::Network;
 pub use serve::{Staging, serve};

@@ -5,6 +5,7 @@
 mod objects;
 mod query;
 mod registry;
+mod restore;
 #[cfg(test)]
 mod tests;
 mod writers;
@@ -13,7 +14,7 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
 pub use query::{fate, is_confirmed, list, manifest};
-pub use registry::{Charter, found};
+
 use serde::{Deserialize, Serialize};
 use strew_protocol::calls::consensus::Progress;
 use strew_protocol::calls::holder::Notice;
@@ -23,7 +24,6 @@ use strew_protocol::{
 };
 use writers::Writer;
 
-use crate::identity::SecretKey;
 use crate::storage::{Space, StoreResult, Table, WriteRows};
 
 /// The replicated rows. A snapshot is exactly these.
@@ -44,7 +44,8 @@ const UNCONFIRMED: Table<(ObjectName, (Version, PeerId)), ()> = Table::new(8);
 /// Objects that may need repair though no holder is down, and when each was last marked.
 pub const WANTING: Table<ObjectName, Version> = Table::new(9);
 pub const REGISTRY: Table<(), Registry> = Table::new(10);
-pub const CLUSTER_KEY: Table<(), SecretKey> = Table::new(11);
+/// The reliability and domain of each peer, hashed, as of the last check of its objects.
+pub const REVIEWED: Table<PeerId, u64> = Table::new(11);
 const INVITES: Table<PublicKey, registry::OpenInvite> = Table::new(12);
 
 /// Counters for the whole catalog.
@@ -72,6 +73,7 @@ pub struct Machine<'a> {
 pub struct Effects {
     pub registry: bool,
     pub notices: bool,
+    pub marks: bool,
 }
 
 impl<'a> Machine<'a> {
@@ -128,6 +130,7 @@ impl<'a> Machine<'a> {
             Command::Abort { writes } => self.abort(writes),
             Command::Notified { holder, through } => self.drop_notices(*holder, *through),
             Command::Mended { objects } => self.unmark(objects),
+            Command::Reviewed { short, done } => self.review(short, *done, now.version),
             Command::Registry(change) => self.change_registry(change, now),
         }?;
         Ok(verdict.map(|()| {

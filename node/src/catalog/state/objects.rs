@@ -10,7 +10,9 @@ use strew_protocol::{
     WriteId,
 };
 
-use super::{HOLDINGS, Machine, NOTICES, OBJECTS, PARTS, UNCONFIRMED, Verdict, WANTING, manifest};
+use super::{
+    HOLDINGS, Machine, NOTICES, OBJECTS, PARTS, REVIEWED, UNCONFIRMED, Verdict, WANTING, manifest,
+};
 use crate::storage::StoreResult;
 
 impl Machine<'_> {
@@ -37,7 +39,7 @@ impl Machine<'_> {
         };
         self.insert(name, &header, &new.parts)?;
         if *short {
-            self.rows.put(&WANTING, name, &now.version)?;
+            self.mark(name, now.version)?;
         }
         Ok(Ok(()))
     }
@@ -60,7 +62,7 @@ impl Machine<'_> {
             name,
             &Header { meta: meta.clone(), meta_version: now, ..header },
         )?;
-        self.notify(name, Event::Relabelled, groups(&parts), now).map(Ok)
+        self.notify(name, Event::Relabelled, groups(&parts).map(held), now).map(Ok)
     }
 
     pub(super) fn delete(
@@ -103,7 +105,7 @@ impl Machine<'_> {
             self.rows.remove(&HOLDINGS, &(group.holder, group.id))?;
         }
         self.insert_part(name, *version, *index, after)?;
-        self.notify(name, Event::Moved, dropped(), now).map(Ok)
+        self.notify(name, Event::Moved, dropped().map(held), now).map(Ok)
     }
 
     pub(super) fn mark_damaged(
@@ -121,9 +123,29 @@ impl Machine<'_> {
                 .filter(|group| group.id == id)
                 .for_each(|group| group.state = GroupState::Damaged);
             self.rows.put(&PARTS, &(header.version, index), &part)?;
-            self.rows.put(&WANTING, &name, &now)?;
+            self.mark(&name, now)?;
         }
         Ok(Ok(()))
+    }
+
+    pub(super) fn review(
+        &mut self,
+        short: &[ObjectName],
+        done: Option<(PeerId, u64)>,
+        now: Version,
+    ) -> Verdict {
+        for name in short {
+            if self.rows.has(&OBJECTS, name)? {
+                self.mark(name, now)?;
+            }
+        }
+        done.map_or(Ok(()), |(peer, fingerprint)| self.rows.put(&REVIEWED, &peer, &fingerprint))
+            .map(Ok)
+    }
+
+    fn mark(&mut self, name: &ObjectName, now: Version) -> StoreResult<()> {
+        self.effects.marks = true;
+        self.rows.put(&WANTING, name, &now)
     }
 
     pub(super) fn unmark(&mut self, objects: &[(ObjectName, Version)]) -> Verdict {
@@ -178,6 +200,11 @@ impl Machine<'_> {
     }
 
     fn supersede(&mut self, name: &ObjectName, old: &Manifest, now: Version) -> StoreResult<()> {
+        self.remove(name, old)?;
+        self.notify(name, Event::Superseded, groups(&old.parts).map(held), now)
+    }
+
+    pub(super) fn remove(&mut self, name: &ObjectName, old: &Manifest) -> StoreResult<()> {
         self.totals.objects = self.totals.objects.saturating_sub(1);
         self.totals.bytes = self.totals.bytes.saturating_sub(old.header.size);
         self.rows.remove(&OBJECTS, name)?;
@@ -188,18 +215,18 @@ impl Machine<'_> {
         for group in groups(&old.parts) {
             self.rows.remove(&HOLDINGS, &(group.holder, group.id))?;
         }
-        self.notify(name, Event::Superseded, groups(&old.parts), now)
+        Ok(())
     }
 
-    fn notify<'g>(
+    pub(super) fn notify(
         &mut self,
         name: &ObjectName,
         event: Event,
-        groups: impl Iterator<Item = &'g Group>,
+        groups: impl Iterator<Item = (PeerId, GroupId)>,
         now: Version,
     ) -> StoreResult<()> {
         let mut by_holder = BTreeMap::<PeerId, Vec<GroupId>>::new();
-        groups.for_each(|group| by_holder.entry(group.holder).or_default().push(group.id));
+        groups.for_each(|(holder, id)| by_holder.entry(holder).or_default().push(id));
         for (holder, groups) in by_holder {
             self.effects.notices = true;
             self.rows.put(
@@ -217,6 +244,10 @@ impl Machine<'_> {
 
 fn groups(parts: &[Part]) -> impl Iterator<Item = &Group> {
     parts.iter().flat_map(|part| &part.groups)
+}
+
+fn held(group: &Group) -> (PeerId, GroupId) {
+    (group.holder, group.id)
 }
 
 /// A write may name only groups of its own, once each: any other could have been let go already.

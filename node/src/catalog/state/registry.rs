@@ -7,8 +7,7 @@ use strew_protocol::limits::{
 };
 use strew_protocol::{Member, Name, PeerId, Profile, PublicKey, Registry, Rights, Standing};
 
-use super::{CLUSTER_KEY, INVITES, Machine, REGISTRY, Verdict};
-use crate::identity::SecretKey;
+use super::{INVITES, Machine, REGISTRY, Verdict};
 use crate::storage::StoreResult;
 
 /// An expired invite is remembered this long, so that a late joiner is told what is wrong.
@@ -20,19 +19,6 @@ pub struct OpenInvite {
     expires_ms: u64,
     uses_left: Option<u32>,
     rights: Rights,
-}
-
-/// What only the catalog that holds the registry starts with.
-pub struct Charter {
-    pub registry: Registry,
-    pub cluster_key: SecretKey,
-}
-
-/// Writes a new catalog's first rows.
-pub fn found(machine: &mut Machine<'_>, charter: &Charter) -> StoreResult<()> {
-    machine.totals.version = machine.totals.version.max(charter.registry.version);
-    machine.rows.put(&REGISTRY, &(), &charter.registry)?;
-    machine.rows.put(&CLUSTER_KEY, &(), &charter.cluster_key)
 }
 
 impl Machine<'_> {
@@ -57,6 +43,9 @@ impl Machine<'_> {
             RegistryChange::Describe { peer, profile } => describe(&mut registry, *peer, profile),
             RegistryChange::SetStanding { peer, standing } => {
                 current_member(&mut registry, *peer).map(|member| member.standing = *standing)
+            }
+            RegistryChange::Observe { peer, downtime } => {
+                current_member(&mut registry, *peer).map(|member| member.downtime = *downtime)
             }
             RegistryChange::CreateBucket { name, .. } if registry.buckets.contains_key(name) => {
                 Err(Rejection::Exists)
@@ -127,6 +116,7 @@ impl Machine<'_> {
                     profile,
                     rights: invite.rights,
                     standing: Standing::Active,
+                    downtime: Default::default(),
                 };
                 registry.members.insert(key.id(), member);
                 return Ok(Ok(()));

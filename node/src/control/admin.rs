@@ -1,0 +1,153 @@
+//! Requests that look after the fleet.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use strew_protocol::calls::Fault;
+use strew_protocol::calls::control::{Drain, Recover, Remove, Scrub, Within};
+use strew_protocol::calls::leader::{Dependence, Dependents, Survey};
+use strew_protocol::command::RegistryChange;
+use strew_protocol::report::{Drained, RecoveryReport, Scrubbed};
+use strew_protocol::{Error, Member, PeerId, PeerState, Result, Standing, typed};
+
+use super::Operations;
+use crate::catalog::rejected;
+use crate::tasks::Deadline;
+
+/// Repair looks for work twice a second, and tries again every five.
+const LEAST_SCRUB_PATIENCE: Duration = Duration::from_secs(20);
+
+impl Operations {
+    pub(super) async fn scrub(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<Scrub>,
+    ) -> Result<Scrubbed, Fault> {
+        Ok(self.scrubber.scrub(call.timeout.max(LEAST_SCRUB_PATIENCE)).await?)
+    }
+
+    pub(super) async fn recover(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<Recover>,
+    ) -> Result<RecoveryReport, Fault> {
+        Ok(self.recovery.recover(call.request.apply).await?)
+    }
+
+    pub(super) async fn drain(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<Drain>,
+    ) -> Result<Drained, Fault> {
+        let deadline = Deadline::after(call.timeout);
+        let (id, member) = self.member(&call.request.peer, deadline).await?;
+        let standing = if call.request.cancel { Standing::Active } else { Standing::Draining };
+        if member.standing != standing {
+            self.set_standing(id, standing, deadline).await?;
+        }
+        let Dependence { objects, stuck, .. } = self.dependence(id, deadline).await?;
+        let manager = self
+            .catalogs
+            .ask(&member.zone, &Survey {}, deadline)
+            .await?
+            .seats
+            .managers
+            .contains(&id);
+        let alone = self
+            .roster
+            .registry()
+            .in_zone(&member.zone)
+            .all(|(other, member)| other == id || member.standing != Standing::Active);
+        Ok(Drained {
+            peer: member.profile.name.to_string(),
+            objects,
+            stuck,
+            manager: manager && !alone,
+        })
+    }
+
+    pub(super) async fn remove(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<Remove>,
+    ) -> Result<(), Fault> {
+        let deadline = Deadline::after(call.timeout);
+        let (id, member) = self.member(&call.request.peer, deadline).await?;
+        let name = &member.profile.name;
+        if self.roster.registry().in_zone(&member.zone).count() == 1 {
+            return Err(Error::refused(format!("{name} is the last peer of zone {}", member.zone))
+                .note("its catalog would go with it")
+                .into());
+        }
+        let vital = self.dependence(id, deadline).await?.vital;
+        if vital > 0 && !call.request.force {
+            let error = Error::refused(format!("{vital} objects cannot be read without {name}"));
+            return Err(error.note(format!("if it can still run, `strew drain {name}` first; if it is gone for good, pass --force")).into());
+        }
+        while self.is_needed_for_majority(id, &member, deadline).await? {
+            // Once it is cut off it could no longer vote for its own replacement.
+            if self
+                .roster
+                .registry()
+                .members
+                .get(&id)
+                .is_some_and(|member| member.standing == Standing::Active)
+            {
+                self.set_standing(id, Standing::Draining, deadline).await?;
+            }
+            if !deadline.pause(Duration::from_millis(200)).await {
+                let error = Error::unavailable(format!(
+                    "{name} is draining, but the managers have no majority without it"
+                ));
+                return Err(error
+                    .note("bring back the managers that are down, then try again")
+                    .into());
+            }
+        }
+        Ok(self.set_standing(id, Standing::Removed, deadline).await?)
+    }
+
+    async fn is_needed_for_majority(
+        &self,
+        id: PeerId,
+        member: &Member,
+        deadline: Deadline,
+    ) -> Result<bool> {
+        let report = self.catalogs.ask(&member.zone, &Survey {}, deadline).await?;
+        let managers = &report.seats.managers;
+        let others =
+            report.peers.iter().filter(|peer| peer.id != id && managers.contains(&peer.id));
+        let live =
+            others.filter(|peer| matches!(peer.state, PeerState::Up | PeerState::Draining)).count();
+        Ok(managers.contains(&id) && (live <= managers.len() / 2 || report.leader == id))
+    }
+
+    async fn dependence(&self, peer: PeerId, deadline: Deadline) -> Result<Dependence> {
+        self.catalogs.ask(self.roster.zone(), &Dependents { peer }, deadline).await
+    }
+
+    async fn set_standing(
+        &self,
+        peer: PeerId,
+        standing: Standing,
+        deadline: Deadline,
+    ) -> Result<()> {
+        let outcome = self
+            .catalogs
+            .change_registry(RegistryChange::SetStanding { peer, standing }, deadline)
+            .await?;
+        outcome.map(drop).map_err(|rejection| rejected(&rejection))
+    }
+
+    /// The member with this name or id.
+    async fn member(&self, wanted: &str, deadline: Deadline) -> Result<(PeerId, Member)> {
+        let registry = self.catalogs.fresh_registry(deadline).await?;
+        let found = registry.current().find(|(id, member)| {
+            member.profile.name.as_str() == wanted || id.to_string() == wanted
+        });
+        found.map(|(id, member)| (id, member.clone())).ok_or_else(|| {
+            let names = registry.current().map(|(_, member)| member.profile.name.as_str());
+            typed::unknown("peer", wanted, names).with_kind(strew_protocol::ErrorKind::NotFound)
+        })
+    }
+}

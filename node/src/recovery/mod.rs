@@ -1,0 +1,10 @@
+//! Doing without a catalog: reading an object from its holders alone, and rebuilding the catalog.
+
+mod evidence;
+mod gather;
+mod merge;
+mod rebuild;
+mod stale;
+
+pub use rebuild::Recovery;
+pub use stale::look_up_stale;

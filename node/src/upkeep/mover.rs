@@ -1,0 +1,160 @@
+//! The leader carries out changes of layout, within the repair budget.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+use strew_placement::{Availability, Change};
+use strew_protocol::calls::Fault;
+use strew_protocol::calls::holder::Mend;
+use strew_protocol::calls::leader::Row;
+use strew_protocol::command::{Command, Relayout};
+use strew_protocol::limits::{KIB, MIB};
+use strew_protocol::{Error, Manifest, ObjectName, Part, PeerId, Result};
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use super::Pace;
+use crate::catalog::{Manager, rejected};
+use crate::membership::Liveness;
+use crate::net::{CallError, Net};
+
+/// Each part under way counts as its size, between these bounds, against the total.
+const LEAST_CHARGE: u64 = 256 * KIB as u64;
+const MOST_CHARGE: u64 = 4 * MIB as u64;
+const BYTES_UNDER_WAY: usize = 12 * MIB;
+/// A new holder that manages less than this is given up on, unless the cap is what holds it back.
+const SLOWEST_RATE: u64 = 64 * KIB as u64;
+const SHUN_FOR: Duration = Duration::from_secs(10);
+const SHUN_SLOW_FOR: Duration = Duration::from_secs(120);
+
+pub struct Mover<'a> {
+    pub manager: &'a Manager,
+    net: &'a Net,
+    liveness: &'a Liveness,
+    pace: Pace,
+    places: Semaphore,
+    /// Peers that failed as new holders, and until when they are passed over.
+    shunned: Mutex<HashMap<PeerId, Instant>>,
+    moved_bytes: &'a AtomicU64,
+}
+
+impl<'a> Mover<'a> {
+    pub fn new(
+        manager: &'a Manager,
+        net: &'a Net,
+        liveness: &'a Liveness,
+        rate: Option<u64>,
+        moved_bytes: &'a AtomicU64,
+    ) -> Self {
+        Self {
+            manager,
+            net,
+            liveness,
+            pace: Pace::new(rate),
+            places: Semaphore::new(BYTES_UNDER_WAY),
+            shunned: Mutex::default(),
+            moved_bytes,
+        }
+    }
+
+    pub fn shunned(&self) -> Vec<PeerId> {
+        let mut shunned = self.shunned.lock();
+        shunned.retain(|_, until| Instant::now() < *until);
+        shunned.keys().copied().collect()
+    }
+
+    /// Stops at the first change that fails. Those before it stand.
+    pub async fn apply(
+        &self,
+        name: &ObjectName,
+        manifest: &Manifest,
+        changes: Vec<Change>,
+    ) -> Result<()> {
+        let applying = futures::stream::iter(changes)
+            .map(|change| self.apply_one(name, manifest, change))
+            .boxed();
+        let applied = applying.buffer_unordered(2).try_collect().await;
+        applied.inspect_err(|error| tracing::debug!("could not move a part of {name}: {error:#}"))
+    }
+
+    async fn apply_one(
+        &self,
+        name: &ObjectName,
+        manifest: &Manifest,
+        Change { index, add, keep }: Change,
+    ) -> Result<()> {
+        let part = manifest
+            .parts
+            .get(index as usize)
+            .ok_or_else(|| Error::other("the plan names a part that does not exist"))?;
+        let Some(executor) = add.holders().next() else {
+            let after = Part {
+                groups: part
+                    .groups
+                    .iter()
+                    .filter(|group| keep.contains(&group.id))
+                    .cloned()
+                    .collect(),
+                ..*part
+            };
+            let relayout = Relayout {
+                name: name.clone(),
+                version: manifest.header.version,
+                index,
+                before: part.groups.clone(),
+                after,
+            };
+            let outcome = self
+                .manager
+                .decree(Command::Relayout(Box::new(relayout)))
+                .await
+                .map_err(Error::unavailable)?;
+            return outcome.map(drop).map_err(|rejection| rejected(&rejection));
+        };
+        let size = part.shape.size();
+        let _place = self
+            .places
+            .acquire_many(size.clamp(LEAST_CHARGE, MOST_CHARGE) as u32)
+            .await
+            .map_err(Error::other)?;
+        self.pace.spend(size).await;
+
+        let fleet = self.liveness.fleet();
+        let is_absent = |peer: &PeerId| {
+            fleet.get(*peer).is_none_or(|peer| peer.availability == Availability::Lost)
+        };
+        let slowest =
+            self.pace.rate().map_or(SLOWEST_RATE, |rate| (rate / 8).clamp(1, SLOWEST_RATE));
+        let within = Duration::from_secs(10 + size / slowest);
+        let order = Mend {
+            absent: part.groups.iter().map(|group| group.holder).filter(is_absent).collect(),
+            row: Row {
+                name: name.clone(),
+                header: manifest.header.clone(),
+                index,
+                part: part.clone(),
+            },
+            add,
+            keep,
+            epoch: self.manager.epoch(),
+            rate: self.pace.rate(),
+            within,
+        };
+        let Err(error) = self.net.call(executor, &order, within + Duration::from_secs(30)).await
+        else {
+            self.moved_bytes.fetch_add(size, Ordering::Relaxed);
+            return Ok(());
+        };
+        let culprit = match error {
+            CallError::Fault(Fault::Holder(holder)) => Some((holder, SHUN_FOR)),
+            CallError::Fault(Fault::Slow) => Some((executor, SHUN_SLOW_FOR)),
+            CallError::Fault(_) => None,
+            CallError::NotSent(_) | CallError::NoReply(_) => Some((executor, SHUN_FOR)),
+        };
+        self.shunned.lock().extend(culprit.map(|(peer, time)| (peer, Instant::now() + time)));
+        Err(Error::unavailable(error))
+    }
+}

@@ -1,0 +1,38 @@
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// Holds some work to a number of bytes a second.
+pub struct Pace {
+    rate: Option<u64>,
+    /// When all that was let through so far will have been paid for.
+    paid_at: Mutex<Instant>,
+}
+
+impl Pace {
+    /// `None` lets everything through at once.
+    pub fn new(rate: Option<u64>) -> Self {
+        Self { rate, paid_at: Mutex::new(Instant::now()) }
+    }
+
+    pub fn rate(&self) -> Option<u64> {
+        self.rate
+    }
+
+    /// Waits until earlier work has been paid for, then charges for `bytes`.
+    pub async fn spend(&self, bytes: u64) {
+        let Some(rate) = self.rate else { return };
+        // Timers are coarse, so a little lateness is forgiven and not lost.
+        const CREDIT: Duration = Duration::from_millis(20);
+        let turn = {
+            let (mut paid_at, now) = (self.paid_at.lock(), Instant::now());
+            let turn = paid_at.max(now.checked_sub(CREDIT).unwrap_or(now));
+            *paid_at = turn + Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64);
+            turn
+        };
+        if turn > Instant::now() {
+            tokio::time::sleep_until(turn).await;
+        }
+    }
+}

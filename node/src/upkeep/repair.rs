@@ -1,0 +1,261 @@
+//! The leader brings objects back to their targets.
+
+use std::collections::{BTreeMap, BinaryHeap, HashSet};
+use std::time::Duration;
+
+use futures::StreamExt;
+use strew_placement::{Availability, Fleet, Peer, Urgency, is_healthy, plan_repair};
+use strew_protocol::command::Command;
+use strew_protocol::limits::MAX_BATCH_GROUPS;
+use strew_protocol::{Error, Manifest, ObjectName, PeerId, Result, Standing, Version};
+use tokio::time::Instant;
+
+use super::{Mover, Popularity, drift};
+use crate::catalog::state::{self, HOLDINGS, REVIEWED, WANTING};
+use crate::membership::{Liveness, Roster, SETTLE_IN};
+use crate::storage::{ReadRows, StoreResult};
+
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// What is left undone is tried again this often, if nothing else has changed.
+const RETRY_EVERY: Duration = Duration::from_secs(5);
+/// How many of the most urgent objects one scan keeps in memory.
+const PER_SCAN: usize = 16_384;
+const OBJECTS_AT_ONCE: usize = 32;
+
+pub struct Repairer<'a> {
+    pub mover: &'a Mover<'a>,
+    pub roster: &'a Roster,
+    pub liveness: &'a Liveness,
+    pub popularity: &'a Popularity,
+    pub repair_after: Duration,
+}
+
+/// What one scan of the catalog found.
+#[derive(Default)]
+struct Scan {
+    /// The least urgent is on top, to be pushed out.
+    to_repair: BinaryHeap<(Urgency, ObjectName)>,
+    /// Marked objects that turn out to be well.
+    well: Vec<(ObjectName, Version)>,
+    /// Whether some object needs what cannot be done now.
+    stuck: bool,
+}
+
+impl Repairer<'_> {
+    /// Runs on the leader.
+    pub async fn run(&self) {
+        let began = Instant::now();
+        let (mut seen, mut retry_at, mut drift_at) = (Vec::new(), Some(began), began);
+        loop {
+            let marked = tokio::time::timeout(LOOK_EVERY, self.mover.manager.new_marks.notified())
+                .await
+                .is_ok();
+            let fleet = self.fleet(began.elapsed() >= SETTLE_IN);
+            let outline = outline(&fleet);
+            if marked || outline != seen || retry_at.is_some_and(|at| at <= Instant::now()) {
+                let scan_began = Instant::now();
+                let finished =
+                    self.round(&fleet, began.elapsed() >= SETTLE_IN).await.unwrap_or(false);
+                seen = outline;
+                retry_at = (!finished).then(|| Instant::now() + RETRY_EVERY);
+                // A catalog full of objects that cannot be helped must not keep the leader busy.
+                tokio::time::sleep(
+                    scan_began.elapsed().min(Duration::from_secs(1)).max(LOOK_EVERY / 2),
+                )
+                .await;
+            }
+            if drift_at <= Instant::now()
+                && fleet.peers().iter().all(|peer| peer.availability != Availability::Closed)
+            {
+                drift_at = Instant::now() + drift::round(self.mover, &self.fleet(true)).await;
+            }
+        }
+    }
+
+    /// The fleet as repair sees it: a peer that is only briefly away still counts.
+    fn fleet(&self, may_judge: bool) -> Fleet {
+        self.liveness.fleet_with(|sign, member| {
+            let peer = sign.peer(member);
+            let is_gone = may_judge && sign.fresh().is_none() && sign.silence >= self.repair_after;
+            let availability = match peer.availability {
+                _ if is_gone || member.standing != Standing::Active => Availability::Lost,
+                Availability::Lost => Availability::Closed,
+                other => other,
+            };
+            Peer { availability, ..peer }
+        })
+    }
+
+    /// Repairs what it can, and says whether nothing is left.
+    async fn round(&self, fleet: &Fleet, may_judge: bool) -> Result<bool> {
+        let manager = self.mover.manager;
+        self.review(fleet).await?;
+        loop {
+            let (fleet, avoid, reads) =
+                (self.fleet(may_judge), self.mover.shunned(), self.popularity.snapshot());
+            let (before, suspects) = (outline(&fleet), lost_peers(&fleet, self.roster));
+            let found =
+                manager.read(move |rows| scan(rows, &fleet, &suspects, &avoid, &reads)).await?;
+            let more = found.to_repair.len() == PER_SCAN || found.well.len() == PER_SCAN;
+            for objects in found.well.chunks(MAX_BATCH_GROUPS) {
+                manager
+                    .decree(Command::Mended { objects: objects.to_vec() })
+                    .await
+                    .map(drop)
+                    .map_err(Error::unavailable)?;
+            }
+            if found.to_repair.is_empty() && !more {
+                return Ok(!found.stuck);
+            }
+            tracing::info!("repairing {} objects", found.to_repair.len());
+            // Another loss may make other objects more urgent than these.
+            let lost = |outline: &[Outline]| {
+                outline.iter().filter(|peer| peer.1 == Availability::Lost).count()
+            };
+            let unchanged =
+                |_: &_| std::future::ready(lost(&outline(&self.fleet(may_judge))) <= lost(&before));
+            let in_order =
+                futures::stream::iter(found.to_repair.into_sorted_vec()).take_while(unchanged);
+            let repairs = in_order
+                .map(|(_, name)| self.repair(name, may_judge))
+                .boxed()
+                .buffer_unordered(OBJECTS_AT_ONCE);
+            if !repairs.fold(more, |any, repaired| async move { any || repaired }).await {
+                return Ok(false);
+            }
+        }
+    }
+
+    /// Plans from the row and the fleet as they are now, since its turn may have been long in coming.
+    async fn repair(&self, name: ObjectName, may_judge: bool) -> bool {
+        let key = name.clone();
+        let Ok(Some(manifest)) =
+            self.mover.manager.read(move |rows| state::manifest(rows, &key)).await
+        else {
+            return false;
+        };
+        let remedy =
+            plan_repair(&manifest, &self.mover.shunned(), &self.fleet(may_judge), &mut rand::rng());
+        !remedy.changes.is_empty()
+            && self.mover.apply(&name, &manifest, remedy.changes).await.is_ok()
+    }
+
+    /// Marks the objects that fall short since a holder's reliability or domain has changed.
+    async fn review(&self, fleet: &Fleet) -> Result<()> {
+        let manager = self.mover.manager;
+        let reviewed: BTreeMap<PeerId, u64> =
+            manager.read(|rows| rows.scan(REVIEWED.all(), None)?.collect()).await?;
+        for peer in
+            fleet.peers().iter().filter(|peer| reviewed.get(&peer.id) != Some(&peer.fingerprint()))
+        {
+            let (holder, mut after) = (peer.id, None);
+            loop {
+                let fleet = fleet.clone();
+                let reading = manager.read(move |rows| {
+                    let page = rows
+                        .scan(HOLDINGS.under(&holder), after.as_ref())?
+                        .take(MAX_BATCH_GROUPS)
+                        .collect::<StoreResult<Vec<_>>>()?;
+                    let last = page.last().map(|&(key, _)| key);
+                    let mut names: Vec<_> = page.into_iter().map(|(_, (name, _))| name).collect();
+                    names.dedup();
+                    names.retain(|name| {
+                        state::manifest(rows, name).is_ok_and(|found| {
+                            found.is_some_and(|found| !is_healthy(&found, &fleet))
+                        })
+                    });
+                    Ok((names, last))
+                });
+                let (short, last) = reading.await?;
+                let done = last.is_none().then(|| (holder, peer.fingerprint()));
+                if done.is_some() || !short.is_empty() {
+                    manager
+                        .decree(Command::Reviewed { short, done })
+                        .await
+                        .map(drop)
+                        .map_err(Error::unavailable)?;
+                }
+                match last {
+                    Some(last) => after = Some(last),
+                    None => break,
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+type Outline = (PeerId, Availability, u64, bool);
+
+/// What about a fleet can change what repair would do.
+fn outline(fleet: &Fleet) -> Vec<Outline> {
+    fleet
+        .peers()
+        .iter()
+        .map(|peer| (peer.id, peer.availability, peer.fingerprint(), peer.takes(0)))
+        .collect()
+}
+
+/// The peers whose groups count for nothing: those lost in `fleet`, and those removed.
+pub fn lost_peers(fleet: &Fleet, roster: &Roster) -> Vec<PeerId> {
+    let registry = roster.registry();
+    let removed = registry
+        .members
+        .iter()
+        .filter(|(_, member)| member.standing == Standing::Removed)
+        .map(|(&id, _)| id);
+    fleet
+        .peers()
+        .iter()
+        .filter(|peer| peer.availability == Availability::Lost)
+        .map(|peer| peer.id)
+        .chain(removed)
+        .collect()
+}
+
+/// Visits each object that was marked, with its mark, or that has a group on one of `peers`.
+/// No other can need repair, so the cost of a loss does not grow with the rest of the catalog.
+pub fn each_suspect(
+    rows: &ReadRows,
+    peers: &[PeerId],
+    mut visit: impl FnMut(ObjectName, Manifest, Option<Version>),
+) -> StoreResult<()> {
+    let mut seen = HashSet::new();
+    let mut look = |name: ObjectName, mark| {
+        let is_new =
+            rows.get(&state::OBJECTS, &name)?.is_some_and(|header| seen.insert(header.version));
+        if is_new && let Some(manifest) = state::manifest(rows, &name)? {
+            visit(name, manifest, mark);
+        }
+        StoreResult::Ok(())
+    };
+    rows.scan(WANTING.all(), None)?
+        .try_for_each(|row| row.and_then(|(name, mark)| look(name, Some(mark))))?;
+    peers.iter().try_for_each(|peer| {
+        rows.scan(HOLDINGS.under(peer), None)?.try_for_each(|row| look(row?.1.0, None))
+    })
+}
+
+fn scan(
+    rows: &ReadRows,
+    fleet: &Fleet,
+    lost: &[PeerId],
+    avoid: &[PeerId],
+    reads: &BTreeMap<Version, u32>,
+) -> StoreResult<Scan> {
+    let mut scan = Scan::default();
+    each_suspect(rows, lost, |name, manifest, mark| {
+        if is_healthy(&manifest, fleet) {
+            scan.well.extend(mark.filter(|_| scan.well.len() < PER_SCAN).map(|mark| (name, mark)));
+        } else if plan_repair(&manifest, avoid, fleet, &mut rand::rng()).changes.is_empty() {
+            scan.stuck = true;
+        } else {
+            let reads = reads.get(&manifest.header.version).copied().unwrap_or(0);
+            scan.to_repair.push((Urgency::of(&manifest, reads, fleet), name));
+            if scan.to_repair.len() > PER_SCAN {
+                scan.to_repair.pop();
+            }
+        }
+    })?;
+    Ok(scan)
+}

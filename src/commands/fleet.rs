@@ -1,0 +1,165 @@
+//! `scrub`, `drain`, `remove` and `recover`.
+
+use std::io::IsTerminal;
+use std::time::Duration;
+
+use indicatif::ProgressBar;
+use strew_node::{DoubtKind, Error, RecoveryReport, Result};
+use tokio::io::AsyncBufReadExt;
+use tokio::time::Instant;
+
+use super::attach;
+use crate::args::{Drain, Global, Recover, Remove};
+use crate::output::{self, count};
+
+pub async fn scrub(global: &Global) -> Result<()> {
+    let (client, spinner) = (attach(global).await?, spinner("checking this peer's groups"));
+    let scrubbed = client.scrub().await?;
+    drop(spinner);
+    match global.json {
+        true => output::json(&scrubbed)?,
+        false => output::line(format!(
+            "checked {}, {}: {} damaged, {} mended",
+            count(scrubbed.groups, "group"),
+            output::bytes(scrubbed.bytes),
+            scrubbed.damaged,
+            scrubbed.mended
+        ))?,
+    }
+    match scrubbed.damaged - scrubbed.mended {
+        0 => Ok(()),
+        left => {
+            Err(Error::unavailable(format!("{} could not be mended yet", count(left, "group")))
+                .note("repair goes on trying; `strew status` names any object that cannot be read"))
+        }
+    }
+}
+
+pub async fn drain(global: &Global, Drain { peer, cancel, no_wait }: Drain) -> Result<()> {
+    let (client, spinner) = (attach(global).await?, spinner("draining"));
+    if cancel {
+        client.cancel_drain(&peer).await?;
+        return done(
+            global,
+            serde_json::json!({ "peer": peer, "draining": false }),
+            "it takes data again",
+        );
+    }
+    let (mut least, mut progressed) = (u64::MAX, Instant::now());
+    loop {
+        let left = client.drain(&peer).await?;
+        spinner.set_message(format!(
+            "draining {}: {} left",
+            left.peer,
+            count(left.objects, "object")
+        ));
+        if left.objects < least {
+            (least, progressed) = (left.objects, Instant::now());
+        }
+        if left.objects == 0 && !left.manager {
+            return done(
+                global,
+                &left,
+                &format!("{0} holds nothing now; to retire it, run `strew remove {0}`", left.peer),
+            );
+        } else if no_wait {
+            return done(
+                global,
+                &left,
+                &format!("{} is draining: {} to move", left.peer, count(left.objects, "object")),
+            );
+        } else if left.objects == left.stuck && progressed.elapsed() >= global.timeout {
+            let stuck =
+                if left.stuck == 0 { "its seat".into() } else { count(left.stuck, "object") };
+            return Err(Error::refused(format!("{stuck} cannot leave {}: the other peers are too few, or too full, to keep the target", left.peer))
+                .note(format!("add a peer, and the drain goes on by itself; or undo it with `strew drain --cancel {}`", left.peer)));
+        }
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
+}
+
+pub async fn remove(global: &Global, Remove { peer, force }: Remove) -> Result<()> {
+    let request = attach(global).await?.remove(&peer);
+    if force { request.force() } else { request }.await?;
+    done(
+        global,
+        serde_json::json!({ "peer": peer, "removed": true }),
+        &format!(
+            "removed {}; whatever it held is being rebuilt elsewhere",
+            strew_node::printable(&peer)
+        ),
+    )
+}
+
+pub async fn recover(global: &Global, Recover { yes }: Recover) -> Result<()> {
+    let client = attach(global).await?;
+    if !yes {
+        let plan = client.plan_recovery().await?;
+        eprintln!(
+            "{}\n\nAny old manager that returns will be fenced, and changes that only it knows of are lost.",
+            describe(&plan)
+        );
+        eprint!("Go ahead? [y/N] ");
+        let mut answer = String::new();
+        tokio::io::BufReader::new(tokio::io::stdin()).read_line(&mut answer).await?;
+        if !std::io::stdin().is_terminal() {
+            eprintln!();
+        }
+        if !matches!(&*answer.trim().to_lowercase(), "y" | "yes") {
+            return Err(Error::refused("nothing was changed").note("answer yes, or pass --yes"));
+        }
+    }
+    let report = client.recover().await?;
+    done(global, &report, &describe(&report))
+}
+
+fn describe(report: &RecoveryReport) -> String {
+    let source = report
+        .catalog_from
+        .as_ref()
+        .map_or("the holders alone, since no catalog survives".into(), |peer| {
+            format!("{peer}'s catalog and the holders")
+        });
+    let verb = if report.done { "Recovered" } else { "This will recover" };
+    let mut lines = vec![format!(
+        "{verb} zone {} under epoch {}: {}, from {source}.",
+        report.zone,
+        report.epoch,
+        count(report.objects, "object")
+    )];
+    if !report.silent.is_empty() {
+        lines.push(format!("No answer from {}. An object held only there, and listed in no surviving catalog, is left out.", report.silent.join(", ")));
+    }
+    if report.doubtful > 0 {
+        lines.push(format!("In doubt: {}", count(report.doubtful, "write")));
+    }
+    lines.extend(report.doubts.iter().map(|doubt| {
+        let fate = match (doubt.kind, &doubt.kept_as) {
+            (DoubtKind::Unconfirmed, Some(key)) if *key != doubt.key => {
+                format!("a write that may not have committed, kept as {key}")
+            }
+            (DoubtKind::Unconfirmed, _) => {
+                "a write that may not have committed, kept under its key".into()
+            }
+            (DoubtKind::Unreadable, _) => {
+                "kept, but it cannot be read until more holders return".into()
+            }
+            (DoubtKind::Gone, _) => {
+                "no holder has it, so it was deleted or is lost; left out".into()
+            }
+            _ => "an unfinished write; its groups stay on their disks".into(),
+        };
+        format!("  {}/{}: {fate}", doubt.bucket, doubt.key)
+    }));
+    lines.join("\n")
+}
+
+fn done(global: &Global, value: impl serde::Serialize, text: &str) -> Result<()> {
+    if global.json { output::json(&value) } else { output::line(text) }
+}
+
+fn spinner(message: &'static str) -> ProgressBar {
+    let spinner = ProgressBar::new_spinner().with_message(message);
+    spinner.enable_steady_tick(Duration::from_millis(120));
+    spinner
+}
