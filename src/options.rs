@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Args, CommandFactory, FromArgMatches, Parser};
-use strew_node::{Builder, Error, Name, Node, Reliability, Result, Role, printable};
+use strew_node::{Builder, Error, Name, Node, Reliability, Result, Role};
 use strew_protocol::typed;
 
 use crate::args::{Cli, Command};
@@ -151,8 +151,7 @@ fn read_file(path: &Path) -> Result<Vec<(clap::Id, Vec<String>)>> {
     }
     let text = typed::text(&std::fs::read(path)?)?;
     let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
-        let line = 1 + text[..error.span().map_or(0, |span| span.start)].matches('\n').count();
-        Error::invalid(format!("line {line}: {}", printable(error.message().trim_end())))
+        typed::mistake(&text, error.span(), error.message())
             .note("write each option as key = \"value\", with straight quotes")
     })?;
     let grammar = Alone::command();

@@ -42,6 +42,8 @@ mod folder;
 mod identity;
 mod membership;
 mod net;
+#[cfg(test)]
+mod power_loss;
 mod recovery;
 mod storage;
 mod tasks;

@@ -1,5 +1,6 @@
 //! Reads files and values as people really type them.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use crate::names::quoted;
@@ -78,6 +79,25 @@ pub fn unknown<'a>(kind: &str, name: &str, known: impl IntoIterator<Item = &'a s
     nearest
         .into_iter()
         .fold(error, |error, nearest| error.note(format!("the nearest is {}", quoted(nearest))))
+}
+
+/// Puts a parser's complaint about `text` in a user's terms: the line, and for an unknown key or
+/// value the nearest known one.
+pub fn mistake(text: &str, span: Option<Range<usize>>, complaint: &str) -> Error {
+    let quoted_names: Vec<&str> = complaint.split('`').skip(1).step_by(2).collect();
+    let error = match quoted_names.split_first() {
+        Some((name, known)) if complaint.starts_with("unknown field") => {
+            unknown("key", name, known.iter().copied())
+        }
+        Some((name, known)) if complaint.starts_with("unknown variant") => {
+            unknown("such value as", name, known.iter().copied())
+        }
+        _ => Error::invalid(crate::printable(complaint.trim_end())),
+    };
+    let before = span.and_then(|span| text.get(..span.start));
+    before.into_iter().fold(error, |error, before| {
+        error.context(format!("at line {}", 1 + before.matches('\n').count()))
+    })
 }
 
 #[cfg(test)]

@@ -223,21 +223,21 @@ pub fn flip(path: &Path, offset: u64) {
     file.write_all_at(&[!byte[0]], offset).unwrap();
 }
 
-/// Whether this test may do what needs root. If not it says so, and in CI that is a failure.
+/// Whether this test may do what needs root. If not, it is skipped.
 pub fn has_root(test: &str) -> bool {
-    use std::io::Write;
-    let is_root = rustix::process::geteuid().is_root()
-        && Command::new("unshare")
-            .args(["--net", "--mount", "ip", "link"])
-            .output()
-            .is_ok_and(|output| output.status.success());
+    let probe = || Command::new("unshare").args(["--net", "--mount", "ip", "link"]).output();
+    let is_root =
+        rustix::process::geteuid().is_root() && probe().is_ok_and(|output| output.status.success());
     if !is_root {
-        assert!(
-            std::env::var_os("STREW_TEST_NEEDS_ROOT").is_none(),
-            "{test} needs root, util-linux and iproute2"
-        );
-        // Straight to the stream, since the harness hides what passing tests print.
-        drop(writeln!(std::io::stderr(), "skipped {test}: it needs root, util-linux and iproute2"));
+        skip(test, "root, util-linux and iproute2");
     }
     is_root
+}
+
+/// Says that a test cannot run here. Where every test must run, that is a failure.
+pub fn skip(test: &str, needs: &str) {
+    use std::io::Write;
+    assert!(std::env::var_os("STREW_TEST_SKIP_NONE").is_none(), "{test} needs {needs}");
+    // Straight to the stream, since the harness hides what passing tests print.
+    drop(writeln!(std::io::stderr(), "skipped {test}: it needs {needs}"));
 }

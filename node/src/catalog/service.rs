@@ -77,6 +77,21 @@ impl Service {
         if !is_own || !allowed {
             return Err(Error::refused("this peer may not make that change").into());
         }
+        if let Command::Put(put) = &proposal.command
+            && put
+                .manifest
+                .parts
+                .iter()
+                .flat_map(|part| &part.groups)
+                .any(|group| self.roster.is_removed(group.holder))
+        {
+            return Err(Error::unavailable(format!(
+                "a holder of {} was removed during the write",
+                put.name
+            ))
+            .note("try again")
+            .into());
+        }
         manager.propose(proposal).await
     }
 

@@ -107,7 +107,10 @@ impl Groups {
     pub async fn take_notices(&self, notices: Vec<(Version, Notice)>) -> StoreResult<()> {
         let now = self.grace.now();
         let taking = self.committer.commit(move |change| {
-            for (version, Notice { name, event, groups }) in notices {
+            for (version, Notice { name, event, mut groups }) in notices {
+                if groups.is_empty() {
+                    groups = older_groups(change, &name, version)?;
+                }
                 if event == Event::Superseded
                     && change.rows.get(&TOMBSTONES, &name)? < Some(version)
                 {
@@ -143,7 +146,7 @@ impl Groups {
             (self.database.clone(), self.volume.clone(), self.ballast.clone());
         let (due, last) = blocking(move || {
             drop(ballast.restore());
-            let (due, last) = database.read_blocking(GROUPS, |rows| {
+            let (mut due, last) = database.read_blocking(GROUPS, |rows| {
                 let page = rows.scan(RETIRED.all(), after.as_ref())?.take(MAX_BATCH_GROUPS).collect::<StoreResult<Vec<_>>>()?;
                 let last = page.last().filter(|_| page.len() == MAX_BATCH_GROUPS).map(|&(id, _)| id);
                 let is_due = |&(id, retired): &(GroupId, Retired)| {
@@ -156,7 +159,7 @@ impl Groups {
                 Ok((page.into_iter().filter(is_due).map(|(id, _)| id).collect::<Vec<_>>(), last))
             })?;
             // Files go first, and for good, since a record is the only thing that leads to one.
-            due.iter().try_for_each(|&id| volume.remove(&file::path(id)))?;
+            due.retain(|&id| volume.remove(&file::path(id)).is_ok());
             if !due.is_empty() {
                 volume.sync_folder(file::FOLDER)?;
             }
@@ -202,6 +205,21 @@ fn commit(
         }
         _ => Ok(()),
     }
+}
+
+fn older_groups(
+    change: &Change<'_>,
+    name: &ObjectName,
+    version: Version,
+) -> StoreResult<Vec<GroupId>> {
+    let mut older = Vec::new();
+    for key in change.rows.keys(BY_NAME.under(name), None)? {
+        let (_, id) = key?;
+        older.extend(
+            change.record(id)?.filter(|record| record.label.header.version < version).map(|_| id),
+        );
+    }
+    Ok(older)
 }
 
 fn retire(change: &mut Change<'_>, id: GroupId, now: Retired) -> StoreResult<()> {

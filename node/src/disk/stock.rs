@@ -22,7 +22,9 @@ pub(super) struct Hints(Mutex<HashMap<GroupId, Applied>>);
 impl Hints {
     pub fn forget(&self, ids: impl Iterator<Item = GroupId>) {
         let mut hints = self.0.lock();
-        for id in ids { hints.remove(&id); }
+        for id in ids {
+            hints.remove(&id);
+        }
     }
 }
 
@@ -64,7 +66,8 @@ impl Groups {
             let mut held = Vec::new();
             for &id in &ids {
                 if let Some(Record { label, .. }) = record(rows, id)? {
-                    held.push(Held { id, label, retired: rows.has(&RETIRED, &id)? });
+                    let settled = rows.has(&BY_NAME, &(label.name.clone(), id))?;
+                    held.push(Held { id, label, retired: rows.has(&RETIRED, &id)?, settled });
                 }
             }
             let more = ids.len() == MAX_BATCH_GROUPS || tombstones.len() == MAX_BATCH_GROUPS;

@@ -1,8 +1,9 @@
 //! The leader fills its zone's seats, one step at a time.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use strew_placement::{Availability, Candidate, elect, seats_for};
 use strew_protocol::calls::consensus::{LeaveSeat, TakeSeat, To};
 use strew_protocol::{Error, PeerId, Result, SeatId, Standing};
@@ -16,6 +17,9 @@ use crate::net::Net;
 const REPLACE_AFTER: Duration = Duration::from_secs(30);
 /// A new leader may just have been cut off, so it lets heartbeats arrive before judging anyone.
 pub const SETTLE_IN: Duration = Duration::from_secs(3);
+/// A candidate that cannot open a catalog, or is this long in copying it, gives way to the next.
+const CATCH_UP_WITHIN: Duration = Duration::from_secs(600);
+const PASS_OVER_FOR: Duration = Duration::from_secs(15);
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Election<'a> {
@@ -25,6 +29,8 @@ struct Election<'a> {
     liveness: &'a Liveness,
     replace_after: Duration,
     began: Instant,
+    passed_over: Mutex<HashMap<PeerId, Instant>>,
+    learning_since: Mutex<Instant>,
 }
 
 /// Runs on the leader.
@@ -36,8 +42,16 @@ pub async fn fill_seats(
     repair_after: Duration,
 ) {
     let replace_after = repair_after.min(REPLACE_AFTER);
-    let election =
-        Election { manager, net, roster, liveness, replace_after, began: Instant::now() };
+    let election = Election {
+        manager,
+        net,
+        roster,
+        liveness,
+        replace_after,
+        began: Instant::now(),
+        passed_over: Mutex::default(),
+        learning_since: Mutex::new(Instant::now()),
+    };
     loop {
         let arrival = liveness.arrivals.notified();
         let busy = election.step().await.unwrap_or_else(|error| {
@@ -71,8 +85,12 @@ impl Election<'_> {
         }
         for &newcomer in next.iter().filter(|seat| !voters.contains(seat)) {
             if !membership.learners.contains(&newcomer) {
+                *self.learning_since.lock() = Instant::now();
                 return self.manager.add_learner(newcomer).await.map(|()| true);
             } else if !self.manager.has_caught_up(newcomer) {
+                if self.learning_since.lock().elapsed() >= CATCH_UP_WITHIN {
+                    self.pass_over(newcomer.peer);
+                }
                 return Ok(true);
             }
         }
@@ -104,6 +122,14 @@ impl Election<'_> {
                 {
                     peer.availability = Availability::Closed;
                 }
+                if self.passed_over.lock().get(&id).is_some_and(|at| at.elapsed() < PASS_OVER_FOR) {
+                    // A manager that is up and cannot keep its catalog is of no more use than one that is down.
+                    peer.availability = if is_in(voters, id) && self.began.elapsed() >= SETTLE_IN {
+                        Availability::Lost
+                    } else {
+                        Availability::Closed
+                    };
+                }
                 let uptime =
                     Duration::from_secs(sign.fresh().map_or(0, |heartbeat| heartbeat.uptime_s));
                 Candidate { peer, seated: is_in(voters, id), uptime, remoteness: None }
@@ -134,6 +160,10 @@ impl Election<'_> {
         wanted
     }
 
+    fn pass_over(&self, peer: PeerId) {
+        self.passed_over.lock().insert(peer, Instant::now());
+    }
+
     /// The seat that `peer` has, or else one that it opens now.
     async fn seat_of(&self, peer: PeerId, known: impl Iterator<Item = &SeatId>) -> Result<SeatId> {
         let sign = self.liveness.sign(peer);
@@ -146,7 +176,10 @@ impl Election<'_> {
         }
         match self.net.call(peer, &TakeSeat { epoch: self.manager.epoch() }, CALL_TIMEOUT).await {
             Ok(seat) => Ok(SeatId { peer, ..seat }),
-            Err(error) => seats.first().copied().ok_or_else(|| Error::unavailable(error)),
+            Err(error) => {
+                self.pass_over(peer);
+                seats.first().copied().ok_or_else(|| Error::unavailable(error))
+            }
         }
     }
 

@@ -188,7 +188,9 @@ impl Running {
                     from_libp2p(peer).is_some_and(|key| key.id() == member)
                 };
                 let connected = self.swarm.connected_peers().find(is_it).copied();
-                if let Some(peer) = connected { let _ = self.swarm.disconnect_peer_id(peer); }
+                if let Some(peer) = connected {
+                    let _ = self.swarm.disconnect_peer_id(peer);
+                }
             }
             Order::Publish(heartbeat) => self.publish(heartbeat),
             Order::Subscribe(true) => drop(behaviour.gossip.subscribe(&self.topic)),

@@ -5,13 +5,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use strew_protocol::calls::holder::Held;
 use strew_protocol::limits::MAX_PART_BYTES;
 use strew_protocol::{
-    Group, GroupId, GroupState, Header, Manifest, Part, PeerId, Shape, Version, WriteId,
+    Epoch, Group, GroupId, GroupState, Header, Manifest, Part, PeerId, Shape, Version, WriteId,
 };
 
 /// What is known of one write.
 #[derive(Debug, Clone)]
 pub struct Trace {
     header: Header,
+    /// Whether a catalog or the writer said that it was committed. A repair that never finished
+    /// leaves a label with a version, which proves nothing about the object today.
+    is_committed: bool,
+    /// The earliest epoch in which one of its groups was placed.
+    pub epoch: Epoch,
     /// Each part's rows, as labels or a catalog last had them.
     rows: BTreeMap<u32, Vec<Part>>,
     /// The groups that holders have, and that are not on their way out.
@@ -23,9 +28,12 @@ pub struct Trace {
 pub struct Evidence(pub BTreeMap<WriteId, Trace>);
 
 impl Evidence {
-    pub fn add_group(&mut self, holder: PeerId, Held { id, label, retired }: Held) {
+    pub fn add_group(&mut self, holder: PeerId, Held { id, label, retired, settled }: Held) {
         if !retired && label.part.group(id).is_some_and(|group| group.holder == holder) {
+            let vouches = label.is_committed() && (settled || id.write() == label.header.write);
             let trace = self.add_header(label.header);
+            (trace.is_committed, trace.epoch) =
+                (trace.is_committed || vouches, trace.epoch.min(label.epoch));
             trace.rows.entry(label.index).or_default().push(label.part);
             trace.held.insert((holder, id));
         }
@@ -33,22 +41,29 @@ impl Evidence {
 
     pub fn add_manifest(&mut self, Manifest { header, parts }: Manifest) {
         let trace = self.add_header(header);
+        trace.is_committed = true;
         parts
             .into_iter()
             .zip(0..)
             .for_each(|(part, index)| trace.rows.entry(index).or_default().push(part));
     }
 
-    /// The latest committed write that no tombstone has superseded.
-    pub fn newest(&self, tombstone: Version) -> Option<&Trace> {
-        let standing =
-            self.0.values().filter(|trace| trace.is_committed() && trace.version() >= tombstone);
-        standing.max_by_key(|trace| trace.version())
+    /// The committed writes that no tombstone has superseded, the latest first.
+    pub fn standing(&self, tombstone: Version) -> Vec<&Trace> {
+        let mut standing: Vec<_> = self
+            .0
+            .values()
+            .filter(|trace| trace.is_committed && trace.version() >= tombstone)
+            .collect();
+        standing.sort_by_key(|trace| std::cmp::Reverse(trace.version()));
+        standing
     }
 
     fn add_header(&mut self, header: Header) -> &mut Trace {
         let trace = self.0.entry(header.write).or_insert_with(|| Trace {
             header: header.clone(),
+            is_committed: false,
+            epoch: Epoch(u16::MAX),
             rows: BTreeMap::new(),
             held: BTreeSet::new(),
         });
@@ -65,7 +80,15 @@ impl Trace {
     }
 
     pub fn is_committed(&self) -> bool {
-        self.header.version != Version::default()
+        self.is_committed
+    }
+
+    /// Forgets groups, even where a row still names them.
+    pub fn disregard(&mut self, mut is_gone: impl FnMut(GroupId) -> bool) {
+        self.rows
+            .values_mut()
+            .flatten()
+            .for_each(|row| row.groups.retain(|group| !is_gone(group.id)));
     }
 
     /// The manifest, unless the write was never finished.
@@ -80,18 +103,9 @@ impl Trace {
         let part = |index: u32| {
             let rows = self.rows.get(&index).map_or(&[][..], Vec::as_slice);
             let candidates = rows.iter().map(|row| self.row_of_shape(row.shape, rows, answered));
-            let is_readable_now = |part: &Part| {
-                let groups = part
-                    .groups
-                    .iter()
-                    .filter(|group| answered.contains(&group.holder))
-                    .cloned()
-                    .collect();
-                Part { groups, ..*part }.layout().is_readable()
-            };
             let size = header.size.saturating_sub(u64::from(index) * MAX_PART_BYTES);
             let best = candidates.max_by_key(|part| {
-                (is_readable_now(part), part.layout().is_readable(), part.groups.len())
+                (is_readable_from(part, answered), part.layout().is_readable(), part.groups.len())
             });
             best.unwrap_or(Part { shape: Shape::new(size, 1), groups: Vec::new() })
         };
@@ -111,4 +125,11 @@ impl Trace {
             .collect();
         Part { shape, groups: groups.into_values().collect() }
     }
+}
+
+/// Whether the holders that answered can rebuild a part between them.
+pub fn is_readable_from(part: &Part, answered: &BTreeSet<PeerId>) -> bool {
+    let mut layout = part.layout();
+    layout.shares.retain(|share| answered.contains(&share.holder));
+    layout.is_readable()
 }

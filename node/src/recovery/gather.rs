@@ -5,22 +5,27 @@ use std::time::Duration;
 
 use strew_protocol::calls::consensus::{Content, Entry, Export, Exported};
 use strew_protocol::calls::holder::{Held, TakeStock};
-use strew_protocol::{Error, GroupId, ObjectName, PeerId, Result, Version};
+use strew_protocol::command::Command;
+use strew_protocol::{Error, GroupId, Manifest, ObjectName, PeerId, Result, Version};
 
-use crate::catalog::state::{Machine, PROGRESS, STATE};
+use crate::catalog::state::{Machine, STATE};
 use crate::net::Net;
 use crate::storage::{Database, Durability, Space, StoreResult, Table};
+use crate::tasks::blocking;
 
 /// What the holders said.
 pub const EVIDENCE: Space = Space::new("evidence");
 pub const HELD: Table<(ObjectName, (PeerId, GroupId)), Held> = Table::new(1);
 pub const TOMBSTONES: Table<ObjectName, Version> = Table::new(2);
 
+/// The manifests that the copied log would make, had it been applied to its end.
+pub const LOGGED: Table<ObjectName, Manifest> = Table::new(3);
+
+/// Only a few entries are ever logged and not applied.
+const MAX_TAIL_PAGES: usize = 64;
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Copies a manager's catalog, then applies the entries that it had logged but not applied.
-///
-/// Those may never have been acknowledged, but a leader elected from that log would commit them too.
+/// Copies a manager's catalog, and notes what the entries that it had not applied would do.
 pub async fn copy_catalog(net: &Net, manager: PeerId, scratch: &Arc<Database>) -> Result<()> {
     let fetch = async |export: Export| {
         net.call(manager, &export, TIMEOUT).await.map_err(|error| {
@@ -41,24 +46,50 @@ pub async fn copy_catalog(net: &Net, manager: PeerId, scratch: &Arc<Database>) -
             .write(Durability::Synced, move |transaction| transaction.rows(STATE)?.import(&rows))
             .await?;
     }
-    let mut from = first_seen.flatten().map_or(0, |applied| applied.2 + 1);
-    loop {
-        let entries: Vec<Entry> = fetch(Export::Log { from }).await?.entries;
-        let Some(last) = entries.last() else { return Ok(()) };
-        from = last.id.2 + 1;
-        let applying = scratch.write(Durability::Synced, move |transaction| {
-            let rows = transaction.rows(STATE)?;
-            let progress = rows.get(&PROGRESS, &())?.unwrap_or_default();
-            let mut machine = Machine::new(rows)?;
-            for entry in entries {
-                if let Content::Batch(batch) = entry.content {
-                    machine.apply(&batch)?;
+    let mut tail = Vec::<Entry>::new();
+    for _ in 0..MAX_TAIL_PAGES {
+        let last = tail.last().map(|entry| entry.id).or(first_seen.flatten());
+        match fetch(Export::Log { from: last.map_or(0, |last| last.2 + 1) }).await?.entries {
+            entries if entries.is_empty() => break,
+            entries => tail.extend(entries),
+        }
+    }
+    let scratch = scratch.clone();
+    Ok(blocking(move || note_tail(&scratch, &tail)).await?)
+}
+
+/// The tail may never have been committed, so it is only evidence: it must not let any group go.
+pub fn note_tail(scratch: &Database, tail: &[Entry]) -> StoreResult<()> {
+    let changes = scratch.rehearse(|transaction| {
+        let (mut machine, mut changes) = (Machine::new(transaction.rows(STATE)?)?, Vec::new());
+        for entry in tail {
+            let Content::Batch(batch) = &entry.content else { continue };
+            for (proposal, outcome) in batch.proposals.iter().zip(machine.apply(batch)?) {
+                let (name, is_delete) = match &proposal.command {
+                    Command::Put(put) => (&put.name, false),
+                    Command::SetMeta { name, .. } => (name, false),
+                    Command::Delete { name, .. } => (name, true),
+                    _ => continue,
+                };
+                if let Ok(applied) = outcome {
+                    changes.push((
+                        name.clone(),
+                        machine.manifest(name)?,
+                        is_delete.then_some(applied.version),
+                    ));
                 }
             }
-            machine.finish(&progress)
-        });
-        applying.await?;
-    }
+        }
+        Ok(changes)
+    })?;
+    scratch.write_blocking(Durability::Later, |transaction| {
+        let mut rows = transaction.rows(EVIDENCE)?;
+        for (name, manifest, deleted) in &changes {
+            manifest.iter().try_for_each(|manifest| rows.put(&LOGGED, name, manifest))?;
+            deleted.iter().try_for_each(|version| rows.put(&TOMBSTONES, name, version))?;
+        }
+        Ok(())
+    })
 }
 
 /// Notes a holder's groups and tombstones in the buckets that `is_ours`. False if it did not answer.

@@ -1,134 +1,215 @@
 //! Decides, object by object, what a recovered catalog holds.
+//!
+//! A group is let go only on firm ground: the copied catalog had done with it, a tombstone covers
+//! it, or a later version is known to be readable. Whatever else is found is kept.
 
 use std::collections::BTreeSet;
 
 use strew_protocol::limits::MAX_KEY_BYTES;
 use strew_protocol::report::{Doubt, DoubtKind, RecoveryReport};
-use strew_protocol::{GroupId, Manifest, ObjectName, PeerId, Version, WriteId};
+use strew_protocol::{
+    Epoch, GroupId, Manifest, ObjectName, PeerId, Registry, Run, Version, WriteId,
+};
 
-use super::evidence::{Evidence, Trace};
-use super::gather::{EVIDENCE, HELD, TOMBSTONES};
-use crate::catalog::state::{Machine, OBJECTS, PROGRESS, STATE};
-use crate::storage::{Database, Durability, StoreResult, WriteRows};
+use super::evidence::{Evidence, Trace, is_readable_from};
+use super::gather::{EVIDENCE, HELD, LOGGED, TOMBSTONES};
+use crate::catalog::state::{Machine, OBJECTS, PROGRESS, STATE, TOTALS};
+use crate::storage::{Database, Durability, ReadRows, StoreResult};
 
 /// The report lists this many doubts, and counts the rest.
 const LISTED: usize = 1000;
 const OBJECTS_PER_COMMIT: usize = 2048;
 const ASIDE: &str = ".recovered";
 
-pub struct Merge<'a> {
+/// Who was heard from.
+#[derive(Default)]
+pub struct Witnesses {
     /// The holders whose stock was taken in full.
-    pub answered: &'a BTreeSet<PeerId>,
-    /// The last version of the surviving catalog, which is the last word on all before it.
-    pub copied_to: Version,
-    pub report: &'a mut RecoveryReport,
+    pub answered: BTreeSet<PeerId>,
+    pub silent: Vec<PeerId>,
+}
+
+/// Brings the catalog that was copied into `scratch` up to the evidence there, under a new epoch.
+pub fn merge(
+    scratch: &Database,
+    epoch: Epoch,
+    registry: Option<&Registry>,
+    witnesses: &Witnesses,
+    report: &mut RecoveryReport,
+) -> StoreResult<()> {
+    let (copy, said) = (scratch.snapshot(STATE)?, scratch.snapshot(EVIDENCE)?);
+    let copied_to = copy.get(&TOTALS, &())?.unwrap_or_default().version;
+    change(scratch, |machine| {
+        machine.begin_epoch(epoch, registry)?;
+        // A holder that returns must still be told what was deleted while it was away.
+        said.scan(TOMBSTONES.all(), None)?.try_for_each(|row| {
+            row.and_then(|(name, version)| machine.bury(&name, version, &witnesses.silent))
+        })
+    })?;
+    let mut merge = Merge { witnesses, copied_to, said: &said, report };
+    let mut next = next_name(&copy, &said, None)?;
+    while next.is_some() {
+        change(scratch, |machine| {
+            for _ in 0..OBJECTS_PER_COMMIT {
+                let Some(name) = next.take() else { break };
+                merge.decide(machine, &name)?;
+                next = next_name(&copy, &said, Some(&name))?;
+            }
+            Ok(())
+        })?;
+    }
+    report.objects = scratch.snapshot(STATE)?.get(&TOTALS, &())?.unwrap_or_default().objects;
+    Ok(())
+}
+
+struct Merge<'a> {
+    witnesses: &'a Witnesses,
+    /// The last version that the copy had applied. It is the last word on all up to there.
+    copied_to: Version,
+    said: &'a ReadRows,
+    report: &'a mut RecoveryReport,
 }
 
 impl Merge<'_> {
-    /// Brings the copied catalog in `scratch` up to what the holders know.
-    pub fn run(&mut self, scratch: &Database) -> StoreResult<()> {
-        let copy = scratch.snapshot(STATE)?;
-        let mut after = None::<ObjectName>;
-        loop {
-            let done = scratch.write_blocking(Durability::Synced, |transaction| {
-                let (state, evidence) = (transaction.rows(STATE)?, transaction.rows(EVIDENCE)?);
-                let progress = state.get(&PROGRESS, &())?.unwrap_or_default();
-                let mut machine = Machine::new(state)?;
-                let mut done = false;
-                for _ in 0..OBJECTS_PER_COMMIT {
-                    let listed = copy.keys(OBJECTS.all(), after.as_ref())?.next().transpose()?;
-                    let Some(name) =
-                        listed.into_iter().chain(next_held(&evidence, after.as_ref())?).min()
-                    else {
-                        done = true;
-                        break;
-                    };
-                    self.decide(&mut machine, &evidence, &name)?;
-                    after = Some(name);
-                }
-                machine.finish(&progress).map(|_| done)
-            })?;
-            if done {
-                return Ok(());
-            }
+    fn decide(&mut self, machine: &mut Machine<'_>, name: &ObjectName) -> StoreResult<()> {
+        let copied = machine.manifest(name)?;
+        let evidence = self.evidence(machine, name, copied.as_ref())?;
+        let tombstone = self.said.get(&TOMBSTONES, name)?.unwrap_or_default();
+        let current = self.newest(name, &evidence, tombstone, copied.as_ref());
+        let answered = &self.witnesses.answered;
+        let readable = current
+            .as_ref()
+            .filter(|current| current.parts.iter().all(|part| is_readable_from(part, answered)));
+        if current.is_some() && readable.is_none() {
+            self.list(name, DoubtKind::Unreadable, None);
         }
-    }
 
-    fn decide(
-        &mut self,
-        machine: &mut Machine<'_>,
-        said: &WriteRows<'_>,
-        name: &ObjectName,
-    ) -> StoreResult<()> {
-        let (mut evidence, copied) = (Evidence::default(), machine.manifest(name)?);
-        said.scan(HELD.under(name), None)?.try_for_each(|row| {
-            row.map(|((_, (holder, _)), held)| evidence.add_group(holder, held))
-        })?;
-        copied.iter().for_each(|copied| evidence.add_manifest(copied.clone()));
-        let tombstone = said.get(&TOMBSTONES, name)?.unwrap_or_default();
-        // What the copy saw committed and does not list, it saw superseded.
-        let floor = copied.as_ref().map_or(self.copied_to.next(), |copied| copied.header.version);
-        let is_listed =
-            |trace: &&Trace| trace.version() == floor || trace.version() > self.copied_to;
-        let newest = evidence
-            .newest(tombstone.max(floor))
-            .filter(is_listed)
-            .and_then(|trace| trace.manifest(self.answered));
-        let current = newest.filter(|manifest| self.has_any_group(name, manifest));
-
-        let mut released: Vec<(PeerId, GroupId)> = Vec::new();
-        let mut doubtful = Vec::new();
+        let (mut released, mut doubtful) = (Vec::new(), Vec::new());
         for (&write, trace) in &evidence.0 {
             let kept = current.as_ref().filter(|current| current.header.write == write);
-            if kept.is_none() && !trace.is_committed() && !machine.is_over(write)? {
-                doubtful.push((write, trace));
-            } else if trace.version().epoch() >= self.copied_to.epoch()
-                || !trace.is_committed()
-                || kept.is_some()
-            {
-                let named = |id: GroupId| {
+            // What the copy remembers of writers says nothing about an earlier epoch's writes.
+            let copy_knows = trace.epoch == self.copied_to.epoch() && machine.is_over(write)?;
+            let is_superseded = trace.version() < tombstone
+                || readable.is_some_and(|newer| trace.version() < newer.header.version);
+            let is_done_with = match kept {
+                Some(_) => readable.is_some(),
+                None if trace.version() != Version::default() && is_superseded => true,
+                None => {
+                    copy_knows && copied.as_ref().is_none_or(|copied| copied.header.write != write)
+                }
+            };
+            if is_done_with {
+                let is_named = |id| {
                     kept.is_some_and(|kept| kept.parts.iter().any(|part| part.group(id).is_some()))
                 };
-                released.extend(trace.held.iter().filter(|(_, id)| !named(*id)));
+                released.extend(trace.held.iter().filter(|&&(_, id)| !is_named(id)));
+            } else if kept.is_none() && !trace.held.is_empty() {
+                doubtful.push((write, trace));
             }
         }
-        let key_is_free = current.is_none()
+        // The copy's groups on silent holders go with it, unless they are being kept aside.
+        let stays =
+            |copied: &&Manifest| doubtful.iter().any(|(write, _)| *write == copied.header.write);
+        if current.is_none() || readable.is_some() {
+            let dropped = copied
+                .iter()
+                .filter(|copied| !stays(copied))
+                .flat_map(|copied| &copied.parts)
+                .flat_map(|part| &part.groups);
+            let is_named = |id| {
+                current
+                    .iter()
+                    .flat_map(|current| &current.parts)
+                    .any(|part| part.group(id).is_some())
+            };
+            released.extend(
+                dropped.filter(|group| !is_named(group.id)).map(|group| (group.holder, group.id)),
+            );
+        }
+        let is_first_write = copied.is_none()
+            && current.is_none()
             && tombstone == Version::default()
-            && copied.is_none()
             && evidence.0.len() == 1;
         machine.restore(name, current, &released)?;
         doubtful.into_iter().try_for_each(|(write, trace)| {
-            self.keep_doubtful(machine, name, write, trace, key_is_free)
+            self.keep_doubtful(machine, name, write, trace, is_first_write)
         })
     }
 
-    /// An object whose every holder says that it has nothing was deleted, or is beyond saving.
-    fn has_any_group(&mut self, name: &ObjectName, manifest: &Manifest) -> bool {
-        let is_readable = manifest.parts.iter().all(|part| {
-            let mut layout = part.layout();
-            layout.shares.retain(|share| self.answered.contains(&share.holder));
-            layout.is_readable()
-        });
-        let any = manifest.parts.iter().any(|part| !part.groups.is_empty());
-        if !is_readable {
-            self.list(name, if any { DoubtKind::Unreadable } else { DoubtKind::Gone }, None);
+    fn evidence(
+        &self,
+        machine: &mut Machine<'_>,
+        name: &ObjectName,
+        copied: Option<&Manifest>,
+    ) -> StoreResult<Evidence> {
+        let mut evidence = Evidence::default();
+        self.said.scan(HELD.under(name), None)?.try_for_each(|row| {
+            row.map(|((_, (holder, _)), held)| evidence.add_group(holder, held))
+        })?;
+        // A holder that saw the commit knows its version better than a log that may have been overruled.
+        let is_news = |logged: &Manifest| {
+            evidence.0.get(&logged.header.write).is_none_or(|trace| {
+                !trace.is_committed() || trace.version() == logged.header.version
+            })
+        };
+        if let Some(logged) = self.said.get(&LOGGED, name)?.filter(is_news) {
+            evidence.add_manifest(logged);
         }
-        any
+        let Some(copied) = copied else { return Ok(evidence) };
+        evidence.add_manifest(copied.clone());
+        // The copy may still owe a notice for a group that it moved, which labels go on naming.
+        let is_listed = |id| copied.parts.iter().any(|part| part.group(id).is_some());
+        if let Some(trace) = evidence.0.get_mut(&copied.header.write) {
+            trace.disregard(|id| !is_listed(id) && machine.is_over(id.write()).unwrap_or(true));
+        }
+        Ok(evidence)
     }
 
-    /// A write that no holder knows to be committed may have been acknowledged all the same.
+    /// The latest committed version that anything is left of.
+    fn newest(
+        &mut self,
+        name: &ObjectName,
+        evidence: &Evidence,
+        tombstone: Version,
+        copied: Option<&Manifest>,
+    ) -> Option<Manifest> {
+        let copied_to = self.copied_to;
+        // What the copy saw committed and does not list, it saw superseded.
+        let may_stand = |trace: &&Trace| {
+            trace.version() > copied_to
+                || copied.is_some_and(|copied| copied.header.version == trace.version())
+        };
+        for trace in evidence.standing(tombstone).into_iter().filter(may_stand) {
+            match trace.manifest(&self.witnesses.answered) {
+                Some(manifest) if manifest.parts.iter().any(|part| !part.groups.is_empty()) => {
+                    return Some(manifest);
+                }
+                _ => self.list(name, DoubtKind::Gone, None),
+            }
+        }
+        None
+    }
+
+    /// A write that nothing shows to be committed may have been acknowledged all the same.
     fn keep_doubtful(
         &mut self,
         machine: &mut Machine<'_>,
         name: &ObjectName,
         write: WriteId,
         trace: &Trace,
-        key_is_free: bool,
+        is_first_write: bool,
     ) -> StoreResult<()> {
-        let Some(manifest) = trace.manifest(self.answered).filter(Manifest::is_sound) else {
+        let Some(mut manifest) =
+            trace.manifest(&self.witnesses.answered).filter(Manifest::is_sound)
+        else {
             self.list(name, DoubtKind::Unfinished, None);
             return Ok(());
         };
+        if machine.names_any(&manifest)? {
+            // An earlier recovery kept it aside, and its holders have not learnt the new name yet.
+            return Ok(());
+        }
+        let key_is_free = is_first_write && trace.version() == Version::default();
         let aside = format!("{ASIDE}/{}/{}", GroupId(write, 0), name.key.as_str());
         let aside =
             aside[..aside.floor_char_boundary(MAX_KEY_BYTES)].parse().ok().filter(|_| !key_is_free);
@@ -136,6 +217,7 @@ impl Merge<'_> {
             key: aside.unwrap_or_else(|| name.key.clone()),
             bucket: name.bucket.clone(),
         };
+        manifest.header.version = Version::default();
         machine.restore(&kept_as, Some(manifest), &[])?;
         self.list(name, DoubtKind::Unconfirmed, Some(&kept_as));
         Ok(())
@@ -155,14 +237,38 @@ impl Merge<'_> {
     }
 }
 
-fn next_held(
-    evidence: &WriteRows<'_>,
+fn change(
+    scratch: &Database,
+    work: impl FnOnce(&mut Machine<'_>) -> StoreResult<()>,
+) -> StoreResult<()> {
+    scratch.write_blocking(Durability::Synced, |transaction| {
+        let rows = transaction.rows(STATE)?;
+        let progress = rows.get(&PROGRESS, &())?.unwrap_or_default();
+        let mut machine = Machine::new(rows)?;
+        work(&mut machine)?;
+        machine.finish(&progress).map(drop)
+    })
+}
+
+/// The next object that the copy, its log or a holder knows of.
+fn next_name(
+    copy: &ReadRows,
+    said: &ReadRows,
     after: Option<&ObjectName>,
 ) -> StoreResult<Option<ObjectName>> {
-    let last = GroupId(
-        WriteId { peer: PeerId(u64::MAX), run: strew_protocol::Run(u64::MAX), sequence: u64::MAX },
-        u32::MAX,
+    let last = (
+        PeerId(u64::MAX),
+        GroupId(
+            WriteId { peer: PeerId(u64::MAX), run: Run(u64::MAX), sequence: u64::MAX },
+            u32::MAX,
+        ),
     );
-    let after = after.map(|name| (name.clone(), (PeerId(u64::MAX), last)));
-    Ok(evidence.keys(HELD.all(), after.as_ref())?.next().transpose()?.map(|(name, _)| name))
+    let held = said
+        .keys(HELD.all(), after.map(|name| (name.clone(), last)).as_ref())?
+        .next()
+        .transpose()?
+        .map(|(name, _)| name);
+    let listed = copy.keys(OBJECTS.all(), after)?.next().transpose()?;
+    let logged = said.keys(LOGGED.all(), after)?.next().transpose()?;
+    Ok([held, listed, logged].into_iter().flatten().min())
 }

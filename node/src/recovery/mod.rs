@@ -5,6 +5,8 @@ mod gather;
 mod merge;
 mod rebuild;
 mod stale;
+#[cfg(test)]
+mod tests;
 
 pub use rebuild::Recovery;
 pub use stale::look_up_stale;

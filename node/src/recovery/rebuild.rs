@@ -1,6 +1,5 @@
 //! Rebuilds a zone's catalog on this peer, under a new epoch that fences the old managers.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,8 +13,8 @@ use strew_protocol::{Epoch, Error, ObjectName, PeerId, Result};
 use tokio::time::Instant;
 
 use super::gather::{EVIDENCE, copy_catalog, take_stock};
-use super::merge::Merge;
-use crate::catalog::state::{Machine, PROGRESS, STATE, TOTALS};
+use super::merge::{Witnesses, merge};
+
 use crate::catalog::{Catalogs, Seat};
 use crate::membership::Roster;
 use crate::net::Net;
@@ -102,23 +101,21 @@ impl Recovery {
             registry.buckets.get(&name.bucket).is_some_and(|bucket| bucket.home == zone)
         };
         let members: Vec<PeerId> = registry.current().map(|(id, _)| id).collect();
-        let stock = futures::stream::iter(members.clone()).map(|peer| async move {
+        let stock = futures::stream::iter(members).map(|peer| async move {
             Ok::<_, StoreError>((peer, take_stock(&self.net, peer, scratch, is_ours).await?))
         });
         let stock: Vec<_> =
             futures::TryStreamExt::try_collect(stock.boxed().buffer_unordered(AT_ONCE)).await?;
-        let answered: BTreeSet<PeerId> =
-            stock.into_iter().filter_map(|(peer, answered)| answered.then_some(peer)).collect();
+        let mut witnesses = Witnesses::default();
+        for (peer, answered) in stock {
+            if answered { witnesses.answered.extend([peer]) } else { witnesses.silent.push(peer) }
+        }
 
         let mut report = RecoveryReport {
             zone: zone.clone(),
             epoch: epoch.0,
             catalog_from: source.map(|peer| registry.name_of(peer)),
-            silent: members
-                .iter()
-                .filter(|peer| !answered.contains(peer))
-                .map(|&peer| registry.name_of(peer))
-                .collect(),
+            silent: witnesses.silent.iter().map(|&peer| registry.name_of(peer)).collect(),
             objects: 0,
             doubtful: 0,
             doubts: Vec::new(),
@@ -126,19 +123,13 @@ impl Recovery {
         };
         let (merging, me) = (scratch.clone(), self.roster.me());
         let report = blocking(move || {
-            let copied_to = merging.write_blocking(Durability::Later, |transaction| {
-                let rows = transaction.rows(STATE)?;
-                let progress = rows.get(&PROGRESS, &())?.unwrap_or_default();
-                let mut machine = Machine::new(rows)?;
-                let copied_to = machine.totals().version;
-                machine.begin_epoch(epoch, (registry.zone == zone).then_some(&registry))?;
-                machine.finish(&progress).map(|_| copied_to)
-            })?;
-            Merge { answered: &answered, copied_to, report: &mut report }.run(&merging)?;
-            report.objects = merging
-                .read_blocking(STATE, |rows| rows.get(&TOTALS, &()))?
-                .unwrap_or_default()
-                .objects;
+            merge(
+                &merging,
+                epoch,
+                (registry.zone == zone).then_some(&registry),
+                &witnesses,
+                &mut report,
+            )?;
             merging.write_blocking(Durability::Later, |transaction| transaction.clear(EVIDENCE))?;
             Seat::seal(&merging, me, epoch, |_| Ok(()))?;
             merging.close();

@@ -41,7 +41,8 @@ pub async fn look_up_stale(net: &Net, name: &ObjectName, deadline: Deadline) -> 
         search.asked.difference(&search.answered).map(|&peer| (peer, PeerState::Down)).collect();
     match search
         .evidence
-        .newest(search.tombstone)
+        .standing(search.tombstone)
+        .first()
         .and_then(|trace| trace.manifest(&search.answered))
     {
         Some(manifest) => Ok(Found { manifest, absent: silent }),

@@ -148,6 +148,15 @@ impl Database {
         })
     }
 
+    /// Sees what `change` would do, and keeps none of it.
+    pub fn rehearse<T>(
+        &self,
+        change: impl FnOnce(&Transaction) -> StoreResult<T>,
+    ) -> StoreResult<T> {
+        let open = self.open.read();
+        contain(|| change(&Transaction(open.as_ref().ok_or(StoreError::Closed)?.begin_write()?)))
+    }
+
     pub async fn read<T: Send + 'static>(
         self: &Arc<Self>,
         space: Space,

@@ -4,6 +4,8 @@ mod ballast;
 mod database;
 mod key;
 mod rows;
+#[cfg(test)]
+pub mod simulated;
 mod volume;
 
 use std::io;

@@ -7,7 +7,9 @@ use futures::StreamExt;
 use strew_placement::{Availability, Fleet, Peer, Urgency, is_healthy, plan_repair};
 use strew_protocol::command::Command;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{Error, Manifest, ObjectName, PeerId, Result, Standing, Version};
+use strew_protocol::{
+    Error, Group, Layout, Manifest, ObjectName, PeerId, Result, Standing, Version,
+};
 use tokio::time::Instant;
 
 use super::{Mover, Popularity, drift};
@@ -94,9 +96,11 @@ impl Repairer<'_> {
             let (fleet, avoid, reads) =
                 (self.fleet(may_judge), self.mover.shunned(), self.popularity.snapshot());
             let (before, suspects) = (outline(&fleet), lost_peers(&fleet, self.roster));
-            let found =
-                manager.read(move |rows| scan(rows, &fleet, &suspects, &avoid, &reads)).await?;
-            let more = found.to_repair.len() == PER_SCAN || found.well.len() == PER_SCAN;
+            let (reachable, any_lost) = (self.liveness.fleet(), !suspects.is_empty());
+            let found = manager
+                .read(move |rows| scan(rows, &fleet, &reachable, &suspects, &avoid, &reads))
+                .await?;
+            let more = found.well.len() == PER_SCAN;
             for objects in found.well.chunks(MAX_BATCH_GROUPS) {
                 manager
                     .decree(Command::Mended { objects: objects.to_vec() })
@@ -105,7 +109,8 @@ impl Repairer<'_> {
                     .map_err(Error::unavailable)?;
             }
             if found.to_repair.is_empty() && !more {
-                return Ok(!found.stuck);
+                // A write that was under way may yet commit onto a peer that is lost.
+                return Ok(!found.stuck && !any_lost);
             }
             tracing::info!("repairing {} objects", found.to_repair.len());
             // Another loss may make other objects more urgent than these.
@@ -239,6 +244,7 @@ pub fn each_suspect(
 fn scan(
     rows: &ReadRows,
     fleet: &Fleet,
+    reachable: &Fleet,
     lost: &[PeerId],
     avoid: &[PeerId],
     reads: &BTreeMap<Version, u32>,
@@ -247,7 +253,9 @@ fn scan(
     each_suspect(rows, lost, |name, manifest, mark| {
         if is_healthy(&manifest, fleet) {
             scan.well.extend(mark.filter(|_| scan.well.len() < PER_SCAN).map(|mark| (name, mark)));
-        } else if plan_repair(&manifest, avoid, fleet, &mut rand::rng()).changes.is_empty() {
+        } else if !has_sources(&manifest, reachable)
+            || plan_repair(&manifest, avoid, fleet, &mut rand::rng()).changes.is_empty()
+        {
             scan.stuck = true;
         } else {
             let reads = reads.get(&manifest.header.version).copied().unwrap_or(0);
@@ -258,4 +266,13 @@ fn scan(
         }
     })?;
     Ok(scan)
+}
+
+/// Whether every part might be read back. A damaged group counts, since most of it may be sound.
+fn has_sources(manifest: &Manifest, reachable: &Fleet) -> bool {
+    manifest.parts.iter().all(|part| {
+        let sources = part.groups.iter().filter(|group| reachable.counted(group.holder).is_some());
+        Layout { need: part.shape.need(), shares: sources.map(Group::share).collect() }
+            .is_readable()
+    })
 }

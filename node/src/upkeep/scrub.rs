@@ -112,11 +112,12 @@ impl Scrubber {
         _: PeerId,
         Check { group, bucket }: Check,
     ) -> Result<(), Fault> {
-        let is_new = {
-            let mut checking = self.checking.lock();
-            checking.len() < MAX_CHECKS && checking.insert(group)
-        };
-        let Some(zone) = self.roster.home(&bucket).filter(|_| is_new) else { return Ok(()) };
+        let Some(zone) = self.roster.home(&bucket) else { return Ok(()) };
+        let begin =
+            |checking: &mut BTreeSet<_>| checking.len() < MAX_CHECKS && checking.insert(group);
+        if !begin(&mut self.checking.lock()) {
+            return Ok(());
+        }
         let checked = async {
             let is_whole = match self.groups.label(group).await? {
                 Some(label) => self.groups.verify(group, &label, async |_| {}).await?,

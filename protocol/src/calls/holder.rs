@@ -72,6 +72,7 @@ pub struct Notify {
 pub struct Notice {
     pub name: ObjectName,
     pub event: Event,
+    /// With none, it is every committed group of the object that is older than the notice.
     pub groups: Vec<GroupId>,
 }
 
@@ -146,4 +147,6 @@ pub struct Held {
     pub label: Label,
     /// Whether a catalog has let it go.
     pub retired: bool,
+    /// Whether a catalog has said that a manifest names it.
+    pub settled: bool,
 }

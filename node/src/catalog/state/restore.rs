@@ -1,9 +1,11 @@
-//! What a recovery does to a catalog that is not running yet.
+//! What founding and recovery do to a catalog that is not running yet.
 
-use strew_protocol::calls::holder::Event;
+use std::collections::BTreeSet;
+
+use strew_protocol::calls::holder::{Event, Notice};
 use strew_protocol::{Epoch, GroupId, Manifest, ObjectName, PeerId, Registry, Version, WriteId};
 
-use super::{Machine, REGISTRY, Totals, WANTING, manifest};
+use super::{HOLDINGS, Machine, NOTICES, PARTS, REGISTRY, UNCONFIRMED, WANTING, manifest};
 use crate::storage::StoreResult;
 
 impl Machine<'_> {
@@ -21,10 +23,6 @@ impl Machine<'_> {
         })
     }
 
-    pub fn totals(&self) -> Totals {
-        self.totals
-    }
-
     pub fn manifest(&self, name: &ObjectName) -> StoreResult<Option<Manifest>> {
         manifest(&self.rows, name)
     }
@@ -34,7 +32,34 @@ impl Machine<'_> {
         Ok(self.writer(write.peer)?.is_over(write))
     }
 
-    /// Makes `new` the object's manifest, and lets `released` go. An uncommitted one gets a version.
+    /// Whether some object already has one of these groups.
+    pub fn names_any(&self, manifest: &Manifest) -> StoreResult<bool> {
+        groups(Some(manifest))
+            .iter()
+            .try_fold(false, |any, held| Ok(any || self.rows.has(&HOLDINGS, held)?))
+    }
+
+    /// Has `holders` told that every version of an object before `version` is superseded.
+    pub fn bury(
+        &mut self,
+        name: &ObjectName,
+        version: Version,
+        holders: &[PeerId],
+    ) -> StoreResult<()> {
+        for &holder in holders {
+            if !self.rows.has(&NOTICES, &(holder, version))? {
+                self.rows.put(
+                    &NOTICES,
+                    &(holder, version),
+                    &Notice { name: name.clone(), event: Event::Superseded, groups: Vec::new() },
+                )?;
+                self.rows.put(&UNCONFIRMED, &(name.clone(), (version, holder)), &())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes `new` the object's manifest, and lets `released` go.
     pub fn restore(
         &mut self,
         name: &ObjectName,
@@ -42,37 +67,45 @@ impl Machine<'_> {
         released: &[(PeerId, GroupId)],
     ) -> StoreResult<()> {
         let old = self.manifest(name)?;
-        let groups = |manifest: &Option<Manifest>| {
-            let groups =
-                manifest.iter().flat_map(|manifest| &manifest.parts).flat_map(|part| &part.groups);
-            groups.map(|group| (group.holder, group.id)).collect::<std::collections::BTreeSet<_>>()
-        };
-        let (before, after) = (groups(&old), groups(&new));
         let headers =
             [&old, &new].map(|manifest| manifest.as_ref().map(|manifest| &manifest.header));
-        if before == after && headers[0] == headers[1] && released.is_empty() {
+        if groups(old.as_ref()) == groups(new.as_ref())
+            && headers[0] == headers[1]
+            && released.is_empty()
+        {
             return Ok(());
         }
-        self.totals.version = self.totals.version.next();
-        let now = self.totals.version;
-        let mut leaving: std::collections::BTreeSet<_> =
-            before.difference(&after).copied().collect();
-        leaving.extend(released);
+        let now = self.next_version();
+        let released: BTreeSet<_> = released.iter().copied().collect();
         self.notify(
             name,
             if new.is_none() { Event::Superseded } else { Event::Moved },
-            leaving.into_iter(),
+            released.into_iter(),
             now,
         )?;
         old.iter().try_for_each(|old| self.remove(name, old))?;
         let Some(Manifest { mut header, parts }) = new else { return Ok(()) };
-        if header.version == Version::default() {
-            // After the notice's version, so that no tombstone of this recovery covers it.
-            self.totals.version = now.next();
-            (header.version, header.meta_version) = (self.totals.version, self.totals.version);
+        // A log that was overruled may have given one version to two objects.
+        if header.version == Version::default() || self.rows.has(&PARTS, &(header.version, 0))? {
+            header.version = self.next_version();
+            header.meta_version = header.version;
         }
         self.insert(name, &header, &parts)?;
         // Repair will find out whether it has enough groups.
         self.rows.put(&WANTING, name, &now)
     }
+
+    fn next_version(&mut self) -> Version {
+        self.totals.version = self.totals.version.next();
+        self.totals.version
+    }
+}
+
+fn groups(manifest: Option<&Manifest>) -> BTreeSet<(PeerId, GroupId)> {
+    manifest
+        .iter()
+        .flat_map(|manifest| &manifest.parts)
+        .flat_map(|part| &part.groups)
+        .map(|group| (group.holder, group.id))
+        .collect()
 }

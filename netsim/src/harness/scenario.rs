@@ -1,0 +1,388 @@
+//! A scenario file.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, Serialize};
+use strew_node::{Error, Name, Policy, Result, printable};
+use strew_protocol::typed;
+
+use super::Shape;
+
+const MAX_PEERS: usize = 500;
+const MAX_CLIENTS: usize = 256;
+const MAX_KEYS: usize = 1_000_000;
+const MAX_OBJECT_BYTES: u64 = 1 << 30;
+const LONGEST: Duration = Duration::from_secs(24 * 3600);
+
+/// Defines a value that is written as a string or a number, and read by `$parse`.
+macro_rules! typed_value {
+    ($(#[$doc:meta])* $name:ident($inner:ty) = $parse:expr) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, Default, PartialEq)]
+        pub struct $name(pub $inner);
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                let value = toml::Value::deserialize(input)?;
+                let parsed: Result<$inner> = $parse(&value.as_str().map_or_else(|| value.to_string(), String::from));
+                parsed.map(Self).map_err(|error| serde::de::Error::custom(format!("{error:#}")))
+            }
+        }
+    };
+}
+
+typed_value!(
+    Time(Duration) = |text| typed::duration(text).and_then(|time| within_a_day(time, text))
+);
+typed_value!(Size(u64) = typed::size);
+typed_value!(Rate(u64) = typed::rate);
+typed_value! {
+    /// A reliability, a code such as `4+2`, or `3 replicas`.
+    Keeping(Policy) = policy
+}
+
+/// Peers, links, a workload, faults and assertions.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Scenario {
+    #[serde(default)]
+    pub title: String,
+    #[serde(default)]
+    pub seed: u64,
+    /// How long the workload and the faults go on. The calm phase follows.
+    pub duration: Time,
+    /// Options of `strew run`, for every peer.
+    #[serde(default)]
+    pub options: Vec<String>,
+    pub peers: Vec<Peers>,
+    #[serde(default)]
+    pub links: Vec<Link>,
+    pub workload: Vec<Workload>,
+    #[serde(default)]
+    pub faults: Vec<TimedFault>,
+    pub random_faults: Option<RandomFaults>,
+    #[serde(default)]
+    pub assertions: Assertions,
+}
+
+/// One peer, or `count` that are numbered from 1.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Peers {
+    pub name: Name,
+    pub count: Option<usize>,
+    #[serde(default)]
+    pub options: Vec<String>,
+}
+
+/// Shapes both directions between two sets of peers. Later entries replace earlier ones.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Link {
+    pub between: [String; 2],
+    #[serde(default)]
+    pub delay: Time,
+    #[serde(default)]
+    pub jitter: Time,
+    pub bandwidth: Option<Rate>,
+}
+
+/// Some clients, and what they do. All workloads share one set of keys.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Workload {
+    pub name: String,
+    pub clients: usize,
+    /// The peers that the clients use, in turn.
+    pub via: Vec<String>,
+    /// Operations a second for each client, at most.
+    pub rate: f64,
+    pub mix: Mix,
+    pub keys: usize,
+    pub sizes: Vec<Size>,
+    pub zipf: f64,
+    /// A file with one key a line, which are used in that order.
+    pub trace: Option<PathBuf>,
+    pub policy: Keeping,
+    /// Whether every key is written before the clock starts.
+    pub preload: bool,
+    pub from: Time,
+    pub until: Option<Time>,
+    #[serde(skip)]
+    pub traced_keys: Vec<usize>,
+}
+
+/// The weights of the operations. A swap is a put on the condition of what the client last saw.
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Mix {
+    pub get: u16,
+    pub put: u16,
+    pub swap: u16,
+    pub delete: u16,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum FaultKind {
+    /// SIGKILL, and a restart after `for`.
+    Kill,
+    /// SIGTERM, and a restart after `for`.
+    Restart,
+    Pause,
+    Partition,
+    /// Cuts only what the peers send.
+    CutOut,
+    /// Cuts only what they receive.
+    CutIn,
+    Stall,
+    /// Its groups and its catalog are gone when it restarts.
+    LoseDisk,
+    TearDatabase,
+    FlipBytes,
+    FullDisk,
+    NewAddress,
+    Join,
+    Drain,
+    /// Drains, then is removed.
+    Leave,
+    /// Killed and wiped for good, with nobody told.
+    Destroy,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TimedFault {
+    pub at: Time,
+    pub kind: FaultKind,
+    /// Names, patterns, or `leader`.
+    pub peers: Vec<String>,
+    /// Until the calm phase, if it is left out.
+    #[serde(rename = "for")]
+    pub lasting: Option<Time>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RandomFaults {
+    pub kinds: Vec<FaultKind>,
+    /// The mean time between two faults, and the mean length of one.
+    pub every: Time,
+    pub lasting: Time,
+}
+
+/// What must hold besides the safety checks, which always run.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Assertions {
+    pub max_failed_reads: Option<usize>,
+    pub max_failed_writes: Option<usize>,
+    pub min_operations: Option<usize>,
+    pub max_moved: Option<Size>,
+    pub max_memory: Option<Size>,
+}
+
+impl Default for Workload {
+    fn default() -> Self {
+        Self {
+            name: "clients".into(),
+            clients: 4,
+            via: vec!["*".into()],
+            rate: 10.0,
+            mix: Mix { get: 5, put: 3, swap: 1, delete: 1 },
+            keys: 32,
+            sizes: vec![Size(1024)],
+            zipf: 0.0,
+            trace: None,
+            policy: Keeping::default(),
+            preload: false,
+            from: Time::default(),
+            until: None,
+            traced_keys: Vec::new(),
+        }
+    }
+}
+
+impl Scenario {
+    pub fn load(path: &Path) -> Result<Self> {
+        let folder = path.parent().unwrap_or(Path::new(""));
+        let loaded = read_text(path).and_then(|text| Self::parse(&text, folder));
+        loaded.map_err(|error| {
+            error.context(format!("cannot use {}", printable(&path.to_string_lossy())))
+        })
+    }
+
+    /// A trace's path is taken from `folder`.
+    pub fn parse(text: &str, folder: &Path) -> Result<Self> {
+        let mut scenario: Self = toml::from_str(text)
+            .map_err(|error| typed::mistake(text, error.span(), error.message()))?;
+        for workload in &mut scenario.workload {
+            workload.load_trace(folder)?;
+        }
+        scenario.check().map(|()| scenario)
+    }
+
+    /// The peers that are there from the start, with their options.
+    pub fn founders(&self) -> Vec<(String, Vec<String>)> {
+        let expand = |peers: &Peers| {
+            let (name, options) =
+                (peers.name.as_str(), [&self.options[..], &peers.options].concat());
+            match peers.count {
+                Some(count) => {
+                    (1..=count).map(|number| (format!("{name}{number}"), options.clone())).collect()
+                }
+                None => vec![(name.to_owned(), options)],
+            }
+        };
+        self.peers.iter().flat_map(expand).collect()
+    }
+
+    pub fn shape(&self, from: &str, to: &str) -> Shape {
+        let joins = |Link { between: [a, b], .. }: &&Link| {
+            matches(a, from) && matches(b, to) || matches(b, from) && matches(a, to)
+        };
+        let shape = |link: &Link| Shape {
+            delay: link.delay.0,
+            jitter: link.jitter.0,
+            bandwidth: link.bandwidth.map(|rate| rate.0),
+        };
+        self.links.iter().rfind(joins).map(shape).unwrap_or_default()
+    }
+
+    pub fn keys(&self) -> usize {
+        self.workload.iter().map(|workload| workload.keys).max().unwrap_or(0)
+    }
+
+    pub fn summary(&self) -> String {
+        let clients: usize = self.workload.iter().map(|workload| workload.clients).sum();
+        format!(
+            "{} peers, {clients} clients, {} keys, {:?}",
+            self.founders().len(),
+            self.keys(),
+            self.duration.0
+        )
+    }
+
+    fn check(&self) -> Result<()> {
+        let count =
+            self.peers.iter().map(|peers| peers.count.unwrap_or(1)).fold(0, usize::saturating_add);
+        require((1..=MAX_PEERS).contains(&count), format!("there must be 1 to {MAX_PEERS} peers"))?;
+        let mut names: Vec<String> = self.founders().into_iter().map(|(name, _)| name).collect();
+        names.extend(
+            self.faults
+                .iter()
+                .filter(|fault| fault.kind == FaultKind::Join)
+                .flat_map(|fault| fault.peers.clone()),
+        );
+        for (at, name) in names.iter().enumerate() {
+            let is_plain = !name.is_empty()
+                && name.chars().all(|c| c.is_alphanumeric() || "-_".contains(c))
+                && name != "leader";
+            require(
+                is_plain,
+                format!(
+                    "the peer \"{}\" needs a name of letters, digits and hyphens, other than \"leader\"",
+                    printable(name)
+                ),
+            )?;
+            require(!names[..at].contains(name), format!("there are two peers named {name}"))?;
+        }
+        let faulted = self
+            .faults
+            .iter()
+            .flat_map(|fault| &fault.peers)
+            .filter(|pattern| *pattern != "leader");
+        let used = self.workload.iter().flat_map(|workload| &workload.via);
+        for pattern in self.links.iter().flat_map(|link| &link.between).chain(faulted).chain(used) {
+            if !names.iter().any(|name| matches(pattern, name)) {
+                return Err(typed::unknown("peer", pattern, names.iter().map(String::as_str)));
+            }
+        }
+        for fault in &self.faults {
+            require(
+                fault.at.0 <= self.duration.0,
+                format!("the fault at {:?} comes after the duration", fault.at.0),
+            )?;
+        }
+        if let Some(random) = &self.random_faults {
+            require(
+                !random.kinds.is_empty() && random.every.0 >= Duration::from_millis(100),
+                "random_faults needs some kinds, and every of 100ms or more",
+            )?;
+        }
+        require(!self.workload.is_empty(), "there must be a [[workload]]")?;
+        self.workload.iter().try_for_each(Workload::check)
+    }
+}
+
+impl Workload {
+    fn load_trace(&mut self, folder: &Path) -> Result<()> {
+        let Some(path) = &self.trace else { return Ok(()) };
+        let text = read_text(&folder.join(path)).map_err(|error| {
+            error.context(format!("cannot read the trace {}", printable(&path.to_string_lossy())))
+        })?;
+        let mut numbers = std::collections::HashMap::new();
+        for key in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
+            let next = numbers.len();
+            self.traced_keys.push(*numbers.entry(key).or_insert(next));
+        }
+        self.keys = numbers.len();
+        Ok(())
+    }
+
+    fn check(&self) -> Result<()> {
+        let Mix { get, put, swap, delete } = self.mix;
+        require(
+            (1..=MAX_CLIENTS).contains(&self.clients) && !self.via.is_empty(),
+            format!("a workload needs 1 to {MAX_CLIENTS} clients, and a peer in via"),
+        )?;
+        require(
+            (1..=MAX_KEYS).contains(&self.keys),
+            format!("a workload needs 1 to {MAX_KEYS} keys"),
+        )?;
+        require(
+            (0.001..=1e6).contains(&self.rate) && (0.0..=10.0).contains(&self.zipf),
+            "rate must be above 0, and zipf from 0 to 10",
+        )?;
+        require([get, put, swap, delete] != [0; 4], "mix needs a weight above 0")?;
+        let in_range = |size: &Size| (8..=MAX_OBJECT_BYTES).contains(&size.0);
+        require(
+            !self.sizes.is_empty() && self.sizes.iter().all(in_range),
+            "sizes go from 8 bytes, which name the write, to 1 GiB",
+        )
+    }
+}
+
+/// A name, or the start of one followed by `*`.
+pub fn matches(pattern: &str, name: &str) -> bool {
+    pattern.strip_suffix('*').map_or(pattern == name, |start| name.starts_with(start))
+}
+
+fn read_text(path: &Path) -> Result<String> {
+    const LARGEST: u64 = 64 << 20;
+    require(
+        std::fs::metadata(path).map_err(Error::invalid)?.len() <= LARGEST,
+        "it is over 64 MiB",
+    )?;
+    typed::text(&std::fs::read(path).map_err(Error::invalid)?)
+}
+
+fn require(holds: bool, otherwise: impl std::fmt::Display) -> Result<()> {
+    holds.then_some(()).ok_or_else(|| Error::invalid(otherwise))
+}
+
+fn within_a_day(time: Duration, text: &str) -> Result<Duration> {
+    require(time <= LONGEST, format!("{} is over a day", printable(text))).map(|()| time)
+}
+
+fn policy(text: &str) -> Result<Policy> {
+    let lower = text.trim().to_lowercase();
+    match lower.trim_end_matches('s').strip_suffix("replica") {
+        Some(count) => Policy::replicas(
+            count.trim().parse().map_err(|_| Error::invalid("write it as \"3 replicas\""))?,
+        ),
+        None if lower.contains('+') => lower.parse().map(Policy::Code),
+        None => lower.parse().map(Policy::Reliability),
+    }
+}

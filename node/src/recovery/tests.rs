@@ -1,0 +1,262 @@
+//! What a recovery decides, on evidence that real faults can leave but that is hard to time.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use strew_protocol::calls::consensus::{Content, Entry, LogId, Progress};
+use strew_protocol::calls::holder::Held;
+use strew_protocol::command::{Batch, Command, Condition, Proposal, Put, Relayout, Stamp};
+use strew_protocol::report::{DoubtKind, RecoveryReport};
+use strew_protocol::{
+    Digest, Epoch, Fragments, Group, GroupId, Header, Label, Manifest, ObjectName, Part, PeerId,
+    Run, Shape, Version, WriteId,
+};
+
+use super::gather::{EVIDENCE, HELD, TOMBSTONES, note_tail};
+use super::merge::{Witnesses, merge};
+use crate::catalog::state::{self, Machine, NOTICES, STATE};
+use crate::storage::simulated::SimulatedVolume;
+use crate::storage::{Database, Durability};
+
+const HOLDER: PeerId = PeerId(2);
+const SILENT: PeerId = PeerId(3);
+
+struct Ruins(Arc<Database>);
+
+fn name(key: &str) -> ObjectName {
+    format!("data/{key}").parse().unwrap()
+}
+
+/// The one group that write number `sequence` makes.
+fn group(sequence: u64) -> GroupId {
+    GroupId(WriteId { peer: PeerId(1), run: Run(1), sequence }, 0)
+}
+
+fn manifest(sequence: u64, version: u64) -> Manifest {
+    let (id, version, meta, policy) =
+        (group(sequence), Version(version), Default::default(), Default::default());
+    let header = Header {
+        write: id.write(),
+        version,
+        meta_version: version,
+        time_ms: 0,
+        size: 1,
+        parts: 1,
+        blake3: None,
+        meta,
+        policy,
+    };
+    let group = Group {
+        id,
+        holder: HOLDER,
+        fragments: Fragments::whole(1),
+        digest: Digest::of(&[]),
+        state: Default::default(),
+    };
+    Manifest { header, parts: vec![Part { shape: Shape::new(1, 1), groups: vec![group] }] }
+}
+
+fn batch(sequence: u64, epoch: u16, command: Command) -> Batch {
+    let stamp = Stamp {
+        write: group(sequence).write(),
+        epoch: Epoch(epoch),
+        floor: sequence,
+        stragglers: Vec::new(),
+    };
+    Batch { time_ms: 0, proposals: vec![Proposal { stamp: Some(stamp), command }] }
+}
+
+fn put(key: &str, sequence: u64) -> Command {
+    Command::Put(Box::new(Put {
+        name: name(key),
+        manifest: manifest(sequence, 0),
+        condition: Condition::Always,
+        short: false,
+    }))
+}
+
+impl Ruins {
+    fn new() -> Self {
+        let database = Database::new(
+            Arc::new(SimulatedVolume::default()),
+            "test",
+            &[STATE, EVIDENCE],
+            1 << 20,
+        );
+        database.open().unwrap();
+        Self(database)
+    }
+
+    fn applied(&self, batch: Batch) {
+        let applying = self.0.write_blocking(Durability::Later, |transaction| {
+            let mut machine = Machine::new(transaction.rows(STATE)?)?;
+            machine.apply(&batch)?.remove(0).unwrap();
+            machine.finish(&Progress::default())
+        });
+        applying.unwrap();
+    }
+
+    fn logged(&self, batch: Batch) {
+        note_tail(
+            &self.0,
+            &[Entry {
+                id: LogId(1, Default::default(), 9),
+                content: Content::Batch(Arc::new(batch)),
+            }],
+        )
+        .unwrap();
+    }
+
+    /// The holder has the group that `made_by` wrote, for the object `of`.
+    fn held(&self, key: &str, of: Manifest, made_by: u64, settled: bool) {
+        let label = Label {
+            name: name(key),
+            header: of.header,
+            index: 0,
+            part: manifest(made_by, 0).parts.remove(0),
+            epoch: Epoch(0),
+        };
+        let held = Held { id: group(made_by), label, retired: false, settled };
+        self.0
+            .write_blocking(Durability::Later, |transaction| {
+                transaction.rows(EVIDENCE)?.put(&HELD, &(name(key), (HOLDER, held.id)), &held)
+            })
+            .unwrap();
+    }
+
+    fn recover(&self, epoch: u16) -> Vec<(DoubtKind, Option<String>)> {
+        let (silent, doubts) = Default::default();
+        let mut report = RecoveryReport {
+            zone: "z".parse().unwrap(),
+            epoch,
+            catalog_from: None,
+            silent,
+            objects: 0,
+            doubtful: 0,
+            doubts,
+            done: true,
+        };
+        merge(
+            &self.0,
+            Epoch(epoch),
+            None,
+            &Witnesses { answered: [HOLDER].into(), silent: vec![SILENT] },
+            &mut report,
+        )
+        .unwrap();
+        report
+            .doubts
+            .into_iter()
+            .map(|doubt| (doubt.kind, doubt.kept_as.map(|key| key.as_str().into())))
+            .collect()
+    }
+
+    fn groups(&self, key: &str) -> Vec<GroupId> {
+        let manifest = state::manifest(&self.0.snapshot(STATE).unwrap(), &name(key)).unwrap();
+        manifest
+            .iter()
+            .flat_map(|manifest| &manifest.parts[0].groups)
+            .map(|group| group.id)
+            .collect()
+    }
+
+    /// The groups that holders will be told to erase.
+    fn released(&self) -> BTreeSet<GroupId> {
+        self.0
+            .snapshot(STATE)
+            .unwrap()
+            .scan(NOTICES.all(), None)
+            .unwrap()
+            .flat_map(|row| row.unwrap().1.groups)
+            .collect()
+    }
+}
+
+#[test]
+fn a_group_that_the_copy_had_moved_is_not_taken_for_the_object() {
+    let ruins = Ruins::new();
+    ruins.applied(batch(0, 0, put("x", 0)));
+    let (before, after) = (manifest(0, 0).parts.remove(0).groups, manifest(1, 0).parts.remove(0));
+    ruins.applied(batch(
+        1,
+        0,
+        Command::Relayout(Box::new(Relayout {
+            name: name("x"),
+            version: Version(1),
+            index: 0,
+            before,
+            after,
+        })),
+    ));
+    (0..2).for_each(|made_by| ruins.held("x", manifest(0, 1), made_by, true));
+    assert_eq!(ruins.recover(1), []);
+    assert_eq!((ruins.groups("x"), ruins.released()), (vec![group(1)], [group(0)].into()));
+}
+
+#[test]
+fn an_overruled_log_tail_costs_no_acknowledged_object() {
+    let ruins = Ruins::new();
+    ruins.applied(batch(0, 0, put("old", 0)));
+    ruins.held("old", manifest(0, 1), 0, true);
+    // The next leader aborted this overwrite, and gave its version to another object.
+    ruins.logged(batch(1, 0, put("old", 1)));
+    ruins.held("new", manifest(2, 2), 2, true);
+    assert_eq!(ruins.recover(1), [(DoubtKind::Gone, None)]);
+    assert_eq!(
+        (ruins.groups("old"), ruins.groups("new"), ruins.released()),
+        (vec![group(0)], vec![group(2)], [].into())
+    );
+}
+
+#[test]
+fn a_log_tail_that_the_holders_bear_out_takes_effect() {
+    let ruins = Ruins::new();
+    for (key, sequence) in [("x", 0), ("y", 1)] {
+        ruins.applied(batch(sequence, 0, put(key, sequence)));
+        ruins.held(key, manifest(sequence, sequence + 1), sequence, true);
+    }
+    ruins.logged(batch(2, 0, put("x", 2)));
+    ruins.held("x", manifest(2, 0), 2, false);
+    ruins.logged(batch(3, 0, Command::Delete { name: name("y"), condition: Condition::Always }));
+    assert_eq!(ruins.recover(1), []);
+    assert_eq!(
+        (ruins.groups("x"), ruins.groups("y"), ruins.released()),
+        (vec![group(2)], vec![], [group(0), group(1)].into())
+    );
+}
+
+#[test]
+fn a_second_recovery_keeps_what_the_first_could_not_see() {
+    let ruins = Ruins::new();
+    ruins.applied(batch(0, 0, put("x", 0)));
+    ruins.held("x", manifest(0, 1), 0, true);
+    assert_eq!(ruins.recover(1), []);
+    ruins.applied(batch(50, 1, put("other", 50)));
+    ruins.held("other", manifest(50, 0), 50, false);
+
+    ruins.held("x", manifest(1, 9), 1, true);
+    ruins.held("y", manifest(2, 0), 2, false);
+    let doubts = ruins.recover(2);
+    assert_eq!(
+        (ruins.groups("x"), ruins.groups("y"), ruins.released()),
+        (vec![group(0)], vec![group(2)], [].into())
+    );
+    assert_eq!(ruins.groups(doubts[0].1.as_ref().unwrap()), [group(1)]);
+}
+
+#[test]
+fn a_delete_outlives_a_silent_holder_and_an_unfinished_repair() {
+    let ruins = Ruins::new();
+    ruins
+        .0
+        .write_blocking(Durability::Later, |transaction| {
+            transaction.rows(EVIDENCE)?.put(&TOMBSTONES, &name("x"), &Version(7))
+        })
+        .unwrap();
+    ruins.held("y", manifest(0, 3), 1, false);
+    let doubts = ruins.recover(1);
+    assert!(
+        !state::is_confirmed(&ruins.0.snapshot(STATE).unwrap(), &name("x"), Version(7)).unwrap()
+    );
+    assert_eq!((ruins.groups("y"), doubts.len()), (vec![], 1));
+}

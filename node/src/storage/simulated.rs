@@ -1,0 +1,203 @@
+//! A disk in memory that tells what was written from what was synced, and can lose its power.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{File, Volume};
+
+#[derive(Debug, Clone, Default)]
+pub struct SimulatedVolume(Arc<Mutex<Disk>>);
+
+#[derive(Debug, Default)]
+struct Disk {
+    files: Vec<Contents>,
+    names: BTreeMap<String, usize>,
+    synced_names: BTreeMap<String, usize>,
+    /// Stands for a disk, or a program, that only pretends to sync.
+    ignores_syncs: bool,
+    /// Told of every sync, with what a power cut would leave just after it.
+    witness: Option<Witness>,
+}
+
+#[derive(Debug, Clone, Default)]
+struct Contents {
+    written: Vec<u8>,
+    synced: Arc<Vec<u8>>,
+}
+
+/// What is on a disk for good.
+pub type Image = BTreeMap<String, Arc<Vec<u8>>>;
+
+struct Witness(Box<dyn Fn(Image) + Send>);
+
+impl std::fmt::Debug for Witness {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Witness")
+    }
+}
+
+impl SimulatedVolume {
+    /// A disk as it is when the power returns.
+    pub fn from_image(image: &Image) -> Self {
+        let files = image
+            .values()
+            .map(|synced| Contents { written: synced.to_vec(), synced: synced.clone() })
+            .collect();
+        let names: BTreeMap<_, _> = image.keys().cloned().zip(0..).collect();
+        Self(Arc::new(Mutex::new(Disk {
+            files,
+            synced_names: names.clone(),
+            names,
+            ..Disk::default()
+        })))
+    }
+
+    pub fn ignore_syncs(&self) {
+        self.0.lock().ignores_syncs = true;
+    }
+
+    /// Calls `witness` now and after every sync. Only a sync changes what a power cut leaves.
+    pub fn watch(&self, witness: impl Fn(Image) + Send + 'static) {
+        let mut disk = self.0.lock();
+        disk.witness = Some(Witness(Box::new(witness)));
+        disk.tell_witness();
+    }
+}
+
+impl Disk {
+    fn tell_witness(&self) {
+        if let Some(Witness(witness)) = &self.witness {
+            witness(
+                self.synced_names
+                    .iter()
+                    .map(|(name, &file)| (name.clone(), self.files[file].synced.clone()))
+                    .collect(),
+            );
+        }
+    }
+}
+
+fn folder_of(path: &str) -> &str {
+    path.rsplit_once('/').map_or("", |(folder, _)| folder)
+}
+
+impl Volume for SimulatedVolume {
+    fn open(&self, path: &str) -> io::Result<Arc<dyn File>> {
+        let file = *self.0.lock().names.get(path).ok_or(io::ErrorKind::NotFound)?;
+        Ok(Arc::new(Handle(self.clone(), file)))
+    }
+
+    fn create(&self, path: &str) -> io::Result<Arc<dyn File>> {
+        let disk = &mut *self.0.lock();
+        let file = *disk.names.entry(path.into()).or_insert_with(|| {
+            disk.files.push(Contents::default());
+            disk.files.len() - 1
+        });
+        Ok(Arc::new(Handle(self.clone(), file)))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let mut disk = self.0.lock();
+        let file = disk.names.remove(from).ok_or(io::ErrorKind::NotFound)?;
+        disk.names.insert(to.into(), file);
+        Ok(())
+    }
+
+    fn remove(&self, path: &str) -> io::Result<()> {
+        self.0.lock().names.remove(path);
+        Ok(())
+    }
+
+    fn create_folder(&self, _: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn list(&self, path: &str) -> io::Result<Box<dyn Iterator<Item = io::Result<String>>>> {
+        let disk = self.0.lock();
+        let inside = disk.names.keys().filter(|name| folder_of(name) == path);
+        Ok(Box::new(
+            inside
+                .map(|name| Ok(name.rsplit('/').next().unwrap().to_owned()))
+                .collect::<Vec<_>>()
+                .into_iter(),
+        ))
+    }
+
+    fn sync_folder(&self, path: &str) -> io::Result<()> {
+        let disk = &mut *self.0.lock();
+        if !disk.ignores_syncs {
+            disk.synced_names.retain(|name, _| folder_of(name) != path);
+            disk.synced_names.extend(
+                disk.names
+                    .iter()
+                    .filter(|(name, _)| folder_of(name) == path)
+                    .map(|(name, &file)| (name.clone(), file)),
+            );
+            disk.tell_witness();
+        }
+        Ok(())
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        Ok(1 << 30)
+    }
+}
+
+#[derive(Debug)]
+struct Handle(SimulatedVolume, usize);
+
+impl Handle {
+    fn with<T>(&self, work: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+        work(&mut self.0.0.lock().files[self.1].written)
+    }
+}
+
+/// `Vec::resize` is slow unoptimised.
+fn grow(bytes: &mut Vec<u8>, size: usize) {
+    bytes.extend_from_slice(&vec![0; size.saturating_sub(bytes.len())]);
+}
+
+impl File for Handle {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.with(|bytes| bytes.len() as u64))
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        self.with(|bytes| {
+            grow(bytes, size as usize);
+            bytes.truncate(size as usize);
+        });
+        Ok(())
+    }
+
+    fn read_into(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        let range = offset as usize..offset as usize + out.len();
+        self.with(|bytes| {
+            bytes
+                .get(range)
+                .map(|found| out.copy_from_slice(found))
+                .ok_or(io::ErrorKind::UnexpectedEof.into())
+        })
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        self.with(|bytes| {
+            grow(bytes, offset as usize + data.len());
+            bytes[offset as usize..][..data.len()].copy_from_slice(data);
+        });
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let mut disk = self.0.0.lock();
+        if !disk.ignores_syncs {
+            let file = &mut disk.files[self.1];
+            file.synced = Arc::new(file.written.clone());
+            disk.tell_witness();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,99 @@
+//! The shipped scenarios, with every check of the harness.
+
+use std::path::Path;
+
+use strew_netsim::harness::{Outcome, Rule, Scenario, run};
+
+use crate::support::STREW;
+
+fn shipped(name: &str) -> Scenario {
+    Scenario::load(
+        &Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("netsim/scenarios/{name}.toml")),
+    )
+    .unwrap()
+}
+
+async fn passes(scenario: &Scenario, seed: u64) -> Outcome {
+    let out = tempfile::tempdir().unwrap();
+    let outcome = run(scenario, seed, Path::new(STREW), out.path()).await.unwrap();
+    assert!(outcome.passed, "seed {seed}: {:#?}\nsee {}", outcome.violations, out.keep().display());
+    outcome
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn mixed_faults_break_no_promise() {
+    for seed in 1..=3 {
+        assert!(passes(&shipped("mixed"), seed).await.faults.len() >= 8);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn restarts_new_addresses_and_a_long_split_move_nothing() {
+    let outcome = passes(&shipped("site-outages"), 1).await;
+    assert!(
+        outcome.samples.iter().any(|sample| sample.under_target > 0),
+        "the split was never noticed"
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_peer_at_ten_kilobytes_a_second_is_gone_round() {
+    let outcome = passes(&shipped("slow-peer"), 1).await;
+    let slow = outcome.peers.iter().find(|peer| peer.name == "far-cam").unwrap();
+    let seconds = outcome.samples.last().unwrap().at_s + 60.0;
+    assert!(
+        slow.sent_bytes.values().all(|&bytes| (bytes as f64) < 10_000.0 * seconds),
+        "the link was not narrow: {slow:?}"
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_failed_run_says_why_and_leaves_its_seed_history_and_logs() {
+    let text = r#"
+        title = "<script>"
+        duration = "2s"
+        peers = [{ name = "p" }]
+        workload = [{ keys = 2 }]
+        assertions = { max_memory = "1KB" }
+    "#;
+    let out = tempfile::tempdir().unwrap();
+    let outcome =
+        run(&Scenario::parse(text, Path::new("")).unwrap(), 7, Path::new(STREW), out.path())
+            .await
+            .unwrap();
+    assert_eq!(
+        outcome.violations.iter().map(|violation| violation.rule).collect::<Vec<_>>(),
+        [Rule::Assertion]
+    );
+    let read = |name: &str| std::fs::read_to_string(out.path().join(name)).unwrap();
+    assert!(
+        read("seed") == "7\n"
+            && read("history.jsonl").lines().count() > 10
+            && read("peers/p.log").contains("is running")
+    );
+    assert!(
+        read("report.html").contains("&lt;script&gt;")
+            && read("report.html").matches("<svg").count() == 3
+    );
+}
+
+#[test]
+fn every_shipped_scenario_reads_and_a_seed_fixes_its_faults() {
+    for file in
+        crate::support::files_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("netsim/scenarios"))
+    {
+        Scenario::load(&file).unwrap();
+    }
+    let mixed = shipped("mixed");
+    assert!(mixed.schedule(1) == mixed.schedule(1) && mixed.schedule(1) != mixed.schedule(2));
+    let mistake = |text: &str| {
+        Scenario::parse(&format!("duration = 1\nworkload = [{{}}]\n{text}"), Path::new(""))
+            .unwrap_err()
+            .to_string()
+    };
+    assert!(mistake("peers = [{ name = \"p\", cuont = 2 }]").contains("the nearest is \"count\""));
+    assert!(
+        mistake("peers = [{ name = \"p\" }]\nlinks = [{ between = [\"p\", \"q\"] }]")
+            .contains("no peer \"q\"")
+    );
+}
