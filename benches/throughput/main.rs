@@ -2,6 +2,7 @@
 //!
 //! It exits with 1 if a figure misses its goal.
 
+mod healing;
 mod raw;
 
 use std::error::Error;
@@ -47,11 +48,24 @@ impl Report {
 #[tokio::main]
 async fn main() -> Outcome<ExitCode> {
     let mut report = Report::default();
-    transfers(&mut report).await?;
-    let (scalar, simd) = (coding_rate(Kernel::Scalar)?, coding_rate(Kernel::detect())?);
-    report.line("4+2 coding, scalar", format!("{:7.0} MiB/s", scalar / MIB as f64), true);
-    report.rate(&format!("4+2 coding, {:?} kernel", Kernel::detect()), simd, scalar, 5.0);
-    memory(&mut report).await?;
+    // A word after `--` picks one section.
+    let only = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
+    let runs = |section: &str| only.as_deref().is_none_or(|only| only == section);
+    if runs("transfers") {
+        transfers(&mut report).await?;
+    }
+    if runs("coding") {
+        let (scalar, simd) = (coding_rate(Kernel::Scalar)?, coding_rate(Kernel::detect())?);
+        report.line("4+2 coding, scalar", format!("{:7.0} MiB/s", scalar / MIB as f64), true);
+        report.rate(&format!("4+2 coding, {:?} kernel", Kernel::detect()), simd, scalar, 5.0);
+    }
+    if runs("memory") {
+        memory(&mut report).await?;
+    }
+    if runs("healing") {
+        healing::failover(&mut report).await?;
+        healing::repair(&mut report).await?;
+    }
     Ok(ExitCode::from(u8::from(report.missed)))
 }
 

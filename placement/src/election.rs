@@ -8,6 +8,8 @@ use crate::{Availability, Peer};
 
 /// How long a peer must have run before it can unseat a working manager.
 const PROBATION: Duration = Duration::from_secs(60);
+/// It is shorter for a better role or a new domain, so that the order of joining hardly matters.
+const SHORT_PROBATION: Duration = Duration::from_secs(3);
 
 /// A member that may manage.
 #[derive(Debug, Clone)]
@@ -69,10 +71,12 @@ fn weakest(seated: &[&Candidate]) -> Option<usize> {
 fn unseats(rival: &Candidate, manager: &Candidate, others: &[&Candidate]) -> bool {
     let downtime = |candidate: &Candidate| 1.0 - candidate.peer.reliability.get();
     let clearly_better = match class(rival, others).cmp(&class(manager, others)) {
-        std::cmp::Ordering::Equal => downtime(rival) * 2.0 < downtime(manager),
-        order => order.is_gt(),
+        std::cmp::Ordering::Equal => {
+            downtime(rival) * 2.0 < downtime(manager) && rival.uptime >= PROBATION
+        }
+        order => order.is_gt() && rival.uptime >= SHORT_PROBATION,
     };
-    manager.peer.availability == Availability::Lost || (rival.uptime >= PROBATION && clearly_better)
+    manager.peer.availability == Availability::Lost || clearly_better
 }
 
 fn merit(candidate: &Candidate, seated: &[&Candidate]) -> impl Ord + use<> {

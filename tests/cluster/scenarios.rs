@@ -53,7 +53,7 @@ async fn a_failed_run_says_why_and_leaves_its_seed_history_and_logs() {
         title = "<script>"
         duration = "2s"
         peers = [{ name = "p" }]
-        workload = [{ keys = 2 }]
+        workload = [{ keys = 2, policy = "1 replica" }]
         assertions = { max_memory = "1KB" }
     "#;
     let out = tempfile::tempdir().unwrap();
