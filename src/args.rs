@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use strew_node::{BucketName, Code, Error, Key, Policy, Reliability, Result};
+use strew_node::{Ack, BucketName, Code, Error, Key, Policy, Reliability, Result, Strategy};
 use strew_protocol::typed;
 
 use crate::options::RunOptions;
@@ -65,8 +65,8 @@ pub enum Command {
     /// Run a peer
     ///
     /// Every option is also a key in DIR/strew.toml and a STREW_* variable. A flag beats a variable,
-    /// which beats the file. The name, role, domain, reliability, capacity and addresses are
-    /// remembered, so a later start need not repeat them.
+    /// which beats the file. The name, role, domain, reliability, capacity, location and addresses
+    /// are remembered, so a later start need not repeat them.
     Run(Box<RunOptions>),
     /// Print an invite, with which other peers can join
     Invite(Invite),
@@ -97,6 +97,8 @@ pub enum Command {
     ///
     /// Start every peer that can still run first. It says what it will do, and asks.
     Recover(Recover),
+    /// Say what a fleet would hold, and where, from a file. It needs no running peer
+    Plan(PlanFleet),
 }
 
 #[derive(Debug, Args)]
@@ -135,6 +137,15 @@ pub struct Put {
     /// Keep K data and M parity fragments, such as 4+2
     #[arg(long, value_name = "K+M", group = "policy")]
     pub code: Option<Code>,
+    /// How to choose the holders: auto, drps, nsga2, virtual-space, multicopy, spatial, distance, latency or random
+    #[arg(long, value_name = "NAME", default_value_t)]
+    pub strategy: Strategy,
+    /// How many fragments of each stripe one holder takes
+    #[arg(long, value_name = "G", default_value_t = 1)]
+    pub group: u8,
+    /// Answer once the `target` is met, or at a `quorum` of the nearest holders, with the rest owed
+    #[arg(long, value_name = "WHEN", default_value_t)]
+    pub ack: Ack,
     /// Add metadata; may be repeated
     #[arg(long, value_name = "K=V", value_parser = pair)]
     pub meta: Vec<(String, String)>,
@@ -185,6 +196,9 @@ pub struct Stat {
     /// The object to describe
     #[arg(value_name = "BUCKET/KEY")]
     pub target: Target,
+    /// Say in plain words why this layout and these holders
+    #[arg(long)]
+    pub explain: bool,
 }
 
 #[derive(Debug, Args)]
@@ -249,6 +263,19 @@ pub struct Recover {
     /// Do not ask
     #[arg(short, long)]
     pub yes: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct PlanFleet {
+    /// The peers, their delays and the objects, as in examples/farm.json
+    #[arg(value_name = "FLEET.json")]
+    pub file: PathBuf,
+    /// auto, drps, nsga2, virtual-space, multicopy, spatial, distance, latency or random
+    #[arg(long, value_name = "NAME", default_value_t)]
+    pub strategy: Strategy,
+    /// The same seed gives the same plan
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub seed: u64,
 }
 
 /// A bucket and, if there is one, the key or prefix after it.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Args, CommandFactory, FromArgMatches, Parser};
-use strew_node::{Builder, Error, Name, Node, Reliability, Result, Role};
+use strew_node::{Builder, Error, Location, Name, Node, ReadPolicy, Reliability, Result, Role};
 use strew_protocol::typed;
 
 use crate::args::{Cli, Command};
@@ -43,6 +43,15 @@ pub struct RunOptions {
     /// The most to hold, such as 200GB; 0 holds nothing [default: four fifths of the free disk]
     #[arg(long, value_name = "SIZE", value_parser = typed::size)]
     capacity: Option<u64>,
+    /// Where this peer is, in degrees
+    #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
+    location: Option<Location>,
+    /// Over how long reads are counted to tell what is hot [default: 1m]
+    #[arg(long, value_name = "DURATION", value_parser = typed::duration)]
+    heat_window: Option<Duration>,
+    /// jsq reads from the shortest queues; random is the baseline, and does not hedge [default: jsq]
+    #[arg(long, value_name = "POLICY")]
+    read_policy: Option<ReadPolicy>,
     /// Send every outgoing connection through this proxy
     #[arg(long, value_name = "socks5://HOST:PORT")]
     proxy: Option<String>,
@@ -92,6 +101,12 @@ impl RunOptions {
         builder = maybe(builder, self.repair_after, Builder::repair_after);
         builder = maybe(builder, self.repair_rate, Builder::repair_rate);
         builder = maybe(builder, self.scrub_every, Builder::scrub_every);
+        builder =
+            maybe(builder, self.location.map(Into::into), |builder, (latitude, longitude)| {
+                builder.location(latitude, longitude)
+            });
+        builder = maybe(builder, self.heat_window, Builder::heat_window);
+        builder = maybe(builder, self.read_policy, Builder::read_policy);
         Ok(maybe(builder, self.proxy, Builder::proxy))
     }
 }
@@ -171,6 +186,8 @@ fn read_file(path: &Path) -> Result<Vec<(clap::Id, Vec<String>)>> {
         }
         let values = values_of(&value)
             .ok_or_else(|| Error::invalid(format!("{long} must be a value or a list of values")))?;
+        // A location may be written as in a fleet file, `[lat, lon]`.
+        let values = if long == "location" { vec![values.join(",")] } else { values };
         let checked = match option.get_action().takes_values() {
             true => grammar
                 .clone()

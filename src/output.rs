@@ -55,6 +55,14 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
+/// `3 replicas`, or `4+2 code`.
+pub fn layout(need: u8, fragments: u64) -> String {
+    match need {
+        1 => count(fragments, "replica"),
+        need => format!("{need}+{} code", fragments.saturating_sub(need.into())),
+    }
+}
+
 pub fn time(ms: u64) -> String {
     // The last moment that the format can show.
     const LATEST_MS: u64 = 253_402_300_799_000;

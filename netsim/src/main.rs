@@ -108,6 +108,7 @@ async fn run_seeds(options: Run) -> Result<bool> {
     while let Some((seed, outcome)) = runs.next().await {
         let outcome = outcome?;
         println!("seed {seed}: {}", outcome.headline());
+        outcome.comparisons.iter().for_each(|comparison| println!("  {}", comparison.what));
         outcome.violations.iter().take(10).for_each(|violation| println!("  {violation}"));
         if options.seeds == 1 || !outcome.passed {
             println!("  see {}", folder(seed).join("report.html").display());

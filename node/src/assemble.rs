@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use strew_protocol::{Error, Profile, Result};
+use strew_protocol::{Error, Profile, ReadPolicy, Result};
 use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -23,7 +23,10 @@ use crate::recovery::Recovery;
 use crate::storage::{Ballast, Volume};
 use crate::tasks::{Deadline, Tasks, blocking};
 use crate::transfer::Reader;
-use crate::upkeep::{self, Mender, Mover, Pace, Popularity, Repairer, Scrubber, Settler, Surveyor};
+use crate::upkeep::{
+    self, Adapter, Mender, Mover, Pace, Popularity, Repairer, Scrubber, Settler, Surveyor,
+    Thermometer,
+};
 
 /// How a peer is to run.
 #[derive(Debug, Clone)]
@@ -39,6 +42,8 @@ pub struct Config {
     /// Bytes a second, if there is a cap.
     pub repair_rate: Option<u64>,
     pub scrub_every: Duration,
+    pub heat_window: Duration,
+    pub read_policy: ReadPolicy,
     /// Stands in for the folder's file system.
     pub volume: Option<Arc<dyn Volume>>,
 }
@@ -89,6 +94,7 @@ async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAd
             domain: given.domain.or(earlier.domain),
             reliability: given.reliability.or(earlier.reliability),
             capacity: given.capacity.or(earlier.capacity),
+            location: given.location.or(earlier.location),
             listen: earlier.listen,
         };
         let listen = enrol::claim_ports(config.listen, &mut settings)?;
@@ -125,7 +131,12 @@ async fn launch(
     let seat =
         Seat::new(net.clone(), roster.clone(), liveness.clone(), folder.volume.clone(), ballast);
     let catalogs = Catalogs::new(net.clone(), roster.clone());
-    let reader = Reader { net: net.clone(), catalogs: catalogs.clone(), waits: Arc::default() };
+    let reader = Reader {
+        net: net.clone(),
+        catalogs: catalogs.clone(),
+        waits: Arc::default(),
+        policy: config.read_policy,
+    };
     let scrubber = Scrubber::new(net.router(), groups.clone(), catalogs.clone(), roster.clone());
     let recovery = Recovery::new(
         net.clone(),
@@ -142,7 +153,7 @@ async fn launch(
     .serve();
     tasks.spawn(scrubber.clone().run(config.scrub_every));
     let operations = Operations::new(roster.clone(), groups.clone(), reader, scrubber, recovery);
-    let (popularity, moved_bytes) = Default::default();
+    let (popularity, thermometer, moved_bytes) = Default::default();
     let parts = Parts {
         folder,
         roster,
@@ -153,6 +164,7 @@ async fn launch(
         groups,
         operations,
         popularity,
+        thermometer,
         moved_bytes,
         tasks,
     };
@@ -163,7 +175,7 @@ async fn launch(
         drop(parts.take_apart().await);
         return Err(error);
     }
-    parts.spawn_upkeep(profile);
+    parts.spawn_upkeep(profile, &config);
     parts.spawn_leader_duties(&config);
 
     let (stop, (end, ended)) = (CancellationToken::new(), watch::channel(None));
@@ -195,6 +207,7 @@ struct Parts {
     groups: Arc<Groups>,
     operations: Arc<Operations>,
     popularity: Arc<Popularity>,
+    thermometer: Arc<Thermometer>,
     moved_bytes: Arc<AtomicU64>,
     tasks: Tasks,
 }
@@ -213,6 +226,7 @@ impl Parts {
         share!(self => seat, net, roster, liveness, popularity);
         catalog::Service { seat, net, roster, liveness, popularity }.serve();
         share!(self => seat, roster, liveness, moved_bytes);
+        self.thermometer.serve(self.net.router(), seat.clone());
         Surveyor::serve(self.net.router(), seat, roster, liveness, moved_bytes);
     }
 
@@ -251,7 +265,13 @@ impl Parts {
         Ok(())
     }
 
-    fn spawn_upkeep(&self, profile: Profile) {
+    fn spawn_upkeep(&self, profile: Profile, config: &Config) {
+        self.tasks.spawn(upkeep::report_reads(
+            self.groups.clone(),
+            self.catalogs.clone(),
+            self.roster.clone(),
+            config.heat_window,
+        ));
         self.tasks.spawn(self.roster.clone().keep_saved());
         self.tasks.spawn(self.seat.clone().supervise());
         self.tasks.spawn(membership::keep_described(
@@ -272,21 +292,24 @@ impl Parts {
     }
 
     fn spawn_leader_duties(&self, config: &Config) {
-        share!(self => seat, net, roster, liveness, catalogs, popularity, moved_bytes);
-        let Config { repair_after, repair_rate, .. } = *config;
+        share!(self => seat, net, roster, liveness, catalogs, popularity, thermometer, moved_bytes);
+        let Config { repair_after, repair_rate, heat_window, .. } = *config;
         self.tasks.spawn(async move {
             let (net, roster, liveness, catalogs, popularity, moved_bytes) =
                 (&net, &roster, &liveness, &catalogs, &popularity, &moved_bytes);
+            let thermometer = &thermometer;
             let duties = |manager: Arc<catalog::Manager>| async move {
                 tracing::info!("this peer now leads zone {}", roster.zone());
                 let mover = &Mover::new(&manager, net, liveness, repair_rate, moved_bytes);
                 let repairer = Repairer { mover, roster, liveness, popularity, repair_after };
+                let adapter = Adapter { mover, liveness, thermometer, window: heat_window };
                 tokio::join!(
                     membership::fill_seats(&manager, net, roster, liveness, repair_after),
                     membership::brief_the_zone(net, roster, liveness),
                     membership::observe_downtime(roster, liveness, catalogs),
                     upkeep::deliver_notices(&manager, net, roster),
                     repairer.run(),
+                    adapter.run(),
                 );
             };
             seat.while_leading(duties).await;

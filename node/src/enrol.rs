@@ -41,6 +41,7 @@ pub fn profile(settings: &Settings) -> Result<Profile> {
         reliability: settings.reliability.unwrap_or(Reliability::DEFAULT_PEER),
         holds: settings.capacity != Some(0),
         addresses: Vec::new(),
+        location: settings.location,
     })
 }
 

@@ -11,7 +11,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use strew_protocol::admission::Pass;
 use strew_protocol::limits::DISK_FORMAT;
-use strew_protocol::{Error, Name, PublicKey, Reliability, Result, Role, Run, Signed, printable};
+use strew_protocol::{
+    Error, Location, Name, PublicKey, Reliability, Result, Role, Run, Signed, printable,
+};
 
 use crate::identity::SecretKey;
 use crate::storage::{LocalVolume, Volume};
@@ -50,6 +52,7 @@ pub struct Settings {
     pub domain: Option<Name>,
     pub reliability: Option<Reliability>,
     pub capacity: Option<u64>,
+    pub location: Option<Location>,
     /// Each address as it was asked for, with the port that it got.
     pub listen: Vec<(String, u16)>,
 }

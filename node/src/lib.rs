@@ -60,8 +60,8 @@ pub use strew_protocol::report::{
     PeerStatus, RecoveryReport, Scrubbed, Status, ZoneStatus,
 };
 pub use strew_protocol::{
-    BucketName, Code, Error, ErrorKind, Key, Metadata, Name, ObjectName, PeerState, Policy,
-    Reliability, Result, Role, Version, printable,
+    Ack, BucketName, Code, Error, ErrorKind, Key, Load, Location, Metadata, Name, ObjectName,
+    PeerState, Policy, ReadPolicy, Reliability, Result, Role, Strategy, Version, printable,
 };
 
 /// For the benchmarks. Not part of the interface, and may change in any release.

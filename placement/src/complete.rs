@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use strew_protocol::limits::{MAX_FRAGMENTS, MAX_REPLICAS};
 use strew_protocol::{Fragments, Layout, PeerId, Policy, Role, Share};
 
-use crate::place::fewest_domains;
+use crate::place::{fewest_domains, group_of};
 use crate::reliability::missing_fragments;
 use crate::{Fleet, Peer, Refusal, layout_reliability, meets_policy, object_reliability};
 
@@ -37,13 +37,16 @@ pub fn complete(
         else {
             return fall_short(layouts, policy, fleet);
         };
+        let missing = missing_fragments(&layouts[weakest], policy, fleet);
         let layout = &mut layouts[weakest];
-        let bytes = sizes[weakest].div_ceil(layout.need.max(1).into());
+        let count =
+            if missing > 0 { group_of(layout).min(missing as u8) } else { group_of(layout) };
+        let bytes = sizes[weakest].div_ceil(layout.need.max(1).into()).saturating_mul(count.into());
         let holder = ranked.iter().find(|peer| {
             let taken = promised.get(&peer.id).copied().unwrap_or(0);
             peer.takes(bytes.saturating_add(taken)) && adds_a_domain(layout, peer, fleet)
         });
-        match holder.zip(next_fragment(layout)) {
+        match holder.zip(next_fragments(layout, count)) {
             Some((peer, fragments)) => {
                 *promised.entry(peer.id).or_default() += bytes;
                 layout.shares.push(Share { holder: peer.id, fragments });
@@ -60,12 +63,13 @@ fn adds_a_domain(layout: &Layout, peer: &Peer, fleet: &Fleet) -> bool {
         .all(|id| id != peer.id && fleet.counted(id).is_none_or(|held| held.domain != peer.domain))
 }
 
-fn next_fragment(layout: &Layout) -> Option<Fragments> {
+fn next_fragments(layout: &Layout, count: u8) -> Option<Fragments> {
     if layout.need == 1 {
         return (layout.shares.len() < MAX_REPLICAS.into()).then(|| Fragments::whole(1));
     }
-    let first_free = layout.fragment_bits().trailing_ones().min(MAX_FRAGMENTS.into());
-    Fragments::new(first_free as u8, 1)
+    (0..MAX_FRAGMENTS)
+        .filter_map(|first| Fragments::new(first, count))
+        .find(|fragments| fragments.bits() & layout.fragment_bits() == 0)
 }
 
 fn fall_short(layouts: &[Layout], policy: Policy, fleet: &Fleet) -> Result<bool, Refusal> {
@@ -73,9 +77,11 @@ fn fall_short(layouts: &[Layout], policy: Policy, fleet: &Fleet) -> Result<bool,
         |layout: &Layout| layout.holders().filter(|&id| fleet.counted(id).is_some()).count();
     // The default policy asks of a code what it asks of replicas: that it outlives one domain.
     let least = |layout: &Layout| match policy.code() {
-        Some(code) => usize::from(code.total()),
-        None if policy == Policy::Default => usize::from(layout.need) + fewest_domains(fleet) - 1,
-        None => layout.need.into(),
+        Some(code) => usize::from(code.total().div_ceil(group_of(layout))),
+        None if policy == Policy::Default => {
+            usize::from(layout.need.div_ceil(group_of(layout))) + fewest_domains(fleet) - 1
+        }
+        None => layout.need.div_ceil(group_of(layout)).into(),
     };
     if let Some(layout) = layouts.iter().find(|layout| holders(layout) < least(layout)) {
         return Err(Refusal::TooFewDomains { need: least(layout), have: holders(layout) });

@@ -1,15 +1,47 @@
 use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
 
-use strew_protocol::{Member, Name, PeerId, Reliability, Role};
+use strew_protocol::{Digest, Layout, Load, Member, Name, PeerId, Reliability, Role};
+
+use crate::{Map, Request};
 
 /// A snapshot of the peers that a decision may use.
 #[derive(Debug, Clone, Default)]
 pub struct Fleet {
     peers: Vec<Peer>,
     positions: BTreeMap<PeerId, usize>,
+    map: Option<Arc<Map>>,
+    by_reliability: OnceLock<Vec<usize>>,
+    used: f64,
+    capacity: f64,
+    /// How much the fleet will hold in the end, where that is known.
+    expected: Option<f64>,
 }
 
 impl Fleet {
+    /// Says where the peers are. Without a map they are all equally near.
+    #[must_use]
+    pub fn with_map(mut self, map: Arc<Map>) -> Self {
+        self.peers.iter_mut().for_each(|peer| peer.site = map.site(peer.id));
+        Self { map: Some(map), ..self }
+    }
+
+    /// Says what the fleet will be asked to hold, so that the best places can be kept for the most
+    /// popular objects, and each peer's share is known from the start.
+    #[must_use]
+    pub fn expecting<'a>(self, requests: impl IntoIterator<Item = &'a Request>) -> Self {
+        // Too low a guess only has the running total take over, so a target is costed at one copy.
+        let overhead = |request: &Request| {
+            request
+                .policy
+                .code()
+                .map_or(1.0, |code| f64::from(code.total()) / f64::from(code.data()))
+        };
+        let stored: f64 =
+            requests.into_iter().map(|request| request.size as f64 * overhead(request)).sum();
+        Self { expected: Some(self.used + stored), ..self }
+    }
+
     /// Every peer, in the order given.
     pub fn peers(&self) -> &[Peer] {
         &self.peers
@@ -24,14 +56,120 @@ impl Fleet {
     pub fn counted(&self, id: PeerId) -> Option<&Peer> {
         self.get(id).filter(|peer| peer.availability != Availability::Lost)
     }
+
+    pub fn map(&self) -> &Map {
+        static BLANK: OnceLock<Map> = OnceLock::new();
+        self.map.as_deref().unwrap_or_else(|| BLANK.get_or_init(Map::default))
+    }
+
+    /// Milliseconds from one peer to another.
+    pub fn delay(&self, from: &Peer, to: &Peer) -> f32 {
+        match from.site.zip(to.site) {
+            _ if from.id == to.id => 0.0,
+            Some((from, to)) => self.map().delays().between(from, to),
+            None => self.remoteness(from).max(self.remoteness(to)).max(1.0),
+        }
+    }
+
+    /// A peer's mean delay to the others.
+    pub fn remoteness(&self, peer: &Peer) -> f32 {
+        self.map().remoteness_of(peer.site)
+    }
+
+    /// Whether the holders that count rebuild a part between them.
+    pub fn can_read(&self, layout: &Layout) -> bool {
+        let counted = layout.shares.iter().filter(|share| self.counted(share.holder).is_some());
+        Layout { need: layout.need, shares: counted.copied().collect() }.is_readable()
+    }
+
+    /// How long `reader` waits for the nearest holders that together rebuild a part.
+    pub fn read_delay(&self, layout: &Layout, reader: &Peer) -> Option<f32> {
+        let holders = layout.shares.iter().filter_map(|share| {
+            Some((self.delay(reader, self.counted(share.holder)?), share.fragments))
+        });
+        let mut holders: Vec<_> = holders.collect();
+        holders.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let mut have = 0_u128;
+        let enough = holders.into_iter().find(|(_, fragments)| {
+            have |= fragments.bits();
+            have.count_ones() >= layout.need.into()
+        });
+        enough.map(|(delay, _)| delay)
+    }
+
+    /// Books an object that was placed, so that later decisions see it.
+    pub fn charge(&mut self, request: &Request, layout: &Layout) {
+        let mut readers = request.consumers.iter().copied();
+        for share in &layout.shares {
+            let Some(peer) =
+                self.positions.get(&share.holder).map(|&position| &mut self.peers[position])
+            else {
+                continue;
+            };
+            let bytes = request
+                .size
+                .div_ceil(layout.need.into())
+                .saturating_mul(share.fragments.count().into())
+                .min(peer.room);
+            (peer.used, peer.room) = (peer.used + bytes, peer.room - bytes);
+            self.used += bytes as f64;
+            let (writers_left, readers_left) =
+                (peer.writer_limit().saturating_sub(peer.writers.len()), peer.spare_readers());
+            for (known, new) in [
+                (
+                    &mut peer.writers,
+                    request.producer.into_iter().take(writers_left).collect::<Vec<_>>(),
+                ),
+                (&mut peer.readers, readers.by_ref().take(readers_left).collect()),
+            ] {
+                known.extend(new);
+                known.sort_unstable();
+                known.dedup();
+            }
+        }
+    }
+
+    /// The share of the fleet's capacity that is used, or will be; and whether that is known ahead.
+    pub(crate) fn mean_fill(&self) -> (f64, bool) {
+        (
+            self.used.max(self.expected.unwrap_or(0.0)) / self.capacity.max(1.0),
+            self.expected.is_some(),
+        )
+    }
+
+    /// The peers, the most reliable first.
+    pub(crate) fn by_reliability(&self) -> impl Iterator<Item = &Peer> {
+        let order = self.by_reliability.get_or_init(|| {
+            let mut order: Vec<usize> = (0..self.peers.len()).collect();
+            order.sort_by(|&a, &b| {
+                self.peers[b].reliability.get().total_cmp(&self.peers[a].reliability.get())
+            });
+            order
+        });
+        order.iter().map(|&position| &self.peers[position])
+    }
 }
 
 impl FromIterator<Peer> for Fleet {
     fn from_iter<I: IntoIterator<Item = Peer>>(peers: I) -> Self {
-        let peers: Vec<Peer> = peers.into_iter().collect();
-        let positions =
-            peers.iter().enumerate().map(|(position, peer)| (peer.id, position)).collect();
-        Self { peers, positions }
+        let peers: Vec<Peer> = peers.into_iter().map(|peer| Peer { site: None, ..peer }).collect();
+        // Cloud is the last resort, so it has no share of the data that it should be filled to.
+        let on_site = || {
+            peers
+                .iter()
+                .filter(|peer| peer.role != Role::Cloud && peer.availability != Availability::Lost)
+        };
+        Self {
+            positions: peers
+                .iter()
+                .enumerate()
+                .map(|(position, peer)| (peer.id, position))
+                .collect(),
+            used: on_site().map(|peer| peer.used as f64).sum(),
+            capacity: on_site().map(Peer::capacity).sum(),
+            peers,
+            ..Self::default()
+        }
     }
 }
 
@@ -47,10 +185,18 @@ pub struct Peer {
     pub holds: bool,
     pub used: u64,
     pub room: u64,
+    pub load: Load,
+    /// Bytes a second, if known.
+    pub bandwidth: Option<u64>,
+    /// The producers and the consumers that it serves.
+    pub writers: Vec<PeerId>,
+    pub readers: Vec<PeerId>,
+    /// Its place on the fleet's map, which the fleet fills in.
+    pub site: Option<usize>,
 }
 
 impl Peer {
-    /// An empty edge peer with the default reliability, in a domain of its own.
+    /// An empty, idle edge peer with the default reliability, in a domain of its own.
     pub fn new(id: PeerId, room: u64) -> Self {
         Self {
             id,
@@ -61,6 +207,11 @@ impl Peer {
             holds: true,
             used: 0,
             room,
+            load: Load::default(),
+            bandwidth: None,
+            writers: Vec::new(),
+            readers: Vec::new(),
+            site: None,
         }
     }
 
@@ -86,6 +237,36 @@ impl Peer {
     pub fn takes(&self, bytes: u64) -> bool {
         self.availability == Availability::Open && self.holds && self.room >= bytes.max(1)
     }
+
+    pub fn capacity(&self) -> f64 {
+        self.used as f64 + self.room as f64
+    }
+
+    /// The share of its capacity that is used.
+    pub fn fill(&self) -> f64 {
+        self.used as f64 / self.capacity().max(1.0)
+    }
+
+    /// Used compute, storage and bandwidth, in equal parts, from 0 to 1.
+    pub fn strain(&self) -> f64 {
+        // With no figure for its link, it is taken for fast Ethernet.
+        let traffic = self.load.traffic as f64 / self.bandwidth.unwrap_or(12_500_000).max(1) as f64;
+        (f64::from(self.load.cpu.max(self.load.memory)) / 100.0 + self.fill() + traffic.min(1.0))
+            / 3.0
+    }
+
+    /// A third of its connections are for producers, and two thirds for consumers, as in Sreekumar et al.
+    pub(crate) fn writer_limit(&self) -> usize {
+        match self.role {
+            Role::Terminal => 14,
+            Role::Edge => 26,
+            Role::Cloud => 1000,
+        }
+    }
+
+    pub(crate) fn spare_readers(&self) -> usize {
+        (2 * self.writer_limit()).saturating_sub(self.readers.len())
+    }
 }
 
 /// What a decision may expect of a peer.
@@ -110,10 +291,12 @@ pub enum Domain {
 impl Domain {
     /// The domain that a peer named, or else its own. Letter case does not split a domain.
     pub fn of(peer: PeerId, name: Option<&Name>) -> Self {
-        name.map_or(Self::Alone(peer), |name| {
-            let [a, b, c, d, e, f, g, h, ..] =
-                strew_protocol::Digest::of(name.as_str().to_lowercase().as_bytes()).0;
-            Self::Shared(u64::from_be_bytes([a, b, c, d, e, f, g, h]))
-        })
+        name.map_or(Self::Alone(peer), |name| Self::Shared(hash(&name.as_str().to_lowercase())))
     }
+}
+
+/// A uniform hash that never changes between releases.
+pub fn hash(text: &str) -> u64 {
+    let [a, b, c, d, e, f, g, h, ..] = Digest::of(text.as_bytes()).0;
+    u64::from_be_bytes([a, b, c, d, e, f, g, h])
 }

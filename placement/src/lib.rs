@@ -1,11 +1,20 @@
 //! Strew's decisions, as pure functions from a snapshot of the fleet to a plan.
 //!
-//! Nothing here does IO or reads a clock, and randomness is passed in.
+//! Nothing here does IO or reads a clock, and randomness is passed in. Live peers and `strew plan`
+//! call the same code.
 
 mod balance;
+mod codes;
 mod complete;
+mod delays;
 mod election;
+mod explain;
 mod fleet;
+mod forecast;
+mod heat;
+mod m_position;
+mod map;
+mod methods;
 mod place;
 mod refusal;
 mod reliability;
@@ -13,11 +22,20 @@ mod repair;
 mod retrieval;
 
 pub use balance::{Drift, plan_drifts};
+pub use codes::{MIN_CODED_BYTES, READ_AHEAD_BYTES, stored_bytes};
 pub use complete::complete;
+pub use delays::Delays;
 pub use election::{Candidate, elect, seats_for};
-pub use fleet::{Availability, Domain, Fleet, Peer};
-pub use place::{Plan, READ_AHEAD_BYTES, Request, place};
+pub use explain::explain;
+pub use fleet::{Availability, Domain, Fleet, Peer, hash};
+pub use forecast::{History, grey_markov};
+pub use heat::{COLD_READS, HOT_READS, plan_cooling, plan_following, plan_warming};
+pub use map::Map;
+pub use methods::transfer_cost;
+pub use place::{Plan, Popularity, Request, place, popularities};
 pub use refusal::Refusal;
 pub use reliability::{at_least, layout_reliability, meets_policy, object_reliability};
-pub use repair::{Change, Remedy, Urgency, distinct_layouts, is_healthy, plan_move, plan_repair};
-pub use retrieval::{Source, join_shortest_queues};
+pub use repair::{
+    Change, Remedy, Urgency, distinct_layouts, is_healthy, plan_move, plan_payment, plan_repair,
+};
+pub use retrieval::{Source, choose_at_random, join_shortest_queues};

@@ -1,31 +1,79 @@
-//! Chooses a new object's code and holders.
+//! Turns a method's wishes into a layout that keeps the hard limits: target, room, distinct domains.
 
-use std::collections::BTreeSet;
+use rand::Rng;
+use strew_protocol::limits::{MAX_PART_BYTES, MAX_REPLICAS};
+use strew_protocol::{Fragments, Layout, Manifest, PeerId, Policy, Share, Strategy};
 
-use rand::{Rng, RngExt};
-use strew_protocol::limits::{KIB, MAX_PART_BYTES, MAX_REPLICAS};
-use strew_protocol::{Fragments, Layout, PeerId, Policy, Reliability, Role, Share};
-
-use crate::{Availability, Fleet, Peer, Refusal, at_least};
-
-/// The widest code that a target leads to. Wider ones save little, and every read and repair
-/// touches more peers.
-const MAX_WIDTH: usize = 16;
-/// Below this size an object is replicated: fetching one copy beats gathering fragments.
-const MIN_CODED_BYTES: u64 = 256 * KIB as u64;
-/// The fewest bytes that coding leaves on one holder.
-const MIN_GROUP_BYTES: u64 = 64 * KIB as u64;
-/// Past this size the code no longer depends on the size, so a writer reads this far ahead.
-pub const READ_AHEAD_BYTES: usize = MAX_WIDTH * MIN_GROUP_BYTES as usize;
+use crate::codes::{Cut, cheapest, most_reliable, reach};
+use crate::methods::{Job, Proposal, method};
+use crate::{Availability, Fleet, Peer, Refusal};
 
 /// An object that needs holders.
 #[derive(Debug, Clone, Default)]
 pub struct Request {
+    /// A uniform hash of its name.
+    pub key: u64,
     pub size: u64,
     pub policy: Policy,
+    pub strategy: Strategy,
+    /// How many fragments of each stripe one holder takes. 0 means 1.
+    pub group: u8,
+    pub producer: Option<PeerId>,
+    pub consumers: Vec<PeerId>,
+    pub popularity: Option<Popularity>,
     /// Peers to keep if they can be: the holders of the object's other parts.
     pub prefer: Vec<PeerId>,
     pub avoid: Vec<PeerId>,
+    /// Whether its later parts may go to other holders, if no one set has room for them all.
+    pub may_spread: bool,
+}
+
+impl Request {
+    /// The request that would place a stored object afresh.
+    pub fn again(manifest: &Manifest) -> Self {
+        let header = &manifest.header;
+        let group = manifest.parts.first().map_or(1, |part| group_of(&part.layout()));
+        Self {
+            size: header.size,
+            policy: header.policy,
+            strategy: header.strategy,
+            group,
+            producer: Some(header.write.peer),
+            ..Self::default()
+        }
+    }
+}
+
+/// How many fragments of each stripe a layout's holders take.
+pub(crate) fn group_of(layout: &Layout) -> u8 {
+    layout.shares.iter().map(|share| share.fragments.count()).max().unwrap_or(1)
+}
+
+/// How much an object is read, beside the others.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Popularity {
+    /// Its reads over those of the most popular object.
+    pub relative: f64,
+    /// The share of all bytes that is more popular.
+    pub rank: f64,
+}
+
+/// The popularity of each of some objects, from their reads and their sizes.
+pub fn popularities(objects: &[(Option<f64>, u64)]) -> Vec<Option<Popularity>> {
+    let reads = |at: usize| objects[at].0.unwrap_or(0.0);
+    let mut order: Vec<usize> = (0..objects.len()).collect();
+    order.sort_by(|&a, &b| reads(b).total_cmp(&reads(a)));
+    let (most, total) = (
+        order.first().map_or(0.0, |&first| reads(first)),
+        objects.iter().map(|&(_, size)| size as f64).sum::<f64>(),
+    );
+    let (mut popularities, mut ahead) = (vec![None; objects.len()], 0.0);
+    for at in order.into_iter().filter(|_| most > 0.0) {
+        popularities[at] =
+            Some(Popularity { relative: reads(at) / most, rank: ahead / total.max(1.0) });
+        ahead += objects[at].1 as f64;
+    }
+    popularities
 }
 
 /// Where an object goes.
@@ -36,115 +84,107 @@ pub struct Plan {
     pub short: bool,
 }
 
-/// Finds the layout that meets the policy with the fewest bytes, one holder to a domain.
+/// Places an object by its strategy. Where the method stops short of the policy, holders are added.
 pub fn place(request: &Request, fleet: &Fleet, rng: &mut impl Rng) -> Result<Plan, Refusal> {
-    let ranked = rank(request, fleet, rng);
-    let on_site: Vec<_> = ranked.iter().copied().filter(|peer| peer.role != Role::Cloud).collect();
-    let spread = request.size > MAX_PART_BYTES && fits_in_total(request, &ranked);
-    // One set of holders for the whole object is safest. Failing that, they change as they fill.
-    let attempts = [(&on_site, request.size), (&ranked, request.size)]
-        .into_iter()
-        .chain(spread.then_some((&ranked, MAX_PART_BYTES)));
-    for (peers, size) in attempts {
-        if let Some(layout) = sufficient(request.policy, size, peers) {
-            return Ok(Plan { layout, short: false });
-        }
-    }
-    fall_short(request, fleet, &ranked)
-}
-
-/// Orders the usable peers at random, by room, so that they fill in step.
-fn rank<'a>(request: &Request, fleet: &'a Fleet, rng: &mut impl Rng) -> Vec<&'a Peer> {
-    let usable =
-        fleet.peers().iter().filter(|peer| peer.takes(0) && !request.avoid.contains(&peer.id));
-    let mut drawn: Vec<_> =
-        usable.map(|peer| (-rng.random::<f64>().ln() / peer.room as f64, peer)).collect();
-    drawn.sort_by(|a, b| a.0.total_cmp(&b.0));
-    drawn.sort_by_key(|(_, peer)| (!request.prefer.contains(&peer.id), peer.role == Role::Cloud));
-    drawn.into_iter().map(|(_, peer)| peer).collect()
-}
-
-fn fits_in_total(request: &Request, peers: &[&Peer]) -> bool {
-    sufficient(request.policy, MAX_PART_BYTES, peers).is_some_and(|layout| {
-        let room: u128 = peers.iter().map(|peer| u128::from(peer.room)).sum();
-        room * u128::from(layout.need) >= u128::from(request.size) * u128::from(layout.fragments())
-    })
-}
-
-fn sufficient(policy: Policy, size: u64, ranked: &[&Peer]) -> Option<Layout> {
-    let (need, width) = match policy.code() {
-        Some(code) => (code.data().into(), code.total().into()),
-        None => cheapest_code(policy.target()?, size, ranked)?,
+    let method = method(request.strategy);
+    let attempt = |size, widened, rng: &mut dyn Rng| {
+        let job = Job::new(request, fleet, size, method.codes(), widened);
+        let (cut, mut proposal) = method.propose(&job, rng)?;
+        let kept = request.prefer.iter().filter_map(|&id| fleet.get(id));
+        proposal.holders.splice(..0, kept);
+        settle(&job, cut, proposal)
     };
-    let holders = choose(need, width, policy.target(), &with_room(ranked, size, need))?;
-    Some(layout(need, &holders))
+    // Most methods look at a few peers first. Every peer, cloud included, is the last resort.
+    let whole = attempt(request.size, false, rng).or_else(|| attempt(request.size, true, rng));
+    // One set of holders for the whole object is safest. Failing that, they change as they fill.
+    let spread = |rng| {
+        let layout = attempt(MAX_PART_BYTES, true, rng)?;
+        let room: u128 = fleet
+            .peers()
+            .iter()
+            .filter(|peer| peer.takes(0))
+            .map(|peer| u128::from(peer.room))
+            .sum();
+        (room * u128::from(layout.need)
+            >= u128::from(request.size) * u128::from(layout.fragments()))
+        .then_some(layout)
+    };
+    let layout = whole
+        .or_else(|| (request.may_spread && request.size > MAX_PART_BYTES).then(|| spread(rng))?);
+    layout.map_or_else(|| fall_short(request, fleet), |layout| Ok(Plan { layout, short: false }))
 }
 
-/// The `(need, width)` with the least overhead that the most reliable peers carry to the target.
-fn cheapest_code(target: Reliability, size: u64, ranked: &[&Peer]) -> Option<(usize, usize)> {
-    let most_data =
-        if size < MIN_CODED_BYTES { 1 } else { (size / MIN_GROUP_BYTES).min(MAX_WIDTH as u64) };
-    let codes = (1..=most_data as usize).filter_map(|need| {
-        let best = most_reliable(&with_room(ranked, size, need));
-        let widest = best.len().min(if need == 1 { MAX_REPLICAS.into() } else { MAX_WIDTH });
-        (need..=widest)
-            .find(|&width| reach(need, &best[..width]).meets(target))
-            .map(|width| (need, width))
-    });
-    // Of equally cheap codes the narrowest comes first, and leaves the most peers to repair onto.
-    codes.min_by(|a, b| (a.1 * b.0).cmp(&(b.1 * a.0)))
-}
+/// Takes the proposed peers in order, passing over any that would break a limit.
+fn settle(
+    job: &Job<'_>,
+    cut: Cut,
+    Proposal { holders, spares, exact }: Proposal<'_>,
+) -> Option<Layout> {
+    let target = job.request.policy.target();
+    // A method may want more replicas than the policy needs, which is a floor; never more fragments.
+    let wanted = if cut.need == 1 {
+        holders.len().saturating_sub(job.request.prefer.len()).min(MAX_REPLICAS.into())
+    } else {
+        0
+    };
+    let ranked: Vec<&Peer> =
+        holders.into_iter().chain(spares).filter(|peer| job.accepts(peer, cut)).collect();
+    let best = most_reliable(&ranked);
+    let widest = if cut.need > 1 || exact { cut.width.max(wanted) } else { MAX_REPLICAS.into() };
+    let is_safe =
+        |peers: &[&Peer]| target.is_none_or(|target| reach(cut.need, peers).meets(target));
 
-/// Takes peers in their ranked order, passing over any that would put the target out of reach.
-fn choose<'a>(
-    need: usize,
-    width: usize,
-    target: Option<Reliability>,
-    ranked: &[&'a Peer],
-) -> Option<Vec<&'a Peer>> {
-    let best = most_reliable(ranked);
     let mut chosen: Vec<&Peer> = Vec::new();
-    for &peer in ranked {
-        if chosen.len() == width {
+    for (at, &peer) in ranked.iter().enumerate() {
+        if chosen.len() == widest || (chosen.len() >= cut.width && at >= wanted && is_safe(&chosen))
+        {
             break;
-        }
-        if chosen.iter().any(|held| held.domain == peer.domain) {
+        } else if chosen.iter().any(|held| held.domain == peer.domain) {
             continue;
         }
         chosen.push(peer);
-        let spare =
-            best.iter().filter(|spare| chosen.iter().all(|held| held.domain != spare.domain));
-        let at_best: Vec<_> = chosen.iter().chain(spare).copied().take(width).collect();
-        if target.is_some_and(|target| !reach(need, &at_best).meets(target)) {
+        let others =
+            best.iter().filter(|other| chosen.iter().all(|held| held.domain != other.domain));
+        if !is_safe(&chosen.iter().chain(others).copied().take(widest).collect::<Vec<_>>()) {
             chosen.pop();
         }
     }
-    (chosen.len() == width).then_some(chosen)
+    (chosen.len() >= cut.width && is_safe(&chosen)).then(|| cut.layout(&chosen))
 }
 
 /// Stores as safely as can be under the default policy; refuses under any other.
-fn fall_short(request: &Request, fleet: &Fleet, ranked: &[&Peer]) -> Result<Plan, Refusal> {
-    let need = request.policy.code().map_or(1, |code| code.data().into());
-    let mut best = most_reliable(&with_room(ranked, request.size, need));
-    let least = match request.policy {
-        Policy::Default => fewest_domains(fleet),
-        policy => policy.code().map_or(1, |code| code.total().into()),
-    };
+fn fall_short(request: &Request, fleet: &Fleet) -> Result<Plan, Refusal> {
+    let job = Job::new(request, fleet, request.size, false, true);
+    let cut = job.fixed_cut().unwrap_or(Cut::replicas(1));
+    let mut best = most_reliable(
+        &fleet.peers().iter().filter(|peer| job.accepts(peer, cut)).collect::<Vec<_>>(),
+    );
+    let least = if request.policy == Policy::Default { fewest_domains(fleet) } else { cut.width };
+    best.truncate(least.max(MAX_REPLICAS.into()));
     if request.policy == Policy::Default && best.len() >= least {
-        best.truncate(MAX_REPLICAS.into());
-        return Ok(Plan { layout: layout(1, &best), short: true });
+        let shares = best
+            .iter()
+            .map(|peer| Share { holder: peer.id, fragments: Fragments::whole(1) })
+            .collect();
+        return Ok(Plan {
+            layout: Layout { need: 1, shares },
+            short: !request.policy.target().is_some_and(|target| reach(1, &best).meets(target)),
+        });
     }
     let reachable =
         fleet.peers().iter().filter(|peer| peer.holds && peer.availability == Availability::Open);
     let with_endless_room = most_reliable(&reachable.collect::<Vec<_>>());
-    let suffices = |peers: &[&Peer]| match request.policy {
-        Policy::Reliability(target) => !peers.is_empty() && reach(1, peers).meets(target),
-        _ => peers.len() >= least,
+    let would_suffice = match request.policy {
+        Policy::Reliability(target) => {
+            cheapest(target, 0, 1, &with_endless_room, |_, _| true).is_some()
+        }
+        _ => with_endless_room.len() >= least,
     };
-    let lacks_room = with_endless_room.iter().any(|peer| peer.room < request.size.max(1));
-    best.truncate(MAX_REPLICAS.into());
+    let lacks_room = fleet.peers().iter().any(|peer| {
+        peer.holds && peer.availability == Availability::Open && peer.room < request.size.max(1)
+    });
     Err(match request.policy {
-        _ if lacks_room && suffices(&with_endless_room) => Refusal::NoRoom,
+        _ if lacks_room && would_suffice => Refusal::NoRoom,
         Policy::Reliability(target) if !best.is_empty() => {
             Refusal::OutOfReach { peers: best.len(), best: reach(1, &best), target }
         }
@@ -154,32 +194,7 @@ fn fall_short(request: &Request, fleet: &Fleet, ranked: &[&Peer]) -> Result<Plan
 
 /// The default policy never settles for one domain where the cluster has two.
 pub(crate) fn fewest_domains(fleet: &Fleet) -> usize {
-    let domains: BTreeSet<_> =
-        fleet.peers().iter().filter(|peer| peer.holds).map(|peer| peer.domain).collect();
-    domains.len().clamp(1, 2)
-}
-
-fn with_room<'a>(peers: &[&'a Peer], size: u64, need: usize) -> Vec<&'a Peer> {
-    peers.iter().copied().filter(|peer| peer.takes(size.div_ceil(need as u64))).collect()
-}
-
-/// The most reliable peer of each domain, best first.
-fn most_reliable<'a>(peers: &[&'a Peer]) -> Vec<&'a Peer> {
-    let mut best = peers.to_vec();
-    best.sort_by(|a, b| b.reliability.get().total_cmp(&a.reliability.get()));
-    let mut domains = BTreeSet::new();
-    best.retain(|peer| domains.insert(peer.domain));
-    best
-}
-
-fn reach(need: usize, holders: &[&Peer]) -> Reliability {
-    at_least(need, holders.iter().map(|peer| (peer.reliability.get(), 1)))
-}
-
-fn layout(need: usize, holders: &[&Peer]) -> Layout {
-    let shares = holders.iter().zip(0..).filter_map(|(peer, index)| {
-        let fragments = Fragments::new(if need == 1 { 0 } else { index }, 1)?;
-        Some(Share { holder: peer.id, fragments })
-    });
-    Layout { need: need as u8, shares: shares.collect() }
+    let mut domains = fleet.peers().iter().filter(|peer| peer.holds).map(|peer| peer.domain);
+    let first = domains.next();
+    1 + usize::from(domains.any(|domain| Some(domain) != first))
 }

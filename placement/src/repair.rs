@@ -6,9 +6,9 @@ use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
 use rand::Rng;
-use strew_protocol::{Group, GroupId, GroupState, Layout, Manifest, Part, PeerId, Share};
+use strew_protocol::{Group, GroupId, GroupState, Layout, Manifest, Part, PeerId, Share, Strategy};
 
-use crate::{Fleet, Request, complete, meets_policy, object_reliability, place};
+use crate::{Fleet, Peer, Request, complete, meets_policy, object_reliability, place};
 
 /// How one part's row should change.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -17,6 +17,8 @@ pub struct Change {
     /// The code and the shares to write. With another code than the part's, nothing is kept.
     pub add: Layout,
     pub keep: Vec<GroupId>,
+    /// Whether the new groups are extra replicas.
+    pub extra: bool,
 }
 
 /// What can be done for an object.
@@ -70,7 +72,11 @@ impl PartialOrd for Urgency {
 pub fn is_healthy(manifest: &Manifest, fleet: &Fleet) -> bool {
     let mut layouts: Vec<_> = manifest.parts.iter().map(Part::layout).collect();
     layouts.dedup();
-    manifest.parts.iter().flat_map(|part| &part.groups).all(|group| counts(group, fleet))
+    manifest
+        .parts
+        .iter()
+        .flat_map(|part| &part.groups)
+        .all(|group| counts(group, fleet) || is_spare(group, fleet))
         && meets_policy(&layouts, manifest.header.policy, fleet)
 }
 
@@ -100,15 +106,19 @@ pub fn plan_repair(
         };
         let is_rewritten =
             |group: &Group| add.shares.contains(&group.share()) && after[at].is_readable();
-        let kept = part
-            .groups
-            .iter()
-            .filter(|group| counts(group, fleet) || !(suffices || is_rewritten(group)));
+        let kept = part.groups.iter().filter(|group| match group.state {
+            // An extra replica makes way for a group that counts, unless it is all that can be read.
+            GroupState::Extra if is_spare(group, fleet) => {
+                add.holders().all(|holder| holder != group.holder) || !fleet.can_read(&after[at])
+            }
+            _ => counts(group, fleet) || !(suffices || is_rewritten(group)),
+        });
         let keep: Vec<_> = kept.map(|group| group.id).collect();
         (!add.shares.is_empty() || keep.len() < part.groups.len()).then_some(Change {
             index,
             add,
             keep,
+            extra: false,
         })
     };
     Remedy { changes: manifest.parts.iter().zip(0..).filter_map(change).collect(), suffices }
@@ -124,36 +134,97 @@ fn recode(
 ) -> Option<Remedy> {
     let policy = manifest.header.policy;
     policy.target()?;
-    let request =
-        Request { size: manifest.header.size, policy, prefer: Vec::new(), avoid: avoid.to_vec() };
+    // Whatever strategy placed it, the fewest bytes are now the likeliest to fit.
+    let request = Request {
+        strategy: Strategy::Auto,
+        producer: None,
+        avoid: avoid.to_vec(),
+        ..Request::again(manifest)
+    };
     let plan = place(&request, fleet, rng).ok()?;
     let risk = |layouts: &[Layout]| 1.0 - object_reliability(layouts, fleet).get();
     let is_worth_it = !plan.short || risk(std::slice::from_ref(&plan.layout)) * 2.0 < risk(best);
-    let change = |(part, index): (&Part, u32)| {
-        let same_code = part.shape.need() == plan.layout.need;
-        let kept: Vec<_> = part
-            .groups
-            .iter()
-            .filter(|group| {
-                same_code && counts(group, fleet) && plan.layout.shares.contains(&group.share())
-            })
-            .collect();
-        let missing = plan
-            .layout
-            .shares
-            .iter()
-            .filter(|share| kept.iter().all(|group| group.share() != **share));
-        let add = Layout { need: plan.layout.need, shares: missing.copied().collect() };
-        (!add.shares.is_empty() || kept.len() < part.groups.len()).then(|| Change {
-            index,
-            add,
-            keep: kept.iter().map(|group| group.id).collect(),
-        })
-    };
     is_worth_it.then(|| Remedy {
-        changes: manifest.parts.iter().zip(0..).filter_map(change).collect(),
+        changes: changes_towards(manifest, &plan.layout, fleet),
         suffices: !plan.short,
     })
+}
+
+/// Puts every part on the holders of `layout`. One that has a group of the same code keeps it.
+pub(crate) fn changes_towards(manifest: &Manifest, layout: &Layout, fleet: &Fleet) -> Vec<Change> {
+    let change = |(part, index): (&Part, u32)| {
+        let mut wanted = layout.shares.clone();
+        let mut kept: Vec<&Group> = Vec::new();
+        for group in part
+            .groups
+            .iter()
+            .filter(|group| part.shape.need() == layout.need && counts(group, fleet))
+        {
+            let holds = wanted.iter().position(|share| share.holder == group.holder);
+            let has = wanted.iter().position(|share| share.fragments == group.fragments);
+            // The holder that was to have these fragments takes the keeper's instead.
+            if let Some((holds, has)) = holds.zip(has).filter(|&(holds, has)| {
+                wanted[holds].fragments.count() == wanted[has].fragments.count()
+            }) {
+                wanted[has].fragments = wanted[holds].fragments;
+                wanted.remove(holds);
+                kept.push(group);
+            }
+        }
+        let keep: Vec<_> = kept.iter().map(|group| group.id).collect();
+        (!wanted.is_empty() || keep.len() < part.groups.len()).then_some(Change {
+            index,
+            add: Layout { need: layout.need, shares: wanted },
+            keep,
+            extra: false,
+        })
+    };
+    manifest.parts.iter().zip(0..).filter_map(change).collect()
+}
+
+/// Writes the groups that a quorum write left owed: each once its holder `is_idle`, or all if
+/// `is_due`, or if another group is lost. `None` if nothing is owed.
+///
+/// A debt that its holder cannot take by then is dropped, and repair finds another holder.
+pub fn plan_payment(
+    manifest: &Manifest,
+    is_due: bool,
+    is_idle: impl Fn(&Peer) -> bool,
+    avoid: &[PeerId],
+    fleet: &Fleet,
+) -> Option<Vec<Change>> {
+    let is_owed = |group: &Group| group.state == GroupState::Owed;
+    let change = |(part, index): (&Part, u32)| {
+        let is_due = is_due || part.written().any(|group| !counts(group, fleet));
+        let taker = |group: &Group| {
+            fleet
+                .counted(group.holder)
+                .filter(|peer| !avoid.contains(&peer.id))
+                .filter(|peer| peer.takes(part.shape.group_bytes(group.fragments.count())))
+        };
+        let is_paid = |group: &Group| {
+            is_owed(group) && taker(group).is_some_and(|peer| is_due || is_idle(peer))
+        };
+        let is_dropped =
+            |group: &Group| is_owed(group) && (is_due || fleet.counted(group.holder).is_none());
+        let keep: Vec<_> = part
+            .groups
+            .iter()
+            .filter(|group| !is_paid(group) && !is_dropped(group))
+            .map(|group| group.id)
+            .collect();
+        let add = Layout {
+            need: part.shape.need(),
+            shares: part.groups.iter().filter(|group| is_paid(group)).map(Group::share).collect(),
+        };
+        (keep.len() < part.groups.len()).then_some(Change { index, add, keep, extra: false })
+    };
+    manifest
+        .parts
+        .iter()
+        .flat_map(|part| &part.groups)
+        .any(is_owed)
+        .then(|| manifest.parts.iter().zip(0..).filter_map(change).collect())
 }
 
 /// Moves an object's groups from one holder to another, if it is then no less safe than it must be.
@@ -163,13 +234,17 @@ pub fn plan_move(
     to: PeerId,
     fleet: &Fleet,
 ) -> Option<Vec<Change>> {
-    let newcomer = fleet.get(to)?;
+    // Its holders follow from its popularity, which would only bring it back.
+    let newcomer = fleet.get(to).filter(|_| manifest.header.strategy != Strategy::VirtualSpace)?;
     let (mut changes, mut layouts, mut bytes) = (Vec::new(), Vec::new(), 0);
     for (part, index) in manifest.parts.iter().zip(0..) {
         let (moved, kept): (Vec<&Group>, Vec<&Group>) =
             part.groups.iter().partition(|group| group.holder == from);
         let mut layout = part.layout();
         if let [moved] = moved[..] {
+            if moved.state != GroupState::Whole {
+                return None;
+            }
             if kept.iter().any(|group| {
                 fleet.get(group.holder).is_none_or(|peer| peer.domain == newcomer.domain)
             }) {
@@ -185,7 +260,12 @@ pub fn plan_move(
                 need: layout.need,
                 shares: vec![Share { holder: to, fragments: moved.fragments }],
             };
-            changes.push(Change { index, add, keep: kept.iter().map(|group| group.id).collect() });
+            changes.push(Change {
+                index,
+                add,
+                keep: kept.iter().map(|group| group.id).collect(),
+                extra: false,
+            });
         }
         layouts.push(layout);
     }
@@ -204,4 +284,8 @@ pub fn distinct_layouts(parts: &[Part]) -> BTreeMap<Layout, u64> {
 
 fn counts(group: &Group, fleet: &Fleet) -> bool {
     group.state == GroupState::Whole && fleet.counted(group.holder).is_some()
+}
+
+fn is_spare(group: &Group, fleet: &Fleet) -> bool {
+    group.state == GroupState::Extra && fleet.counted(group.holder).is_some()
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use rand::{Rng, RngExt};
 use strew_protocol::Fragments;
 
 /// A group that a reader could ask for.
@@ -31,6 +32,18 @@ pub fn join_shortest_queues(sources: &[Source], need: u8, mut have: u128) -> Opt
         }
     }
     (have.count_ones() >= need.into()).then_some(chosen)
+}
+
+/// The baseline: as [`join_shortest_queues`], with every source as likely as the next.
+pub fn choose_at_random(
+    sources: &[Source],
+    need: u8,
+    have: u128,
+    rng: &mut impl Rng,
+) -> Option<Vec<usize>> {
+    let drawn =
+        sources.iter().map(|source| Source { wait: Duration::from_nanos(rng.random()), ..*source });
+    join_shortest_queues(&drawn.collect::<Vec<_>>(), need, have)
 }
 
 #[cfg(test)]

@@ -9,10 +9,10 @@ use proptest::test_runner::RngSeed;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use strew_placement::{
-    Availability, Domain, Fleet, Peer, Request, complete, layout_reliability, meets_policy,
-    object_reliability, place,
+    Availability, Delays, Domain, Fleet, Map, Peer, Request, complete, layout_reliability,
+    meets_policy, object_reliability, place,
 };
-use strew_protocol::{Code, Fragments, Layout, PeerId, Policy, Reliability, Role, Share};
+use strew_protocol::{Code, Fragments, Layout, Location, PeerId, Policy, Reliability, Role, Share};
 
 const MIB: u64 = 1 << 20;
 
@@ -102,7 +102,7 @@ fn assert_within_limits(layout: &Layout, new: &[Share], size: u64, fleet: &Fleet
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(3), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(3), cases: 1500, failure_persistence: None, ..Default::default() })]
 
     #[test]
     fn reliability_is_exact_for_a_part(fleet in fleets(), layout in layouts()) {
@@ -117,8 +117,19 @@ proptest! {
     }
 
     #[test]
-    fn placement_keeps_every_limit(fleet in fleets(), policy in policies(), size in 0..4 * MIB, seed: u64) {
-        let request = Request { size, policy, avoid: vec![PeerId(0)], ..Request::default() };
+    fn no_strategy_breaks_a_limit(
+        fleet in fleets(),
+        policy in policies(),
+        strategy in prop::sample::select(strew_protocol::Strategy::ALL),
+        (size, group, seed) in (0..4 * MIB, 1..4_u8, any::<u64>()),
+        parties in prop::collection::vec((0..9_u64).prop_map(PeerId), 0..5),
+        delays in prop::collection::vec((0..8_usize, 0..8_usize, 0.0..200.0_f32), 0..20),
+    ) {
+        let ids: Vec<_> = fleet.peers().iter().map(|peer| peer.id).collect();
+        let locations = ids.iter().map(|id| Location::new(id.0 as f64 * 20.0, 180.0).ok()).collect();
+        let fleet = fleet.with_map(Map::new(ids, Delays::from_measurements(locations, delays), None).into());
+        let (producer, consumers) = (parties.first().copied(), parties.iter().skip(1).copied().collect());
+        let request = Request { key: seed, size, policy, strategy, group, producer, consumers, avoid: vec![PeerId(0)], ..Request::default() };
         if let Ok(plan) = place(&request, &fleet, &mut StdRng::seed_from_u64(seed)) {
             assert_within_limits(&plan.layout, &plan.layout.shares, size, &fleet);
             prop_assert!(plan.layout.holders().all(|holder| holder != PeerId(0)));

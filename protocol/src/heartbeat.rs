@@ -2,7 +2,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, Version};
+use crate::{Epoch, PeerId, Version};
 
 /// What each peer tells its zone's managers, every second.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -10,8 +10,11 @@ pub struct Heartbeat {
     pub used: u64,
     /// The bytes that it can still take, which a filling disk may hold below its capacity.
     pub room: u64,
-    /// Requests that are waiting for its disk.
-    pub queue: u32,
+    pub load: Load,
+    /// The most bytes a second that it has been seen to store and serve.
+    pub peak_traffic: u64,
+    /// A few of its round trips to other peers, in microseconds.
+    pub round_trips: Vec<(PeerId, u32)>,
     pub uptime_s: u64,
     pub clock_ms: u64,
     /// The incarnation of its catalog, if it has one.
@@ -21,6 +24,19 @@ pub struct Heartbeat {
     pub seats: (Epoch, u64),
     /// Sets this heartbeat apart from every other.
     pub nonce: u32,
+}
+
+/// How hard a peer's machine is working.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Load {
+    /// Percent of its processors' time.
+    pub cpu: u8,
+    /// Percent of its memory.
+    pub memory: u8,
+    /// Bytes a second that it is storing and serving.
+    pub traffic: u64,
+    /// Requests that are waiting for its disk.
+    pub queue: u32,
 }
 
 /// How a peer looks to its zone's managers.

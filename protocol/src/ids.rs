@@ -48,7 +48,9 @@ impl Run {
 }
 
 /// Names one write. A retry with the same id is the same write.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 #[serde(from = "(PeerId, Run, u64)", into = "(PeerId, Run, u64)")]
 pub struct WriteId {
     pub peer: PeerId,

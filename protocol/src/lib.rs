@@ -12,26 +12,30 @@ pub mod limits;
 pub mod report;
 pub mod typed;
 
+mod choices;
 mod error;
 mod heartbeat;
 mod ids;
 mod invite;
+mod location;
 mod manifest;
 mod names;
 mod policy;
 mod registry;
 mod shape;
 
+pub use choices::{Ack, ReadPolicy, Role, Strategy};
 pub use error::{Error, ErrorKind, Result};
-pub use heartbeat::{Heartbeat, PeerState};
+pub use heartbeat::{Heartbeat, Load, PeerState};
 pub use ids::{
     Digest, Epoch, GroupId, PeerId, PublicKey, Run, SeatId, Signature, Version, WriteId,
 };
 pub use invite::Invite;
+pub use location::Location;
 pub use manifest::{Group, GroupState, Header, Label, Layout, Manifest, Metadata, Part, Share};
 pub use names::{Address, BucketName, Key, Name, ObjectName, printable};
 pub use policy::{Code, Policy, Reliability};
 pub use registry::{
-    BucketRecord, Downtime, Member, Profile, Registry, Rights, Role, Seats, Signed, Standing,
+    BucketRecord, Downtime, Member, Profile, Registry, Rights, Seats, Signed, Standing,
 };
 pub use shape::{Fragments, Shape};

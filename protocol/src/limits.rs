@@ -50,5 +50,7 @@ pub const MAX_STRANGER_BYTES: usize = 8 * KIB;
 pub const MAX_PAGE_ROWS: usize = 1000;
 /// The most groups that one call asks or tells about.
 pub const MAX_BATCH_GROUPS: usize = 256;
+/// The most pairs of a group and a reader that a holder counts between two reports.
+pub const MAX_READINGS: usize = 2048;
 /// The most writes that one peer has under way.
 pub const MAX_OPEN_WRITES: usize = 512;

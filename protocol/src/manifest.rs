@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use crate::encoding::is_default;
 use crate::limits::{MAX_METADATA_BYTES, MAX_OBJECT_BYTES};
 use crate::{
-    Digest, Epoch, Error, Fragments, GroupId, ObjectName, PeerId, Policy, Result, Shape, Version,
-    WriteId,
+    Digest, Epoch, Error, Fragments, GroupId, ObjectName, PeerId, Policy, Result, Shape, Strategy,
+    Version, WriteId,
 };
 
 /// An object as the catalog knows it.
@@ -28,7 +28,7 @@ impl Manifest {
 }
 
 /// What is true of an object as a whole.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Header {
     pub write: WriteId,
     /// Zero until the write is committed.
@@ -43,6 +43,8 @@ pub struct Header {
     pub meta: Metadata,
     #[serde(default, skip_serializing_if = "is_default")]
     pub policy: Policy,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub strategy: Strategy,
 }
 
 /// A user's names and values for an object, 8 KiB at most.
@@ -92,7 +94,12 @@ impl Part {
 
     /// The fragment bytes on all holders.
     pub fn stored_bytes(&self) -> u64 {
-        self.groups.iter().map(|group| self.shape.group_bytes(group.fragments.count())).sum()
+        self.written().map(|group| self.shape.group_bytes(group.fragments.count())).sum()
+    }
+
+    /// The groups that their holders were given, whatever has become of them.
+    pub fn written(&self) -> impl Iterator<Item = &Group> {
+        self.groups.iter().filter(|group| group.state != GroupState::Owed)
     }
 
     /// The group with this id.
@@ -129,6 +136,10 @@ pub enum GroupState {
     /// Its holder found it altered or missing. It stays listed, since its other stripes may be
     /// needed to mend the part.
     Damaged,
+    /// A whole replica for a hot part's readers. It may go at any time, so it does not count.
+    Extra,
+    /// A quorum write has not written it yet.
+    Owed,
 }
 
 /// Who holds, or is to hold, which fragments of a part.

@@ -170,6 +170,16 @@ impl Policy {
             .note(format!("ask for 1 to {MAX_REPLICAS}")))
     }
 
+    /// Checks how many fragments of each stripe one holder is to take.
+    pub fn check_group(self, fragments: u8) -> Result<u8> {
+        let most = self.code().map_or(MAX_FRAGMENTS, Code::data);
+        if (1..=most).contains(&fragments) {
+            return Ok(fragments);
+        }
+        Err(Error::invalid(format!("a holder cannot take {fragments} fragments of each stripe"))
+            .note(format!("give 1 to {most}: with {self}, {most} fragments rebuild a stripe, and more on one holder add nothing")))
+    }
+
     /// The reliability to reach, unless the policy fixes the layout instead.
     pub fn target(self) -> Option<Reliability> {
         match self {

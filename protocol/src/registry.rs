@@ -1,16 +1,13 @@
 use std::collections::BTreeMap;
-use std::fmt;
 use std::marker::PhantomData;
-use std::str::FromStr;
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::is_default;
-use crate::names::quoted;
 use crate::{
-    Address, BucketName, Epoch, Error, Name, PeerId, PublicKey, Reliability, Result, Signature,
+    Address, BucketName, Epoch, Location, Name, PeerId, PublicKey, Reliability, Role, Signature,
     Version,
 };
 
@@ -97,6 +94,8 @@ pub struct Profile {
     /// False if its capacity is zero.
     pub holds: bool,
     pub addresses: Vec<Address>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub location: Option<Location>,
 }
 
 /// What a member may do. Its invite fixes this for good.
@@ -116,44 +115,6 @@ pub enum Standing {
     Draining,
     /// Gone for good. The record stays, so that the identity never returns.
     Removed,
-}
-
-/// What kind of machine a peer is.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Role {
-    /// A small device. It manages only where a zone has too few other peers.
-    Terminal,
-    /// A gateway or a server on site.
-    #[default]
-    Edge,
-    /// A distant server: the last resort for data.
-    Cloud,
-}
-
-impl fmt::Display for Role {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Terminal => "terminal",
-            Self::Edge => "edge",
-            Self::Cloud => "cloud",
-        })
-    }
-}
-
-impl FromStr for Role {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let roles = [Self::Terminal, Self::Edge, Self::Cloud];
-        roles
-            .into_iter()
-            .find(|role| role.to_string().eq_ignore_ascii_case(text.trim()))
-            .ok_or_else(|| {
-                Error::invalid(format!("{} is not a role", quoted(text)))
-                    .note("use terminal, edge or cloud")
-            })
-    }
 }
 
 /// What the cluster knows of a bucket.

@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BucketName, Key, Metadata, Name, PeerState, Policy, Reliability, Role, Version};
+use crate::{
+    BucketName, Key, Load, Location, Metadata, Name, PeerState, Policy, Reliability, Role,
+    Strategy, Version,
+};
 
 /// An object, and where it is kept.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -20,6 +23,7 @@ pub struct ObjectInfo {
     pub modified_ms: u64,
     pub meta: Metadata,
     pub policy: Policy,
+    pub strategy: Strategy,
     /// The reliability asked for, unless the policy fixes the layout instead.
     pub target: Option<Reliability>,
     /// The reliability of its whole groups on holders that are not down.
@@ -29,6 +33,9 @@ pub struct ObjectInfo {
     /// Its fragments' bytes on all holders.
     pub stored_bytes: u64,
     pub parts: Vec<PartInfo>,
+    /// Why it is kept as it is, in plain words, if that was asked for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub explanation: Vec<String>,
 }
 
 /// One part of an object.
@@ -38,6 +45,8 @@ pub struct PartInfo {
     /// How many fragments rebuild a stripe: 1 for replicas.
     pub need: u8,
     pub groups: Vec<GroupInfo>,
+    /// The groups that a quorum write has yet to make.
+    pub owed: Vec<GroupInfo>,
 }
 
 /// One holder's fragments of a part.
@@ -59,6 +68,9 @@ pub enum GroupHealth {
     /// Its holder is down or was removed.
     Down,
     Damaged,
+    /// A whole replica for its readers, beyond the target.
+    Extra,
+    Owed,
 }
 
 /// One line of a listing.
@@ -128,6 +140,12 @@ pub struct PeerStatus {
     pub used_bytes: u64,
     pub capacity_bytes: u64,
     pub addresses: Vec<String>,
+    pub location: Option<Location>,
+    /// Its place on the zone's plane of delays, in milliseconds.
+    pub coordinate: Option<[f64; 2]>,
+    /// Its mean round trip to the zone's other peers.
+    pub round_trip_ms: Option<f32>,
+    pub load: Load,
 }
 
 /// What a scrub found.

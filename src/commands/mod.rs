@@ -5,19 +5,23 @@ mod demo;
 mod fleet;
 mod get;
 mod objects;
+mod plan;
 mod put;
 mod run;
 mod status;
 
+pub use plan::plan;
 pub use run::run;
 use strew_node::{Bucket, Client, Error, Result};
 
 use crate::args::{Command, Global, Target};
 
-/// Runs any command but `run`.
+/// Runs any command but `run` and `plan`.
 pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
     match command {
-        Command::Run(_) => Err(Error::other("`run` handles its own signals, and is started apart")),
+        Command::Run(_) | Command::Plan(_) => {
+            Err(Error::other("`run` and `plan` see to their own signals, and are started apart"))
+        }
         Command::Demo(demo) => demo::demo(global, demo).await,
         Command::Invite(invite) => status::invite(global, invite).await,
         Command::Status => status::status(global).await,
@@ -27,6 +31,7 @@ pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
         Command::Meta(meta) => objects::meta(global, meta).await,
         Command::Ls(ls) => objects::ls(global, ls).await,
         Command::Rm(rm) => objects::rm(global, rm).await,
+
         Command::Scrub => fleet::scrub(global).await,
         Command::Drain(drain) => fleet::drain(global, drain).await,
         Command::Remove(remove) => fleet::remove(global, remove).await,

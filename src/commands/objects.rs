@@ -2,15 +2,16 @@
 
 use futures::{StreamExt, TryStreamExt, future};
 use indicatif::ProgressBar;
-use strew_node::{Error, GroupHealth, ObjectInfo, PartInfo, Result, printable};
+use strew_node::{Error, GroupHealth, GroupInfo, ObjectInfo, PartInfo, Result, printable};
 
 use super::{attach, batch, bucket};
 use crate::args::{Global, Ls, Meta, Rm, Stat};
 use crate::output;
 
-pub async fn stat(global: &Global, Stat { target }: Stat) -> Result<()> {
+pub async fn stat(global: &Global, Stat { target, explain }: Stat) -> Result<()> {
     let key = target.key()?;
-    let info = bucket(global, &target).await?.stat(key).await?;
+    let bucket = bucket(global, &target).await?;
+    let info = if explain { bucket.explain(key).await? } else { bucket.stat(key).await? };
     if global.json { output::json(&info) } else { output::line(describe(&info)) }
 }
 
@@ -100,17 +101,27 @@ pub fn layout(info: &ObjectInfo) -> String {
 }
 
 fn part_layout(part: &PartInfo) -> String {
-    let fragments: u64 = part.groups.iter().map(|group| u64::from(group.fragments)).sum();
-    match part.need {
-        1 => output::count(fragments, "replica"),
-        need => format!("{need}+{} code", fragments.saturating_sub(need.into())),
+    let fragments = |groups: &[GroupInfo]| {
+        groups
+            .iter()
+            .filter(|group| group.state != GroupHealth::Extra)
+            .map(|group| u64::from(group.fragments))
+            .sum::<u64>()
+    };
+    let layout = output::layout(part.need, fragments(&part.groups) + fragments(&part.owed));
+    if part.owed.is_empty() {
+        layout
+    } else {
+        format!("{layout} with {} owed", fragments(&part.owed))
     }
 }
 
 pub fn holders(part: &PartInfo) -> String {
-    let names = part.groups.iter().map(|group| match group.state {
+    let names = part.groups.iter().chain(&part.owed).map(|group| match group.state {
         GroupHealth::Down => format!("{} (down)", group.peer),
         GroupHealth::Damaged => format!("{} (damaged)", group.peer),
+        GroupHealth::Extra => format!("{} (extra)", group.peer),
+        GroupHealth::Owed => format!("{} (owed)", group.peer),
         _ => group.peer.clone(),
     });
     names.collect::<Vec<_>>().join(", ")
@@ -150,5 +161,8 @@ fn describe(info: &ObjectInfo) -> String {
         rows.push((label, format!("{} on {}", part_layout(&run[0]), holders(&run[0]))));
         first += run.len();
     }
-    output::columns(rows.into_iter().map(|(label, value)| vec![label, value]))
+    let table = output::columns(rows.into_iter().map(|(label, value)| vec![label, value]));
+    info.explanation.iter().enumerate().fold(table, |text, (at, line)| {
+        format!("{text}{}{line}", if at < 3 { "\n\n" } else { "\n" })
+    })
 }

@@ -42,7 +42,7 @@ pub async fn put(global: &Global, put: Put) -> Result<()> {
     let stored = request(&bucket, key, body, &put, &bar).await;
     bar.finish_and_clear();
     let info = stored?;
-    if info.under_target {
+    if is_short(&info) {
         warn_under_target(&format!("{}/{} is", info.bucket, info.key), &info);
     }
     match global.json {
@@ -64,6 +64,7 @@ fn request(bucket: &Bucket, key: &str, body: Body, put: &Put, bar: &ProgressBar)
     let request = bucket
         .put(key, body.inspect(move |chunk| bar.inc(chunk.len() as u64)))
         .policy(put.policy());
+    let request = request.strategy(put.strategy).group(put.group).ack(put.ack);
     let request = put.meta.iter().fold(request, |request, (name, value)| request.meta(name, value));
     match put.if_version {
         Some(version) => request.if_version(version),
@@ -100,7 +101,7 @@ async fn put_folder(global: &Global, put: &Put) -> Result<()> {
             let may_run = metadata.is_file() && metadata.permissions().mode() & 0o100 != 0;
             let info = if may_run { request.meta(EXECUTABLE, "true") } else { request }.await?;
             let size = info.size;
-            if info.under_target {
+            if is_short(&info) {
                 short.set(Some(info));
             }
             Ok(size)
@@ -111,6 +112,11 @@ async fn put_folder(global: &Global, put: &Put) -> Result<()> {
         warn_under_target("some objects are", &info);
     }
     tally.finish("stored", global.json)
+}
+
+/// Groups that are owed were asked for, and need no warning.
+fn is_short(info: &ObjectInfo) -> bool {
+    info.under_target && info.parts.iter().all(|part| part.owed.is_empty())
 }
 
 fn warn_under_target(subject: &str, info: &ObjectInfo) {

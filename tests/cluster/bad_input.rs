@@ -155,7 +155,7 @@ async fn options_come_from_the_file_then_variables_then_flags_and_are_remembered
     fs::write(&file, "role = \"hub\"").unwrap();
     refused_start(&mut peer, &["--init"])
         .await
-        .fails(2, &["strew.toml", "role", "terminal, edge or cloud"]);
+        .fails(2, &["strew.toml", "role", "terminal, edge, cloud"]);
 
     let text = "\u{feff}Capacity = \"10 MB\"\r\nrole = \"Terminal\"\r\ndomain = \"file\"\r\nreliability = \"50%\"\r\nno_mdns = true\r\n";
     fs::write(&file, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
@@ -181,7 +181,13 @@ async fn options_come_from_the_file_then_variables_then_flags_and_are_remembered
         .unwrap();
     assert_eq!(
         status.peers[0],
-        strew_node::PeerStatus { reliability: status.peers[0].reliability, ..described }
+        strew_node::PeerStatus {
+            reliability: status.peers[0].reliability,
+            load: status.peers[0].load,
+            coordinate: status.peers[0].coordinate,
+            round_trip_ms: status.peers[0].round_trip_ms,
+            ..described
+        }
     );
 }
 

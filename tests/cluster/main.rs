@@ -12,6 +12,7 @@ mod healing;
 mod layouts;
 mod library;
 mod objects;
+mod placement;
 mod recovery;
 mod scenarios;
 mod space;

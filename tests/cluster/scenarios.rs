@@ -97,3 +97,19 @@ fn every_shipped_scenario_reads_and_a_seed_fixes_its_faults() {
             .contains("no peer \"q\"")
     );
 }
+
+/// Their speed-ups are figures for a quiet machine, so here only what happens is checked.
+#[tokio::test(flavor = "multi_thread")]
+async fn the_placement_scenarios_keep_every_promise() {
+    let untimed = |name| {
+        let mut scenario = shipped(name);
+        scenario.assertions.faster.clear();
+        scenario
+    };
+    let [overloaded, hot, far] = ["overloaded-holder", "hot-object", "far-holder"].map(untimed);
+    let (overloaded, hot, _) =
+        tokio::join!(passes(&overloaded, 1), passes(&hot, 1), passes(&far, 1));
+    assert_eq!(hot.moved_bytes, 200 << 10, "the far reader got no replica");
+    let sent = &overloaded.peers.iter().find(|peer| peer.name == "holder3").unwrap().sent_bytes;
+    assert!(2 * sent["jsq"] < sent["random"], "{sent:?}");
+}

@@ -86,6 +86,7 @@ impl Impostor {
             reliability: Reliability::DEFAULT_PEER,
             holds: false,
             addresses: Vec::new(),
+            location: None,
         };
         let proof = sign(&invite_keys, "strew 1 applicant", &self.key()).signature;
         let application = Application {

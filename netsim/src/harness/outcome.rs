@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 use strew_node::Status;
 
+use super::scenario::{Faster, Percentile, Side};
 use super::schedule::Fault;
 use super::{Action, Answer, Operation, Rule, Scenario, Violation};
 
@@ -18,6 +19,7 @@ pub struct Outcome {
     pub passed: bool,
     pub violations: Vec<Violation>,
     pub workloads: Vec<WorkloadFigures>,
+    pub comparisons: Vec<Comparison>,
     pub faults: Vec<Fault>,
     /// The object bytes that repair moved.
     pub moved_bytes: u64,
@@ -30,6 +32,14 @@ pub struct WorkloadFigures {
     pub name: String,
     pub reads: Figures,
     pub writes: Figures,
+}
+
+/// What a `faster` assertion found.
+#[derive(Debug, Serialize)]
+pub struct Comparison {
+    pub what: String,
+    pub times: f64,
+    pub goal: f64,
 }
 
 /// Counts, and the times of the operations that were answered.
@@ -122,7 +132,8 @@ impl Outcome {
                 writes: Figures::of(own(false)),
             }
         };
-        let mut sent = BTreeMap::<String, BTreeMap<String, u64>>::new();
+        let mut sent: BTreeMap<String, BTreeMap<String, u64>> =
+            observed.peak_memory.keys().map(|name| (name.clone(), BTreeMap::new())).collect();
         for ((from, to), bytes) in observed.traffic.into_iter().filter(|&(_, bytes)| bytes > 0) {
             sent.entry(from).or_default().insert(to, bytes);
         }
@@ -134,6 +145,7 @@ impl Outcome {
             seed,
             duration_s: scenario.duration.0.as_secs_f64(),
             passed: false,
+            comparisons: Vec::new(),
             violations,
             workloads: scenario.workload.iter().enumerate().map(figures).collect(),
             faults: observed.faults,
@@ -148,6 +160,8 @@ impl Outcome {
                 .collect(),
             samples: observed.samples,
         };
+        outcome.comparisons =
+            scenario.assertions.faster.iter().map(|faster| outcome.compare(faster)).collect();
         outcome.violations.extend(outcome.failed_assertions(scenario));
         outcome.passed = outcome.violations.is_empty();
         outcome
@@ -170,6 +184,25 @@ impl Outcome {
         )
     }
 
+    /// A workload that was never answered is not fast.
+    fn compare(&self, faster: &Faster) -> Comparison {
+        let time = |name: &str| {
+            let workload = self.workloads.iter().find(|workload| workload.name == name)?;
+            let figures =
+                if matches!(faster.of, Side::Reads) { &workload.reads } else { &workload.writes };
+            if matches!(faster.at, Percentile::Median) { figures.median_ms } else { figures.p99_ms }
+        };
+        let (quick, slow) = time(&faster.workload).zip(time(&faster.than)).unwrap_or((1.0, 0.0));
+        let what = format!("{:?} of {:?}", faster.at, faster.of).to_lowercase();
+        let what = format!(
+            "{what}: {} {quick:.1} ms, {} {slow:.1} ms, {:.1} times as fast",
+            faster.workload,
+            faster.than,
+            slow / quick
+        );
+        Comparison { what, times: slow / quick, goal: faster.by }
+    }
+
     fn total(&self, count: fn(&Figures) -> usize) -> usize {
         self.workloads.iter().map(|workload| count(&workload.reads) + count(&workload.writes)).sum()
     }
@@ -179,7 +212,13 @@ impl Outcome {
         let unanswered = |side: fn(&WorkloadFigures) -> &Figures| {
             self.workloads.iter().map(side).map(|all| (all.failed + all.unknown) as u64).sum()
         };
+        let at_end = self.samples.iter().rfind(|sample| sample.at_s <= self.duration_s);
         let ceilings = [
+            (
+                "max_used_at_end",
+                at_end.map_or(u64::MAX, |sample| sample.used_bytes.values().sum()),
+                wanted.max_used_at_end.map(|most| most.0),
+            ),
             (
                 "max_failed_reads",
                 unanswered(|workload| &workload.reads),
@@ -205,11 +244,16 @@ impl Outcome {
             (self.total(|all| all.answered), wanted.min_operations.unwrap_or(1));
         let too_few =
             (answered < least).then_some(("min_operations", answered as u64, least as u64));
+        let too_slow =
+            self.comparisons.iter().filter(|found| found.times < found.goal).map(|found| {
+                Rule::Assertion.broken(format!("{}, and not {}", found.what, found.goal))
+            });
         passed_ceiling
             .chain(too_few)
             .map(|(name, seen, limit)| {
                 Rule::Assertion.broken(format!("{name} is {limit}, and the run had {seen}"))
             })
+            .chain(too_slow)
             .collect()
     }
 }

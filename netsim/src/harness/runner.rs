@@ -39,6 +39,7 @@ struct Board {
 pub async fn run(scenario: &Scenario, seed: u64, program: &Path, out: &Path) -> Result<Outcome> {
     let peers_folder = prepare(out, seed)?;
     let mut stage = Stage::set_up(scenario, seed, program, &peers_folder).await?;
+    sleep(scenario.warm_up.0).await;
     let scripts = scenario
         .workload
         .iter()

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, Serialize};
-use strew_node::{Error, Name, Policy, Result, printable};
+use strew_node::{Ack, Error, Name, Policy, Result, Strategy, printable};
 use strew_protocol::typed;
 
 use super::Shape;
@@ -50,6 +50,9 @@ pub struct Scenario {
     pub title: String,
     #[serde(default)]
     pub seed: u64,
+    /// How long the peers get to measure their links, before the preload.
+    #[serde(default)]
+    pub warm_up: Time,
     /// How long the workload and the faults go on. The calm phase follows.
     pub duration: Time,
     /// Options of `strew run`, for every peer.
@@ -105,6 +108,8 @@ pub struct Workload {
     /// A file with one key a line, which are used in that order.
     pub trace: Option<PathBuf>,
     pub policy: Keeping,
+    pub strategy: Strategy,
+    pub ack: Ack,
     /// Whether every key is written before the clock starts.
     pub preload: bool,
     pub from: Time,
@@ -181,6 +186,34 @@ pub struct Assertions {
     pub min_operations: Option<usize>,
     pub max_moved: Option<Size>,
     pub max_memory: Option<Size>,
+    /// The bytes on all peers as the duration ends.
+    pub max_used_at_end: Option<Size>,
+    pub faster: Vec<Faster>,
+}
+
+/// One workload must be this many times as fast as another, in the same run.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Faster {
+    pub workload: String,
+    pub than: String,
+    pub of: Side,
+    pub at: Percentile,
+    pub by: f64,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Side {
+    Reads,
+    Writes,
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Percentile {
+    Median,
+    P99,
 }
 
 impl Default for Workload {
@@ -196,6 +229,8 @@ impl Default for Workload {
             zipf: 0.0,
             trace: None,
             policy: Keeping::default(),
+            strategy: Strategy::default(),
+            ack: Ack::default(),
             preload: false,
             from: Time::default(),
             until: None,
@@ -310,6 +345,16 @@ impl Scenario {
                 !random.kinds.is_empty() && random.every.0 >= Duration::from_millis(100),
                 "random_faults needs some kinds, and every of 100ms or more",
             )?;
+        }
+        let workloads = || self.workload.iter().map(|workload| workload.name.as_str());
+        if let Some(name) = self
+            .assertions
+            .faster
+            .iter()
+            .flat_map(|faster| [&faster.workload, &faster.than])
+            .find(|name| workloads().all(|known| known != *name))
+        {
+            return Err(typed::unknown("workload", name, workloads()));
         }
         require(!self.workload.is_empty(), "there must be a [[workload]]")?;
         self.workload.iter().try_for_each(Workload::check)

@@ -151,7 +151,11 @@ async fn send(
         }
         Request::Delete => Ok((bytes, bucket.delete(key).await?)),
         Request::Put(workload, _, condition) => {
-            let put = bucket.put(key, bytes).policy(workload.policy.0);
+            let put = bucket
+                .put(key, bytes)
+                .policy(workload.policy.0)
+                .strategy(workload.strategy)
+                .ack(workload.ack);
             let put = match condition {
                 Some(Some((_, version))) => put.if_version(version),
                 Some(None) => put.if_absent(),

@@ -41,7 +41,12 @@ impl Bucket {
 
     /// Describes an object.
     pub async fn stat(&self, key: impl AsRef<str>) -> Result<ObjectInfo> {
-        self.client.ask(Stat { name: self.object(key)? }).await
+        self.client.ask(Stat { name: self.object(key)?, explain: false }).await
+    }
+
+    /// As [`Self::stat`], with [`ObjectInfo::explanation`] saying why this layout and these holders.
+    pub async fn explain(&self, key: impl AsRef<str>) -> Result<ObjectInfo> {
+        self.client.ask(Stat { name: self.object(key)?, explain: true }).await
     }
 
     /// Changes an object's metadata, and leaves its bytes and its version as they are.

@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use strew_protocol::{Error, Reliability, Result, Role};
+use strew_protocol::{Error, Location, ReadPolicy, Reliability, Result, Role};
 
 use super::Node;
 use crate::assemble::{self, Config};
@@ -10,8 +10,8 @@ use crate::net::listen_socket;
 
 /// Sets a peer up. [`Self::start`] reports the first option that was wrong.
 ///
-/// The name, role, domain, reliability, capacity and addresses are remembered in the folder, so a
-/// later start need not repeat them.
+/// The name, role, domain, reliability, capacity, location and addresses are remembered in the
+/// folder, so a later start need not repeat them.
 #[derive(Debug)]
 #[must_use]
 pub struct Builder {
@@ -35,6 +35,8 @@ impl Builder {
                 repair_after,
                 repair_rate: Some(20_000_000),
                 scrub_every,
+                heat_window: Duration::from_secs(60),
+                read_policy: ReadPolicy::Jsq,
                 volume: None,
             },
             mistake: None,
@@ -90,6 +92,31 @@ impl Builder {
     /// The most bytes to hold for the cluster. By default, four fifths of what the disk can offer.
     pub fn capacity(mut self, bytes: u64) -> Self {
         self.config.settings.capacity = Some(bytes);
+        self
+    }
+
+    /// Where this peer is, in degrees.
+    pub fn location(self, latitude: f64, longitude: f64) -> Self {
+        self.set(Location::new(latitude, longitude), |config, location| {
+            config.settings.location = Some(location)
+        })
+    }
+
+    /// Over how long reads are counted to tell what is hot: from 100 ms to a day, by default a minute.
+    ///
+    /// Give every peer the same.
+    pub fn heat_window(self, window: Duration) -> Self {
+        let is_in_range =
+            (Duration::from_millis(100)..=Duration::from_secs(86_400)).contains(&window);
+        let checked = is_in_range
+            .then_some(window)
+            .ok_or_else(|| Error::invalid("the heat window must be from 100 ms to a day"));
+        self.set(checked, |config, window| config.heat_window = window)
+    }
+
+    /// Which holders this peer reads from. By default, those with the shortest queues.
+    pub fn read_policy(mut self, policy: ReadPolicy) -> Self {
+        self.config.read_policy = policy;
         self
     }
 

@@ -9,7 +9,9 @@ use futures::future::BoxFuture;
 use strew_protocol::calls::control::{ByteRange, Delete, Get, NewInvite, Put, Remove, UpdateMeta};
 use strew_protocol::command::Condition;
 use strew_protocol::report::ObjectInfo;
-use strew_protocol::{Code, Error, ObjectName, Policy, Reliability, Result, Version};
+use strew_protocol::{
+    Ack, Code, Error, ObjectName, Policy, Reliability, Result, Strategy, Version,
+};
 
 use super::{Body, Client, Object};
 
@@ -38,6 +40,9 @@ pub struct PutRequest {
     name: Result<ObjectName>,
     body: Body,
     policy: Result<Policy>,
+    strategy: Strategy,
+    group: u8,
+    ack: Ack,
     meta: BTreeMap<String, String>,
     condition: Condition,
 }
@@ -50,6 +55,9 @@ impl PutRequest {
             name,
             body,
             policy: Ok(Policy::Default),
+            strategy: Strategy::Auto,
+            group: 1,
+            ack: Ack::Target,
             meta: BTreeMap::new(),
             condition: Condition::Always,
         }
@@ -78,6 +86,21 @@ impl PutRequest {
         }
     }
 
+    /// Chooses the holders by this method.
+    pub fn strategy(self, strategy: Strategy) -> Self {
+        Self { strategy, ..self }
+    }
+
+    /// Has each holder take this many fragments of each stripe, so that a wide code needs fewer peers.
+    pub fn group(self, fragments: u8) -> Self {
+        Self { group: fragments, ..self }
+    }
+
+    /// When to answer. By default, once the target is met on disk.
+    pub fn ack(self, ack: Ack) -> Self {
+        Self { ack, ..self }
+    }
+
     /// Adds a name and value to the object's metadata.
     pub fn meta(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.meta.insert(name.into(), value.into());
@@ -95,10 +118,14 @@ impl PutRequest {
     }
 
     async fn send(self) -> Result<ObjectInfo> {
+        let policy = self.policy?;
         let put = Put {
             name: self.name?,
             size: self.body.size,
-            policy: self.policy?,
+            policy,
+            strategy: self.strategy,
+            group: policy.check_group(self.group)?,
+            ack: self.ack,
             meta: self.meta.try_into()?,
             condition: self.condition,
         };

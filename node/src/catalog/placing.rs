@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use strew_placement::{Availability, Fleet, Peer, Refusal, Request, complete, place};
+use strew_placement::{Availability, Fleet, Peer, Refusal, Request, complete, hash, place};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Complete, Place, Placement};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
@@ -13,11 +13,28 @@ use super::Service;
 type Decision = Result<(Vec<Layout>, bool), Refusal>;
 
 impl Service {
-    pub(super) async fn place(self: Arc<Self>, _: PeerId, call: Place) -> Result<Placement, Fault> {
-        let Place { name, size, policy, prefer, avoid } = call;
-        let request = Request { size, policy, prefer, avoid };
+    pub(super) async fn place(
+        self: Arc<Self>,
+        writer: PeerId,
+        call: Place,
+    ) -> Result<Placement, Fault> {
+        let Place { name, size, policy, strategy, group, prefer, avoid } = call;
+        let (key, producer) = (hash(&name.to_string()), Some(writer));
+        let request = Request {
+            key,
+            size,
+            policy,
+            strategy,
+            group,
+            producer,
+            prefer,
+            avoid,
+            may_spread: true,
+            ..Request::default()
+        };
         let decide = |fleet: &Fleet| {
-            place(&request, fleet, &mut rand::rng()).map(|plan| (vec![plan.layout], plan.short))
+            let plan = place(&request, fleet, &mut rand::rng())?;
+            Ok((vec![nearest_first(plan.layout, writer, fleet)], plan.short))
         };
         self.decide(&name, policy, decide).await
     }
@@ -107,4 +124,18 @@ impl Service {
             Peer { availability: Availability::Open, room, ..peer }
         })
     }
+}
+
+/// Gives the first fragments to the holders nearest the writer, which a quorum write begins with.
+fn nearest_first(mut layout: Layout, writer: PeerId, fleet: &Fleet) -> Layout {
+    let delay = |holder: PeerId| {
+        fleet
+            .get(writer)
+            .zip(fleet.get(holder))
+            .map_or(0.0, |(writer, holder)| fleet.delay(writer, holder))
+    };
+    let mut holders: Vec<PeerId> = layout.holders().collect();
+    holders.sort_by(|&a, &b| delay(a).total_cmp(&delay(b)));
+    layout.shares.iter_mut().zip(holders).for_each(|(share, holder)| share.holder = holder);
+    layout
 }

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::control::{Buckets, Delete, Stat, UpdateMeta, Within};
-use strew_protocol::calls::leader::{List, Page};
+use strew_protocol::calls::leader::{List, Page, Survey};
 use strew_protocol::command::{Command, Condition, Rejection};
 use strew_protocol::report::{BucketInfo, ObjectInfo};
 use strew_protocol::{Error, ErrorKind, Metadata, PeerId, Version};
 
 use super::Operations;
 use crate::tasks::Deadline;
-use crate::transfer::refused_write;
+use crate::transfer::{holders_of, refused_write};
 
 impl Operations {
     pub(super) async fn stat(
@@ -21,7 +21,26 @@ impl Operations {
     ) -> Result<ObjectInfo, Fault> {
         let (name, deadline) = (&call.request.name, Deadline::after(call.timeout));
         let found = self.reader.look_up(name, deadline).await?;
-        Ok(self.reader.describe(name, &found, deadline).await)
+        let mut info = self.reader.describe(name, &found, deadline).await;
+        if call.request.explain {
+            let zone = self
+                .catalogs
+                .ask(&self.catalogs.home(&name.bucket, deadline).await?, &Survey {}, deadline)
+                .await?;
+            let registry = self.roster.registry();
+            let about = |holder| {
+                (
+                    registry.name_of(holder),
+                    zone.peers
+                        .iter()
+                        .find(|peer| peer.id == holder)
+                        .and_then(|peer| peer.round_trip_ms),
+                )
+            };
+            info.explanation =
+                strew_placement::explain(&found.manifest, &holders_of(&found, &registry), about);
+        }
+        Ok(info)
     }
 
     pub(super) async fn list(

@@ -7,13 +7,14 @@ mod file;
 mod incoming;
 mod lifecycle;
 mod open;
+mod readings;
 mod service;
 mod space;
 mod stock;
 mod tables;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use commit::Committer;
@@ -46,6 +47,8 @@ pub struct Groups {
     hints: stock::Hints,
     rebuilt: Arc<Notify>,
     queue: AtomicU32,
+    bytes_moved: AtomicU64,
+    pub readings: readings::Readings,
     /// Rung when there is something to ask the catalog.
     pub unsettled: Notify,
 }
@@ -69,19 +72,24 @@ impl Groups {
         self.queue.load(Ordering::Relaxed)
     }
 
+    /// Every byte that has been stored or served since the start.
+    pub fn bytes_moved(&self) -> u64 {
+        self.bytes_moved.load(Ordering::Relaxed)
+    }
+
     /// Sets room aside for a group that will come through [`Self::append`].
     pub async fn reserve(&self, id: GroupId, bytes: u64) -> Result<(), Fault> {
         self.incoming.begin(id, self.accounts.reserve(bytes)?).await
     }
 
     pub async fn append(&self, id: GroupId, offset: u64, bytes: Bytes) -> Result<(), Fault> {
-        let _queued = self.enqueue();
+        let _queued = self.enqueue(bytes.len());
         self.incoming.append(id, offset, bytes).await
     }
 
     /// Makes a group durable. `tail` is whatever of its content was not appended.
     pub async fn store(&self, id: GroupId, label: Label, tail: Bytes) -> Result<(), Fault> {
-        let _queued = self.enqueue();
+        let _queued = self.enqueue(tail.len());
         let record = Record { label, inline: false };
         let content_bytes = record
             .content_bytes(id)
@@ -112,7 +120,7 @@ impl Groups {
     }
 
     pub async fn read(&self, id: GroupId, offset: u64, count: usize) -> Result<Bytes, Fault> {
-        let _queued = self.enqueue();
+        let _queued = self.enqueue(count);
         if count > MAX_PAYLOAD_BYTES {
             return Err(Error::refused(format!(
                 "a read may ask for {MAX_PAYLOAD_BYTES} bytes at most"
@@ -140,7 +148,8 @@ impl Groups {
         drop(tokio::task::spawn_blocking(move || database.close()).await);
     }
 
-    fn enqueue(&self) -> Queued<'_> {
+    fn enqueue(&self, bytes: usize) -> Queued<'_> {
+        self.bytes_moved.fetch_add(bytes as u64, Ordering::Relaxed);
         self.queue.fetch_add(1, Ordering::Relaxed);
         Queued(&self.queue)
     }

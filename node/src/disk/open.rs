@@ -45,6 +45,8 @@ impl Groups {
             incoming: Incoming::new(volume.clone()),
             grace: Grace::new(run),
             queue: 0.into(),
+            bytes_moved: 0.into(),
+            readings: Default::default(),
             unsettled: Notify::new(),
             volume,
             ballast,

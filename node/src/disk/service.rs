@@ -68,11 +68,12 @@ impl Service {
 
     async fn read(
         self: Arc<Self>,
-        _: PeerId,
+        reader: PeerId,
         call: Read,
         _: Bytes,
     ) -> Result<(Queue, Bytes), Fault> {
         let bytes = self.groups.read(call.group, call.offset, call.bytes as usize).await?;
+        self.groups.readings.count(call.group, reader, bytes.len() as u64);
         Ok((Queue { waiting: self.groups.queue() }, bytes))
     }
 

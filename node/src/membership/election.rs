@@ -132,7 +132,16 @@ impl Election<'_> {
                 }
                 let uptime =
                     Duration::from_secs(sign.fresh().map_or(0, |heartbeat| heartbeat.uptime_s));
-                Candidate { peer, seated: is_in(voters, id), uptime, remoteness: None }
+                Candidate {
+                    peer,
+                    seated: is_in(voters, id),
+                    uptime,
+                    remoteness: self
+                        .liveness
+                        .map()
+                        .remoteness(id)
+                        .map(|ms| Duration::from_millis(ms as u64)),
+                }
             })
             .collect();
         // A learner that is copying the catalog is not passed over for one that would start again.

@@ -8,6 +8,8 @@ use strew_protocol::calls::peer::Ping;
 use strew_protocol::command::{Command, RegistryChange};
 use strew_protocol::{Heartbeat, PeerId, Profile};
 
+use super::load::LoadMeter;
+use super::sounding::Soundings;
 use super::{Liveness, Roster};
 use crate::catalog::{Catalogs, Seat};
 use crate::disk::Groups;
@@ -29,9 +31,11 @@ pub struct Pulse {
 
 impl Pulse {
     pub async fn run(self) {
-        let mut seats = self.roster.watch_seats();
+        let (mut seats, mut meter, soundings) =
+            (self.roster.watch_seats(), LoadMeter::new(), Arc::<Soundings>::default());
+        self.net.spawn(soundings.clone().run(self.net.clone(), self.roster.clone()));
         for beat in 0.. {
-            let heartbeat = self.heartbeat();
+            let heartbeat = self.heartbeat(&mut meter, &soundings);
             self.liveness.hear(self.roster.me(), heartbeat.clone());
             self.net.publish(heartbeat).await;
             self.peers_to_ping(beat).into_iter().for_each(|peer| self.net.tell(peer, Ping {}));
@@ -40,12 +44,14 @@ impl Pulse {
         }
     }
 
-    fn heartbeat(&self) -> Heartbeat {
+    fn heartbeat(&self, meter: &mut LoadMeter, soundings: &Soundings) -> Heartbeat {
         let space = self.groups.space();
         Heartbeat {
             used: space.used,
             room: space.room,
-            queue: self.groups.queue(),
+            load: meter.read(self.groups.bytes_moved(), self.groups.queue()),
+            peak_traffic: meter.peak_traffic(),
+            round_trips: soundings.next_report(),
             uptime_s: self.roster.uptime().as_secs(),
             clock_ms: clock_ms(),
             seat: self.seat.incarnation(),

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use strew_placement::{Availability, Fleet, Peer};
+use strew_placement::{Availability, Fleet, Map, Peer};
 use strew_protocol::{Heartbeat, Member, PeerId, PeerState, Standing};
 use tokio::sync::Notify;
 
 use super::Roster;
+use super::atlas::Atlas;
 use crate::tasks::clock_ms;
 
 const SUSPECT_AFTER: Duration = Duration::from_secs(3);
@@ -20,6 +21,7 @@ const TICK: Duration = Duration::from_millis(250);
 pub struct Liveness {
     roster: Arc<Roster>,
     peers: Mutex<HashMap<PeerId, Sign>>,
+    atlas: Atlas,
     /// Rung when a peer is first heard, or heard again after a silence.
     pub arrivals: Notify,
 }
@@ -61,18 +63,32 @@ impl Sign {
             PeerState::Down => Availability::Lost,
             _ => Availability::Closed,
         };
-        let (used, room) =
-            self.heartbeat.as_ref().map_or((0, 0), |heartbeat| (heartbeat.used, heartbeat.room));
-        Peer { availability, used, room, ..Peer::of(member) }
+        let Heartbeat { used, room, load, peak_traffic, .. } =
+            self.heartbeat.clone().unwrap_or_default();
+        // What it has been seen to do is only a floor under what its link can.
+        Peer {
+            availability,
+            used,
+            room,
+            load,
+            bandwidth: (peak_traffic > 12_500_000).then_some(peak_traffic),
+            ..Peer::of(member)
+        }
     }
 }
 
 impl Liveness {
     pub fn new(roster: Arc<Roster>) -> Arc<Self> {
-        Arc::new(Self { roster, peers: Mutex::default(), arrivals: Notify::new() })
+        Arc::new(Self {
+            roster,
+            peers: Mutex::default(),
+            atlas: Atlas::default(),
+            arrivals: Notify::new(),
+        })
     }
 
     pub fn hear(&self, peer: PeerId, heartbeat: Heartbeat) {
+        self.atlas.note(peer, &heartbeat.round_trips);
         let clock_lead_ms = heartbeat.clock_ms.wrapping_sub(clock_ms()) as i64;
         let sign = Sign { heartbeat: Some(heartbeat), silence: Duration::ZERO, clock_lead_ms };
         if self.peers.lock().insert(peer, sign).is_none_or(|before| before.fresh().is_none()) {
@@ -97,7 +113,14 @@ impl Liveness {
         let (registry, peers, unheard) =
             (self.roster.registry(), self.peers.lock(), Sign::default());
         let members = registry.in_zone(self.roster.zone());
-        members.map(|(id, member)| describe(peers.get(&id).unwrap_or(&unheard), member)).collect()
+        members
+            .map(|(id, member)| describe(peers.get(&id).unwrap_or(&unheard), member))
+            .collect::<Fleet>()
+            .with_map(self.map())
+    }
+
+    pub fn map(&self) -> Arc<Map> {
+        self.atlas.map()
     }
 
     pub fn fleet(&self) -> Fleet {
@@ -117,8 +140,12 @@ impl Liveness {
         clock_ms().saturating_add_signed(median)
     }
 
-    /// Counts silence from now on. It runs while this peer has a seat.
+    /// Counts silence from now on, and keeps the map. It runs while this peer has a seat.
     pub async fn listen(&self) {
+        tokio::join!(self.count_silence(), self.atlas.keep_current(&self.roster));
+    }
+
+    async fn count_silence(&self) {
         self.peers.lock().retain(|&peer, _| peer == self.roster.me());
         loop {
             tokio::time::sleep(TICK).await;

@@ -1,12 +1,15 @@
 //! Who is in the cluster, who is alive, and who manages.
 
+mod atlas;
 mod briefing;
 mod downtime;
 mod election;
 mod heartbeat;
 mod join;
 mod liveness;
+mod load;
 mod roster;
+mod sounding;
 
 use std::sync::Arc;
 use std::time::Duration;

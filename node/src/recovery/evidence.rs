@@ -121,7 +121,19 @@ impl Trace {
         };
         let groups: BTreeMap<_, _> = named
             .filter(stands)
-            .map(|group| (group.id, Group { state: GroupState::Whole, ..group.clone() }))
+            .map(|group| {
+                (
+                    group.id,
+                    Group {
+                        state: if group.state == GroupState::Damaged {
+                            GroupState::Whole
+                        } else {
+                            group.state
+                        },
+                        ..group.clone()
+                    },
+                )
+            })
             .collect();
         Part { shape, groups: groups.into_values().collect() }
     }

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use strew_protocol::limits::MAX_KEY_BYTES;
 use strew_protocol::report::{Doubt, DoubtKind, RecoveryReport};
 use strew_protocol::{
-    Epoch, GroupId, Manifest, ObjectName, PeerId, Registry, Run, Version, WriteId,
+    Epoch, GroupId, GroupState, Manifest, ObjectName, PeerId, Registry, Run, Version, WriteId,
 };
 
 use super::evidence::{Evidence, Trace, is_readable_from};
@@ -75,7 +75,8 @@ impl Merge<'_> {
         let copied = machine.manifest(name)?;
         let evidence = self.evidence(machine, name, copied.as_ref())?;
         let tombstone = self.said.get(&TOMBSTONES, name)?.unwrap_or_default();
-        let current = self.newest(name, &evidence, tombstone, copied.as_ref());
+        let mut current = self.newest(name, &evidence, tombstone, copied.as_ref());
+        keep_damage(current.as_mut(), copied.as_ref());
         let answered = &self.witnesses.answered;
         let readable = current
             .as_ref()
@@ -233,6 +234,18 @@ impl Merge<'_> {
                 kind,
                 kept_as,
             });
+        }
+    }
+}
+
+/// A label may be out of date about damage, but the catalog's copy is not.
+fn keep_damage(current: Option<&mut Manifest>, copied: Option<&Manifest>) {
+    let Some((current, copied)) = current.zip(copied) else { return };
+    for (part, before) in current.parts.iter_mut().zip(&copied.parts) {
+        for group in &mut part.groups {
+            if before.group(group.id).is_some_and(|was| was.state == GroupState::Damaged) {
+                group.state = GroupState::Damaged;
+            }
         }
     }
 }

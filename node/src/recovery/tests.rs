@@ -45,6 +45,7 @@ fn manifest(sequence: u64, version: u64) -> Manifest {
         blake3: None,
         meta,
         policy,
+        strategy: Default::default(),
     };
     let group = Group {
         id,

@@ -10,27 +10,28 @@ use strew_protocol::{
 /// Puts a manifest in a user's terms.
 pub fn describe(name: &ObjectName, found: &Found, registry: &Registry) -> ObjectInfo {
     let Manifest { header, parts } = &found.manifest;
-    let holders: BTreeSet<_> =
-        parts.iter().flat_map(|part| &part.groups).map(|group| group.holder).collect();
-    let standing =
-        holders.iter().filter(|&&holder| !found.absent.contains(&(holder, PeerState::Down)));
-    let members = standing.filter_map(|holder| registry.members.get(holder));
-    let fleet: Fleet =
-        members.filter(|member| member.standing != Standing::Removed).map(Peer::of).collect();
-
+    let fleet = holders_of(found, registry);
     let describe_group = |group: &Group| GroupInfo {
         peer: registry.name_of(group.holder),
         fragments: group.fragments.count(),
         state: match group.state {
             GroupState::Damaged => GroupHealth::Damaged,
-            GroupState::Whole if fleet.get(group.holder).is_none() => GroupHealth::Down,
+            GroupState::Owed => GroupHealth::Owed,
+            _ if fleet.get(group.holder).is_none() => GroupHealth::Down,
+            GroupState::Extra => GroupHealth::Extra,
             GroupState::Whole => GroupHealth::Whole,
         },
     };
     let describe_part = |part: &Part| PartInfo {
         size: part.shape.size(),
         need: part.shape.need(),
-        groups: part.groups.iter().map(describe_group).collect(),
+        groups: part.written().map(describe_group).collect(),
+        owed: part
+            .groups
+            .iter()
+            .filter(|group| group.state == GroupState::Owed)
+            .map(describe_group)
+            .collect(),
     };
     let mut layouts: Vec<_> = parts.iter().map(Part::layout).collect();
     layouts.dedup();
@@ -44,10 +45,28 @@ pub fn describe(name: &ObjectName, found: &Found, registry: &Registry) -> Object
         modified_ms: header.time_ms,
         meta: header.meta.clone(),
         policy: header.policy,
+        strategy: header.strategy,
         target: header.policy.target(),
         reliability: object_reliability(&layouts, &fleet),
         under_target: !meets_policy(&layouts, header.policy, &fleet),
         stored_bytes: parts.iter().map(Part::stored_bytes).sum(),
         parts: parts.iter().map(describe_part).collect(),
+        explanation: Vec::new(),
     }
+}
+
+/// An object's holders, without those that are down or removed.
+pub fn holders_of(found: &Found, registry: &Registry) -> Fleet {
+    let holders: BTreeSet<_> = found
+        .manifest
+        .parts
+        .iter()
+        .flat_map(|part| &part.groups)
+        .map(|group| group.holder)
+        .collect();
+    let standing =
+        holders.iter().filter(|&&holder| !found.absent.contains(&(holder, PeerState::Down)));
+    let members = standing.filter_map(|holder| registry.members.get(holder));
+
+    members.filter(|member| member.standing != Standing::Removed).map(Peer::of).collect()
 }

@@ -7,11 +7,12 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use strew_placement::{Source, join_shortest_queues};
+use strew_placement::{Source, choose_at_random, join_shortest_queues};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::holder::{Check, Read};
 use strew_protocol::{
-    BucketName, Digest, Error, Fragments, Group, GroupState, ObjectName, Part, PeerId, Result,
+    BucketName, Digest, Error, Fragments, Group, GroupState, ObjectName, Part, PeerId, ReadPolicy,
+    Result,
 };
 use tokio::sync::OnceCell;
 
@@ -30,6 +31,7 @@ pub struct PartReader {
     net: Arc<Net>,
     waits: Arc<Waits>,
     bucket: BucketName,
+    policy: ReadPolicy,
     part: Part,
     coder: OnceLock<Coder>,
     /// Each group's list of slice hashes, once it has been checked against the manifest.
@@ -54,17 +56,19 @@ impl Miss {
 
 impl PartReader {
     /// `absent` names the holders that are thought to be down.
-    pub fn new(reader: &Reader, name: &ObjectName, part: Part, absent: &[PeerId]) -> Self {
+    pub fn new(reader: &Reader, name: &ObjectName, mut part: Part, absent: &[PeerId]) -> Self {
+        part.groups.retain(|group| group.state != GroupState::Owed);
         let (net, waits, bucket) = (reader.net.clone(), reader.waits.clone(), name.bucket.clone());
         let doubted = part
             .groups
             .iter()
-            .map(|group| group.state != GroupState::Whole || absent.contains(&group.holder));
+            .map(|group| group.state == GroupState::Damaged || absent.contains(&group.holder));
         let hashes = part.groups.iter().map(|_| OnceCell::new()).collect();
         Self {
             net,
             waits,
             bucket,
+            policy: reader.policy,
             doubted: Mutex::new(doubted.collect()),
             hashes,
             coder: OnceLock::new(),
@@ -120,7 +124,7 @@ impl PartReader {
                         }
                     }
                 }
-                () = tokio::time::sleep_until(hedge_at), if !unasked.is_empty() => expected.clear(),
+                () = tokio::time::sleep_until(hedge_at), if !unasked.is_empty() && self.policy == ReadPolicy::Jsq => expected.clear(),
             }
         }
     }
@@ -144,8 +148,11 @@ impl PartReader {
         };
         let sources: Vec<Source> = unasked.iter().map(source).collect();
         // If even all the rest would not do without the late ones, any of them may still help.
-        let chosen = join_shortest_queues(&sources, shape.need(), hoped)
-            .unwrap_or_else(|| (0..sources.len()).collect());
+        let chosen = match self.policy {
+            ReadPolicy::Jsq => join_shortest_queues(&sources, shape.need(), hoped),
+            ReadPolicy::Random => choose_at_random(&sources, shape.need(), hoped, &mut rand::rng()),
+        };
+        let chosen = chosen.unwrap_or_else(|| (0..sources.len()).collect());
         let chosen: Vec<usize> = chosen.into_iter().map(|position| unasked[position]).collect();
         unasked.retain(|at| !chosen.contains(at));
         chosen

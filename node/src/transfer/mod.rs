@@ -13,7 +13,7 @@ mod write;
 
 use bytes::Bytes;
 pub use coding::{Coder, Kernel};
-pub use describe::describe;
+pub use describe::{describe, holders_of};
 use futures::stream::BoxStream;
 pub use read::Reader;
 use strew_protocol::Result;

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use strew_placement::MIN_CODED_BYTES;
 use strew_protocol::calls::Call;
 use strew_protocol::calls::leader::{Complete, Place, Placement};
-use strew_protocol::limits::KIB;
 use strew_protocol::{
-    BucketName, Epoch, Error, ErrorKind, Layout, Name, ObjectName, PeerId, Policy, Result,
+    Ack, BucketName, Epoch, Error, ErrorKind, Layout, Name, ObjectName, PeerId, Policy, Result,
+    Share, Strategy,
 };
 use tokio::time::Instant;
 
@@ -17,8 +18,6 @@ use super::Reader;
 use super::upload::{Courier, Failure};
 use crate::tasks::Deadline;
 
-/// Objects below this size are all replicated alike, so they can share a placement.
-const SHARED_BELOW_BYTES: u64 = 256 * KIB as u64;
 /// Brief and few enough that load still spreads, and that a lost holder is soon dropped.
 const SHARED_FOR: Duration = Duration::from_secs(1);
 const SHARED_USES: u32 = 64;
@@ -66,12 +65,23 @@ impl SharedPlacements {
     }
 }
 
+/// How a writer wants its object kept.
+#[derive(Clone, Copy)]
+pub struct Wishes {
+    pub policy: Policy,
+    pub strategy: Strategy,
+    pub group: u8,
+    pub ack: Ack,
+}
+
 pub struct Placer {
     reader: Reader,
     shared: Arc<SharedPlacements>,
     zone: Name,
     name: ObjectName,
-    policy: Policy,
+    wishes: Wishes,
+    /// What a quorum write leaves out of the last layout.
+    pub owed: Vec<Share>,
     failures: BTreeMap<PeerId, Failure>,
     patient: bool,
     /// Of the first placement. All of a write's groups belong to one epoch.
@@ -86,7 +96,7 @@ impl Placer {
         shared: Arc<SharedPlacements>,
         zone: Name,
         name: ObjectName,
-        policy: Policy,
+        wishes: Wishes,
     ) -> Self {
         let failures =
             reader.waits.stragglers().into_iter().map(|holder| (holder, Failure::Slow)).collect();
@@ -95,7 +105,8 @@ impl Placer {
             shared,
             zone,
             name,
-            policy,
+            wishes,
+            owed: Vec::new(),
             failures,
             patient: false,
             epoch: None,
@@ -137,9 +148,11 @@ impl Placer {
         prefer: Option<&Layout>,
         deadline: Deadline,
     ) -> Result<Layout> {
-        let shareable = size < SHARED_BELOW_BYTES && prefer.is_none();
+        let Wishes { policy, strategy, group, ack } = self.wishes;
+        let shareable =
+            size < MIN_CODED_BYTES && prefer.is_none() && strategy == Strategy::Auto && group <= 1;
         let placement =
-            match shareable.then(|| self.shared.take(&self.name.bucket, self.policy)).flatten() {
+            match shareable.then(|| self.shared.take(&self.name.bucket, policy)).flatten() {
                 Some(placement)
                     if placement
                         .layouts
@@ -150,7 +163,7 @@ impl Placer {
                     placement
                 }
                 _ => {
-                    let (name, policy) = (self.name.clone(), self.policy);
+                    let name = self.name.clone();
                     let prefer: Vec<_> = prefer.into_iter().flat_map(Layout::holders).collect();
                     let placement = self
                         .ask(
@@ -158,6 +171,8 @@ impl Placer {
                                 name: name.clone(),
                                 size,
                                 policy,
+                                strategy,
+                                group,
                                 prefer: prefer.clone(),
                                 avoid,
                             },
@@ -165,13 +180,17 @@ impl Placer {
                         )
                         .await?;
                     if shareable && !placement.short {
-                        self.shared.keep(&self.name.bucket, self.policy, &placement);
+                        self.shared.keep(&self.name.bucket, policy, &placement);
                     }
                     placement
                 }
             };
         let layout = self.accept(placement, deadline).await?.pop().filter(Layout::is_readable);
-        layout.ok_or_else(|| Error::other("the leader gave a layout that could not be read back"))
+        let mut layout = layout
+            .ok_or_else(|| Error::other("the leader gave a layout that could not be read back"))?;
+        self.owed =
+            if ack == Ack::Quorum { layout.shares.split_off(quorum(&layout)) } else { Vec::new() };
+        Ok(layout)
     }
 
     /// The layouts, with shares added at their ends so that the object meets its policy.
@@ -180,7 +199,7 @@ impl Placer {
         layouts: &[(Layout, u64)],
         deadline: Deadline,
     ) -> Result<Vec<Layout>> {
-        let (name, policy) = (self.name.clone(), self.policy);
+        let (name, policy) = (self.name.clone(), self.wishes.policy);
         let placement = self
             .ask(
                 |avoid| Complete { name: name.clone(), layouts: layouts.to_vec(), policy, avoid },
@@ -258,5 +277,39 @@ impl Placer {
             .ask(&self.zone, &call(Vec::new()), Deadline::after(Duration::ZERO))
             .await
             .is_ok()
+    }
+}
+
+/// How many of the first holders make a majority of the replicas, or can lose any one of them and still be read.
+fn quorum(layout: &Layout) -> usize {
+    let (holders, mut fragments, mut largest) = (layout.shares.len(), 0, 0);
+    let has_one_to_spare = |share: &Share| {
+        fragments += u32::from(share.fragments.count());
+        largest = largest.max(u32::from(share.fragments.count()));
+        fragments - largest >= layout.need.into()
+    };
+    if layout.need == 1 {
+        holders / 2 + 1
+    } else {
+        layout.shares.iter().position(has_one_to_spare).map_or(holders, |last| last + 1)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use strew_protocol::Fragments;
+
+    use super::*;
+
+    #[test]
+    fn a_quorum_outlives_any_one_of_its_holders() {
+        let of = |need, holders, group| {
+            let share = |at: u8| Share {
+                holder: PeerId(at.into()),
+                fragments: Fragments::new(at * group, group).unwrap(),
+            };
+            quorum(&Layout { need, shares: (0..holders).map(share).collect() })
+        };
+        assert_eq!([of(1, 5, 1), of(4, 7, 1), of(3, 4, 2), of(4, 4, 1)], [3, 5, 3, 4]);
     }
 }

@@ -11,7 +11,7 @@ use strew_protocol::calls::control::{Get, Opened};
 use strew_protocol::calls::holder::Renew;
 use strew_protocol::calls::leader::{Found, Lookup};
 use strew_protocol::report::ObjectInfo;
-use strew_protocol::{Error, ErrorKind, ObjectName, Part, PeerId, Result};
+use strew_protocol::{Error, ErrorKind, ObjectName, Part, PeerId, ReadPolicy, Result};
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -32,6 +32,7 @@ pub struct Reader {
     pub net: Arc<Net>,
     pub catalogs: Arc<Catalogs>,
     pub waits: Arc<Waits>,
+    pub policy: ReadPolicy,
 }
 
 impl Reader {

@@ -11,13 +11,13 @@ use strew_protocol::command::{Command, Condition, Put, Rejection};
 use strew_protocol::limits::{MAX_OBJECT_BYTES, MAX_OBJECT_GROUPS, MAX_PART_BYTES};
 use strew_protocol::report::ObjectInfo;
 use strew_protocol::{
-    Digest, Error, ErrorKind, Header, Label, Layout, Manifest, ObjectName, Part, Result, Share,
-    Version,
+    Digest, Error, ErrorKind, Group, GroupState, Header, Label, Layout, Manifest, ObjectName, Part,
+    Result, Share, Version,
 };
 
 use super::herald::Herald;
 use super::input::Input;
-use super::placer::{Placer, SharedPlacements};
+use super::placer::{Placer, SharedPlacements, Wishes};
 use super::upload::{Courier, Delivered, Upload};
 use super::{ByteStream, Reader};
 use crate::catalog::{OpenWrite, rejected};
@@ -42,7 +42,7 @@ impl Writer {
         bytes: ByteStream,
         timeout: Duration,
     ) -> Result<ObjectInfo> {
-        let control::Put { name, size, policy, meta, condition } = put;
+        let control::Put { name, size, policy, strategy, group, ack, meta, condition } = put;
         check_size(&name, size.unwrap_or(0), 0)?;
         let mut input = Input::new(bytes);
         let is_small = input.peek(READ_AHEAD_BYTES + 1).await? <= READ_AHEAD_BYTES;
@@ -61,13 +61,14 @@ impl Writer {
             blake3: None,
             meta,
             policy,
+            strategy,
         };
         let placer = Placer::new(
             self.reader.clone(),
             self.shared.clone(),
             zone.clone(),
             name.clone(),
-            policy,
+            Wishes { policy, strategy, group, ack },
         );
         let mut draft = Draft {
             reader: &self.reader,
@@ -87,8 +88,12 @@ impl Writer {
 
         let Draft { header, parts, placer, .. } = draft;
         let mut manifest = Manifest { header, parts };
-        let put =
-            Put { name: name.clone(), manifest: manifest.clone(), condition, short: placer.short };
+        let put = Put {
+            name: name.clone(),
+            manifest: manifest.clone(),
+            condition,
+            short: placer.short || !placer.owed.is_empty(),
+        };
         let deadline = Deadline::after(timeout);
         let outcome = catalogs
             .commit(&zone, &write, placer.epoch(), Command::Put(Box::new(put)), deadline)
@@ -193,7 +198,7 @@ impl Draft<'_> {
             upload.load(&bytes)?;
             let delivered = upload.finish(|part| self.label(0, part)).await?;
             if !self.placer.note(delivered.failures) {
-                self.parts.push(delivered.part);
+                self.add_part(delivered.part);
                 return Ok(());
             }
         }
@@ -233,7 +238,7 @@ impl Draft<'_> {
             if !delivered.part.layout().is_readable() {
                 return Err(self.placer.gave_up());
             }
-            self.parts.push(delivered.part);
+            self.add_part(delivered.part);
         }
         if intact && distinct_layouts(&self.parts).len() == 1 {
             Ok(())
@@ -281,6 +286,10 @@ impl Draft<'_> {
 
     /// Rebuilds what failed holders were to have, from the groups that arrived.
     async fn complete(&mut self) -> Result<()> {
+        // A quorum write that has met with trouble waits for its whole target.
+        self.parts
+            .iter_mut()
+            .for_each(|part| part.groups.retain(|group| group.state != GroupState::Owed));
         let mut deadline = Deadline::after(self.timeout);
         loop {
             let before: Vec<_> = distinct_layouts(&self.parts).into_iter().collect();
@@ -325,6 +334,18 @@ impl Draft<'_> {
             copied.map_err(|error| error.context(format!("cannot store {}", self.name)))?;
         self.parts[index].groups.extend(delivered.part.groups);
         Ok(!self.placer.note(delivered.failures))
+    }
+
+    fn add_part(&mut self, mut part: Part) {
+        let owed = |&Share { holder, fragments }| Group {
+            id: self.write.new_group(),
+            holder,
+            fragments,
+            digest: Digest([0; Digest::BYTES]),
+            state: GroupState::Owed,
+        };
+        part.groups.extend(self.placer.owed.iter().map(owed));
+        self.parts.push(part);
     }
 
     fn label(&self, index: usize, part: Part) -> Label {

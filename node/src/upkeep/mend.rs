@@ -7,7 +7,7 @@ use futures::{StreamExt, TryStreamExt};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::holder::Mend;
 use strew_protocol::command::{Command, Relayout};
-use strew_protocol::{Error, Label, Part, PeerId, Result};
+use strew_protocol::{Error, Group, GroupState, Label, Part, PeerId, Result};
 
 use super::Pace;
 use crate::catalog::rejected;
@@ -37,10 +37,18 @@ impl Mender {
         let zone =
             zone.ok_or_else(|| Error::refused("only a bucket's managers may order its repair"))?;
         let write = self.reader.catalogs.open_write(Deadline::after(COMMIT_TIMEOUT)).await?;
-        let Mend { row, add, keep, absent, epoch, rate, within } = order;
+        let Mend { row, add, keep, extra, absent, epoch, rate, within } = order;
         let kept: Vec<_> =
             row.part.groups.iter().filter(|group| keep.contains(&group.id)).cloned().collect();
-        let with_kept = |new: Part| Part { groups: [kept.clone(), new.groups].concat(), ..new };
+        let state = if extra { GroupState::Extra } else { GroupState::Whole };
+        let with_kept = |new: Part| Part {
+            groups: kept
+                .iter()
+                .cloned()
+                .chain(new.groups.into_iter().map(|group| Group { state, ..group }))
+                .collect(),
+            ..new
+        };
 
         let paces = Arc::new((self.pace.clone(), Pace::new(rate)));
         let bytes = self.reader.part(&row.name, row.part.clone(), &absent).and_then(move |piece| {

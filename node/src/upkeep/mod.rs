@@ -1,6 +1,8 @@
 //! The work that keeps the store in order while nobody is asking for anything.
 
+mod adapt;
 mod drift;
+mod heat;
 mod mend;
 mod mover;
 mod notices;
@@ -12,6 +14,8 @@ mod settle;
 mod survey;
 mod sweep;
 
+pub use adapt::Adapter;
+pub use heat::{Thermometer, report_reads};
 pub use mend::Mender;
 pub use mover::Mover;
 pub use notices::deliver_notices;

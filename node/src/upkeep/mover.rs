@@ -84,7 +84,7 @@ impl<'a> Mover<'a> {
         &self,
         name: &ObjectName,
         manifest: &Manifest,
-        Change { index, add, keep }: Change,
+        Change { index, add, keep, extra }: Change,
     ) -> Result<()> {
         let part = manifest
             .parts
@@ -139,6 +139,7 @@ impl<'a> Mover<'a> {
             },
             add,
             keep,
+            extra,
             epoch: self.manager.epoch(),
             rate: self.pace.rate(),
             within,

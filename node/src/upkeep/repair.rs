@@ -1,10 +1,13 @@
 //! The leader brings objects back to their targets.
 
 use std::collections::{BTreeMap, BinaryHeap, HashSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use strew_placement::{Availability, Fleet, Peer, Urgency, is_healthy, plan_repair};
+use strew_placement::{
+    Availability, Change, Fleet, HOT_READS, Peer, Urgency, is_healthy, plan_payment, plan_repair,
+};
 use strew_protocol::command::Command;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{
@@ -23,6 +26,11 @@ const RETRY_EVERY: Duration = Duration::from_secs(5);
 /// How many of the most urgent objects one scan keeps in memory.
 const PER_SCAN: usize = 16_384;
 const OBJECTS_AT_ONCE: usize = 32;
+/// An owed group waits this long even for an idle holder, since a young object is often overwritten.
+const OWED_AT_LEAST_MS: u64 = 2000;
+const OWED_AT_MOST_MS: u64 = 30_000;
+/// A holder is idle below this many bytes a second, with nothing in its queue.
+const IDLE_TRAFFIC: u64 = 1 << 20;
 
 pub struct Repairer<'a> {
     pub mover: &'a Mover<'a>,
@@ -43,6 +51,33 @@ struct Scan {
     stuck: bool,
 }
 
+/// What a round's plans go by, besides the fleet.
+struct Outlook {
+    avoid: Vec<PeerId>,
+    reads: BTreeMap<Version, u32>,
+    now_ms: u64,
+}
+
+impl Outlook {
+    fn reads(&self, manifest: &Manifest) -> u32 {
+        self.reads.get(&manifest.header.version).copied().unwrap_or(0)
+    }
+
+    /// What is owed is settled before anything else is tried.
+    fn plan(&self, manifest: &Manifest, avoid: &[PeerId], fleet: &Fleet) -> Vec<Change> {
+        // Either way round, so that a clock which jumps back cannot put the deadline off.
+        let age_ms = self.now_ms.abs_diff(manifest.header.time_ms);
+        let is_due = age_ms >= OWED_AT_MOST_MS || f64::from(self.reads(manifest)) >= HOT_READS;
+        let is_idle = |holder: &Peer| {
+            age_ms >= OWED_AT_LEAST_MS
+                && holder.load.queue == 0
+                && holder.load.traffic < IDLE_TRAFFIC
+        };
+        plan_payment(manifest, is_due, is_idle, avoid, fleet)
+            .unwrap_or_else(|| plan_repair(manifest, avoid, fleet, &mut rand::rng()).changes)
+    }
+}
+
 impl Repairer<'_> {
     /// Runs on the leader.
     pub async fn run(&self) {
@@ -56,10 +91,12 @@ impl Repairer<'_> {
             let outline = outline(&fleet);
             if marked || outline != seen || retry_at.is_some_and(|at| at <= Instant::now()) {
                 let scan_began = Instant::now();
-                let finished =
-                    self.round(&fleet, began.elapsed() >= SETTLE_IN).await.unwrap_or(false);
+                let pause = self
+                    .round(&fleet, began.elapsed() >= SETTLE_IN)
+                    .await
+                    .unwrap_or(Some(RETRY_EVERY));
                 seen = outline;
-                retry_at = (!finished).then(|| Instant::now() + RETRY_EVERY);
+                retry_at = pause.map(|pause| Instant::now() + pause);
                 // A catalog full of objects that cannot be helped must not keep the leader busy.
                 tokio::time::sleep(
                     scan_began.elapsed().min(Duration::from_secs(1)).max(LOOK_EVERY / 2),
@@ -88,18 +125,18 @@ impl Repairer<'_> {
         })
     }
 
-    /// Repairs what it can, and says whether nothing is left.
-    async fn round(&self, fleet: &Fleet, may_judge: bool) -> Result<bool> {
-        let manager = self.mover.manager;
+    /// Repairs what it can. If something is left, gives how long to wait before the next round.
+    async fn round(&self, fleet: &Fleet, may_judge: bool) -> Result<Option<Duration>> {
+        let (manager, began) = (self.mover.manager, Instant::now());
         self.review(fleet).await?;
-        loop {
-            let (fleet, avoid, reads) =
-                (self.fleet(may_judge), self.mover.shunned(), self.popularity.snapshot());
+        // Steady writes can bring new work for ever, and must not put off the rest.
+        while began.elapsed() < SETTLE_IN {
+            let (fleet, outlook) = (self.fleet(may_judge), Arc::new(self.outlook()));
             let (before, suspects) = (outline(&fleet), lost_peers(&fleet, self.roster));
             let (reachable, any_lost) = (self.liveness.fleet(), !suspects.is_empty());
-            let found = manager
-                .read(move |rows| scan(rows, &fleet, &reachable, &suspects, &avoid, &reads))
-                .await?;
+            let seen = outlook.clone();
+            let found =
+                manager.read(move |rows| scan(rows, &fleet, &reachable, &suspects, &seen)).await?;
             let more = found.well.len() == PER_SCAN;
             for objects in found.well.chunks(MAX_BATCH_GROUPS) {
                 manager
@@ -110,9 +147,9 @@ impl Repairer<'_> {
             }
             if found.to_repair.is_empty() && !more {
                 // A write that was under way may yet commit onto a peer that is lost.
-                return Ok(!found.stuck && !any_lost);
+                return Ok((found.stuck || any_lost).then_some(RETRY_EVERY));
             }
-            tracing::info!("repairing {} objects", found.to_repair.len());
+            tracing::debug!("repairing {} objects", found.to_repair.len());
             // Another loss may make other objects more urgent than these.
             let lost = |outline: &[Outline]| {
                 outline.iter().filter(|peer| peer.1 == Availability::Lost).count()
@@ -122,27 +159,34 @@ impl Repairer<'_> {
             let in_order =
                 futures::stream::iter(found.to_repair.into_sorted_vec()).take_while(unchanged);
             let repairs = in_order
-                .map(|(_, name)| self.repair(name, may_judge))
+                .map(|(_, name)| self.repair(name, may_judge, &outlook))
                 .boxed()
                 .buffer_unordered(OBJECTS_AT_ONCE);
             if !repairs.fold(more, |any, repaired| async move { any || repaired }).await {
-                return Ok(false);
+                return Ok(Some(RETRY_EVERY));
             }
         }
+        Ok(Some(Duration::ZERO))
     }
 
     /// Plans from the row and the fleet as they are now, since its turn may have been long in coming.
-    async fn repair(&self, name: ObjectName, may_judge: bool) -> bool {
+    async fn repair(&self, name: ObjectName, may_judge: bool, outlook: &Outlook) -> bool {
         let key = name.clone();
         let Ok(Some(manifest)) =
             self.mover.manager.read(move |rows| state::manifest(rows, &key)).await
         else {
             return false;
         };
-        let remedy =
-            plan_repair(&manifest, &self.mover.shunned(), &self.fleet(may_judge), &mut rand::rng());
-        !remedy.changes.is_empty()
-            && self.mover.apply(&name, &manifest, remedy.changes).await.is_ok()
+        let changes = outlook.plan(&manifest, &self.mover.shunned(), &self.fleet(may_judge));
+        !changes.is_empty() && self.mover.apply(&name, &manifest, changes).await.is_ok()
+    }
+
+    fn outlook(&self) -> Outlook {
+        Outlook {
+            avoid: self.mover.shunned(),
+            reads: self.popularity.snapshot(),
+            now_ms: self.liveness.time_ms(),
+        }
     }
 
     /// Marks the objects that fall short since a holder's reliability or domain has changed.
@@ -246,20 +290,18 @@ fn scan(
     fleet: &Fleet,
     reachable: &Fleet,
     lost: &[PeerId],
-    avoid: &[PeerId],
-    reads: &BTreeMap<Version, u32>,
+    outlook: &Outlook,
 ) -> StoreResult<Scan> {
     let mut scan = Scan::default();
     each_suspect(rows, lost, |name, manifest, mark| {
         if is_healthy(&manifest, fleet) {
             scan.well.extend(mark.filter(|_| scan.well.len() < PER_SCAN).map(|mark| (name, mark)));
         } else if !has_sources(&manifest, reachable)
-            || plan_repair(&manifest, avoid, fleet, &mut rand::rng()).changes.is_empty()
+            || outlook.plan(&manifest, &outlook.avoid, fleet).is_empty()
         {
             scan.stuck = true;
         } else {
-            let reads = reads.get(&manifest.header.version).copied().unwrap_or(0);
-            scan.to_repair.push((Urgency::of(&manifest, reads, fleet), name));
+            scan.to_repair.push((Urgency::of(&manifest, outlook.reads(&manifest), fleet), name));
             if scan.to_repair.len() > PER_SCAN {
                 scan.to_repair.pop();
             }
@@ -271,8 +313,9 @@ fn scan(
 /// Whether every part might be read back. A damaged group counts, since most of it may be sound.
 fn has_sources(manifest: &Manifest, reachable: &Fleet) -> bool {
     manifest.parts.iter().all(|part| {
-        let sources = part.groups.iter().filter(|group| reachable.counted(group.holder).is_some());
-        Layout { need: part.shape.need(), shares: sources.map(Group::share).collect() }
-            .is_readable()
+        reachable.can_read(&Layout {
+            need: part.shape.need(),
+            shares: part.written().map(Group::share).collect(),
+        })
     })
 }

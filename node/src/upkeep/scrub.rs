@@ -220,9 +220,8 @@ impl Scrubber {
         // One that has been let go since it was listed is no loss.
         let epoch = self.roster.epoch(zone);
         let fates = self.fates(zone, groups.drain(..).map(|id| (id, epoch)).collect()).await?;
-        groups.extend(
-            fates.into_iter().filter(|(_, fate)| matches!(fate, Fate::Live(_))).map(|(id, _)| id),
-        );
+        let is_expected = |(id, fate): &(GroupId, Fate)| matches!(fate, Fate::Live(row) if row.part.written().any(|group| group.id == *id));
+        groups.extend(fates.into_iter().filter(is_expected).map(|(id, _)| id));
         for batch in groups.chunks(MAX_BATCH_GROUPS) {
             tracing::warn!(
                 "{} of this peer's groups are damaged or missing, and will be rebuilt",

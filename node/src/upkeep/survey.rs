@@ -7,7 +7,7 @@ use std::time::Duration;
 use strew_placement::{Availability, Fleet, Peer, meets_policy, plan_repair};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Dependence, Dependents, PeerReport, Survey, ZoneReport};
-use strew_protocol::{Layout, Manifest, ObjectName, Part, PeerId, Standing};
+use strew_protocol::{Group, GroupState, Layout, Manifest, ObjectName, Part, PeerId, Standing};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
@@ -58,11 +58,19 @@ impl Surveyor {
         manager.confirm_lead().await?;
         let Count { under_target, unreadable, named } = self.count(&manager).await?;
         let totals = manager.read(|rows| rows.get(&TOTALS, &())).await?.unwrap_or_default();
-        let registry = self.roster.registry();
+        let (registry, map) = (self.roster.registry(), self.liveness.map());
         let peers = registry.in_zone(self.roster.zone()).map(|(id, member)| {
             let sign = self.liveness.sign(id);
             let peer = sign.peer(member);
-            PeerReport { id, state: sign.state(member.standing), used: peer.used, room: peer.room }
+            PeerReport {
+                id,
+                state: sign.state(member.standing),
+                used: peer.used,
+                room: peer.room,
+                load: peer.load,
+                coordinate: map.point(id),
+                round_trip_ms: map.remoteness(id),
+            }
         });
         Ok(ZoneReport {
             seats: self.roster.seats(self.roster.zone()).ok_or_else(|| manager.not_leader())?,
@@ -144,8 +152,11 @@ fn count(rows: &ReadRows, fleet: &Fleet, lost: &[PeerId]) -> StoreResult<Count> 
 }
 
 fn is_readable(manifest: &Manifest, fleet: &Fleet) -> bool {
-    manifest.parts.iter().map(Part::layout).all(|mut layout: Layout| {
-        layout.shares.retain(|share| fleet.counted(share.holder).is_some());
+    manifest.parts.iter().all(|part| {
+        let sound = part.written().filter(|group| {
+            group.state != GroupState::Damaged && fleet.counted(group.holder).is_some()
+        });
+        let layout = Layout { need: part.shape.need(), shares: sound.map(Group::share).collect() };
         layout.is_readable()
     })
 }

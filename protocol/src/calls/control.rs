@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::leader::{List, Page};
 use crate::command::Condition;
 use crate::report::{BucketInfo, Drained, ObjectInfo, RecoveryReport, Scrubbed, Status};
-use crate::{Error, Metadata, ObjectName, Policy, Version};
+use crate::{Ack, Error, Metadata, ObjectName, Policy, Strategy, Version};
 
 calls! {
     100 Write: Within<Put> => ObjectInfo;
@@ -53,6 +53,9 @@ pub struct Put {
     pub name: ObjectName,
     pub size: Option<u64>,
     pub policy: Policy,
+    pub strategy: Strategy,
+    pub group: u8,
+    pub ack: Ack,
     pub meta: Metadata,
     pub condition: Condition,
 }
@@ -98,6 +101,7 @@ pub struct Opened {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Stat {
     pub name: ObjectName,
+    pub explain: bool,
 }
 
 /// Deletes an object.

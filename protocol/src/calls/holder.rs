@@ -107,6 +107,8 @@ pub struct Mend {
     pub row: Row,
     pub add: Layout,
     pub keep: Vec<GroupId>,
+    /// Whether the new groups are extra replicas.
+    pub extra: bool,
     /// The holders that should be read only as a last resort.
     pub absent: Vec<PeerId>,
     pub epoch: Epoch,

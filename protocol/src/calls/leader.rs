@@ -6,8 +6,8 @@ use crate::admission::{Admitted, Application};
 use crate::command::{Outcome, Proposal};
 use crate::report::Listed;
 use crate::{
-    BucketName, Epoch, GroupId, Header, Key, Layout, Manifest, ObjectName, Part, PeerId, PeerState,
-    Policy, Registry, Seats, Signed, Version,
+    BucketName, Epoch, GroupId, Header, Key, Layout, Load, Manifest, ObjectName, Part, PeerId,
+    PeerState, Policy, Registry, Seats, Signed, Strategy, Version,
 };
 
 calls! {
@@ -22,6 +22,7 @@ calls! {
     48 Catalog: Application => Admitted;
     49 Catalog: Holdings => Vec<GroupId>;
     50 Catalog: Dependents => Dependence;
+    51 Catalog: ReportReads => ();
 }
 
 /// Reads a manifest, linearizably.
@@ -61,6 +62,8 @@ pub struct Place {
     /// The bytes still to write, as far as the writer knows.
     pub size: u64,
     pub policy: Policy,
+    pub strategy: Strategy,
+    pub group: u8,
     /// Holders of the object's earlier parts.
     pub prefer: Vec<PeerId>,
     /// Peers that have failed this writer.
@@ -81,7 +84,7 @@ pub struct Complete {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Placement {
     pub epoch: Epoch,
-    /// One for [`Place`]; for [`Complete`], those that it gave, with shares added at their ends.
+    /// One for [`Place`], the nearest holder first; for [`Complete`], those that it gave, with shares added at their ends.
     pub layouts: Vec<Layout>,
     /// Whether they fall short of the target, as only the default policy may.
     pub short: bool,
@@ -156,6 +159,9 @@ pub struct PeerReport {
     pub state: PeerState,
     pub used: u64,
     pub room: u64,
+    pub load: Load,
+    pub coordinate: Option<[f64; 2]>,
+    pub round_trip_ms: Option<f32>,
 }
 
 /// Reads the registry, linearizably, unless the caller has it already.
@@ -184,4 +190,18 @@ pub struct Dependence {
     pub vital: u64,
     /// Those that the other peers cannot keep at their policy.
     pub stuck: u64,
+}
+
+/// A holder says what has been read from it since its last report.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ReportReads {
+    pub readings: Vec<Reading>,
+}
+
+/// How much one peer read of one group.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Reading {
+    pub group: GroupId,
+    pub reader: PeerId,
+    pub bytes: u64,
 }

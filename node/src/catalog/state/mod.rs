@@ -47,6 +47,8 @@ pub const REGISTRY: Table<(), Registry> = Table::new(10);
 /// The reliability and domain of each peer, hashed, as of the last check of its objects.
 pub const REVIEWED: Table<PeerId, u64> = Table::new(11);
 const INVITES: Table<PublicKey, registry::OpenInvite> = Table::new(12);
+/// The parts that have extra replicas, so that a new leader can shed them.
+pub const EXTRAS: Table<(ObjectName, u32), ()> = Table::new(13);
 
 /// Counters for the whole catalog.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]

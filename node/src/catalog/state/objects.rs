@@ -11,7 +11,8 @@ use strew_protocol::{
 };
 
 use super::{
-    HOLDINGS, Machine, NOTICES, OBJECTS, PARTS, REVIEWED, UNCONFIRMED, Verdict, WANTING, manifest,
+    EXTRAS, HOLDINGS, Machine, NOTICES, OBJECTS, PARTS, REVIEWED, UNCONFIRMED, Verdict, WANTING,
+    manifest,
 };
 use crate::storage::StoreResult;
 
@@ -104,7 +105,10 @@ impl Machine<'_> {
         for group in dropped() {
             self.rows.remove(&HOLDINGS, &(group.holder, group.id))?;
         }
+        self.rows.remove(&EXTRAS, &(name.clone(), *index))?;
         self.insert_part(name, *version, *index, after)?;
+        // The new layout may be only the best that could be had, or one step of several.
+        self.mark(name, now)?;
         self.notify(name, Event::Moved, dropped().map(held), now).map(Ok)
     }
 
@@ -120,7 +124,7 @@ impl Machine<'_> {
             let Some(mut part) = self.rows.get(&PARTS, &(header.version, index))? else { continue };
             part.groups
                 .iter_mut()
-                .filter(|group| group.id == id)
+                .filter(|group| group.id == id && group.state != GroupState::Owed)
                 .for_each(|group| group.state = GroupState::Damaged);
             self.rows.put(&PARTS, &(header.version, index), &part)?;
             self.mark(&name, now)?;
@@ -194,6 +198,9 @@ impl Machine<'_> {
     ) -> StoreResult<()> {
         self.rows.put(&PARTS, &(version, index), part)?;
         let place = (name.clone(), index);
+        if has_extras(part) {
+            self.rows.put(&EXTRAS, &place, &())?;
+        }
         part.groups
             .iter()
             .try_for_each(|group| self.rows.put(&HOLDINGS, &(group.holder, group.id), &place))
@@ -210,6 +217,7 @@ impl Machine<'_> {
         self.rows.remove(&OBJECTS, name)?;
         self.rows.remove(&WANTING, name)?;
         for index in 0..old.header.parts {
+            self.rows.remove(&EXTRAS, &(name.clone(), index))?;
             self.rows.remove(&PARTS, &(old.header.version, index))?;
         }
         for group in groups(&old.parts) {
@@ -244,6 +252,10 @@ impl Machine<'_> {
 
 fn groups(parts: &[Part]) -> impl Iterator<Item = &Group> {
     parts.iter().flat_map(|part| &part.groups)
+}
+
+fn has_extras(part: &Part) -> bool {
+    part.groups.iter().any(|group| group.state == GroupState::Extra)
 }
 
 fn held(group: &Group) -> (PeerId, GroupId) {

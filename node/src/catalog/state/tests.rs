@@ -77,6 +77,7 @@ fn manifest_by(write: WriteId) -> Manifest {
         blake3: None,
         meta,
         policy,
+        strategy: Default::default(),
     };
     let group = Group {
         id: GroupId(write, 0),
@@ -169,4 +170,37 @@ fn a_move_commits_only_over_the_row_that_it_saw() {
     assert!(!is_confirmed(&catalog.rows(), &name(), at).unwrap());
     catalog.apply(None, Command::Notified { holder: HOLDER, through: at }).unwrap();
     assert!(is_confirmed(&catalog.rows(), &name(), at).unwrap());
+}
+
+#[test]
+fn an_object_that_has_moved_is_judged_again() {
+    let catalog = Catalog::new();
+    let version = catalog.put(stamp(write(1, 0), 0, &[]), Condition::Always).unwrap();
+    let mark = || catalog.rows().get(&WANTING, &name()).unwrap();
+    assert_eq!(mark(), None);
+    let [before, after] = [0, 1].map(|sequence| manifest_by(write(1, sequence)).parts.remove(0));
+    let relayout = Relayout { name: name(), version, index: 0, before: before.groups, after };
+    let moved = catalog
+        .apply(Some(stamp(write(1, 1), 0, &[])), Command::Relayout(Box::new(relayout)))
+        .unwrap();
+
+    // The leader's word from before the move is no longer good.
+    catalog.apply(None, Command::Mended { objects: vec![(name(), version)] }).unwrap();
+    assert_eq!(mark(), Some(moved));
+    catalog.apply(None, Command::Mended { objects: vec![(name(), moved)] }).unwrap();
+    assert_eq!(mark(), None);
+}
+
+#[test]
+fn a_deleted_object_leaves_no_row_of_its_damaged_extra_replica() {
+    let (catalog, mut manifest) = (Catalog::new(), manifest_by(write(1, 0)));
+    let groups = &mut manifest.parts[0].groups;
+    let id = GroupId(write(1, 0), 1);
+    groups.push(Group { id, state: GroupState::Extra, ..groups[0].clone() });
+    let put = Put { name: name(), manifest, condition: Condition::Always, short: false };
+    catalog.apply(Some(stamp(write(1, 0), 0, &[])), Command::Put(Box::new(put))).unwrap();
+    assert!(catalog.rows().has(&EXTRAS, &(name(), 0)).unwrap());
+    catalog.apply(None, Command::Damaged { holder: HOLDER, groups: vec![id] }).unwrap();
+    catalog.apply(None, Command::Delete { name: name(), condition: Condition::Always }).unwrap();
+    assert!(!catalog.rows().has(&EXTRAS, &(name(), 0)).unwrap());
 }
