@@ -2,10 +2,13 @@
 
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use clap::{Args, Parser, Subcommand};
-use strew_node::{Ack, BucketName, Code, Error, Key, Policy, Reliability, Result, Strategy};
+use strew_node::{
+    Ack, BucketName, Code, Cursor, Error, Key, Location, Name, Policy, Reliability, Result, Spread,
+    Strategy,
+};
 use strew_protocol::typed;
 
 use crate::options::RunOptions;
@@ -65,7 +68,7 @@ pub enum Command {
     /// Run a peer
     ///
     /// Every option is also a key in DIR/strew.toml and a STREW_* variable. A flag beats a variable,
-    /// which beats the file. The name, role, domain, reliability, capacity, location and addresses
+    /// which beats the file. The name, role, domain, reliability, capacities, limits, location and addresses
     /// are remembered, so a later start need not repeat them.
     Run(Box<RunOptions>),
     /// Print an invite, with which other peers can join
@@ -87,6 +90,18 @@ pub enum Command {
     Ls(Ls),
     /// Delete an object or a folder
     Rm(Rm),
+    /// Search a bucket by metadata, place and time
+    Find(Find),
+    /// Follow the changes under a prefix, in order, until stopped
+    Watch(Watch),
+    /// Make, list, change or remove buckets
+    #[command(subcommand)]
+    Bucket(BucketCommand),
+    /// Show what `put --ack local` has queued on this peer
+    Outbox {
+        #[command(subcommand)]
+        command: Option<OutboxCommand>,
+    },
     /// Check this peer's groups, and wait until the damaged ones are mended
     Scrub,
     /// Move a peer's data and its seat to other peers, and wait until that is done
@@ -95,7 +110,8 @@ pub enum Command {
     Remove(Remove),
     /// Rebuild this zone's catalog, when most or all of its managers are gone for good
     ///
-    /// Start every peer that can still run first. It says what it will do, and asks.
+    /// If this zone is well and another is lost, this one takes over the buckets that were set to
+    /// survive that. Start every peer that can still run first. It says what it will do, and asks.
     Recover(Recover),
     /// Say what a fleet would hold, and where, from a file. It needs no running peer
     Plan(PlanFleet),
@@ -128,24 +144,23 @@ pub struct Put {
     /// Store every file under the folder SRC, with KEY/ before its path
     #[arg(short, long)]
     pub recursive: bool,
-    /// The chance of being readable to keep it at, such as 0.9999 or 99.99%
-    #[arg(long, value_name = "P", group = "policy")]
-    pub reliability: Option<Reliability>,
-    /// Keep this many whole copies
-    #[arg(long, value_name = "N", group = "policy", value_parser = replicas)]
-    pub replicas: Option<Policy>,
-    /// Keep K data and M parity fragments, such as 4+2
-    #[arg(long, value_name = "K+M", group = "policy")]
-    pub code: Option<Code>,
+    #[command(flatten)]
+    pub keeping: Keeping,
     /// How to choose the holders: auto, drps, nsga2, virtual-space, multicopy, spatial, distance, latency or random
     #[arg(long, value_name = "NAME", default_value_t)]
     pub strategy: Strategy,
     /// How many fragments of each stripe one holder takes
     #[arg(long, value_name = "G", default_value_t = 1)]
     pub group: u8,
-    /// Answer once the `target` is met, or at a `quorum` of the nearest holders, with the rest owed
+    /// Answer once the `target` is met; at a `quorum` of the nearest holders, with the rest owed; or once it is `local`, in this peer's outbox
     #[arg(long, value_name = "WHEN", default_value_t)]
     pub ack: Ack,
+    /// Where on the globe it is about, for `find --near`
+    #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
+    pub at: Option<Location>,
+    /// Delete it this long after it is written
+    #[arg(long, value_name = "DURATION", value_parser = typed::duration)]
+    pub ttl: Option<Duration>,
     /// Add metadata; may be repeated
     #[arg(long, value_name = "K=V", value_parser = pair)]
     pub meta: Vec<(String, String)>,
@@ -157,14 +172,96 @@ pub struct Put {
     pub if_absent: bool,
 }
 
-impl Put {
-    pub fn policy(&self) -> Policy {
-        self.reliability
-            .map(Policy::Reliability)
-            .or(self.replicas)
-            .or(self.code.map(Policy::Code))
-            .unwrap_or_default()
+#[derive(Debug, Args)]
+pub struct Keeping {
+    /// The chance of being readable to keep it at, such as 0.9999 or 99.99%
+    #[arg(long, value_name = "P", group = "policy")]
+    pub reliability: Option<Reliability>,
+    /// Keep this many whole copies
+    #[arg(long, value_name = "N", group = "policy", value_parser = replicas)]
+    pub replicas: Option<Policy>,
+    /// Keep K data and M parity fragments, such as 4+2
+    #[arg(long, value_name = "K+M", group = "policy")]
+    pub code: Option<Code>,
+}
+
+impl Keeping {
+    pub fn policy(&self) -> Option<Policy> {
+        self.reliability.map(Policy::Reliability).or(self.replicas).or(self.code.map(Policy::Code))
     }
+}
+
+#[derive(Debug, Args)]
+pub struct Find {
+    /// Search the keys that begin with PREFIX
+    #[arg(value_name = "BUCKET[/PREFIX]")]
+    pub target: Target,
+    /// Its metadata has this name and value; may be repeated
+    #[arg(long = "where", value_name = "K=V", value_parser = pair)]
+    pub conditions: Vec<(String, String)>,
+    /// It was put --at a place near this one
+    #[arg(long, value_name = "LAT,LON", requires = "within", allow_hyphen_values = true)]
+    pub near: Option<Location>,
+    /// How near, such as 5km or 300m
+    #[arg(long, value_name = "DISTANCE", requires = "near", value_parser = typed::distance)]
+    pub within: Option<f64>,
+    /// It was written then or later: 2026-03-01, 2026-03-01T14:30:00+01:00, or 2h for two hours ago
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    pub since: Option<SystemTime>,
+    /// It was written before then
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    pub until: Option<SystemTime>,
+}
+
+#[derive(Debug, Args)]
+pub struct Watch {
+    /// Follow the keys that begin with PREFIX
+    #[arg(value_name = "BUCKET[/PREFIX]")]
+    pub target: Target,
+    /// Resume after a cursor that an earlier watch printed [default: now]
+    #[arg(long, value_name = "CURSOR")]
+    pub from: Option<Cursor>,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum BucketCommand {
+    /// Make a bucket
+    Create(BucketRules),
+    /// List the buckets, and how each is kept
+    #[command(alias = "ls")]
+    List,
+    /// Change how a bucket is kept
+    Set(BucketRules),
+    /// Remove an empty bucket
+    #[command(alias = "rm")]
+    Remove { name: BucketName },
+}
+
+#[derive(Debug, Args)]
+pub struct BucketRules {
+    pub name: BucketName,
+    /// The zone whose managers keep it, for good [default: this peer's]
+    #[arg(long, alias = "home", value_name = "NAME")]
+    pub zone: Option<Name>,
+    /// Where its data may go: `home`, and elsewhere only if it must; `local`, never elsewhere; `anywhere`; or so as to `survive` the loss of any zone [default: home]
+    #[arg(long)]
+    pub spread: Option<Spread>,
+    #[command(flatten)]
+    pub keeping: Keeping,
+    /// Delete its objects this long after they were written, unless they have a TTL of their own; `none` keeps them
+    #[arg(long, value_name = "DURATION", value_parser = ttl)]
+    pub ttl: Option<Duration>,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum OutboxCommand {
+    /// List the entries, oldest first
+    #[command(alias = "ls")]
+    List,
+    /// Write an entry's bytes to standard output
+    Get { entry: u64 },
+    /// Take an entry out for good
+    Drop { entry: u64 },
 }
 
 #[derive(Debug, Args)]
@@ -263,6 +360,12 @@ pub struct Recover {
     /// Do not ask
     #[arg(short, long)]
     pub yes: bool,
+    /// The lost zone [default: this one if it has no leader, else the one that does not answer]
+    #[arg(long, value_name = "NAME")]
+    pub zone: Option<Name>,
+    /// Take over all of another zone's buckets, with whatever is left of them
+    #[arg(long)]
+    pub all: bool,
 }
 
 #[derive(Debug, Args)]
@@ -364,4 +467,15 @@ fn replicas(text: &str) -> Result<Policy> {
             .parse()
             .map_err(|_| Error::invalid(format!("write a whole number from 1 to {most}")))?,
     )
+}
+
+fn moment(text: &str) -> Result<SystemTime> {
+    typed::moment(text, SystemTime::now())
+}
+
+fn ttl(text: &str) -> Result<Duration> {
+    match &*text.trim().to_lowercase() {
+        "none" | "never" | "off" => Ok(Duration::ZERO),
+        _ => typed::duration(text),
+    }
 }

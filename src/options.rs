@@ -34,6 +34,9 @@ pub struct RunOptions {
     /// terminal, edge or cloud. Terminals manage only where edges are few; cloud is the last resort for data [default: edge]
     #[arg(long)]
     role: Option<Role>,
+    /// The site that a new peer belongs to, for good; the first to name a zone founds it [default: the inviter's]
+    #[arg(long, value_name = "NAME")]
+    zone: Option<Name>,
     /// A name shared by peers that fail together, such as a power strip's [default: this peer alone]
     #[arg(long, value_name = "NAME")]
     domain: Option<Name>,
@@ -43,6 +46,15 @@ pub struct RunOptions {
     /// The most to hold, such as 200GB; 0 holds nothing [default: four fifths of the free disk]
     #[arg(long, value_name = "SIZE", value_parser = typed::size)]
     capacity: Option<u64>,
+    /// The most that `put --ack local` may queue [default: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = typed::size)]
+    outbox_capacity: Option<u64>,
+    /// How many subscribers it serves before a replica is made elsewhere [default: 28 for a terminal, 52 for an edge]
+    #[arg(long, value_name = "N")]
+    max_readers: Option<u32>,
+    /// How many producers of watched objects it takes while other holders will do [default: half that]
+    #[arg(long, value_name = "N")]
+    max_writers: Option<u32>,
     /// Where this peer is, in degrees
     #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
     location: Option<Location>,
@@ -95,6 +107,10 @@ impl RunOptions {
         builder = self.listen.into_iter().fold(builder, Builder::listen);
         builder = maybe(builder, self.name, |builder, name| builder.name(name.as_str()));
         builder = maybe(builder, self.role, Builder::role);
+        builder = maybe(builder, self.zone, |builder, zone| builder.zone(zone.as_str()));
+        builder = maybe(builder, self.outbox_capacity, Builder::outbox_capacity);
+        builder = maybe(builder, self.max_readers, Builder::max_readers);
+        builder = maybe(builder, self.max_writers, Builder::max_writers);
         builder = maybe(builder, self.domain, |builder, domain| builder.domain(domain.as_str()));
         builder = maybe(builder, self.reliability.map(Reliability::get), Builder::reliability);
         builder = maybe(builder, self.capacity, Builder::capacity);

@@ -10,6 +10,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use strew_node::{Error, Result, printable};
 
+use crate::args::Global;
+
 const CLOSED: &str = "standard output was closed";
 
 /// Prints a line of results.
@@ -19,6 +21,11 @@ pub fn line(text: impl Display) -> Result<()> {
 
 pub fn json(value: &impl Serialize) -> Result<()> {
     line(serde_json::to_string(value).map_err(Error::other)?)
+}
+
+/// Prints a result as JSON, or else as `text`.
+pub fn done(global: &Global, value: impl Serialize, text: &str) -> Result<()> {
+    if global.json { json(&value) } else { line(text) }
 }
 
 pub fn unprintable(error: io::Error) -> Error {

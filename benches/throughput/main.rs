@@ -4,6 +4,7 @@
 
 mod healing;
 mod raw;
+mod zones;
 
 use std::error::Error;
 use std::hint::black_box;
@@ -65,6 +66,12 @@ async fn main() -> Outcome<ExitCode> {
     if runs("healing") {
         healing::failover(&mut report).await?;
         healing::repair(&mut report).await?;
+    }
+    if runs("zones") {
+        zones::local_writes(&mut report).await?;
+    }
+    if runs("find") {
+        zones::searches(&mut report)?;
     }
     Ok(ExitCode::from(u8::from(report.missed)))
 }

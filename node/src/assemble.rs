@@ -8,31 +8,35 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use strew_protocol::{Error, Profile, ReadPolicy, Result};
-use tokio::sync::watch;
+use strew_protocol::{Error, Limits, Name, Profile, ReadPolicy, Result};
+use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::catalog::{self, Catalogs, Seat};
+use crate::catalog::{self, Catalogs, Seat, Subscribers};
 use crate::control::{self, Operations};
 use crate::disk::{self, Groups};
 use crate::enrol::{self, Entry};
 use crate::folder::{Folder, Settings};
 use crate::membership::{self, Liveness, Pulse, Roster};
 use crate::net::{self, Driver, Net, Proxy};
+use crate::outbox::{Forwarder, Outbox};
 use crate::recovery::Recovery;
 use crate::storage::{Ballast, Volume};
 use crate::tasks::{Deadline, Tasks, blocking};
-use crate::transfer::Reader;
+use crate::transfer::{Reader, Writer};
 use crate::upkeep::{
     self, Adapter, Mender, Mover, Pace, Popularity, Repairer, Scrubber, Settler, Surveyor,
     Thermometer,
 };
+
+const DEFAULT_OUTBOX_BYTES: u64 = 1 << 30;
 
 /// How a peer is to run.
 #[derive(Debug, Clone)]
 pub struct Config {
     pub folder: PathBuf,
     pub entry: Entry,
+    pub zone: Option<Name>,
     /// The options that are remembered. What is left out keeps its earlier value.
     pub settings: Settings,
     pub listen: Vec<SocketAddr>,
@@ -68,9 +72,15 @@ async fn enrol_and_launch(config: Config) -> Result<Running> {
     let (folder, settings, listen) = prepare(&config).await?;
     let mut profile = enrol::profile(&settings)?;
     profile.addresses = net::first_addresses(&listen);
-    let roster =
-        enrol::enrol(&folder, config.entry.clone(), &settings, &profile, config.proxy.clone())
-            .await?;
+    let roster = enrol::enrol(
+        &folder,
+        config.entry.clone(),
+        config.zone.clone(),
+        &settings,
+        &profile,
+        config.proxy.clone(),
+    )
+    .await?;
     if let (None, Some(member)) = (&settings.name, roster.registry().members.get(&roster.me())) {
         profile.name = member.profile.name.clone();
     }
@@ -95,6 +105,11 @@ async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAd
             reliability: given.reliability.or(earlier.reliability),
             capacity: given.capacity.or(earlier.capacity),
             location: given.location.or(earlier.location),
+            limits: Limits {
+                readers: given.limits.readers.or(earlier.limits.readers),
+                writers: given.limits.writers.or(earlier.limits.writers),
+            },
+            outbox_capacity: given.outbox_capacity.or(earlier.outbox_capacity),
             listen: earlier.listen,
         };
         let listen = enrol::claim_ports(config.listen, &mut settings)?;
@@ -116,6 +131,11 @@ async fn launch(
     profile: Profile,
     listen: Vec<SocketAddr>,
 ) -> Result<Running> {
+    let (volume, capacity) =
+        (folder.volume.clone(), settings.outbox_capacity.unwrap_or(DEFAULT_OUTBOX_BYTES));
+    let outbox = blocking(move || Outbox::open(volume, capacity))
+        .await
+        .map_err(|error| Error::other(error).context("cannot read the outbox"))?;
     let tasks = Tasks::default();
     let ballast = Arc::new(Ballast::new(folder.volume.clone()));
     let opening = Groups::open(
@@ -152,8 +172,19 @@ async fn launch(
     }
     .serve();
     tasks.spawn(scrubber.clone().run(config.scrub_every));
-    let operations = Operations::new(roster.clone(), groups.clone(), reader, scrubber, recovery);
-    let (popularity, thermometer, moved_bytes) = Default::default();
+    let writer = Writer::new(reader.clone());
+    tasks.spawn(
+        Forwarder { outbox: outbox.clone(), writer: writer.clone(), catalogs: catalogs.clone() }
+            .run(),
+    );
+    let operations = Operations::new(
+        roster.clone(),
+        groups.clone(),
+        (reader, writer, outbox),
+        scrubber,
+        recovery,
+    );
+    let (popularity, subscribers, thermometer, moved_bytes) = Default::default();
     let parts = Parts {
         folder,
         roster,
@@ -164,6 +195,7 @@ async fn launch(
         groups,
         operations,
         popularity,
+        subscribers,
         thermometer,
         moved_bytes,
         tasks,
@@ -207,6 +239,7 @@ struct Parts {
     groups: Arc<Groups>,
     operations: Arc<Operations>,
     popularity: Arc<Popularity>,
+    subscribers: Arc<Subscribers>,
     thermometer: Arc<Thermometer>,
     moved_bytes: Arc<AtomicU64>,
     tasks: Tasks,
@@ -223,8 +256,19 @@ impl Parts {
     fn register_handlers(&self) {
         membership::serve_briefings(&self.net, &self.roster);
         disk::serve(self.net.router(), self.groups.clone(), self.roster.clone());
-        share!(self => seat, net, roster, liveness, popularity);
-        catalog::Service { seat, net, roster, liveness, popularity }.serve();
+        share!(self => seat, net, roster, liveness, popularity, catalogs, subscribers);
+        let waiting = Semaphore::new(catalog::MAX_WAITING);
+        catalog::Service {
+            seat,
+            net,
+            roster,
+            liveness,
+            popularity,
+            catalogs,
+            subscribers,
+            waiting,
+        }
+        .serve();
         share!(self => seat, roster, liveness, moved_bytes);
         self.thermometer.serve(self.net.router(), seat.clone());
         Surveyor::serve(self.net.router(), seat, roster, liveness, moved_bytes);
@@ -243,7 +287,10 @@ impl Parts {
         let relay: net::Relay = Box::new(move |application| {
             let (catalogs, zone) = (catalogs.clone(), roster.registry().zone.clone());
             async move {
-                catalogs.ask(&zone, &application, Deadline::after(Duration::from_secs(5))).await
+                let asked = catalogs
+                    .ask(&zone, &application, Deadline::after(Duration::from_secs(5)))
+                    .await;
+                asked.map_err(|error| catalogs.needs_registry(error, &zone))
             }
             .boxed()
         });
@@ -292,12 +339,12 @@ impl Parts {
     }
 
     fn spawn_leader_duties(&self, config: &Config) {
-        share!(self => seat, net, roster, liveness, catalogs, popularity, thermometer, moved_bytes);
+        share!(self => seat, net, roster, liveness, catalogs, popularity, subscribers, thermometer, moved_bytes);
         let Config { repair_after, repair_rate, heat_window, .. } = *config;
         self.tasks.spawn(async move {
             let (net, roster, liveness, catalogs, popularity, moved_bytes) =
                 (&net, &roster, &liveness, &catalogs, &popularity, &moved_bytes);
-            let thermometer = &thermometer;
+            let (thermometer, subscribers) = (&thermometer, &subscribers);
             let duties = |manager: Arc<catalog::Manager>| async move {
                 tracing::info!("this peer now leads zone {}", roster.zone());
                 let mover = &Mover::new(&manager, net, liveness, repair_rate, moved_bytes);
@@ -308,6 +355,9 @@ impl Parts {
                     membership::brief_the_zone(net, roster, liveness),
                     membership::observe_downtime(roster, liveness, catalogs),
                     upkeep::deliver_notices(&manager, net, roster),
+                    membership::confer(roster, liveness, catalogs, subscribers),
+                    upkeep::expire_objects(&manager, roster, liveness),
+                    upkeep::tidy_buckets(&manager, roster, catalogs),
                     repairer.run(),
                     adapter.run(),
                 );

@@ -42,6 +42,7 @@ pub fn profile(settings: &Settings) -> Result<Profile> {
         holds: settings.capacity != Some(0),
         addresses: Vec::new(),
         location: settings.location,
+        limits: settings.limits,
     })
 }
 
@@ -101,6 +102,7 @@ fn first_free(socket: SocketAddr, ports: &[u16]) -> Result<SocketAddr> {
 pub async fn enrol(
     folder: &Arc<Folder>,
     entry: Entry,
+    zone: Option<Name>,
     settings: &Settings,
     profile: &Profile,
     proxy: Option<Proxy>,
@@ -119,7 +121,7 @@ pub async fn enrol(
             let (secret, cluster_key) = (SecretKey::generate(), SecretKey::generate());
             let pass = Pass {
                 key: secret.public(),
-                zone: FIRST_ZONE.parse::<Name>()?,
+                zone: zone.clone().map_or_else(|| FIRST_ZONE.parse(), Ok)?,
                 rights: Rights { admin: true },
             };
             IdentityRecord {
@@ -141,9 +143,15 @@ pub async fn enrol(
                 founding: false,
             };
             folder.save_identity(&record)?;
-            let admitted =
-                join(&invite, &record.secret, profile.clone(), settings.name.is_some(), proxy)
-                    .await?;
+            let admitted = join(
+                &invite,
+                &record.secret,
+                profile.clone(),
+                settings.name.is_some(),
+                zone.clone(),
+                proxy,
+            )
+            .await?;
             record.pass = Some(admitted.pass);
             record.cluster_key =
                 admitted.cluster_key.map(|key| SecretKey::from_bytes(key.into_array()));
@@ -151,20 +159,38 @@ pub async fn enrol(
             roster.learn_registry(admitted.registry);
             admitted.seats.into_iter().for_each(|seats| roster.learn_seats(seats));
             roster.save().map_err(|error| folder.unwritable(error))?;
+            let zones = &roster.registry().zones;
+            record.founding =
+                zones.get(roster.zone()).is_some_and(|zone| zone.founder == Some(roster.me()));
             folder.save_identity(&record)?;
-            return Ok(roster);
+            record
         }
     };
     let roster = load_roster(folder, &record, settings)?;
+    if let Some(zone) = zone.filter(|zone| !zone.is_like(roster.zone())) {
+        return Err(Error::invalid(format!(
+            "this folder's peer is in zone {}, and cannot move to {zone}",
+            roster.zone()
+        ))
+        .note("drain and remove it, then join the machine anew with an empty folder"));
+    }
     if record.founding {
         folder.save_identity(&record)?;
         let (volume, identity) = (folder.volume.clone(), roster.identity().clone());
-        let registry = first_registry(&identity, profile);
-        let founding = blocking(move || Seat::found(&volume, identity.id, &registry));
+        // A joiner has the cluster's registry already, and founds only its zone.
+        let is_first = roster.signed_registry().is_none();
+        let registry = is_first.then(|| first_registry(&identity, profile));
+        let after_namesake = roster.seats(roster.zone()).and_then(|seats| seats.epoch.next());
+        let epoch =
+            roster.registry().epoch_of(roster.zone()).max(after_namesake.unwrap_or_default());
+        let founding =
+            blocking(move || Seat::found(&volume, identity.id, epoch, registry.as_ref()));
         founding.await.map_err(|error| folder.unwritable(error))?;
         record.founding = false;
         folder.save_identity(&record)?;
-        tracing::info!("founded a new cluster; `strew invite` makes an invite for other peers");
+        let founded =
+            if is_first { "a new cluster".into() } else { format!("zone {}", roster.zone()) };
+        tracing::info!("founded {founded}; `strew invite` makes an invite for other peers");
     }
     Ok(roster)
 }
@@ -199,5 +225,6 @@ fn first_registry(founder: &Identity, profile: &Profile) -> Registry {
         zone,
         members: [(founder.id, member)].into(),
         buckets: Default::default(),
+        zones: Default::default(),
     }
 }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use strew_protocol::admission::Pass;
 use strew_protocol::limits::DISK_FORMAT;
 use strew_protocol::{
-    Error, Location, Name, PublicKey, Reliability, Result, Role, Run, Signed, printable,
+    Error, Limits, Location, Name, PublicKey, Reliability, Result, Role, Run, Signed, printable,
 };
 
 use crate::identity::SecretKey;
@@ -53,6 +53,8 @@ pub struct Settings {
     pub reliability: Option<Reliability>,
     pub capacity: Option<u64>,
     pub location: Option<Location>,
+    pub limits: Limits,
+    pub outbox_capacity: Option<u64>,
     /// Each address as it was asked for, with the port that it got.
     pub listen: Vec<(String, u16)>,
 }

@@ -42,6 +42,7 @@ mod folder;
 mod identity;
 mod membership;
 mod net;
+mod outbox;
 #[cfg(test)]
 mod power_loss;
 mod recovery;
@@ -51,21 +52,24 @@ mod transfer;
 mod upkeep;
 
 pub use api::{
-    Body, Bucket, Builder, Client, DeleteRequest, GetRequest, InviteRequest, MetaRequest, Node,
-    Object, PutRequest, RemoveRequest,
+    Body, Bucket, BucketRequest, Builder, Client, DeleteRequest, GetRequest, InviteRequest,
+    MetaRequest, Node, Object, PutRequest, RecoverRequest, RemoveRequest, Search, Watch,
+    WatchRequest,
 };
 pub use bytes::Bytes;
 pub use strew_protocol::report::{
     BucketInfo, Doubt, DoubtKind, Drained, GroupHealth, GroupInfo, Listed, ObjectInfo, PartInfo,
-    PeerStatus, RecoveryReport, Scrubbed, Status, ZoneStatus,
+    PeerStatus, Queued, RecoveryReport, Scrubbed, Status, ZoneStatus,
 };
 pub use strew_protocol::{
-    Ack, BucketName, Code, Error, ErrorKind, Key, Load, Location, Metadata, Name, ObjectName,
-    PeerState, Policy, ReadPolicy, Reliability, Result, Role, Strategy, Version, printable,
+    Ack, BucketName, Change, ChangeKind, Code, Cursor, Error, ErrorKind, Key, Load, Location,
+    Metadata, Name, ObjectName, PeerState, Policy, ReadPolicy, Reliability, Result, Role, Spread,
+    Strategy, Version, printable,
 };
 
 /// For the benchmarks. Not part of the interface, and may change in any release.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::catalog::BareCatalog;
     pub use crate::transfer::{Coder, Kernel};
 }

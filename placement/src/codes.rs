@@ -47,7 +47,7 @@ impl Cut {
         }
     }
 
-    fn of_holders(need: usize, width: usize, group: usize) -> Self {
+    pub fn of_holders(need: usize, width: usize, group: usize) -> Self {
         let group = if need == 1 { 1 } else { group.clamp(1, usize::from(MAX_FRAGMENTS) / width) };
         Self { need, width, data: need * group, group, total: width * group }
     }
@@ -81,8 +81,6 @@ pub fn cheapest(
     peers: &[&Peer],
     fits: impl Fn(&Peer, Cut) -> bool,
 ) -> Option<Cut> {
-    let most_needed =
-        if size < MIN_CODED_BYTES { 1 } else { (size / MIN_GROUP_BYTES).min(MAX_WIDTH as u64) };
     let mut sorted = peers.to_vec();
     sorted.sort_by(|a, b| b.reliability.get().total_cmp(&a.reliability.get()));
     let narrowest = |need: usize| {
@@ -103,9 +101,14 @@ pub fn cheapest(
         Some(Cut::of_holders(need, *width, group.min(usize::from(MAX_FRAGMENTS) / MAX_WIDTH)))
     };
     // Of equally cheap codes the narrowest comes first, and leaves the most peers to repair onto.
-    (1..=most_needed as usize)
+    (1..=most_needed(size))
         .filter_map(narrowest)
         .min_by(|a, b| (a.width * b.need).cmp(&(b.width * a.need)))
+}
+
+/// Among how many holders an object of `size` is worth cutting.
+pub fn most_needed(size: u64) -> usize {
+    if size < MIN_CODED_BYTES { 1 } else { (size / MIN_GROUP_BYTES).min(MAX_WIDTH as u64) as usize }
 }
 
 /// The most reliable peer of each domain, best first.

@@ -7,7 +7,7 @@ use strew_protocol::limits::{MAX_FRAGMENTS, MAX_REPLICAS};
 use strew_protocol::{Fragments, Layout, PeerId, Policy, Role, Share};
 
 use crate::place::{fewest_domains, group_of};
-use crate::reliability::missing_fragments;
+use crate::reliability::{meets_figure, missing_fragments};
 use crate::{Fleet, Peer, Refusal, layout_reliability, meets_policy, object_reliability};
 
 /// Appends shares to `layouts` until the object meets its policy, or no peer can help.
@@ -24,13 +24,19 @@ pub fn complete(
 ) -> Result<bool, Refusal> {
     let mut ranked: Vec<&Peer> =
         fleet.peers().iter().filter(|peer| !avoid.contains(&peer.id)).collect();
-    ranked.sort_by_key(|peer| (peer.role == Role::Cloud, Reverse(peer.room), peer.id));
+    ranked.sort_by_key(|peer| {
+        (peer.role == Role::Cloud, fleet.is_spill(peer), Reverse(peer.room), peer.id)
+    });
     let mut promised = BTreeMap::<PeerId, u64>::new();
     let mut open: Vec<usize> = (0..layouts.len().min(sizes.len())).collect();
 
     while !meets_policy(layouts, policy, fleet) {
-        if policy.code().is_some() {
-            open.retain(|&at| missing_fragments(&layouts[at], policy, fleet) > 0);
+        let lacks_only_zones = meets_figure(layouts, policy, fleet);
+        if policy.code().is_some() || lacks_only_zones {
+            open.retain(|&at| {
+                missing_fragments(&layouts[at], policy, fleet) > 0
+                    || fleet.exposure(&layouts[at]).is_some()
+            });
         }
         let chance = |at: usize| layout_reliability(&layouts[at], fleet).get();
         let Some(weakest) = open.iter().copied().min_by(|&a, &b| chance(a).total_cmp(&chance(b)))
@@ -42,10 +48,17 @@ pub fn complete(
         let count =
             if missing > 0 { group_of(layout).min(missing as u8) } else { group_of(layout) };
         let bytes = sizes[weakest].div_ceil(layout.need.max(1).into()).saturating_mul(count.into());
-        let holder = ranked.iter().find(|peer| {
+        let is_usable = |peer: &&&Peer| {
             let taken = promised.get(&peer.id).copied().unwrap_or(0);
             peer.takes(bytes.saturating_add(taken)) && adds_a_domain(layout, peer, fleet)
-        });
+        };
+        let exposure = fleet.exposure(layout);
+        let helps_anywhere = missing > 0 || (policy.code().is_none() && !lacks_only_zones);
+        let holder = ranked
+            .iter()
+            .filter(is_usable)
+            .find(|peer| Some(peer.zone) != exposure)
+            .or_else(|| ranked.iter().find(is_usable).filter(|_| helps_anywhere));
         match holder.zip(next_fragments(layout, count)) {
             Some((peer, fragments)) => {
                 *promised.entry(peer.id).or_default() += bytes;
@@ -85,6 +98,9 @@ fn fall_short(layouts: &[Layout], policy: Policy, fleet: &Fleet) -> Result<bool,
     };
     if let Some(layout) = layouts.iter().find(|layout| holders(layout) < least(layout)) {
         return Err(Refusal::TooFewDomains { need: least(layout), have: holders(layout) });
+    }
+    if layouts.iter().any(|layout| fleet.exposure(layout).is_some()) {
+        return Err(Refusal::OneZone);
     }
     let peers = layouts.iter().map(holders).min().unwrap_or(0);
     match policy {

@@ -1,7 +1,10 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
-use strew_protocol::{Digest, Layout, Load, Member, Name, PeerId, Reliability, Role};
+use crate::Zone;
+use strew_protocol::{
+    Digest, Layout, Limits, Load, Member, Name, PeerId, Reliability, Role, Spread,
+};
 
 use crate::{Map, Request};
 
@@ -16,6 +19,10 @@ pub struct Fleet {
     capacity: f64,
     /// How much the fleet will hold in the end, where that is known.
     expected: Option<f64>,
+    /// The zone that decides, and its own map.
+    pub(crate) home: Zone,
+    pub(crate) home_map: Option<Arc<Map>>,
+    pub(crate) spread: Spread,
 }
 
 impl Fleet {
@@ -177,6 +184,7 @@ impl FromIterator<Peer> for Fleet {
 #[derive(Debug, Clone)]
 pub struct Peer {
     pub id: PeerId,
+    pub zone: Zone,
     pub domain: Domain,
     pub role: Role,
     pub reliability: Reliability,
@@ -191,6 +199,7 @@ pub struct Peer {
     /// The producers and the consumers that it serves.
     pub writers: Vec<PeerId>,
     pub readers: Vec<PeerId>,
+    pub limits: Limits,
     /// Its place on the fleet's map, which the fleet fills in.
     pub site: Option<usize>,
 }
@@ -200,6 +209,7 @@ impl Peer {
     pub fn new(id: PeerId, room: u64) -> Self {
         Self {
             id,
+            zone: Zone::default(),
             domain: Domain::Alone(id),
             role: Role::Edge,
             reliability: Reliability::DEFAULT_PEER,
@@ -211,6 +221,7 @@ impl Peer {
             bandwidth: None,
             writers: Vec::new(),
             readers: Vec::new(),
+            limits: Limits::default(),
             site: None,
         }
     }
@@ -223,6 +234,8 @@ impl Peer {
             role: profile.role,
             reliability: member.reliability(),
             holds: profile.holds,
+            zone: Zone::of(&member.zone),
+            limits: profile.limits,
             ..Self::new(id, 0)
         }
     }
@@ -256,7 +269,7 @@ impl Peer {
     }
 
     /// A third of its connections are for producers, and two thirds for consumers, as in Sreekumar et al.
-    pub(crate) fn writer_limit(&self) -> usize {
+    fn usual_writers(&self) -> u32 {
         match self.role {
             Role::Terminal => 14,
             Role::Edge => 26,
@@ -264,8 +277,13 @@ impl Peer {
         }
     }
 
+    pub(crate) fn writer_limit(&self) -> usize {
+        self.limits.writers.unwrap_or(self.usual_writers()) as usize
+    }
+
     pub(crate) fn spare_readers(&self) -> usize {
-        (2 * self.writer_limit()).saturating_sub(self.readers.len())
+        (self.limits.readers.unwrap_or(2 * self.usual_writers()) as usize)
+            .saturating_sub(self.readers.len())
     }
 }
 

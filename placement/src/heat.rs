@@ -17,7 +17,7 @@ use crate::{Change, Fleet, Peer, Popularity, Request, place};
 pub const HOT_READS: f64 = 8.0;
 /// An extra replica that serves less is cold. The gap keeps a part from flapping.
 pub const COLD_READS: f64 = 1.0;
-const MAX_EXTRAS: usize = 8;
+pub(crate) const MAX_EXTRAS: usize = 8;
 /// A `virtual-space` object moves only if that brings it this much nearer its points, in radii.
 const WORTH_MOVING: f64 = 0.2;
 
@@ -51,7 +51,8 @@ pub fn plan_warming(
         let (&(source, _), heat) = (readers.first()?, readers.iter().map(|&(_, heat)| heat).sum());
         let wanted =
             extra_replicas(heat, fleet.read_delay(&layout, source)?.into(), part.shape.size());
-        let cramped = fleet.peers().iter().filter(|peer| !has_room_to_spare(peer, part));
+        let cramped =
+            fleet.peers().iter().filter(|peer| !has_room_to_spare(peer, part.shape.size()));
         let holders = part.groups.iter().map(|group| group.holder);
         let avoid =
             holders.chain(cramped.map(|peer| peer.id)).chain(avoid.iter().copied()).collect();
@@ -66,7 +67,9 @@ pub fn plan_warming(
         place(&request, fleet, rng).ok().filter(|_| extras < wanted)?.layout.holders().next()?
     } else {
         let is_usable = |peer: &&Peer| {
-            has_room_to_spare(peer, part) && !avoid.contains(&peer.id) && !has_whole(peer.id)
+            has_room_to_spare(peer, part.shape.size())
+                && !avoid.contains(&peer.id)
+                && !has_whole(peer.id)
         };
         let mut hot = readers.iter().take_while(|&&(_, heat)| heat >= HOT_READS);
         hot.find_map(|&(reader, _)| {
@@ -139,6 +142,6 @@ pub fn plan_following(
 }
 
 /// An extra replica must not take the room that a write or a repair may need.
-fn has_room_to_spare(peer: &Peer, part: &Part) -> bool {
-    peer.takes(part.shape.size().saturating_add((peer.capacity() / 10.0) as u64))
+pub(crate) fn has_room_to_spare(peer: &Peer, bytes: u64) -> bool {
+    peer.takes(bytes.saturating_add((peer.capacity() / 10.0) as u64))
 }

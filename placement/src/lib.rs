@@ -20,6 +20,8 @@ mod refusal;
 mod reliability;
 mod repair;
 mod retrieval;
+mod subscribers;
+mod zones;
 
 pub use balance::{Drift, plan_drifts};
 pub use codes::{MIN_CODED_BYTES, READ_AHEAD_BYTES, stored_bytes};
@@ -32,10 +34,12 @@ pub use forecast::{History, grey_markov};
 pub use heat::{COLD_READS, HOT_READS, plan_cooling, plan_following, plan_warming};
 pub use map::Map;
 pub use methods::transfer_cost;
-pub use place::{Plan, Popularity, Request, place, popularities};
+pub use place::{Plan, Popularity, Request, popularities};
 pub use refusal::Refusal;
 pub use reliability::{at_least, layout_reliability, meets_policy, object_reliability};
 pub use repair::{
     Change, Remedy, Urgency, distinct_layouts, is_healthy, plan_move, plan_payment, plan_repair,
 };
 pub use retrieval::{Source, choose_at_random, join_shortest_queues};
+pub use subscribers::{Matched, match_subscribers};
+pub use zones::{Zone, place};

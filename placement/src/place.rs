@@ -85,7 +85,11 @@ pub struct Plan {
 }
 
 /// Places an object by its strategy. Where the method stops short of the policy, holders are added.
-pub fn place(request: &Request, fleet: &Fleet, rng: &mut impl Rng) -> Result<Plan, Refusal> {
+pub(crate) fn place_among(
+    request: &Request,
+    fleet: &Fleet,
+    rng: &mut impl Rng,
+) -> Result<Plan, Refusal> {
     let method = method(request.strategy);
     let attempt = |size, widened, rng: &mut dyn Rng| {
         let job = Job::new(request, fleet, size, method.codes(), widened);

@@ -7,6 +7,8 @@ pub enum Refusal {
     NoRoom,
     /// The layout needs more domains than have a reachable peer with room.
     TooFewDomains { need: usize, have: usize },
+    /// It could not be read without some zone, and its bucket must outlive any.
+    OneZone,
     /// Even a replica on every usable peer falls short.
     OutOfReach { peers: usize, best: Reliability, target: Reliability },
 }
@@ -23,7 +25,8 @@ impl Refusal {
     /// Why the policy cannot be met.
     pub fn cause(&self) -> String {
         match *self {
-            Self::NoRoom => "the cluster is full: too few peers have room for it".into(),
+            Self::OneZone => "its bucket must survive the loss of any zone, and too few peers with room can be reached in the others".into(),
+Self::NoRoom => "the cluster is full: too few peers have room for it".into(),
             Self::TooFewDomains { need, have } => {
                 format!(
                     "it needs reachable peers with room in {}, and has {have}",
@@ -41,6 +44,10 @@ impl Refusal {
 
     fn remedy(&self) -> String {
         match *self {
+            Self::OneZone => {
+                "bring back or add peers in another zone; meanwhile --ack local queues writes"
+                    .into()
+            }
             Self::NoRoom => "delete objects, add peers, or raise --capacity".into(),
             Self::TooFewDomains { need, have } => {
                 format!("bring back or add {}, or ask for less", count(need - have, "peer"))

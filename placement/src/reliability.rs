@@ -50,8 +50,13 @@ pub fn object_reliability<'a>(
     )
 }
 
-/// Whether an object with these layouts is as safe as its policy asks.
+/// Whether an object with these layouts is as safe as its policy and its bucket's spread ask.
 pub fn meets_policy(layouts: &[Layout], policy: Policy, fleet: &Fleet) -> bool {
+    meets_figure(layouts, policy, fleet)
+        && layouts.iter().all(|layout| fleet.exposure(layout).is_none())
+}
+
+pub(crate) fn meets_figure(layouts: &[Layout], policy: Policy, fleet: &Fleet) -> bool {
     layouts.iter().all(|layout| missing_fragments(layout, policy, fleet) == 0)
         && policy.target().is_none_or(|target| object_reliability(layouts, fleet).meets(target))
 }

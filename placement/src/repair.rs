@@ -2,11 +2,14 @@
 //!
 //! The order follows Li et al., read share over cost, but only among objects equally near to loss.
 
+use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
 use rand::Rng;
-use strew_protocol::{Group, GroupId, GroupState, Layout, Manifest, Part, PeerId, Share, Strategy};
+use strew_protocol::{
+    Group, GroupId, GroupState, Layout, Manifest, Part, PeerId, Share, Spread, Strategy,
+};
 
 use crate::{Fleet, Peer, Request, complete, meets_policy, object_reliability, place};
 
@@ -90,11 +93,24 @@ pub fn plan_repair(
     fleet: &Fleet,
     rng: &mut impl Rng,
 ) -> Remedy {
+    if fleet.spread == Spread::Home
+        && let Cow::Owned(home) = fleet.at_home()
+    {
+        let remedy = plan_repair(manifest, avoid, &home, rng);
+        if remedy.suffices {
+            return remedy;
+        }
+    }
     let policy = manifest.header.policy;
     let (before, sizes): (Vec<Layout>, Vec<u64>) =
         distinct_layouts(&manifest.parts).into_iter().unzip();
     let mut after = before.clone();
-    let suffices = complete(&mut after, &sizes, policy, avoid, fleet) == Ok(false);
+    let completed = complete(&mut after, &sizes, policy, avoid, fleet);
+    let suffices = completed == Ok(false);
+    // A bucket that is now to stay at home takes what a new put there would settle for.
+    let is_out_of_bounds = |group: &Group| {
+        fleet.spread == Spread::Local && completed.is_ok() && fleet.get(group.holder).is_none()
+    };
     if !suffices && let Some(recoded) = recode(manifest, &after, avoid, fleet, rng) {
         return recoded;
     }
@@ -111,7 +127,10 @@ pub fn plan_repair(
             GroupState::Extra if is_spare(group, fleet) => {
                 add.holders().all(|holder| holder != group.holder) || !fleet.can_read(&after[at])
             }
-            _ => counts(group, fleet) || !(suffices || is_rewritten(group)),
+            _ => {
+                counts(group, fleet)
+                    || !(suffices || is_rewritten(group) || is_out_of_bounds(group))
+            }
         });
         let keep: Vec<_> = kept.map(|group| group.id).collect();
         (!add.shares.is_empty() || keep.len() < part.groups.len()).then_some(Change {

@@ -65,6 +65,9 @@ pub struct Application {
     pub profile: Profile,
     /// Whether the name was chosen by a user, and so must not be altered to make it unique.
     pub exact_name: bool,
+    /// `None` for the inviter's zone.
+    #[serde(default)]
+    pub zone: Option<Name>,
 }
 
 /// What a new member starts from.

@@ -87,8 +87,10 @@ choice! {
         /// Once the target is met on disk.
         #[default]
         Target "target",
-        /// Once the nearest majority of the replicas, or k + 1 fragments, is. The rest are owed.
+        /// Once the nearest majority of the replicas, or a holder more than a read needs, is. The rest are owed.
         Quorum "quorum",
+        /// Once it is in this peer's outbox, from which it is forwarded when it can be.
+        Local "local",
     }
 }
 
@@ -100,5 +102,21 @@ choice! {
         Jsq "jsq",
         /// Any, and no other unless one fails. The baseline.
         Random "random",
+    }
+}
+
+choice! {
+    /// Which zones may hold a bucket's data.
+    #[non_exhaustive]
+    Spread "spread" {
+        /// Its home zone, and others only when the target cannot be met there.
+        #[default]
+        Home "home",
+        /// Its home zone, and never another.
+        Local "local",
+        /// Any.
+        Anywhere "anywhere",
+        /// Enough of them to outlive any one. Writes wait for another zone.
+        Survive "survive",
     }
 }

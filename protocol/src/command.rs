@@ -4,10 +4,12 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::calls::holder::Notice;
 use crate::encoding::is_default;
 use crate::{
     BucketName, BucketRecord, Downtime, Epoch, Group, GroupId, Manifest, Metadata, Name,
-    ObjectName, Part, PeerId, Profile, PublicKey, Rights, Run, Standing, Version, WriteId,
+    ObjectName, Part, PeerId, Profile, PublicKey, Registry, Rights, RulesChange, Run, Standing,
+    Version, WriteId,
 };
 
 /// One log entry: the proposals that reached the leader while the last entry was syncing.
@@ -16,6 +18,18 @@ pub struct Batch {
     /// The zone's clock, so that every manager applies the entry with the same time.
     pub time_ms: u64,
     pub proposals: Vec<Proposal>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tick: Tick,
+}
+
+/// A reading of the leader's stopwatch, by which a catalog counts its age.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tick {
+    /// Readings of different stopwatches cannot be compared.
+    pub watch: u32,
+    pub ms: u64,
+    /// Whether most of the zone's clocks, and two at least, agree on the batch's time.
+    pub agreed: bool,
 }
 
 impl fmt::Display for Batch {
@@ -85,6 +99,44 @@ pub enum Command {
         done: Option<(PeerId, u64)>,
     },
     Registry(RegistryChange),
+    /// Rejected as `Forwarded` if this outbox entry was committed. It ends every earlier attempt.
+    Enquire {
+        name: ObjectName,
+        ticket: u64,
+    },
+    /// Deletes some of the objects whose time is up, given the TTL of each bucket that has one.
+    Expire {
+        ttls: Vec<(BucketName, u64)>,
+    },
+    Rehome(Box<Rehoming>),
+}
+
+/// A step in taking over a lost zone's buckets.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Rehoming {
+    /// Moves the versions past the lost zone's. With a registry, this zone keeps it from now on.
+    Begin {
+        epoch: Epoch,
+        registry: Option<Registry>,
+    },
+    /// Forgets some of what a bucket had here before `epoch`, and lets no group go.
+    /// Rejected as `NotFound` once nothing is left.
+    Forget {
+        bucket: BucketName,
+        epoch: Epoch,
+        registry: Version,
+    },
+    /// Has a holder told what the recovery decided.
+    Tell {
+        holder: PeerId,
+        version: Version,
+        notice: Notice,
+    },
+    Adopt {
+        name: ObjectName,
+        manifest: Manifest,
+    },
 }
 
 /// Commits an object whose groups are on their holders' disks.
@@ -114,12 +166,56 @@ pub struct Relayout {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RegistryChange {
-    Invite { key: PublicKey, zone: Name, valid_ms: u64, uses: Option<u32>, rights: Rights },
-    Join { key: PublicKey, invite: PublicKey, profile: Profile, exact_name: bool },
-    Describe { peer: PeerId, profile: Profile },
-    SetStanding { peer: PeerId, standing: Standing },
-    Observe { peer: PeerId, downtime: Downtime },
-    CreateBucket { name: BucketName, record: BucketRecord },
+    Invite {
+        key: PublicKey,
+        zone: Name,
+        valid_ms: u64,
+        uses: Option<u32>,
+        rights: Rights,
+    },
+    Join {
+        key: PublicKey,
+        invite: PublicKey,
+        profile: Profile,
+        exact_name: bool,
+        #[serde(default, skip_serializing_if = "is_default")]
+        zone: Option<Name>,
+    },
+    Describe {
+        peer: PeerId,
+        profile: Profile,
+    },
+    SetStanding {
+        peer: PeerId,
+        standing: Standing,
+    },
+    Observe {
+        peer: PeerId,
+        downtime: Downtime,
+    },
+    /// A bucket that was removed comes back in its old home.
+    CreateBucket {
+        name: BucketName,
+        record: BucketRecord,
+    },
+    SetBucket {
+        name: BucketName,
+        change: RulesChange,
+    },
+    RemoveBucket {
+        name: BucketName,
+    },
+    Rehome {
+        buckets: Vec<BucketName>,
+        from: Name,
+        to: Name,
+        epoch: Epoch,
+    },
+    /// The buckets that were rehomed to this zone under this epoch are whole.
+    Arrived {
+        zone: Name,
+        epoch: Epoch,
+    },
 }
 
 /// What must be true of a key for a write to take effect.
@@ -174,4 +270,7 @@ pub enum Rejection {
     NameTaken,
     Removed,
     TooMany,
+    TooManyZones,
+    /// The outbox entry was committed before.
+    Forwarded,
 }

@@ -14,6 +14,7 @@ pub mod typed;
 
 mod choices;
 mod error;
+mod feed;
 mod heartbeat;
 mod ids;
 mod invite;
@@ -24,8 +25,9 @@ mod policy;
 mod registry;
 mod shape;
 
-pub use choices::{Ack, ReadPolicy, Role, Strategy};
+pub use choices::{Ack, ReadPolicy, Role, Spread, Strategy};
 pub use error::{Error, ErrorKind, Result};
+pub use feed::{Change, ChangeKind, Cursor};
 pub use heartbeat::{Heartbeat, Load, PeerState};
 pub use ids::{
     Digest, Epoch, GroupId, PeerId, PublicKey, Run, SeatId, Signature, Version, WriteId,
@@ -36,6 +38,7 @@ pub use manifest::{Group, GroupState, Header, Label, Layout, Manifest, Metadata,
 pub use names::{Address, BucketName, Key, Name, ObjectName, printable};
 pub use policy::{Code, Policy, Reliability};
 pub use registry::{
-    BucketRecord, Downtime, Member, Profile, Registry, Rights, Seats, Signed, Standing,
+    BucketRecord, BucketRules, Downtime, Limits, Member, Profile, Registry, Rights, RulesChange,
+    Seats, Signed, Standing, ZoneRecord,
 };
 pub use shape::{Fragments, Shape};

@@ -35,6 +35,8 @@ pub const MAX_REPLICAS: u8 = 32;
 pub const MAX_MEMBERS: usize = 4096;
 /// The most buckets in a cluster, for the same reason.
 pub const MAX_BUCKETS: usize = 4096;
+/// The most zones in a cluster: each leader confers with every other.
+pub const MAX_ZONES: usize = 128;
 /// The most invites that are open at once.
 pub const MAX_INVITES: usize = 4096;
 /// The most addresses kept for one peer.

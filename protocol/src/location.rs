@@ -1,4 +1,6 @@
+use std::f64::consts::FRAC_PI_2;
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -7,6 +9,8 @@ use crate::names::quoted;
 use crate::{Error, Result};
 
 const EARTH_RADIUS_KM: f64 = 6371.0;
+/// For each of three axes, which makes the smallest cell six metres wide.
+const CELL_BITS: u32 = 21;
 
 /// A place on the globe. In JSON it is `[latitude, longitude]`, in degrees.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -43,6 +47,28 @@ impl Location {
             .sum::<f64>()
             .sqrt();
         2.0 * EARTH_RADIUS_KM * (chord / 2.0).min(1.0).asin()
+    }
+
+    /// Its cell in the cube round the globe, numbered so that near places mostly have near numbers
+    /// (Morton's order).
+    pub fn cell(self) -> u64 {
+        interleave(self.on_sphere().map(step))
+    }
+
+    /// At most 27 runs of cells, which together hold every place within `km`.
+    pub fn cells_within(self, km: f64) -> Vec<Range<u64>> {
+        let chord = 2.0 * (km / (2.0 * EARTH_RADIUS_KM)).min(FRAC_PI_2).sin() + 1e-9;
+        let spans = self.on_sphere().map(|centre| (step(centre - chord), step(centre + chord)));
+        let is_coarse =
+            |shift: &u32| spans.iter().all(|(low, high)| (high >> shift) <= (low >> shift) + 2);
+        let shift = (0..CELL_BITS).find(is_coarse).unwrap_or(CELL_BITS);
+        let [xs, ys, zs] = spans.map(|(low, high)| low >> shift..=high >> shift);
+        let mut runs = Vec::new();
+        for (x, y) in xs.flat_map(|x| ys.clone().map(move |y| (x, y))) {
+            let firsts = zs.clone().map(|z| interleave([x, y, z]) << (3 * shift));
+            runs.extend(firsts.map(|first| first..first + (1 << (3 * shift))));
+        }
+        runs
     }
 
     /// The middle of some places, if there are any.
@@ -103,6 +129,15 @@ impl fmt::Display for Location {
     }
 }
 
+fn step(coordinate: f64) -> u64 {
+    (((coordinate + 1.0) * f64::from(1 << (CELL_BITS - 1))) as u64).min((1 << CELL_BITS) - 1)
+}
+
+fn interleave(steps: [u64; 3]) -> u64 {
+    let bits = (0..CELL_BITS).rev().flat_map(|bit| steps.map(|step| step >> bit & 1));
+    bits.fold(0, |cell, bit| cell << 1 | bit)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -127,5 +162,28 @@ mod tests {
             [179.0, -179.0, 180.0].map(|longitude| Location::new(0.0, longitude).unwrap());
         assert!((east.km_to(west) - 222.4).abs() < 0.1);
         assert!(Location::centroid([east, west].into_iter()).unwrap().km_to(line) < 1e-6);
+    }
+
+    #[test]
+    fn the_cells_round_a_place_hold_all_that_is_near_even_at_the_poles_and_the_date_line() {
+        let latitudes = [-90.0, -89.999, -45.0, -0.0001, 0.0, 52.48, 52.4801, 89.9, 90.0];
+        let longitudes = [-180.0, -179.9999, -90.0, -1.89, 0.0, 0.0001, 120.0, 179.9999, 180.0];
+        let places: Vec<_> = latitudes
+            .iter()
+            .flat_map(|&latitude| {
+                longitudes.map(|longitude| Location::new(latitude, longitude).unwrap())
+            })
+            .collect();
+        for (centre, other) in
+            places.iter().flat_map(|centre| places.iter().map(move |other| (centre, other)))
+        {
+            let runs = centre.cells_within(centre.km_to(*other));
+            assert!(
+                runs.len() <= 27 && runs.iter().any(|run| run.contains(&other.cell())),
+                "{centre} {other}"
+            );
+        }
+        let near_pole = Location::new(89.9, 0.0).unwrap();
+        assert!(places[80].cells_within(1.0).iter().all(|run| !run.contains(&near_pole.cell())));
     }
 }

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use crate::encoding::is_default;
 use crate::limits::{MAX_METADATA_BYTES, MAX_OBJECT_BYTES};
 use crate::{
-    Digest, Epoch, Error, Fragments, GroupId, ObjectName, PeerId, Policy, Result, Shape, Strategy,
-    Version, WriteId,
+    Digest, Epoch, Error, Fragments, GroupId, Location, ObjectName, PeerId, Policy, Result, Shape,
+    Strategy, Version, WriteId,
 };
 
 /// An object as the catalog knows it.
@@ -45,6 +45,17 @@ pub struct Header {
     pub policy: Policy,
     #[serde(default, skip_serializing_if = "is_default")]
     pub strategy: Strategy,
+    /// Where on the globe it is about.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub location: Option<Location>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ttl_ms: Option<u64>,
+    /// The catalog's age at the commit, from which a TTL is counted.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub born_ms: u64,
+    /// Names the outbox entry that it comes from, which must commit only once.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ticket: Option<u64>,
 }
 
 /// A user's names and values for an object, 8 KiB at most.

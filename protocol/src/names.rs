@@ -66,6 +66,13 @@ checked_string! {
     Address, check_address
 }
 
+impl Name {
+    /// Whether the two differ in letter case at most.
+    pub fn is_like(&self, other: &Self) -> bool {
+        self.0.to_lowercase() == other.0.to_lowercase()
+    }
+}
+
 /// A bucket and a key in it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectName {

@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::marker::PhantomData;
 use std::time::Duration;
 
@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::encoding::is_default;
 use crate::{
-    Address, BucketName, Epoch, Location, Name, PeerId, PublicKey, Reliability, Role, Signature,
-    Version,
+    Address, BucketName, Epoch, Location, Name, PeerId, Policy, PublicKey, Reliability, Role,
+    Signature, Spread, Version,
 };
 
 /// The cluster-wide facts that every peer caches.
@@ -19,6 +19,8 @@ pub struct Registry {
     pub zone: Name,
     pub members: BTreeMap<PeerId, Member>,
     pub buckets: BTreeMap<BucketName, BucketRecord>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub zones: BTreeMap<Name, ZoneRecord>,
 }
 
 impl Registry {
@@ -31,6 +33,26 @@ impl Registry {
     /// The current members of one zone.
     pub fn in_zone<'a>(&'a self, zone: &'a Name) -> impl Iterator<Item = (PeerId, &'a Member)> {
         self.current().filter(move |(_, member)| member.zone == *zone)
+    }
+
+    /// The zones that have members.
+    pub fn zone_names(&self) -> BTreeSet<Name> {
+        self.current().map(|(_, member)| member.zone.clone()).collect()
+    }
+
+    /// A peer's zone, unless it joined after this copy was made.
+    pub fn zone_of(&self, peer: PeerId) -> Option<&Name> {
+        self.members.get(&peer).map(|member| &member.zone)
+    }
+
+    /// An epoch that a zone's catalog is known to have reached.
+    pub fn epoch_of(&self, zone: &Name) -> Epoch {
+        self.zones.get(zone).map(|record| record.epoch).unwrap_or_default()
+    }
+
+    /// How a bucket is kept.
+    pub fn rules(&self, bucket: &BucketName) -> BucketRules {
+        self.buckets.get(bucket).map(|record| record.rules).unwrap_or_default()
     }
 
     /// A peer's name, or its id if it joined after this copy was made.
@@ -96,6 +118,15 @@ pub struct Profile {
     pub addresses: Vec<Address>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub location: Option<Location>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub limits: Limits,
+}
+
+/// How many subscribers and producers a holder serves. What is left out follows from its role.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Limits {
+    pub readers: Option<u32>,
+    pub writers: Option<u32>,
 }
 
 /// What a member may do. Its invite fixes this for good.
@@ -122,6 +153,74 @@ pub enum Standing {
 pub struct BucketRecord {
     /// The zone whose catalog holds its manifests.
     pub home: Name,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub rules: BucketRules,
+    /// When its spread last changed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub respread: Version,
+    /// The epoch under which it was last rehomed.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub epoch: Epoch,
+    /// Its lost home, until the new one has its manifests.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub arriving_from: Option<Name>,
+    /// The record stays, so that holders can still ask about it, and its keys' versions never repeat.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub removed: bool,
+}
+
+impl BucketRecord {
+    /// A bucket that has never moved.
+    pub fn new(home: Name, rules: BucketRules) -> Self {
+        let (respread, epoch) = Default::default();
+        Self { home, rules, respread, epoch, arriving_from: None, removed: false }
+    }
+
+    /// The zone whose word counts for it. There is none while it is being rehomed.
+    pub fn authority(&self) -> Option<&Name> {
+        self.arriving_from.is_none().then_some(&self.home)
+    }
+}
+
+/// How a bucket's objects are kept.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct BucketRules {
+    pub spread: Spread,
+    /// For the puts that state none.
+    pub policy: Policy,
+    /// For the objects that have none of their own.
+    pub ttl_ms: Option<u64>,
+}
+
+/// The rules to change. A TTL of zero removes it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RulesChange {
+    pub spread: Option<Spread>,
+    pub policy: Option<Policy>,
+    pub ttl_ms: Option<u64>,
+}
+
+impl RulesChange {
+    /// The rules after the change.
+    pub fn apply(self, old: BucketRules) -> BucketRules {
+        BucketRules {
+            spread: self.spread.unwrap_or(old.spread),
+            policy: self.policy.unwrap_or(old.policy),
+            ttl_ms: self.ttl_ms.or(old.ttl_ms).filter(|&ms| ms > 0),
+        }
+    }
+}
+
+/// What the cluster knows of a zone, besides its members.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ZoneRecord {
+    /// Its first member, which alone may make its catalog.
+    pub founder: Option<PeerId>,
+    /// The epoch that it began when it was founded, or last took in another zone's buckets.
+    pub epoch: Epoch,
 }
 
 /// Who manages a zone. Peers pass this on to each other, and keep the newest.

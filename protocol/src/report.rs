@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    BucketName, Key, Load, Location, Metadata, Name, PeerState, Policy, Reliability, Role,
+    BucketName, Key, Load, Location, Metadata, Name, PeerState, Policy, Reliability, Role, Spread,
     Strategy, Version,
 };
 
@@ -22,6 +22,12 @@ pub struct ObjectInfo {
     /// When it was written, in milliseconds since 1970.
     pub modified_ms: u64,
     pub meta: Metadata,
+    /// Where on the globe it is about.
+    pub location: Option<Location>,
+    /// How long after it was written it expires, by its own TTL or its bucket's.
+    pub ttl_ms: Option<u64>,
+    /// Whether it is only in this peer's outbox, and so has no version and no holders yet.
+    pub queued: bool,
     pub policy: Policy,
     pub strategy: Strategy,
     /// The reliability asked for, unless the policy fixes the layout instead.
@@ -89,6 +95,22 @@ pub struct BucketInfo {
     pub bucket: BucketName,
     /// Its home zone.
     pub zone: Name,
+    pub spread: Spread,
+    /// For the puts that state none.
+    pub policy: Policy,
+    /// For the objects that have no TTL of their own.
+    pub ttl_ms: Option<u64>,
+}
+
+/// An entry of a peer's outbox.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Queued {
+    pub entry: u64,
+    pub bucket: BucketName,
+    pub key: Key,
+    pub size: u64,
+    /// Why the cluster turned it down, if it did.
+    pub refused: Option<String>,
 }
 
 /// The cluster, seen from one peer.
@@ -110,6 +132,13 @@ pub struct Status {
     pub unreadable_objects: Vec<String>,
     /// The object bytes that the present leaders have had repaired or moved.
     pub moved_bytes: u64,
+    /// How many entries this peer's outbox has, and their bytes.
+    pub outbox: u64,
+    pub outbox_bytes: u64,
+    /// Why they are not being forwarded, if they are not.
+    pub outbox_waiting: Option<String>,
+    /// The first hundred that the cluster turned down.
+    pub outbox_refused: Vec<Queued>,
     pub zones: Vec<ZoneStatus>,
     pub peers: Vec<PeerStatus>,
 }
@@ -186,6 +215,11 @@ pub struct RecoveryReport {
     /// How many writes are in doubt, and the first thousand of them.
     pub doubtful: u64,
     pub doubts: Vec<Doubt>,
+    /// If another zone takes over, that zone, and the buckets that move to it.
+    pub rehomed_to: Option<Name>,
+    pub buckets: Vec<BucketName>,
+    /// The buckets that stay with the lost zone.
+    pub left_behind: Vec<BucketName>,
     /// False if this is only the plan.
     pub done: bool,
 }

@@ -1,7 +1,7 @@
 //! Reads files and values as people really type them.
 
 use std::ops::Range;
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::names::quoted;
 use crate::{Error, Result};
@@ -58,6 +58,61 @@ pub fn duration(text: &str) -> Result<Duration> {
         Error::invalid(format!("{} is not a length of time", quoted(text)))
             .note("write it as 500ms, 30s, 10m, 24h or 7d")
     })
+}
+
+/// A distance in kilometres, from `5km`, `300 m` or `2 miles`. A bare number could be any of them.
+pub fn distance(text: &str) -> Result<f64> {
+    let lower = text.trim().to_lowercase();
+    let number = lower.trim_end_matches(char::is_alphabetic);
+    let km_each = match lower[number.len()..].trim_end_matches('s') {
+        "km" | "kilometre" | "kilometer" => Some(1.0),
+        "m" | "metre" | "meter" => Some(0.001),
+        "mi" | "mile" => Some(1.609_344),
+        _ => None,
+    };
+    let km = number.trim().parse::<f64>().ok().zip(km_each).map(|(count, km)| count * km);
+    km.filter(|km| km.is_finite() && *km >= 0.0).ok_or_else(|| {
+        Error::invalid(format!("{} is not a distance", quoted(text)))
+            .note("write it with its unit, as in 300m, 1.5km or 2mi, with a dot for decimals")
+    })
+}
+
+/// A moment: a date, a time as in RFC 3339 (UTC if it has no offset), seconds or milliseconds
+/// since 1970, or how long before `now`.
+pub fn moment(text: &str, now: SystemTime) -> Result<SystemTime> {
+    let upper = text.trim().to_uppercase();
+    let counted =
+        upper.parse::<f64>().ok().map(|count| if count < 1e11 { count } else { count / 1000.0 });
+    let found = match counted {
+        // A year, or a date with no hyphens, is no count of seconds.
+        Some(seconds) if seconds > 0.0 && seconds < 1e8 => None,
+        Some(seconds) => Duration::try_from_secs_f64(seconds)
+            .ok()
+            .and_then(|since| UNIX_EPOCH.checked_add(since)),
+        None if upper == "NOW" => Some(now),
+        None => calendar(&upper)
+            .or_else(|| now.checked_sub(duration(upper.trim_end_matches("AGO")).ok()?)),
+    };
+    found.ok_or_else(|| {
+        Error::invalid(format!("{} is not a time", quoted(text))).note("write it as 2026-03-01, 2026-03-01T14:30:00+01:00, seconds since 1970, or 2h for two hours ago")
+    })
+}
+
+fn calendar(text: &str) -> Option<SystemTime> {
+    let (date, rest) = text.split_at_checked(10)?;
+    let rest = rest.trim_start_matches(['T', ' ']);
+    let (clock, offset) = rest.split_at(rest.find(['Z', '+', '-']).unwrap_or(rest.len()));
+    let unsaid = "00:00:00".get(clock.trim().len()..).unwrap_or("");
+    let local = humantime::parse_rfc3339(&format!("{date}T{}{unsaid}Z", clock.trim())).ok()?;
+    if matches!(offset, "" | "Z") {
+        return Some(local);
+    }
+    let digits: u64 = format!("{:0<4}", offset[1..].replace(':', ""))
+        .parse()
+        .ok()
+        .filter(|&digits| digits < 2400)?;
+    let lead = Duration::from_secs(digits / 100 * 3600 + digits % 100 * 60);
+    if offset.starts_with('+') { local.checked_sub(lead) } else { local.checked_add(lead) }
 }
 
 /// Yes or no, in any of the usual spellings.
@@ -144,6 +199,37 @@ mod tests {
                 && size("-1").is_err()
                 && rate("10 Mbps").is_err()
                 && duration("-1").is_err()
+        );
+    }
+
+    #[test]
+    fn distances_and_moments_are_read_as_typed() {
+        assert_eq!(
+            ["5km", " 5 KM", "5000 m", "5 kilometers"].map(|text| distance(text).unwrap()),
+            [5.0; 4]
+        );
+        assert!(
+            ["5", "-1km", "5,000 m", "infkm", "5 é"].iter().all(|text| distance(text).is_err())
+        );
+        let midnight = UNIX_EPOCH + Duration::from_secs(1_772_323_200);
+        let now = midnight + Duration::from_secs(7200);
+        for text in [
+            "2026-03-01",
+            "2026-03-01 00:00",
+            "2026-03-01t00:00:00.000z",
+            "2026-03-01T05:30:00+05:30",
+            "2026-02-28T19:00:00-0500",
+            "1772323200",
+            "1772323200000",
+            "2h",
+            "2 hours ago",
+        ] {
+            assert_eq!(moment(text, now), Ok(midnight), "{text}");
+        }
+        assert!(
+            ["2026", "01/03/2026", "2026-13-01", "soon", "-5"]
+                .iter()
+                .all(|text| moment(text, now).is_err())
         );
     }
 }

@@ -47,6 +47,7 @@ fn manifest() -> Manifest {
         meta,
         policy,
         strategy: strew_protocol::Strategy::Drps,
+        ..Header::default()
     };
     let group = |index: u8, state| Group {
         id: GroupId(WRITE, index.into()),
@@ -91,6 +92,7 @@ fn a_log_entry_is_pinned() {
     let stamp = Stamp { write: WRITE, epoch: Epoch(1), floor: 3, stragglers: vec![1] };
     let batch = Batch {
         time_ms: 6,
+        tick: Default::default(),
         proposals: vec![Proposal { stamp: Some(stamp), command: Command::Put(Box::new(put)) }],
     };
     pinned(
@@ -118,10 +120,17 @@ fn a_registry_is_pinned() {
         "profile": { "name": "pump", "role": "terminal", "domain": "shed", "reliability": 0.9, "holds": true, "addresses": ["/ip4/192.0.2.7/tcp/7400"] },
     }))
     .unwrap();
-    let buckets = [("cam".parse().unwrap(), BucketRecord { home: zone.clone() })].into();
+    let buckets =
+        [("cam".parse().unwrap(), BucketRecord::new(zone.clone(), Default::default()))].into();
     pinned(
         "registry",
-        &Registry { version: Version(1), zone, members: [(key.id(), member)].into(), buckets },
+        &Registry {
+            version: Version(1),
+            zone,
+            members: [(key.id(), member)].into(),
+            buckets,
+            zones: Default::default(),
+        },
     );
 }
 

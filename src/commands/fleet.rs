@@ -4,13 +4,13 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use indicatif::ProgressBar;
-use strew_node::{DoubtKind, Error, RecoveryReport, Result};
+use strew_node::{BucketName, DoubtKind, Error, Name, RecoverRequest, RecoveryReport, Result};
 use tokio::io::AsyncBufReadExt;
 use tokio::time::Instant;
 
 use super::attach;
 use crate::args::{Drain, Global, Recover, Remove};
-use crate::output::{self, count};
+use crate::output::{self, count, done};
 
 pub async fn scrub(global: &Global) -> Result<()> {
     let (client, spinner) = (attach(global).await?, spinner("checking this peer's groups"));
@@ -91,10 +91,15 @@ pub async fn remove(global: &Global, Remove { peer, force }: Remove) -> Result<(
     )
 }
 
-pub async fn recover(global: &Global, Recover { yes }: Recover) -> Result<()> {
+pub async fn recover(global: &Global, Recover { yes, mut zone, all }: Recover) -> Result<()> {
     let client = attach(global).await?;
+    let with = |request: RecoverRequest, zone: &Option<Name>| {
+        let request = zone.iter().fold(request, |request, zone| request.zone(zone.as_str()));
+        if all { request.all() } else { request }
+    };
     if !yes {
-        let plan = client.plan_recovery().await?;
+        let plan = with(client.plan_recovery(), &zone).await?;
+        zone = Some(plan.zone.clone());
         eprintln!(
             "{}\n\nAny old manager that returns will be fenced, and changes that only it knows of are lost.",
             describe(&plan)
@@ -109,7 +114,7 @@ pub async fn recover(global: &Global, Recover { yes }: Recover) -> Result<()> {
             return Err(Error::refused("nothing was changed").note("answer yes, or pass --yes"));
         }
     }
-    let report = client.recover().await?;
+    let report = with(client.recover(), &zone).await?;
     done(global, &report, &describe(&report))
 }
 
@@ -127,6 +132,15 @@ fn describe(report: &RecoveryReport) -> String {
         report.epoch,
         count(report.objects, "object")
     )];
+    let names = |buckets: &[BucketName]| {
+        buckets.iter().map(BucketName::as_str).collect::<Vec<_>>().join(", ")
+    };
+    if let Some(zone) = report.rehomed_to.as_ref().filter(|_| !report.buckets.is_empty()) {
+        lines.push(format!("Zone {zone} is the new home of {}.", names(&report.buckets)));
+    }
+    if !report.left_behind.is_empty() {
+        lines.push(format!("Left with the lost zone, since they were not set to survive it: {}. --all takes them too.", names(&report.left_behind)));
+    }
     if !report.silent.is_empty() {
         lines.push(format!("No answer from {}. An object held only there, and listed in no surviving catalog, is left out.", report.silent.join(", ")));
     }
@@ -152,10 +166,6 @@ fn describe(report: &RecoveryReport) -> String {
         format!("  {}/{}: {fate}", doubt.bucket, doubt.key)
     }));
     lines.join("\n")
-}
-
-fn done(global: &Global, value: impl serde::Serialize, text: &str) -> Result<()> {
-    if global.json { output::json(&value) } else { output::line(text) }
 }
 
 fn spinner(message: &'static str) -> ProgressBar {

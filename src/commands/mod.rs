@@ -1,10 +1,13 @@
 //! One module for each command, or for a few that belong together.
 
 mod batch;
+mod buckets;
 mod demo;
 mod fleet;
+mod follow;
 mod get;
 mod objects;
+mod outbox;
 mod plan;
 mod put;
 mod run;
@@ -32,6 +35,10 @@ pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
         Command::Ls(ls) => objects::ls(global, ls).await,
         Command::Rm(rm) => objects::rm(global, rm).await,
 
+        Command::Find(find) => follow::find(global, find).await,
+        Command::Watch(watch) => follow::watch(global, watch).await,
+        Command::Bucket(command) => buckets::bucket(global, command).await,
+        Command::Outbox { command } => outbox::outbox(global, command).await,
         Command::Scrub => fleet::scrub(global).await,
         Command::Drain(drain) => fleet::drain(global, drain).await,
         Command::Remove(remove) => fleet::remove(global, remove).await,

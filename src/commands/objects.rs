@@ -2,7 +2,7 @@
 
 use futures::{StreamExt, TryStreamExt, future};
 use indicatif::ProgressBar;
-use strew_node::{Error, GroupHealth, GroupInfo, ObjectInfo, PartInfo, Result, printable};
+use strew_node::{Error, GroupHealth, GroupInfo, Listed, ObjectInfo, PartInfo, Result, printable};
 
 use super::{attach, batch, bucket};
 use crate::args::{Global, Ls, Meta, Rm, Stat};
@@ -45,16 +45,20 @@ pub async fn ls(global: &Global, Ls { target }: Ls) -> Result<()> {
         });
     };
     let listing = bucket(global, &target).await?.list(target.prefix());
-    let print = |listed: strew_node::Listed| match global.json {
-        true => output::json(&listed),
-        false => output::line(format!(
+    listing.try_for_each(|listed| future::ready(print_listed(global, &listed))).await
+}
+
+pub fn print_listed(global: &Global, listed: &Listed) -> Result<()> {
+    output::done(
+        global,
+        listed,
+        &format!(
             "{}  {:>10}  {}",
             output::time(listed.modified_ms),
             output::bytes(listed.size),
             listed.key
-        )),
-    };
-    listing.try_for_each(|listed| future::ready(print(listed))).await
+        ),
+    )
 }
 
 pub async fn rm(global: &Global, rm: Rm) -> Result<()> {
@@ -149,6 +153,18 @@ fn describe(info: &ObjectInfo) -> String {
     ];
     rows.extend(info.blake3.clone().map(|hash| ("blake3".into(), hash)));
     rows.extend(pairs(info).map(|pair| ("metadata".into(), pair)));
+    rows.extend(info.location.map(|location| ("location".into(), location.to_string())));
+    rows.extend(info.ttl_ms.map(|ms| {
+        (
+            "expires".into(),
+            format!("{} or soon after", output::time(info.modified_ms.saturating_add(ms))),
+        )
+    }));
+    if info.queued {
+        rows.retain(|(label, _)| label != "version" && label != "expires");
+        rows.push(("kept".into(), "only in this peer's outbox, so far".into()));
+        return output::columns(rows.into_iter().map(|(label, value)| vec![label, value]));
+    }
     rows.push(("reliability".into(), format!("{} ({verdict} {})", info.reliability, info.policy)));
     rows.push(("stored".into(), format!("{}{overhead}", output::bytes(info.stored_bytes))));
     let mut first = 1;

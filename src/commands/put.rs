@@ -3,7 +3,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use indicatif::ProgressBar;
-use strew_node::{Body, Bucket, Error, ObjectInfo, PutRequest, Result};
+use strew_node::{Ack, Body, Bucket, Error, ObjectInfo, PutRequest, Result};
 
 use super::{batch, objects};
 use crate::args::{Global, Put};
@@ -42,6 +42,16 @@ pub async fn put(global: &Global, put: Put) -> Result<()> {
     let stored = request(&bucket, key, body, &put, &bar).await;
     bar.finish_and_clear();
     let info = stored?;
+    if info.queued {
+        let ObjectInfo { bucket, key, size, .. } = &info;
+        let queued =
+            serde_json::json!({ "bucket": bucket, "key": key, "size": size, "queued": true });
+        return output::done(
+            global,
+            queued,
+            &format!("queued {bucket}/{key}: {}", output::bytes(*size)),
+        );
+    }
     if is_short(&info) {
         warn_under_target(&format!("{}/{} is", info.bucket, info.key), &info);
     }
@@ -63,7 +73,13 @@ fn request(bucket: &Bucket, key: &str, body: Body, put: &Put, bar: &ProgressBar)
     let bar = bar.clone();
     let request = bucket
         .put(key, body.inspect(move |chunk| bar.inc(chunk.len() as u64)))
-        .policy(put.policy());
+        .policy(put.keeping.policy().unwrap_or_default());
+    let request = put
+        .at
+        .into_iter()
+        .map(Into::into)
+        .fold(request, |request, (latitude, longitude)| request.at(latitude, longitude));
+    let request = put.ttl.into_iter().fold(request, PutRequest::ttl);
     let request = request.strategy(put.strategy).group(put.group).ack(put.ack);
     let request = put.meta.iter().fold(request, |request, (name, value)| request.meta(name, value));
     match put.if_version {
@@ -111,12 +127,12 @@ async fn put_folder(global: &Global, put: &Put) -> Result<()> {
     if let Some(info) = short.take() {
         warn_under_target("some objects are", &info);
     }
-    tally.finish("stored", global.json)
+    tally.finish(if put.ack == Ack::Local { "queued" } else { "stored" }, global.json)
 }
 
 /// Groups that are owed were asked for, and need no warning.
 fn is_short(info: &ObjectInfo) -> bool {
-    info.under_target && info.parts.iter().all(|part| part.owed.is_empty())
+    info.under_target && !info.queued && info.parts.iter().all(|part| part.owed.is_empty())
 }
 
 fn warn_under_target(subject: &str, info: &ObjectInfo) {

@@ -9,7 +9,15 @@ use crate::output;
 pub async fn status(global: &Global) -> Result<()> {
     let status = attach(global).await?.status().await?;
     if status.stale {
-        output::warn("no manager answered, so this is what the peer last knew");
+        let silent = status
+            .zones
+            .iter()
+            .filter(|zone| !zone.reachable)
+            .map(|zone| format!(" in zone {}", zone.name));
+        output::warn(format!(
+            "no manager answered{}, so that much is what the peer last knew",
+            silent.collect::<Vec<_>>().join(" or")
+        ));
     }
     if global.json { output::json(&status) } else { output::line(describe(&status)) }
 }
@@ -48,6 +56,27 @@ fn describe(status: &Status) -> String {
     let unnamed = status.unreadable.saturating_sub(status.unreadable_objects.len() as u64);
     let unreadable = named.chain((unnamed > 0).then(|| format!("and {unnamed} more")));
     summary.extend(unreadable.map(|name| vec!["UNREADABLE".into(), name]));
+    if status.outbox > 0 {
+        let waiting = status
+            .outbox_waiting
+            .as_ref()
+            .map(|cause| format!("; waiting: {}", strew_node::printable(cause)));
+        summary.push(vec![
+            "outbox".into(),
+            format!(
+                "{} ({}){}",
+                status.outbox,
+                output::bytes(status.outbox_bytes),
+                waiting.unwrap_or_default()
+            ),
+        ]);
+    }
+    summary.extend(
+        status
+            .outbox_refused
+            .iter()
+            .map(|queued| vec!["REFUSED".into(), super::outbox::describe(queued)]),
+    );
     summary.extend(status.zones.iter().map(|zone| {
         let managers =
             status.peers.iter().filter(|peer| peer.zone == zone.name && peer.manager).count();

@@ -6,7 +6,8 @@ use strew_netsim::eventually;
 use strew_node::{Bucket, ObjectInfo, PeerState};
 
 use crate::support::{
-    Fleet, KIB, MIB, PATIENCE, assert_reads, files_in, flip, noise, refused_start, until,
+    Fleet, KIB, MIB, PATIENCE, assert_reads, faketime_library, files_in, flip, noise,
+    refused_start, until,
 };
 
 const EAGER: &[&str] = &["--repair-after=1s"];
@@ -262,17 +263,11 @@ async fn a_cloned_folder_stops_and_the_original_is_unharmed() {
 
 #[tokio::test]
 async fn clocks_that_are_decades_wrong_change_nothing() {
-    let Ok(probe) = std::process::Command::new("faketime")
-        .args(["-m", "now", "printenv", "LD_PRELOAD"])
-        .output()
-    else {
-        return crate::support::skip("the clock test", "faketime");
-    };
+    let Some(library) = faketime_library("the clock test") else { return };
     let mut fleet = Fleet::empty();
     let mut peers = Vec::new();
     for (number, offset) in ["+30y", "-40y", "+0"].into_iter().enumerate() {
         let mut peer = fleet.prepare(&format!("p{number}"), &[""; 0]);
-        let library = String::from_utf8_lossy(&probe.stdout).trim().to_owned();
         peer.environment = [
             ("LD_PRELOAD", &*library),
             ("FAKETIME", offset),

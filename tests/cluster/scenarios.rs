@@ -28,6 +28,11 @@ async fn mixed_faults_break_no_promise() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn three_zones_write_and_follow_through_cut_uplinks() {
+    assert!(passes(&shipped("three-zones"), 1).await.faults.len() >= 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn restarts_new_addresses_and_a_long_split_move_nothing() {
     let outcome = passes(&shipped("site-outages"), 1).await;
     assert!(

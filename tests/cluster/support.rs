@@ -241,3 +241,10 @@ pub fn skip(test: &str, needs: &str) {
     // Straight to the stream, since the harness hides what passing tests print.
     drop(writeln!(std::io::stderr(), "skipped {test}: it needs {needs}"));
 }
+
+/// What to preload to give a process a wrong clock. Without it, the test is skipped.
+pub fn faketime_library(test: &str) -> Option<String> {
+    let probe = Command::new("faketime").args(["-m", "now", "printenv", "LD_PRELOAD"]).output();
+    let probe = probe.inspect_err(|_| skip(test, "faketime")).ok()?;
+    Some(String::from_utf8_lossy(&probe.stdout).trim().to_owned())
+}

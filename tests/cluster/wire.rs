@@ -80,6 +80,7 @@ impl Impostor {
         let invite_keys = ed25519::Keypair::from(seed);
         let name = "impostor".parse().unwrap();
         let profile = Profile {
+            limits: Default::default(),
             name,
             role: Role::Terminal,
             domain: None,
@@ -90,6 +91,7 @@ impl Impostor {
         };
         let proof = sign(&invite_keys, "strew 1 applicant", &self.key()).signature;
         let application = Application {
+            zone: None,
             key: self.key(),
             invite: PublicKey(invite_keys.public().to_bytes()),
             proof,

@@ -25,6 +25,8 @@ pub enum Rule {
     UndoneDelete,
     UnderTarget,
     LeakedSpace,
+    /// A follower was told of a change twice, out of order, or never.
+    Feed,
     /// A peer panicked or stopped by itself, or the cluster did not come back.
     Liveness,
     Assertion,

@@ -10,6 +10,7 @@ mod report;
 mod runner;
 mod scenario;
 mod schedule;
+mod streams;
 mod workload;
 
 pub use check::{Rule, Violation, check};

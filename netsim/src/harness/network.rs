@@ -34,6 +34,8 @@ pub struct Shape {
     pub jitter: Duration,
     /// Bytes a second.
     pub bandwidth: Option<u64>,
+    /// Links with the same number share their bandwidth, as those over one uplink do.
+    pub line: Option<usize>,
 }
 
 /// What has happened to one direction of a link.
@@ -47,11 +49,15 @@ pub enum Condition {
     Cut,
 }
 
+/// The same as a link's `busy_until`, for each shared line.
+type Lines = Arc<Mutex<BTreeMap<usize, Instant>>>;
+
 struct Link {
     shape: Mutex<Shape>,
     condition: watch::Sender<Condition>,
     /// When the bytes accepted so far will all have been sent. Connections share the bandwidth.
     busy_until: Mutex<Instant>,
+    lines: Lines,
     jitter: Mutex<StdRng>,
     bytes: AtomicU64,
 }
@@ -59,6 +65,7 @@ struct Link {
 #[derive(Default)]
 struct Hosts {
     by_address: BTreeMap<Ipv4Addr, String>,
+    lines: Lines,
     links: BTreeMap<(String, String), Arc<Link>>,
 }
 
@@ -125,6 +132,7 @@ impl Network {
 }
 
 fn link(hosts: &Mutex<Hosts>, from: &str, to: &str, seed: u64) -> Arc<Link> {
+    let lines = hosts.lock().lines.clone();
     let new = || {
         let salt = strew_protocol::Digest::of(format!("{seed} {from} {to}").as_bytes());
         let (shape, condition, bytes) = Default::default();
@@ -132,6 +140,7 @@ fn link(hosts: &Mutex<Hosts>, from: &str, to: &str, seed: u64) -> Arc<Link> {
             shape,
             condition,
             busy_until: Mutex::new(Instant::now()),
+            lines,
             jitter: Mutex::new(StdRng::from_seed(salt.0)),
             bytes,
         })
@@ -276,7 +285,10 @@ async fn wait_until(moment: Instant) {
 impl Link {
     /// When a chunk will have left, and when it will arrive.
     fn admit(&self, bytes: usize) -> (Instant, Instant) {
-        let (shape, mut busy_until) = (*self.shape.lock(), self.busy_until.lock());
+        let (shape, mut own, mut lines) =
+            (*self.shape.lock(), self.busy_until.lock(), self.lines.lock());
+        let busy_until =
+            shape.line.map_or(&mut *own, |line| lines.entry(line).or_insert_with(Instant::now));
         let sending = shape.bandwidth.map_or(Duration::ZERO, |rate| {
             Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64)
         });

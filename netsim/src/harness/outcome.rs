@@ -77,6 +77,7 @@ pub struct Observed {
     pub samples: Vec<Sample>,
     pub traffic: BTreeMap<(String, String), u64>,
     pub peak_memory: BTreeMap<String, u64>,
+    pub streams: Vec<WorkloadFigures>,
 }
 
 impl Sample {
@@ -94,13 +95,14 @@ impl Sample {
 }
 
 impl Figures {
-    fn of<'a>(operations: impl Iterator<Item = &'a Operation>) -> Self {
-        let (answered, rest): (Vec<_>, Vec<_>) =
-            operations.partition(|operation| operation.is_answered());
-        let mut times: Vec<f64> = answered.iter().map(|operation| operation.millis()).collect();
+    /// From each operation's answer and its milliseconds.
+    pub(super) fn of<'a>(operations: impl Iterator<Item = (&'a Answer, f64)>) -> Self {
+        let (rest, answered): (Vec<_>, Vec<_>) = operations
+            .partition(|(answer, _)| matches!(answer, Answer::Failed(_) | Answer::Unknown(_)));
+        let mut times: Vec<f64> = answered.iter().map(|&(_, ms)| ms).collect();
         times.sort_by(f64::total_cmp);
         let unknown =
-            rest.iter().filter(|operation| matches!(operation.answer, Answer::Unknown(_))).count();
+            rest.iter().filter(|(answer, _)| matches!(answer, Answer::Unknown(_))).count();
         let percentile = |percent: usize| times.get(times.len() * percent / 100).copied();
         Self {
             answered: times.len(),
@@ -122,9 +124,13 @@ impl Outcome {
     ) -> Self {
         let figures = |(index, workload): (usize, &super::scenario::Workload)| {
             let own = |reads: bool| {
-                history.iter().filter(move |operation| {
-                    operation.workload == Some(index) && (operation.action == Action::Get) == reads
-                })
+                history
+                    .iter()
+                    .filter(move |operation| {
+                        operation.workload == Some(index)
+                            && (operation.action == Action::Get) == reads
+                    })
+                    .map(|operation| (&operation.answer, operation.millis()))
             };
             WorkloadFigures {
                 name: workload.name.clone(),
@@ -147,7 +153,13 @@ impl Outcome {
             passed: false,
             comparisons: Vec::new(),
             violations,
-            workloads: scenario.workload.iter().enumerate().map(figures).collect(),
+            workloads: scenario
+                .workload
+                .iter()
+                .enumerate()
+                .map(figures)
+                .chain(observed.streams)
+                .collect(),
             faults: observed.faults,
             moved_bytes: counts.windows(2).map(|pair| pair[1].saturating_sub(pair[0])).sum(),
             peers: sent

@@ -18,6 +18,7 @@ use super::faults::{Stage, operate};
 use super::outcome::{Observed, Sample};
 use super::scenario::matches;
 use super::schedule::Fault;
+use super::streams::{Flow, run_all};
 use super::workload::{BUCKET, Door, Recorder, Request, Script};
 use super::{Answer, Outcome, Rule, Scenario, check, report};
 
@@ -59,6 +60,10 @@ pub async fn run(scenario: &Scenario, seed: u64, program: &Path, out: &Path) -> 
                 .map(|door| (script, door, StdRng::from_rng(&mut rng))),
         );
     }
+    let mut flows = Vec::new();
+    for stream in &scenario.streams {
+        flows.push(Flow::set_up(stream, &mut stage.cluster).await?);
+    }
     let observers = join_all(stage.cluster.peers.iter().map(|peer| peer.client()))
         .await
         .into_iter()
@@ -78,7 +83,8 @@ pub async fn run(scenario: &Scenario, seed: u64, program: &Path, out: &Path) -> 
                 never = administer(&observers, &board) => never,
             }
         };
-        let (_, faults) = tokio::join!(playing, striking);
+        let (_, faults, broken) = tokio::join!(playing, striking, run_all(&flows, start, end));
+        stage.violations.extend(broken);
         let faults = faults?;
         let peak_memory = stage
             .cluster
@@ -110,7 +116,13 @@ pub async fn run(scenario: &Scenario, seed: u64, program: &Path, out: &Path) -> 
     let (judged, history) =
         tokio::task::spawn_blocking(|| (check(&history), history)).await.map_err(Error::other)?;
     violations.extend(judged);
-    let observed = Observed { faults, samples: board.into_inner().samples, traffic, peak_memory };
+    let observed = Observed {
+        faults,
+        samples: board.into_inner().samples,
+        traffic,
+        peak_memory,
+        streams: flows.iter().map(Flow::figures).collect(),
+    };
     let outcome = Outcome::new(scenario, seed, &history, observed, violations);
     report::write(out, &outcome, &history)?;
     if outcome.passed {

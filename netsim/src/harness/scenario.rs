@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, Serialize};
-use strew_node::{Ack, Error, Name, Policy, Result, Strategy, printable};
+use strew_node::{Ack, Error, Name, Policy, Result, Spread, Strategy, printable};
 use strew_protocol::typed;
 
 use super::Shape;
@@ -61,7 +61,10 @@ pub struct Scenario {
     pub peers: Vec<Peers>,
     #[serde(default)]
     pub links: Vec<Link>,
+    #[serde(default)]
     pub workload: Vec<Workload>,
+    #[serde(default)]
+    pub streams: Vec<Stream>,
     #[serde(default)]
     pub faults: Vec<TimedFault>,
     pub random_faults: Option<RandomFaults>,
@@ -89,6 +92,40 @@ pub struct Link {
     #[serde(default)]
     pub jitter: Time,
     pub bandwidth: Option<Rate>,
+    /// Whether all the pairs share that bandwidth, as over one uplink.
+    #[serde(default)]
+    pub shared: bool,
+}
+
+/// A producer that writes numbered objects to a bucket of its own, and the peers that follow it.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Stream {
+    /// The bucket's name too.
+    pub name: String,
+    pub via: String,
+    #[serde(default)]
+    pub followers: Vec<String>,
+    /// The bucket's zone, if it is not the producer's.
+    pub home: Option<String>,
+    #[serde(default)]
+    pub spread: Spread,
+    #[serde(default)]
+    pub policy: Keeping,
+    #[serde(default)]
+    pub strategy: Strategy,
+    #[serde(default)]
+    pub ack: Ack,
+    #[serde(default = "Stream::usual_rate")]
+    pub rate: f64,
+    #[serde(default = "Stream::usual_size")]
+    pub size: Size,
+    #[serde(default)]
+    pub from: Time,
+    pub until: Option<Time>,
+    /// Whether every put must succeed, whatever the faults.
+    #[serde(default)]
+    pub always: bool,
 }
 
 /// Some clients, and what they do. All workloads share one set of keys.
@@ -172,6 +209,9 @@ pub struct TimedFault {
 #[serde(deny_unknown_fields)]
 pub struct RandomFaults {
     pub kinds: Vec<FaultKind>,
+    /// Sets of peers, such as zones. If any are given, each fault strikes one of them whole.
+    #[serde(default)]
+    pub among: Vec<String>,
     /// The mean time between two faults, and the mean length of one.
     pub every: Time,
     pub lasting: Time,
@@ -274,15 +314,16 @@ impl Scenario {
     }
 
     pub fn shape(&self, from: &str, to: &str) -> Shape {
-        let joins = |Link { between: [a, b], .. }: &&Link| {
+        let joins = |(_, Link { between: [a, b], .. }): &(usize, &Link)| {
             matches(a, from) && matches(b, to) || matches(b, from) && matches(a, to)
         };
-        let shape = |link: &Link| Shape {
+        let shape = |(at, link): (usize, &Link)| Shape {
+            line: link.shared.then(|| 2 * at + usize::from(matches(&link.between[0], from))),
             delay: link.delay.0,
             jitter: link.jitter.0,
             bandwidth: link.bandwidth.map(|rate| rate.0),
         };
-        self.links.iter().rfind(joins).map(shape).unwrap_or_default()
+        self.links.iter().enumerate().rfind(joins).map(shape).unwrap_or_default()
     }
 
     pub fn keys(&self) -> usize {
@@ -290,7 +331,8 @@ impl Scenario {
     }
 
     pub fn summary(&self) -> String {
-        let clients: usize = self.workload.iter().map(|workload| workload.clients).sum();
+        let clients: usize = self.workload.iter().map(|workload| workload.clients).sum::<usize>()
+            + self.streams.len();
         format!(
             "{} peers, {clients} clients, {} keys, {:?}",
             self.founders().len(),
@@ -328,7 +370,11 @@ impl Scenario {
             .iter()
             .flat_map(|fault| &fault.peers)
             .filter(|pattern| *pattern != "leader");
-        let used = self.workload.iter().flat_map(|workload| &workload.via);
+        let streaming =
+            self.streams.iter().flat_map(|stream| stream.followers.iter().chain([&stream.via]));
+        let among = self.random_faults.iter().flat_map(|random| &random.among);
+        let used =
+            self.workload.iter().flat_map(|workload| &workload.via).chain(streaming).chain(among);
         for pattern in self.links.iter().flat_map(|link| &link.between).chain(faulted).chain(used) {
             if !names.iter().any(|name| matches(pattern, name)) {
                 return Err(typed::unknown("peer", pattern, names.iter().map(String::as_str)));
@@ -345,8 +391,18 @@ impl Scenario {
                 !random.kinds.is_empty() && random.every.0 >= Duration::from_millis(100),
                 "random_faults needs some kinds, and every of 100ms or more",
             )?;
+            require(
+                random.among.is_empty()
+                    || random.kinds.iter().all(|kind| !kind.is_instant() && !kind.destroys()),
+                "with among, the faults must be of kinds that end, and that destroy nothing",
+            )?;
         }
-        let workloads = || self.workload.iter().map(|workload| workload.name.as_str());
+        let workloads = || {
+            self.workload
+                .iter()
+                .map(|workload| workload.name.as_str())
+                .chain(self.streams.iter().map(|stream| stream.name.as_str()))
+        };
         if let Some(name) = self
             .assertions
             .faster
@@ -356,8 +412,30 @@ impl Scenario {
         {
             return Err(typed::unknown("workload", name, workloads()));
         }
-        require(!self.workload.is_empty(), "there must be a [[workload]]")?;
+        require(workloads().next().is_some(), "there must be a [[workload]], or some [[streams]]")?;
+        self.streams.iter().try_for_each(Stream::check)?;
         self.workload.iter().try_for_each(Workload::check)
+    }
+}
+
+impl Stream {
+    fn usual_rate() -> f64 {
+        2.0
+    }
+
+    fn usual_size() -> Size {
+        Size(1024)
+    }
+
+    fn check(&self) -> Result<()> {
+        self.name.parse::<strew_node::BucketName>()?;
+        require(
+            (0.001..=1e6).contains(&self.rate) && (8..=MAX_OBJECT_BYTES).contains(&self.size.0),
+            format!(
+                "the stream {} needs a rate above 0, and a size from 8 bytes to 1 GiB",
+                self.name
+            ),
+        )
     }
 }
 
@@ -378,6 +456,10 @@ impl Workload {
 
     fn check(&self) -> Result<()> {
         let Mix { get, put, swap, delete } = self.mix;
+        require(
+            self.ack != Ack::Local,
+            "queued puts are not linearizable, so they belong in [[streams]]",
+        )?;
         require(
             (1..=MAX_CLIENTS).contains(&self.clients) && !self.via.is_empty(),
             format!("a workload needs 1 to {MAX_CLIENTS} clients, and a peer in via"),

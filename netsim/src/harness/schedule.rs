@@ -44,7 +44,7 @@ impl fmt::Display for FaultKind {
 
 impl FaultKind {
     /// Whether it can take stored bytes with it.
-    fn destroys(self) -> bool {
+    pub(super) fn destroys(self) -> bool {
         matches!(self, Self::LoseDisk | Self::TearDatabase | Self::FlipBytes | Self::Destroy)
     }
 
@@ -72,7 +72,7 @@ impl Scenario {
                 fault(timed.kind, timed.peers.clone(), timed.at.0, timed.lasting.map(|time| time.0))
             })
             .collect();
-        if let Some(RandomFaults { kinds, every, lasting }) = &self.random_faults {
+        if let Some(RandomFaults { kinds, among, every, lasting }) = &self.random_faults {
             let rng = &mut StdRng::seed_from_u64(seed);
             let mut cast =
                 Cast::new(self.founders().into_iter().map(|(name, _)| name).collect(), rng);
@@ -82,9 +82,11 @@ impl Scenario {
                     kinds[rng.random_range(..kinds.len())],
                     lasting.0.mul_f64(rng.random_range(0.1..1.9)),
                 );
-                faults.extend(
-                    cast.choose(kind, rng).map(|peers| fault(kind, peers, at, Some(length))),
-                );
+                let struck = among
+                    .choose(rng)
+                    .map(|set| vec![set.clone()])
+                    .or_else(|| cast.choose(kind, rng));
+                faults.extend(struck.map(|peers| fault(kind, peers, at, Some(length))));
                 at += every.0.mul_f64(rng.random_range(0.1..1.9));
             }
         }

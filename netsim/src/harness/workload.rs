@@ -167,7 +167,7 @@ async fn send(
 }
 
 /// The value, then bytes that follow from it. The period is prime, so no two stripes are alike.
-fn content(value: u64, size: u64) -> Bytes {
+pub fn content(value: u64, size: u64) -> Bytes {
     const PERIOD: usize = 4093;
     let mut pattern = vec![0; PERIOD.min(size as usize)];
     SmallRng::seed_from_u64(value).fill_bytes(&mut pattern);

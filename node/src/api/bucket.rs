@@ -1,12 +1,18 @@
+use std::time::Duration;
+
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use strew_protocol::calls::control::Stat;
-use strew_protocol::calls::leader::List;
-use strew_protocol::limits::{MAX_KEY_BYTES, MAX_PAGE_ROWS};
+use strew_protocol::calls::control::{RemoveBucket, Stat};
+use strew_protocol::calls::leader::{Follow, List};
+use strew_protocol::limits::MAX_PAGE_ROWS;
 use strew_protocol::report::{Listed, ObjectInfo};
 use strew_protocol::{BucketName, Error, ObjectName, Result};
 
-use super::{Body, Client, DeleteRequest, GetRequest, MetaRequest, PutRequest};
+use super::{
+    Body, BucketRequest, Client, DeleteRequest, GetRequest, MetaRequest, PutRequest, Search,
+    WatchRequest,
+};
+use crate::catalog::check_prefix;
 
 /// A handle on one bucket. Operations on a key are linearizable across the whole cluster.
 ///
@@ -25,6 +31,12 @@ impl Bucket {
     /// The bucket's name.
     pub fn name(&self) -> &BucketName {
         &self.name
+    }
+
+    /// A handle whose operations retry for this long. See [`Client::with_timeout`].
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { client: self.client.with_timeout(timeout), name: self.name.clone() }
     }
 
     /// Writes an object. Once that succeeds, the object is on its holders' disks.
@@ -73,12 +85,8 @@ impl Bucket {
         let pages = futures::stream::try_unfold(Some(first), move |list| {
             let client = client.clone();
             async move {
-                let Some(list) = list else { return Ok(None) };
-                if list.prefix.len() > MAX_KEY_BYTES {
-                    return Err(Error::invalid(format!(
-                        "the prefix is longer than any key, which has {MAX_KEY_BYTES} bytes at most"
-                    )));
-                }
+                let Some(list) = list else { return Ok::<_, Error>(None) };
+                check_prefix(&list.prefix)?;
                 let page = client.ask(list.clone()).await?;
                 let after = page.objects.last().filter(|_| page.more).map(|last| last.key.clone());
                 let next = after.map(|after| List { after: Some(after), ..list });
@@ -86,6 +94,41 @@ impl Bucket {
             }
         });
         pages.try_flatten().boxed()
+    }
+
+    /// Searches the objects under `prefix` by metadata, place and time.
+    pub fn find(&self, prefix: impl Into<String>) -> Search {
+        Search::new(self.client.clone(), self.name.clone(), prefix.into())
+    }
+
+    /// Follows the changes under `prefix`, from the moment at which the request is answered.
+    ///
+    /// While it is followed, new objects there are placed so that this peer gets them soon.
+    pub fn watch(&self, prefix: impl Into<String>) -> WatchRequest {
+        WatchRequest {
+            client: self.client.clone(),
+            follow: Follow {
+                bucket: self.name.clone(),
+                prefix: prefix.into(),
+                after: None,
+                wait: false,
+            },
+        }
+    }
+
+    /// Makes the bucket, which must not exist yet.
+    pub fn create(&self) -> BucketRequest {
+        BucketRequest::new(self.client.clone(), self.name.clone(), true)
+    }
+
+    /// Changes how the bucket is kept.
+    pub fn configure(&self) -> BucketRequest {
+        BucketRequest::new(self.client.clone(), self.name.clone(), false)
+    }
+
+    /// Removes the bucket, which must be empty.
+    pub async fn remove(&self) -> Result<()> {
+        self.client.change(RemoveBucket { bucket: self.name.clone() }).await
     }
 
     fn object(&self, key: impl AsRef<str>) -> Result<ObjectName> {

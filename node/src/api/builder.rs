@@ -10,7 +10,7 @@ use crate::net::listen_socket;
 
 /// Sets a peer up. [`Self::start`] reports the first option that was wrong.
 ///
-/// The name, role, domain, reliability, capacity, location and addresses are remembered in the
+/// The name, role, domain, reliability, capacities, limits, location and addresses are remembered in the
 /// folder, so a later start need not repeat them.
 #[derive(Debug)]
 #[must_use]
@@ -28,6 +28,7 @@ impl Builder {
             config: Config {
                 folder,
                 entry,
+                zone: None,
                 settings,
                 listen,
                 mdns: true,
@@ -74,6 +75,30 @@ impl Builder {
     /// What kind of machine this is. By default, [`Role::Edge`].
     pub fn role(mut self, role: Role) -> Self {
         self.config.settings.role = Some(role);
+        self
+    }
+
+    /// The site that a new peer belongs to, for good. The first peer to name a zone founds it.
+    /// By default, the inviter's.
+    pub fn zone(self, zone: impl AsRef<str>) -> Self {
+        self.set(zone.as_ref().parse(), |config, zone| config.zone = Some(zone))
+    }
+
+    /// How many subscribers this peer serves before a replica is made elsewhere. By default, to suit its role.
+    pub fn max_readers(mut self, readers: u32) -> Self {
+        self.config.settings.limits.readers = Some(readers);
+        self
+    }
+
+    /// How many producers of watched objects it takes while other holders will do. By default, to suit its role.
+    pub fn max_writers(mut self, writers: u32) -> Self {
+        self.config.settings.limits.writers = Some(writers);
+        self
+    }
+
+    /// The most bytes that [`Ack::Local`](crate::Ack::Local) may queue. By default, 1 GiB.
+    pub fn outbox_capacity(mut self, bytes: u64) -> Self {
+        self.config.settings.outbox_capacity = Some(bytes);
         self
     }
 

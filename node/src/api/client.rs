@@ -6,13 +6,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use strew_protocol::calls::Call;
 use strew_protocol::calls::control::{
-    Buckets, Drain, Get, Opened, Put, Recover, ReportStatus, Scrub, Within,
+    Buckets, Drain, DropQueued, Get, ListOutbox, Opened, Put, ReportStatus, Scrub, Within,
 };
-use strew_protocol::report::{BucketInfo, Drained, ObjectInfo, RecoveryReport, Scrubbed, Status};
-use strew_protocol::{Error, Result};
+use strew_protocol::report::{BucketInfo, Drained, ObjectInfo, Queued, Scrubbed, Status};
+use strew_protocol::{Error, ObjectName, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::{Bucket, InviteRequest, RemoveRequest};
+use super::{Bucket, InviteRequest, Object, RecoverRequest, RemoveRequest};
 use crate::control::{Attachment, Operations, open_reply};
 use crate::net::request;
 use crate::transfer::ByteStream;
@@ -101,14 +101,47 @@ impl Client {
     }
 
     /// Says what [`Self::recover`] would do, and changes nothing.
-    pub async fn plan_recovery(&self) -> Result<RecoveryReport> {
-        self.ask(Recover { apply: false }).await
+    pub fn plan_recovery(&self) -> RecoverRequest {
+        RecoverRequest::new(self.clone(), false)
     }
 
     /// Rebuilds the catalog of a zone whose managers are mostly or all gone for good, from the
     /// copies that survive and from the holders. The old managers are fenced if they return.
-    pub async fn recover(&self) -> Result<RecoveryReport> {
-        self.change(Recover { apply: true }).await
+    ///
+    /// If this peer's zone is well and another is lost, this zone takes over the buckets that were set to survive that.
+    pub fn recover(&self) -> RecoverRequest {
+        RecoverRequest::new(self.clone(), true)
+    }
+
+    /// The entries of this peer's outbox, oldest first.
+    pub async fn outbox(&self) -> Result<Vec<Queued>> {
+        let mut entries = Vec::<Queued>::new();
+        loop {
+            let page = self
+                .ask(ListOutbox { from: entries.last().map_or(0, |last| last.entry + 1) })
+                .await?;
+            if page.is_empty() {
+                return Ok(entries);
+            }
+            entries.extend(page);
+        }
+    }
+
+    /// Reads an entry of the outbox, even one whose key has been written since.
+    pub async fn read_queued(&self, queued: &Queued) -> Result<Object> {
+        let name = ObjectName { bucket: queued.bucket.clone(), key: queued.key.clone() };
+        self.get(Get { name, range: None, stale: false, entry: Some(queued.entry) })
+            .await
+            .map(Object::new)
+    }
+
+    /// Takes an entry out of the outbox for good.
+    pub async fn drop_queued(&self, entry: u64) -> Result<()> {
+        self.change(DropQueued { entry }).await
+    }
+
+    pub(super) fn has_stopped(&self) -> bool {
+        matches!(&self.peer, Peer::Embedded(_, stop) if stop.is_cancelled())
     }
 
     /// Makes a call that changes nothing.

@@ -1,19 +1,39 @@
 //! The public interface.
 
+/// Makes a request awaitable, through its `send` method.
+macro_rules! awaitable {
+    ($request:ty => $output:ty) => {
+        impl IntoFuture for $request {
+            type Output = Result<$output>;
+            type IntoFuture = BoxFuture<'static, Self::Output>;
+
+            fn into_future(self) -> Self::IntoFuture {
+                self.send().boxed()
+            }
+        }
+    };
+}
+
 mod body;
 mod bucket;
 mod builder;
 mod client;
+mod fleet;
 mod node;
 mod object;
 mod requests;
+mod search;
+mod watch;
 
 pub use body::Body;
 pub use bucket::Bucket;
 pub use builder::Builder;
 pub use client::Client;
+pub use fleet::{BucketRequest, RecoverRequest};
 pub use node::Node;
 pub use object::Object;
 pub use requests::{
     DeleteRequest, GetRequest, InviteRequest, MetaRequest, PutRequest, RemoveRequest,
 };
+pub use search::Search;
+pub use watch::{Watch, WatchRequest};

@@ -10,24 +10,10 @@ use strew_protocol::calls::control::{ByteRange, Delete, Get, NewInvite, Put, Rem
 use strew_protocol::command::Condition;
 use strew_protocol::report::ObjectInfo;
 use strew_protocol::{
-    Ack, Code, Error, ObjectName, Policy, Reliability, Result, Strategy, Version,
+    Ack, Code, Error, Location, ObjectName, Policy, Reliability, Result, Strategy, Version,
 };
 
 use super::{Body, Client, Object};
-
-/// Makes a request awaitable, through its `send` method.
-macro_rules! awaitable {
-    ($request:ty => $output:ty) => {
-        impl IntoFuture for $request {
-            type Output = Result<$output>;
-            type IntoFuture = BoxFuture<'static, Self::Output>;
-
-            fn into_future(self) -> Self::IntoFuture {
-                self.send().boxed()
-            }
-        }
-    };
-}
 
 /// See [`Bucket::put`](crate::Bucket::put).
 ///
@@ -45,6 +31,8 @@ pub struct PutRequest {
     ack: Ack,
     meta: BTreeMap<String, String>,
     condition: Condition,
+    location: Result<Option<Location>>,
+    ttl: Option<Duration>,
 }
 awaitable!(PutRequest => ObjectInfo);
 
@@ -60,6 +48,8 @@ impl PutRequest {
             ack: Ack::Target,
             meta: BTreeMap::new(),
             condition: Condition::Always,
+            location: Ok(None),
+            ttl: None,
         }
     }
 
@@ -107,6 +97,16 @@ impl PutRequest {
         self
     }
 
+    /// Says where on the globe the object is about, in degrees, for [`Search::near`](crate::Search::near).
+    pub fn at(self, latitude: f64, longitude: f64) -> Self {
+        Self { location: Location::new(latitude, longitude).map(Some), ..self }
+    }
+
+    /// Has the object deleted once this long has passed since its commit. It may be late, and is never early.
+    pub fn ttl(self, ttl: Duration) -> Self {
+        Self { ttl: Some(ttl), ..self }
+    }
+
     /// Writes only if the object is at this version.
     pub fn if_version(self, version: impl Into<Version>) -> Self {
         Self { condition: Condition::Version(version.into()), ..self }
@@ -119,6 +119,11 @@ impl PutRequest {
 
     async fn send(self) -> Result<ObjectInfo> {
         let policy = self.policy?;
+        let ttl_ms = self.ttl.map(|ttl| u64::try_from(ttl.as_millis()).unwrap_or(u64::MAX));
+        if ttl_ms == Some(0) {
+            return Err(Error::invalid("a TTL of zero would delete the object at once")
+                .note("leave it out to keep the object"));
+        }
         let put = Put {
             name: self.name?,
             size: self.body.size,
@@ -128,6 +133,8 @@ impl PutRequest {
             ack: self.ack,
             meta: self.meta.try_into()?,
             condition: self.condition,
+            location: self.location?,
+            ttl_ms,
         };
         self.client.put(put, self.body.bytes).await
     }
@@ -186,7 +193,7 @@ impl GetRequest {
 
     async fn send(self) -> Result<Object> {
         self.client
-            .get(Get { name: self.name?, range: self.range?, stale: self.stale })
+            .get(Get { name: self.name?, range: self.range?, stale: self.stale, entry: None })
             .await
             .map(Object::new)
     }
@@ -291,7 +298,8 @@ impl InviteRequest {
         // An invite that nobody was given admits nobody, so its outcome is never in doubt.
         self.client.ask(self.invite).await.map_err(|error| match error.kind() {
             crate::ErrorKind::OutcomeUnknown => {
-                Error::unavailable("no manager confirmed the invite").note("try again")
+                Error::unavailable("no manager of the registry confirmed the invite")
+                    .note("try again")
             }
             _ => error,
         })

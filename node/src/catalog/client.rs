@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rand::seq::IteratorRandom;
 use strew_protocol::calls::leader::FetchRegistry;
 use strew_protocol::calls::{Call, Fault};
 use strew_protocol::command::{Command, Outcome, Proposal, RegistryChange, Rejection};
 use strew_protocol::limits::MAX_BUCKETS;
 use strew_protocol::{
-    BucketName, BucketRecord, Epoch, Error, ErrorKind, Name, PeerId, Registry, Result,
+    BucketName, BucketRecord, BucketRules, Epoch, Error, ErrorKind, Name, PeerId, Registry, Result,
 };
 
 use super::{Ledger, OpenWrite};
@@ -87,7 +88,7 @@ impl Catalogs {
         command: Command,
         deadline: Deadline,
     ) -> Result<Outcome> {
-        let mut epoch = self.roster.epoch(zone);
+        let mut epoch = self.roster.epoch(zone).max(self.roster.registry().epoch_of(zone));
         loop {
             let write = self.open_write(deadline).await?;
             match self.commit(zone, &write, epoch, command.clone(), deadline).await? {
@@ -104,8 +105,9 @@ impl Catalogs {
         change: RegistryChange,
         deadline: Deadline,
     ) -> Result<Outcome> {
-        let outcome =
-            self.change(&self.roster.registry().zone, Command::Registry(change), deadline).await?;
+        let zone = self.roster.registry().zone.clone();
+        let changing = self.change(&zone, Command::Registry(change), deadline);
+        let outcome = changing.await.map_err(|error| self.needs_registry(error, &zone))?;
         // The change stands whether or not this works, and a briefing will bring it otherwise.
         drop(self.fresh_registry(deadline).await);
         Ok(outcome)
@@ -114,12 +116,22 @@ impl Catalogs {
     /// The registry, read linearizably.
     pub async fn fresh_registry(&self, deadline: Deadline) -> Result<Arc<Registry>> {
         let cached = self.roster.registry();
-        if let Some(newer) =
-            self.ask(&cached.zone, &FetchRegistry { have: cached.version }, deadline).await?
-        {
+        let fetched =
+            self.ask(&cached.zone, &FetchRegistry { have: cached.version }, deadline).await;
+        if let Some(newer) = fetched.map_err(|error| self.needs_registry(error, &cached.zone))? {
             self.roster.learn_registry(newer);
         }
         Ok(self.roster.registry())
+    }
+
+    /// Says why a zone that is cut off cannot do this, when it can do so much else.
+    pub fn needs_registry(&self, error: Error, keeper: &Name) -> Error {
+        if error.kind() != ErrorKind::Unavailable || keeper == self.roster.zone() {
+            return error;
+        }
+        error
+            .context(format!("this needs the registry, which zone {keeper} keeps"))
+            .note("this zone's own buckets can be read and written meanwhile")
     }
 
     /// A registry that knows these peers, if one is to be had.
@@ -135,21 +147,23 @@ impl Catalogs {
         self.fresh_registry(deadline).await.unwrap_or(cached)
     }
 
-    /// A bucket's home zone.
+    /// A bucket's home zone. One that was removed is still asked, in case a put reached it meanwhile.
     pub async fn home(&self, bucket: &BucketName, deadline: Deadline) -> Result<Name> {
-        if self.roster.home(bucket).is_none() {
-            self.fresh_registry(deadline).await?;
+        if let Some(home) = self.roster.home(bucket) {
+            return Ok(home);
         }
-        self.roster.home(bucket).ok_or_else(|| {
-            Error::not_found(format!("there is no bucket {bucket}"))
-                .note("`strew ls` lists the buckets")
+        let registry = self.fresh_registry(deadline).await?;
+        let record = registry.buckets.get(bucket).ok_or_else(|| no_bucket(bucket))?;
+        record.authority().cloned().ok_or_else(|| {
+            Error::unavailable(format!("{bucket} is being rehomed to zone {}", record.home))
+                .note("if that was interrupted, run `strew recover` there again")
         })
     }
 
     /// As [`Self::home`], but a missing bucket is made, in this peer's zone.
     pub async fn home_or_create(&self, bucket: &BucketName, deadline: Deadline) -> Result<Name> {
-        if self.roster.home(bucket).is_none() {
-            let record = BucketRecord { home: self.roster.zone().clone() };
+        if self.roster.registry().buckets.get(bucket).is_none_or(|record| record.removed) {
+            let record = BucketRecord::new(self.roster.zone().clone(), BucketRules::default());
             let created = self
                 .change_registry(
                     RegistryChange::CreateBucket { name: bucket.clone(), record },
@@ -157,22 +171,20 @@ impl Catalogs {
                 )
                 .await;
             let failed = |cause: Error| {
-                Error::unavailable(format!("{cause:#}"))
+                cause
+                    .with_kind(ErrorKind::Unavailable)
                     .context(format!("cannot create the bucket {bucket}"))
             };
             match created {
                 Ok(Ok(_) | Err(Rejection::Exists)) => {}
-                Ok(Err(Rejection::TooMany)) => {
-                    return Err(Error::refused(format!(
-                        "cannot create {bucket}: the cluster has {MAX_BUCKETS} buckets, its limit"
-                    ))
-                    .note("put the object in one of them, under a prefix"));
-                }
+                Ok(Err(Rejection::TooMany)) => return Err(too_many_buckets(bucket)),
                 Ok(Err(rejection)) => return Err(failed(rejected(&rejection))),
                 // Whatever became of the bucket, the object was not written.
                 Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {
-                    return Err(failed(no_leader(&self.roster.registry().zone)));
+                    let keeper = &self.roster.registry().zone;
+                    return Err(failed(self.needs_registry(no_leader(keeper), keeper)));
                 }
+                Err(error) if error.kind() == ErrorKind::Unavailable => return Err(failed(error)),
                 Err(error) => return Err(error),
             }
         }
@@ -215,11 +227,19 @@ impl Catalogs {
         let leader = self.leaders.lock().get(zone).copied().filter(untried);
         let next = leader.or_else(|| {
             let seated = self.roster.seats(zone).map(|seats| seats.managers).unwrap_or_default();
+            if seated.is_empty() && search.tried.is_empty() && search.indexed.is_empty() {
+                search.indexed = self.some_members(zone);
+            }
             let managers = seated.into_iter().chain(search.indexed.iter().copied()).filter(untried);
             managers.min_by_key(|&peer| (peer != self.net.me(), !self.net.is_connected(peer)))
         })?;
         search.tried.push(next);
         Some(next)
+    }
+
+    /// Any member of a zone can say who its managers are.
+    fn some_members(&self, zone: &Name) -> Vec<PeerId> {
+        self.roster.registry().in_zone(zone).map(|(id, _)| id).sample(&mut rand::rng(), 3)
     }
 
     /// Gives the error that ends the search, if this failure does.
@@ -279,6 +299,10 @@ impl Catalogs {
                 .await
                 .unwrap_or_default();
         }
+        if lost && zone != self.roster.zone() {
+            search.indexed.truncate(16);
+            search.indexed.splice(..0, self.some_members(zone));
+        }
         search.found_leader = false;
         deadline.pause(RETRY_PAUSE * search.rounds.min(4)).await
     }
@@ -303,6 +327,17 @@ fn no_leader(zone: &Name) -> Error {
         .note("a majority of its managers must be up and connected; `strew status` shows them")
 }
 
+pub fn no_bucket(bucket: &BucketName) -> Error {
+    Error::not_found(format!("there is no bucket {bucket}")).note("`strew ls` lists the buckets")
+}
+
+pub fn too_many_buckets(bucket: &BucketName) -> Error {
+    Error::refused(format!(
+        "cannot create {bucket}: the cluster has had {MAX_BUCKETS} buckets, its limit"
+    ))
+    .note("use one of them, and a prefix")
+}
+
 /// Words for a rejection that the caller has no better ones for.
 pub fn rejected(rejection: &Rejection) -> Error {
     match rejection {
@@ -315,6 +350,9 @@ pub fn rejected(rejection: &Rejection) -> Error {
         }
         Rejection::OldRun(_) => Error::unavailable("the catalog has seen a later run of this peer")
             .note("its folder was restored from a copy, or a copy of it has run; try again"),
+        Rejection::Forwarded => {
+            Error::condition_failed("this entry of the outbox was forwarded before", None)
+        }
         Rejection::Removed => crate::membership::removed(),
         other => Error::other(format!("the catalog turned the change down: {other:?}")),
     }

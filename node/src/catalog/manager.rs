@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
@@ -9,16 +10,15 @@ use openraft::errors::{ClientWriteError, RaftError};
 use openraft::{ChangeMembers, EmptyNode, ReadPolicy, ServerState};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::consensus::{Export, Exported, LogId, Membership};
-use strew_protocol::command::{Batch, Command, Outcome, Proposal};
+use strew_protocol::command::{Batch, Command, Outcome, Proposal, Tick};
 use strew_protocol::encoding::encode;
 use strew_protocol::limits::{KIB, MAX_MESSAGE_BYTES};
 use strew_protocol::{Epoch, Error, Result, SeatId, Seats};
 use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::raft::{
-    self, Log, Network, Raft, SeatRecord, Staging, StateMachine, from_membership, publish_registry,
-};
+use super::raft::{self, Log, Network, Raft, SeatRecord, Staging, StateMachine, from_membership};
 use super::state::{PROGRESS, STATE};
 use crate::membership::{Liveness, Roster};
 use crate::net::Net;
@@ -103,11 +103,22 @@ pub struct Manager {
     roster: Arc<Roster>,
     proposals: mpsc::Sender<(Proposal, usize, Waiter<Outcome>)>,
     readers: mpsc::Sender<Waiter<u64>>,
-    /// Rung when a holder has something to be told.
-    pub new_notices: Arc<Notify>,
-    /// Rung when an object is marked for repair.
-    pub new_marks: Arc<Notify>,
+    pub news: Arc<News>,
+    /// Its name and its start.
+    stopwatch: (u32, Instant),
     tasks: Tasks,
+}
+
+/// What applying the log tells the rest of the peer.
+#[derive(Default)]
+pub struct News {
+    /// Rung when a holder has something to be told.
+    pub notices: Notify,
+    /// Rung when an object is marked for repair.
+    pub marks: Notify,
+    /// Rung when a feed grows.
+    pub changes: Notify,
+    pub epoch: AtomicU16,
 }
 
 impl Manager {
@@ -119,16 +130,12 @@ impl Manager {
         liveness: Arc<Liveness>,
     ) -> Result<Arc<Self>> {
         let id = SeatId { peer: roster.me(), incarnation: record.incarnation };
-        let (new_notices, new_marks): (Arc<Notify>, Arc<Notify>) = Default::default();
-        let machine = StateMachine {
-            store: store.clone(),
-            roster: roster.clone(),
-            new_notices: new_notices.clone(),
-            new_marks: new_marks.clone(),
-        };
+        let news = Arc::<News>::default();
+        let machine =
+            StateMachine { store: store.clone(), roster: roster.clone(), news: news.clone() };
         let (network, log) =
             (Network { net, epoch: record.epoch }, Log::open(store.clone()).await?);
-        publish_registry(&store, &roster).await?;
+        machine.publish().await?;
         let config = Arc::new(raft::config().validate().map_err(Error::other)?);
         let raft = Raft::new(id, config, network, log, machine).await.map_err(Error::other)?;
 
@@ -142,8 +149,8 @@ impl Manager {
             roster,
             proposals,
             readers,
-            new_notices,
-            new_marks,
+            news,
+            stopwatch: (rand::random(), Instant::now()),
             tasks,
         });
         manager.publish_seats();
@@ -182,8 +189,20 @@ impl Manager {
         }
     }
 
+    /// The epoch of the versions that it gives out.
     pub fn epoch(&self) -> Epoch {
+        Epoch(self.news.epoch.load(Ordering::Relaxed)).max(self.record.epoch)
+    }
+
+    /// The epoch in which its log began. It stays as it is when this zone takes over another's buckets.
+    pub fn seat_epoch(&self) -> Epoch {
         self.record.epoch
+    }
+
+    /// The stopwatch and the zone's clock, as the next entry would have them.
+    pub fn tick(&self, liveness: &Liveness) -> (Tick, u64) {
+        let ((watch, started), (time_ms, agreed)) = (self.stopwatch, liveness.time());
+        (Tick { watch, ms: started.elapsed().as_millis() as u64, agreed }, time_ms)
     }
 
     pub(super) fn incarnation(&self) -> u32 {
@@ -326,7 +345,7 @@ impl Manager {
                 .collect();
             self.roster.learn_seats(Seats {
                 zone: self.roster.zone().clone(),
-                epoch: self.epoch(),
+                epoch: self.seat_epoch(),
                 since: at.index,
                 managers,
             });
@@ -350,7 +369,8 @@ impl Manager {
                 waiters.push(waiter);
                 next = if total < BATCH_BYTES { queue.try_recv().ok() } else { None };
             }
-            let (manager, batch) = (self.clone(), Batch { time_ms: liveness.time_ms(), proposals });
+            let (tick, time_ms) = self.tick(&liveness);
+            let (manager, batch) = (self.clone(), Batch { time_ms, proposals, tick });
             self.tasks.spawn(async move {
                 manager.commit(batch, waiters).await;
                 drop(place);

@@ -1,16 +1,24 @@
 //! A zone's replicated table of manifests: how it is kept, served and reached.
 
+mod bare;
 mod client;
+mod following;
 mod ledger;
 mod manager;
 mod placing;
+mod proposing;
 mod raft;
 mod seat;
 mod service;
 pub mod state;
+mod subscribers;
+mod witness;
 
-pub use client::{Catalogs, rejected};
+pub use bare::BareCatalog;
+pub use client::{Catalogs, no_bucket, rejected, too_many_buckets};
+pub use following::{MAX_WAITING, check_prefix};
 pub use ledger::{Ledger, OpenWrite};
 pub use manager::Manager;
 pub use seat::Seat;
 pub use service::Service;
+pub use subscribers::{MAX_CONSUMERS, Subscribers};

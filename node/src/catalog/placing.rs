@@ -2,15 +2,26 @@
 
 use std::sync::Arc;
 
-use strew_placement::{Availability, Fleet, Peer, Refusal, Request, complete, hash, place};
+use strew_placement::{
+    Availability, Fleet, Matched, Peer, Refusal, Request, complete, hash, match_subscribers,
+};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Complete, Place, Placement};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{Error, ErrorKind, Layout, ObjectName, PeerId, PeerState, Policy};
+use strew_protocol::{Error, ErrorKind, Layout, ObjectName, PeerId, PeerState, Policy, Spread};
 
 use super::Service;
 
-type Decision = Result<(Vec<Layout>, bool), Refusal>;
+/// The layouts, whether they fall short, and how they serve the subscribers.
+type Decision = Result<(Vec<Layout>, bool, Option<Matched>), Refusal>;
+
+/// What a decision is for.
+struct Case<'a> {
+    name: &'a ObjectName,
+    policy: Policy,
+    queued: bool,
+    consumers: &'a [PeerId],
+}
 
 impl Service {
     pub(super) async fn place(
@@ -18,7 +29,7 @@ impl Service {
         writer: PeerId,
         call: Place,
     ) -> Result<Placement, Fault> {
-        let Place { name, size, policy, strategy, group, prefer, avoid } = call;
+        let Place { name, size, policy, strategy, group, prefer, avoid, queued } = call;
         let (key, producer) = (hash(&name.to_string()), Some(writer));
         let request = Request {
             key,
@@ -30,13 +41,24 @@ impl Service {
             prefer,
             avoid,
             may_spread: true,
+            consumers: self.subscribers.of(Some(&name)),
             ..Request::default()
         };
         let decide = |fleet: &Fleet| {
-            let plan = place(&request, fleet, &mut rand::rng())?;
-            Ok((vec![nearest_first(plan.layout, writer, fleet)], plan.short))
+            let matched = match_subscribers(&request, fleet, &mut rand::rng())?;
+            Ok((
+                vec![nearest_first(matched.plan.layout.clone(), writer, fleet)],
+                matched.plan.short,
+                Some(matched),
+            ))
         };
-        self.decide(&name, policy, decide).await
+        let case = Case { name: &name, policy, queued, consumers: &request.consumers };
+        let (mut placement, matched) = self.decide(case, decide).await?;
+        if let Some(matched) = matched.filter(|_| !request.consumers.is_empty()) {
+            self.subscribers.note(&request, &matched);
+            placement.extras = matched.extras;
+        }
+        Ok(Placement { watched: self.subscribers.is_watched(&name.bucket), ..placement })
     }
 
     pub(super) async fn complete(
@@ -55,73 +77,72 @@ impl Service {
         let decide = |fleet: &Fleet| {
             let mut layouts = layouts.clone();
             complete(&mut layouts, &sizes, call.policy, &call.avoid, fleet)
-                .map(|short| (layouts, short))
+                .map(|short| (layouts, short, None))
         };
-        self.decide(&call.name, call.policy, decide).await
+        let case =
+            Case { name: &call.name, policy: call.policy, queued: call.queued, consumers: &[] };
+        Ok(self.decide(case, decide).await?.0)
     }
 
     /// Gives a full answer at once. A lesser one waits for peers that are about to be heard from.
     async fn decide(
         &self,
-        name: &ObjectName,
-        policy: Policy,
+        case: Case<'_>,
         decide: impl Fn(&Fleet) -> Decision,
-    ) -> Result<Placement, Fault> {
-        let manager = self.seat.leader()?;
-        let mut decision = decide(&self.liveness.fleet());
-        if !matches!(decision, Ok((_, false))) {
+    ) -> Result<(Placement, Option<Matched>), Fault> {
+        let (manager, Case { name, policy, queued, consumers }) = (self.seat.leader()?, case);
+        let spread = self.rules_of(&name.bucket).await?.spread;
+        let fleet = |hoped_for: &[PeerState]| self.fleet(consumers, hoped_for).spreading(spread);
+        let mut decision = decide(&fleet(&[]));
+        if !matches!(decision, Ok((_, false, _))) {
             // A leader that is cut off would blame the fleet for its own plight.
             manager.confirm_lead().await?;
-            decision = decide(&self.liveness.fleet());
+            decision = decide(&fleet(&[]));
         }
-        let epoch = manager.epoch();
-        match decision {
-            Ok((layouts, false)) => Ok(Placement { epoch, layouts, short: false }),
-            Ok(_) if self.awaits_a_holder() => Err(Fault::NotYet(
-                Error::unavailable("some peers have not been heard from yet").note("try again"),
-            )),
-            Ok((layouts, true)) => Ok(Placement { epoch, layouts, short: true }),
-            Err(refusal) => {
-                let mut error = refusal.explain(name, policy);
-                if policy == Policy::Default
-                    && matches!(refusal, Refusal::TooFewDomains { .. })
-                    && self.misses_a_holder()
-                {
-                    error = error.with_kind(ErrorKind::Unavailable);
-                }
-                Err(if decide(&self.hoped_for_fleet()).is_ok() {
-                    Fault::NotYet(error)
-                } else {
-                    Fault::Failed(error)
-                })
+        let is_awaited = |peer: &Peer| peer.holds && self.liveness.sign(peer.id).is_awaited();
+        let refusal = match decision {
+            Ok((_, true, _)) if fleet(&[]).peers().iter().any(is_awaited) => {
+                return Err(Fault::NotYet(
+                    Error::unavailable("some peers have not been heard from yet").note("try again"),
+                ));
             }
+            Ok((layouts, short, matched)) => {
+                return Ok((
+                    Placement {
+                        epoch: manager.epoch(),
+                        layouts,
+                        short,
+                        extras: Vec::new(),
+                        watched: false,
+                    },
+                    matched,
+                ));
+            }
+            Err(refusal) => refusal,
+        };
+        let may_wait = queued
+            || spread == Spread::Survive
+            || (policy == Policy::Default && matches!(refusal, Refusal::TooFewDomains { .. }));
+        let mut error = refusal.explain(name, policy);
+        if may_wait && decide(&fleet(&[PeerState::Suspect, PeerState::Down])).is_ok() {
+            error = error.with_kind(ErrorKind::Unavailable);
         }
+        Err(if decide(&fleet(&[PeerState::Suspect])).is_ok() {
+            Fault::NotYet(error)
+        } else {
+            Fault::Failed(error)
+        })
     }
 
-    fn awaits_a_holder(&self) -> bool {
-        let registry = self.roster.registry();
-        registry
-            .in_zone(self.roster.zone())
-            .any(|(id, member)| member.profile.holds && self.liveness.sign(id).is_awaited())
-    }
-
-    fn misses_a_holder(&self) -> bool {
-        self.liveness
-            .fleet()
-            .peers()
-            .iter()
-            .any(|peer| peer.holds && peer.availability != Availability::Open)
-    }
-
-    /// The fleet as it will be if every suspect is only reconnecting.
-    fn hoped_for_fleet(&self) -> Fleet {
+    /// The fleet as it would be if the peers in the states `hoped_for` came back.
+    fn fleet(&self, consumers: &[PeerId], hoped_for: &[PeerState]) -> Fleet {
         self.liveness.fleet_with(|sign, member| {
-            let peer = sign.peer(member);
-            if sign.state(member.standing) != PeerState::Suspect {
-                return peer;
+            let mut peer = sign.peer(member);
+            if hoped_for.contains(&sign.state(member.standing)) {
+                peer.availability = Availability::Open;
+                peer.room = if sign.heartbeat.is_some() { peer.room } else { u64::MAX };
             }
-            let room = if sign.heartbeat.is_some() { peer.room } else { u64::MAX };
-            Peer { availability: Availability::Open, room, ..peer }
+            if consumers.is_empty() { peer } else { self.subscribers.load(peer, consumers) }
         })
     }
 }

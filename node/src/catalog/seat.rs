@@ -50,18 +50,18 @@ impl Seat {
         seat
     }
 
-    /// Writes a cluster's first catalog.
+    /// Writes a zone's first catalog. The cluster's first zone has the registry.
     pub fn found(
         volume: &Arc<dyn Volume>,
         founder: PeerId,
-        registry: &Registry,
+        epoch: Epoch,
+        registry: Option<&Registry>,
     ) -> StoreResult<()> {
         volume.remove(FILE)?;
-        let (database, epoch) = (Self::database_at(volume.clone(), FILE), Epoch::default());
+        let database = Self::database_at(volume.clone(), FILE);
         database.open()?;
-        let sealed = Self::seal(&database, founder, epoch, |machine| {
-            machine.begin_epoch(epoch, Some(registry))
-        });
+        let sealed =
+            Self::seal(&database, founder, epoch, |machine| machine.begin_epoch(epoch, registry));
         database.close();
         sealed
     }
@@ -126,7 +126,7 @@ impl Seat {
     ) -> Result<(Arc<Manager>, M), Fault> {
         self.check_caller(caller)?;
         let is_it = |manager: &Arc<Manager>| {
-            manager.incarnation() == call.seat && manager.epoch() == call.epoch
+            manager.incarnation() == call.seat && manager.seat_epoch() == call.epoch
         };
         let manager = self.manager().filter(|manager| is_it(manager) && !self.is_fenced(manager));
         Ok((manager.ok_or_else(|| Error::unavailable("that seat is not here"))?, call.message))
@@ -215,7 +215,7 @@ impl Seat {
         if database.is_none() && epoch >= self.roster.epoch(self.roster.zone()) {
             self.open(&mut database, Some(epoch)).await?;
         }
-        let manager = self.manager().filter(|manager| manager.epoch() == epoch);
+        let manager = self.manager().filter(|manager| manager.seat_epoch() == epoch);
         let manager =
             manager.ok_or_else(|| Error::unavailable("this peer has no catalog of that epoch"))?;
         Ok(SeatId { peer: self.roster.me(), incarnation: manager.incarnation() })
@@ -320,7 +320,7 @@ impl Seat {
     }
 
     fn is_fenced(&self, manager: &Manager) -> bool {
-        manager.epoch() < self.roster.epoch(self.roster.zone())
+        manager.seat_epoch() < self.roster.epoch(self.roster.zone())
     }
 
     pub fn check_caller(&self, caller: PeerId) -> Result<()> {

@@ -7,18 +7,20 @@ use std::time::Duration;
 use strew_protocol::admission::{Admitted, Application, Pass};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{
-    Fate, FetchRegistry, Found, Holdings, List, Lookup, Page, Settle, Settlement,
+    Confer, Conferred, Fate, FetchRegistry, Found, Holdings, List, Lookup, Page, Settle, Settlement,
 };
 use strew_protocol::calls::peer::Claims;
-use strew_protocol::command::{Command, Outcome, Proposal, RegistryChange, Rejection};
+use strew_protocol::command::{Command, RegistryChange, Rejection};
 use strew_protocol::encoding::encode;
-use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_MEMBERS};
+use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_MEMBERS, MAX_ZONES};
 use strew_protocol::{Error, GroupId, PeerId, PeerState, Registry, Signed, WriteId};
+use tokio::sync::Semaphore;
 
 use super::state::{self, HOLDINGS};
-use super::{Manager, Seat, rejected};
+use super::{Catalogs, Manager, Seat, Subscribers, rejected};
+use crate::catalog::state::TOTALS;
 use crate::identity::verify;
-use crate::membership::{Liveness, Roster};
+use crate::membership::{Liveness, Roster, answer_neighbour};
 use crate::net::Net;
 use crate::storage::StoreResult;
 use crate::upkeep::Popularity;
@@ -33,6 +35,10 @@ pub struct Service {
     pub roster: Arc<Roster>,
     pub liveness: Arc<Liveness>,
     pub popularity: Arc<Popularity>,
+    pub catalogs: Arc<Catalogs>,
+    pub subscribers: Arc<Subscribers>,
+    /// Places for the followers that wait for a change.
+    pub waiting: Semaphore,
 }
 
 impl Service {
@@ -48,75 +54,43 @@ impl Service {
         router.on(&service, Self::fetch_registry);
         router.on(&service, Self::admit);
         router.on(&service, Self::holdings);
+        router.on(&service, Self::confer);
+        router.on(&service, Self::follow);
+        router.on(&service, Self::find);
     }
 
-    async fn propose(
-        self: Arc<Self>,
-        caller: PeerId,
-        proposal: Proposal,
-    ) -> Result<Outcome, Fault> {
-        let manager = self.seat.leader()?;
-        let is_own = proposal.stamp.as_ref().is_some_and(|stamp| stamp.write.peer == caller);
-        let allowed = match &proposal.command {
-            Command::Put(_)
-            | Command::SetMeta { .. }
-            | Command::Delete { .. }
-            | Command::Relayout(_) => true,
-            Command::Damaged { holder: peer, .. }
-            | Command::Registry(RegistryChange::Describe { peer, .. }) => *peer == caller,
-            Command::Registry(RegistryChange::Observe { peer, .. }) => self
-                .roster
-                .pass(*peer)
-                .is_some_and(|pass| self.roster.may_manage(caller, &pass.zone)),
-            Command::Registry(change) => !matches!(change, RegistryChange::Join { .. }),
-            Command::Abort { .. }
-            | Command::Notified { .. }
-            | Command::Mended { .. }
-            | Command::Reviewed { .. } => false,
-        };
-        if !is_own || !allowed {
-            return Err(Error::refused("this peer may not make that change").into());
-        }
-        if let Command::Put(put) = &proposal.command
-            && put
-                .manifest
-                .parts
-                .iter()
-                .flat_map(|part| &part.groups)
-                .any(|group| self.roster.is_removed(group.holder))
-        {
-            return Err(Error::unavailable(format!(
-                "a holder of {} was removed during the write",
-                put.name
-            ))
-            .note("try again")
-            .into());
-        }
-        manager.propose(proposal).await
+    async fn confer(self: Arc<Self>, _: PeerId, call: Confer) -> Result<Conferred, Fault> {
+        self.seat.leader()?;
+        Ok(answer_neighbour(&self.roster, &self.liveness, call))
     }
 
     async fn look_up(
         self: Arc<Self>,
-        _: PeerId,
+        reader: PeerId,
         Lookup { name }: Lookup,
     ) -> Result<Option<Found>, Fault> {
-        let manager = self.confirmed_leader().await?;
+        let manager = self.reading_leader(&name.bucket).await?;
         let Some(manifest) = manager.read(move |rows| state::manifest(rows, &name)).await? else {
             return Ok(None);
         };
         self.popularity.count(manifest.header.version);
         let holders = manifest.parts.iter().flat_map(|part| &part.groups).map(|group| group.holder);
         let holders: std::collections::BTreeSet<_> = holders.collect();
+        let given = self.subscribers.given(reader, &holders);
         let states =
             holders.into_iter().filter_map(|holder| Some((holder, self.liveness.state(holder)?)));
         let absent = states
             .filter(|(_, state)| matches!(state, PeerState::Suspect | PeerState::Down))
             .collect();
-        Ok(Some(Found { manifest, absent }))
+        Ok(Some(Found { manifest, absent, given }))
     }
 
     async fn list(self: Arc<Self>, _: PeerId, list: List) -> Result<Page, Fault> {
-        Ok(self.confirmed_leader().await?.read(move |rows| state::list(rows, &list)).await?)
+        Ok(self
+            .reading_leader(&list.bucket)
+            .await?
+            .read(move |rows| state::list(rows, &list))
+            .await?)
     }
 
     async fn holdings(
@@ -140,6 +114,7 @@ impl Service {
         call: FetchRegistry,
     ) -> Result<Option<Signed<Registry>>, Fault> {
         self.confirmed_leader().await?;
+        self.check_keeps_registry()?;
         let is_newer = self.roster.registry().version > call.have;
         Ok(self.roster.signed_registry().filter(|_| is_newer))
     }
@@ -157,14 +132,18 @@ impl Service {
             manager.confirm_lead().await?;
         }
         let (groups, tombstones) = (call.groups.clone(), call.tombstones);
-        let (fates, confirmed): (Vec<_>, _) = manager
+        let (fates, confirmed, totals): (Vec<_>, _, _) = manager
             .read(move |rows| {
                 let fates =
                     groups.iter().map(|&(group, epoch)| state::fate(rows, holder, group, epoch));
                 let confirmed = tombstones
                     .iter()
                     .map(|(name, version)| state::is_confirmed(rows, name, *version));
-                Ok((fates.collect::<StoreResult<_>>()?, confirmed.collect::<StoreResult<_>>()?))
+                Ok((
+                    fates.collect::<StoreResult<_>>()?,
+                    confirmed.collect::<StoreResult<_>>()?,
+                    rows.get(&TOTALS, &())?.unwrap_or_default(),
+                ))
             })
             .await?;
         if call.overdue {
@@ -174,7 +153,7 @@ impl Service {
             self.abort_unclaimed(&manager, current.map(|((group, _), _)| group.write()).collect())
                 .await?;
         }
-        Ok(Settlement { epoch: manager.epoch(), fates, confirmed })
+        Ok(Settlement { epoch: manager.epoch(), registry: totals.forgot_by, fates, confirmed })
     }
 
     /// The abort is logged, so a commit that comes after it fails instead of naming lost groups.
@@ -208,7 +187,8 @@ impl Service {
         application: Application,
     ) -> Result<Admitted, Fault> {
         let manager = self.seat.leader()?;
-        let Application { key, invite, proof, profile, exact_name } = application;
+        self.check_keeps_registry()?;
+        let Application { key, invite, proof, profile, exact_name, zone } = application;
         let proof =
             Signed { bytes: encode(&key).into(), signature: proof, content: Default::default() };
         let name = profile.name.clone();
@@ -220,6 +200,7 @@ impl Service {
                         invite,
                         profile,
                         exact_name,
+                        zone,
                     }))
                     .await?
             }
@@ -247,6 +228,10 @@ impl Service {
                         "the cluster is full: it has had {MAX_MEMBERS} members, its limit"
                     ))
                     .note("found a second cluster for this peer"),
+                    Rejection::TooManyZones => {
+                        Error::refused(format!("the cluster has {MAX_ZONES} zones, its limit"))
+                            .note("join one of them")
+                    }
                     other => rejected(&other),
                 }));
             }

@@ -1,5 +1,6 @@
 //! Requests that look after the fleet.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,9 +9,10 @@ use strew_protocol::calls::control::{Drain, Recover, Remove, Scrub, Within};
 use strew_protocol::calls::leader::{Dependence, Dependents, Survey};
 use strew_protocol::command::RegistryChange;
 use strew_protocol::report::{Drained, RecoveryReport, Scrubbed};
-use strew_protocol::{Error, Member, PeerId, PeerState, Result, Standing, typed};
+use strew_protocol::{Error, Member, Name, PeerId, PeerState, Result, Standing, typed};
 
 use super::Operations;
+use super::buckets::zone_named;
 use crate::catalog::rejected;
 use crate::tasks::Deadline;
 
@@ -31,7 +33,13 @@ impl Operations {
         _: PeerId,
         call: Within<Recover>,
     ) -> Result<RecoveryReport, Fault> {
-        Ok(self.recovery.recover(call.request.apply).await?)
+        let zone = call
+            .request
+            .zone
+            .as_ref()
+            .map(|zone| zone_named(&self.roster.registry(), zone))
+            .transpose()?;
+        Ok(self.recovery.recover(Recover { zone, ..call.request }).await?)
     }
 
     pub(super) async fn drain(
@@ -74,17 +82,28 @@ impl Operations {
         let deadline = Deadline::after(call.timeout);
         let (id, member) = self.member(&call.request.peer, deadline).await?;
         let name = &member.profile.name;
-        if self.roster.registry().in_zone(&member.zone).count() == 1 {
+        let registry = self.roster.registry();
+        let is_last = registry.in_zone(&member.zone).count() == 1;
+        // A zone that keeps nothing needs no catalog, and so no majority.
+        let keeps = registry.zone == member.zone
+            || registry.buckets.values().any(|record| record.home == member.zone);
+        if is_last && keeps {
             return Err(Error::refused(format!("{name} is the last peer of zone {}", member.zone))
                 .note("its catalog would go with it")
                 .into());
         }
-        let vital = self.dependence(id, deadline).await?.vital;
-        if vital > 0 && !call.request.force {
+        let vital = if call.request.force { 0 } else { self.dependence(id, deadline).await?.vital };
+        if vital > 0 {
             let error = Error::refused(format!("{vital} objects cannot be read without {name}"));
             return Err(error.note(format!("if it can still run, `strew drain {name}` first; if it is gone for good, pass --force")).into());
         }
-        while self.is_needed_for_majority(id, &member, deadline).await? {
+        let is_lost = !keeps
+            && self
+                .catalogs
+                .ask(&member.zone, &Survey {}, Deadline::after(call.timeout / 3))
+                .await
+                .is_err();
+        while !is_last && !is_lost && self.is_needed_for_majority(id, &member, deadline).await? {
             // Once it is cut off it could no longer vote for its own replacement.
             if self
                 .roster
@@ -123,7 +142,18 @@ impl Operations {
     }
 
     async fn dependence(&self, peer: PeerId, deadline: Deadline) -> Result<Dependence> {
-        self.catalogs.ask(self.roster.zone(), &Dependents { peer }, deadline).await
+        let (registry, call) = (self.roster.registry(), Dependents { peer });
+        let homes: BTreeSet<&Name> = registry.buckets.values().map(|record| &record.home).collect();
+        let counts = futures::future::try_join_all(
+            homes.into_iter().map(|zone| self.catalogs.ask(zone, &call, deadline)),
+        )
+        .await?;
+        let sum = |field: fn(&Dependence) -> u64| counts.iter().map(field).sum();
+        Ok(Dependence {
+            objects: sum(|count| count.objects),
+            vital: sum(|count| count.vital),
+            stuck: sum(|count| count.stuck),
+        })
     }
 
     async fn set_standing(

@@ -2,27 +2,31 @@
 
 mod admin;
 mod attach;
+mod buckets;
 mod objects;
 mod socket;
 mod status;
 
 use std::sync::Arc;
 
-pub use attach::Attachment;
-pub use socket::{Listener, serve};
 use strew_protocol::calls::control::{Get, Opened, Put, Within};
 use strew_protocol::calls::{Call, Fault};
 use strew_protocol::frame::Frame;
 use strew_protocol::report::ObjectInfo;
-use strew_protocol::{Error, Result};
+use strew_protocol::{Ack, Error, Result};
 
 use crate::catalog::Catalogs;
 use crate::disk::Groups;
 use crate::membership::Roster;
 use crate::net::{Router, decode_reply};
+use crate::outbox::Outbox;
 use crate::recovery::Recovery;
+use crate::tasks::Deadline;
 use crate::transfer::{ByteStream, Reader, Writer};
 use crate::upkeep::Scrubber;
+
+pub use attach::Attachment;
+pub use socket::{Listener, serve};
 
 /// Carries out programs' requests.
 pub struct Operations {
@@ -31,6 +35,7 @@ pub struct Operations {
     groups: Arc<Groups>,
     reader: Reader,
     writer: Writer,
+    outbox: Arc<Outbox>,
     scrubber: Arc<Scrubber>,
     recovery: Arc<Recovery>,
     last_reports: status::LastReports,
@@ -42,11 +47,11 @@ impl Operations {
     pub fn new(
         roster: Arc<Roster>,
         groups: Arc<Groups>,
-        reader: Reader,
+        (reader, writer, outbox): (Reader, Writer, Arc<Outbox>),
         scrubber: Arc<Scrubber>,
         recovery: Arc<Recovery>,
     ) -> Arc<Self> {
-        let (catalogs, writer) = (reader.catalogs.clone(), Writer::new(reader.clone()));
+        let catalogs = reader.catalogs.clone();
         let (last_reports, router) = Default::default();
         let operations = Arc::new(Self {
             roster,
@@ -54,6 +59,7 @@ impl Operations {
             groups,
             reader,
             writer,
+            outbox,
             scrubber,
             recovery,
             last_reports,
@@ -65,6 +71,12 @@ impl Operations {
         router.on(&operations, Self::delete);
         router.on(&operations, Self::update_meta);
         router.on(&operations, Self::buckets);
+        router.on(&operations, Self::configure_bucket);
+        router.on(&operations, Self::remove_bucket);
+        router.on(&operations, Self::follow);
+        router.on(&operations, Self::find);
+        router.on(&operations, Self::list_outbox);
+        router.on(&operations, Self::drop_queued);
         router.on(&operations, Self::status);
         router.on(&operations, Self::invite);
         router.on(&operations, Self::scrub);
@@ -79,11 +91,20 @@ impl Operations {
     }
 
     pub async fn put(&self, call: Within<Put>, bytes: ByteStream) -> Result<ObjectInfo> {
-        self.writer.put(call.request, bytes, call.timeout).await
+        if call.request.ack == Ack::Local {
+            return self.outbox.queue(call.request, bytes).await;
+        }
+        let (name, deadline) = (call.request.name.clone(), Deadline::after(call.timeout));
+        self.outbox
+            .overtake(&name, deadline, self.writer.put(call.request, None, bytes, call.timeout))
+            .await
     }
 
     pub async fn get(&self, call: Within<Get>) -> Result<(Opened, ByteStream)> {
-        self.reader.get(call.request, call.timeout).await
+        match self.outbox.get(&call.request).await? {
+            Some(queued) => Ok(queued),
+            None => self.reader.get(call.request, call.timeout).await,
+        }
     }
 }
 

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use strew_protocol::calls::Fault;
-use strew_protocol::calls::control::{Buckets, Delete, Stat, UpdateMeta, Within};
-use strew_protocol::calls::leader::{List, Page, Survey};
+use strew_protocol::calls::control::{Delete, DropQueued, ListOutbox, Stat, UpdateMeta, Within};
+use strew_protocol::calls::leader::{Changes, Find, Finds, Follow, List, Page, Survey};
+use strew_protocol::calls::{Call, Fault};
 use strew_protocol::command::{Command, Condition, Rejection};
-use strew_protocol::report::{BucketInfo, ObjectInfo};
-use strew_protocol::{Error, ErrorKind, Metadata, PeerId, Version};
+use strew_protocol::report::{ObjectInfo, Queued};
+use strew_protocol::{BucketName, Error, ErrorKind, Metadata, PeerId, Result, Version};
 
 use super::Operations;
+use crate::catalog::no_bucket;
 use crate::tasks::Deadline;
 use crate::transfer::{holders_of, refused_write};
 
@@ -20,6 +21,9 @@ impl Operations {
         call: Within<Stat>,
     ) -> Result<ObjectInfo, Fault> {
         let (name, deadline) = (&call.request.name, Deadline::after(call.timeout));
+        if let Some(queued) = self.outbox.stat(name).await? {
+            return Ok(queued);
+        }
         let found = self.reader.look_up(name, deadline).await?;
         let mut info = self.reader.describe(name, &found, deadline).await;
         if call.request.explain {
@@ -48,25 +52,50 @@ impl Operations {
         _: PeerId,
         call: Within<List>,
     ) -> Result<Page, Fault> {
-        let deadline = Deadline::after(call.timeout);
-        let zone = self.catalogs.home(&call.request.bucket, deadline).await?;
-        Ok(self.catalogs.ask(&zone, &call.request, deadline).await?)
+        let bucket = &call.request.bucket;
+        let page = self.ask_home(bucket, &call).await?;
+        let is_removed =
+            self.roster.registry().buckets.get(bucket).is_some_and(|record| record.removed);
+        if is_removed && page.objects.is_empty() { Err(no_bucket(bucket).into()) } else { Ok(page) }
     }
 
-    pub(super) async fn buckets(
+    pub(super) async fn follow(
         self: Arc<Self>,
         _: PeerId,
-        call: Within<Buckets>,
-    ) -> Result<Vec<BucketInfo>, Fault> {
-        let registry = self.catalogs.fresh_registry(Deadline::after(call.timeout)).await?;
-        Ok(registry
-            .buckets
-            .iter()
-            .map(|(bucket, record)| BucketInfo {
-                bucket: bucket.clone(),
-                zone: record.home.clone(),
-            })
-            .collect())
+        call: Within<Follow>,
+    ) -> Result<Changes, Fault> {
+        Ok(self.ask_home(&call.request.bucket, &call).await?)
+    }
+
+    pub(super) async fn find(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<Find>,
+    ) -> Result<Finds, Fault> {
+        Ok(self.ask_home(&call.request.bucket, &call).await?)
+    }
+
+    async fn ask_home<C: Call>(&self, bucket: &BucketName, call: &Within<C>) -> Result<C::Reply> {
+        let deadline = Deadline::after(call.timeout);
+        self.catalogs
+            .ask(&self.catalogs.home(bucket, deadline).await?, &call.request, deadline)
+            .await
+    }
+
+    pub(super) async fn list_outbox(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<ListOutbox>,
+    ) -> Result<Vec<Queued>, Fault> {
+        Ok(self.outbox.list(call.request.from))
+    }
+
+    pub(super) async fn drop_queued(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<DropQueued>,
+    ) -> Result<(), Fault> {
+        Ok(self.outbox.discard(call.request.entry).await?)
     }
 
     pub(super) async fn delete(
@@ -75,18 +104,23 @@ impl Operations {
         call: Within<Delete>,
     ) -> Result<Version, Fault> {
         let (Delete { name, condition }, deadline) = (call.request, Deadline::after(call.timeout));
-        let outcome = match self.catalogs.home(&name.bucket, deadline).await {
-            Ok(zone) => {
-                self.catalogs
-                    .change(&zone, Command::Delete { name: name.clone(), condition }, deadline)
-                    .await?
-            }
-            Err(error) if error.kind() == ErrorKind::NotFound && condition != Condition::Always => {
-                Err(Rejection::Condition(None))
-            }
-            Err(error) => return Err(error.into()),
+        let deleting = async {
+            let outcome = match self.catalogs.home(&name.bucket, deadline).await {
+                Ok(zone) => {
+                    self.catalogs
+                        .change(&zone, Command::Delete { name: name.clone(), condition }, deadline)
+                        .await?
+                }
+                Err(error)
+                    if error.kind() == ErrorKind::NotFound && condition != Condition::Always =>
+                {
+                    Err(Rejection::Condition(None))
+                }
+                Err(error) => return Err(error),
+            };
+            outcome.map_err(|rejection| refused_write(&name, condition, &rejection))
         };
-        Ok(outcome.map_err(|rejection| refused_write(&name, condition, &rejection))?.version)
+        Ok(self.outbox.overtake(&name, deadline, deleting).await?.version)
     }
 
     /// Reads, changes and swaps, so that the result is known exactly even if the reply is a retry's.
@@ -97,6 +131,7 @@ impl Operations {
     ) -> Result<ObjectInfo, Fault> {
         let (UpdateMeta { name, changes, if_meta_version }, deadline) =
             (call.request, Deadline::after(call.timeout));
+        self.outbox.wait_behind(&name, deadline).await?;
         let zone = self.catalogs.home(&name.bucket, deadline).await?;
         loop {
             let mut found = self.reader.look_up(&name, deadline).await?;

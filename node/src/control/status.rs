@@ -37,13 +37,18 @@ impl Operations {
         call: Within<ReportStatus>,
     ) -> Result<Status, Fault> {
         let deadline = Deadline::after(call.timeout.min(SURVEY_TIMEOUT));
-        let zones: BTreeSet<Name> =
-            self.roster.registry().current().map(|(_, member)| member.zone.clone()).collect();
-        let surveys = zones.iter().map(|zone| self.catalogs.ask(zone, &Survey {}, deadline));
-        let (surveys, _) = futures::join!(
-            futures::future::join_all(surveys),
-            self.catalogs.fresh_registry(deadline)
-        );
+        let known = self.roster.registry().zone_names();
+        let catalogs = &self.catalogs;
+        let survey = |zones: BTreeSet<Name>| {
+            futures::future::join_all(zones.into_iter().map(move |zone| async move {
+                let report = catalogs.ask(&zone, &Survey {}, deadline).await;
+                (zone, report)
+            }))
+        };
+        let (mut asked, _) =
+            futures::join!(survey(known.clone()), self.catalogs.fresh_registry(deadline));
+        asked.extend(survey(&self.roster.registry().zone_names() - &known).await);
+        let (zones, surveys): (Vec<_>, Vec<_>) = asked.into_iter().unzip();
         let reachable: BTreeSet<&Name> = zones
             .iter()
             .zip(&surveys)
@@ -53,6 +58,11 @@ impl Operations {
         reports.extend(
             surveys.iter().flatten().map(|report| (report.seats.zone.clone(), report.clone())),
         );
+        // A lost zone's objects are counted where they were rehomed.
+        let homes: BTreeSet<Name> =
+            self.roster.registry().buckets.values().map(|record| record.home.clone()).collect();
+        reports.retain(|zone, _| reachable.contains(zone) || homes.contains(zone));
+        let backlog = self.outbox.backlog();
         reports.values().for_each(|report| self.roster.learn_seats(report.seats.clone()));
 
         let registry = self.roster.registry();
@@ -88,6 +98,10 @@ impl Operations {
                 .map(|name| format!("{}/{}", name.bucket, name.key.as_str()))
                 .collect(),
             moved_bytes: reports.values().map(|report| report.moved_bytes).sum(),
+            outbox: backlog.entries,
+            outbox_bytes: backlog.bytes,
+            outbox_waiting: backlog.waiting,
+            outbox_refused: backlog.refused,
             zones: zones.iter().map(zone_status).collect(),
             peers,
         })

@@ -199,6 +199,14 @@ fn commit(
         change.rows.remove(&UNSETTLED, &id)?;
     }
     match change.record(id)? {
+        // Answers may overtake each other.
+        Some(record)
+            if record.label.header.write == header.write
+                && record.label.header.meta_version > header.meta_version
+                && change.rows.has(&BY_NAME, &(name.clone(), id))? =>
+        {
+            Ok(())
+        }
         Some(record) if part.group(id).is_some() => {
             let label = Label { name, header, index, part, epoch: record.label.epoch };
             change.relabel(id, record, label)
@@ -216,7 +224,12 @@ fn older_groups(
     for key in change.rows.keys(BY_NAME.under(name), None)? {
         let (_, id) = key?;
         older.extend(
-            change.record(id)?.filter(|record| record.label.header.version < version).map(|_| id),
+            change
+                .record(id)?
+                .filter(|record| {
+                    record.label.is_committed() && record.label.header.version < version
+                })
+                .map(|_| id),
         );
     }
     Ok(older)

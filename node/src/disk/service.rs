@@ -1,13 +1,15 @@
 //! The calls that a holder answers.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::holder::{
-    Append, Committed, Inventory, Notify, Queue, Read, Renew, Reserve, Store, TakeStock,
+    Append, Committed, Inventory, Notify, Queue, Read, Renew, Reserve, Store, TakeStock, Witness,
 };
-use strew_protocol::{Error, GroupId, PeerId, Result};
+use strew_protocol::calls::leader::Fate;
+use strew_protocol::{BucketName, BucketRecord, Epoch, Error, GroupId, Name, PeerId, Result};
 
 use super::Groups;
 use crate::membership::Roster;
@@ -26,6 +28,7 @@ pub fn serve(router: &Router, groups: Arc<Groups>, roster: Arc<Roster>) {
     router.on_payload(&service, Service::read);
     router.on(&service, Service::notify);
     router.on(&service, Service::renew);
+    router.on(&service, Service::witness);
     router.on(&service, Service::committed);
     router.on(&service, Service::take_stock);
 }
@@ -53,11 +56,9 @@ impl Service {
         tail: Bytes,
     ) -> Result<((), Bytes), Fault> {
         check_writer(caller, group)?;
-        if self
-            .roster
-            .home(&label.name.bucket)
-            .is_some_and(|home| label.epoch < self.roster.epoch(&home))
-        {
+        let is_replaced =
+            |record: &BucketRecord| label.epoch < record.epoch.max(self.roster.epoch(&record.home));
+        if self.roster.registry().buckets.get(&label.name.bucket).is_some_and(is_replaced) {
             return Err(Error::refused(
                 "the group was placed by a catalog that a recovery has replaced",
             )
@@ -82,15 +83,42 @@ impl Service {
         caller: PeerId,
         Notify { zone, epoch, notices }: Notify,
     ) -> Result<(), Fault> {
-        let is_home = notices
-            .iter()
-            .all(|(_, notice)| self.roster.home(&notice.name.bucket).as_ref() == Some(&zone));
-        if !is_home || !self.roster.may_manage(caller, &zone) || epoch < self.roster.epoch(&zone) {
-            return Err(
-                Error::refused("only a bucket's current catalog may let its groups go").into()
-            );
-        }
-        Ok(self.groups.take_notices(notices).await?)
+        let buckets: BTreeSet<_> =
+            notices.iter().map(|(_, notice)| notice.name.bucket.clone()).collect();
+        let check = || {
+            buckets.iter().try_for_each(|bucket| self.check_catalog(caller, &zone, epoch, bucket))
+        };
+        check()?;
+        self.groups.take_notices(notices).await?;
+        Ok(check()?)
+    }
+
+    async fn witness(
+        self: Arc<Self>,
+        caller: PeerId,
+        Witness { zone, epoch, group, row }: Witness,
+    ) -> Result<(), Fault> {
+        let bucket = row.name.bucket.clone();
+        self.check_catalog(caller, &zone, epoch, &bucket)?;
+        self.groups.label(group).await?.ok_or(Fault::Missing)?;
+        self.groups.settle(vec![(group, Fate::Live(Box::new(row)))], Vec::new()).await?;
+        // A recovery may have fenced that catalog, and taken stock here, while this was on its way to disk.
+        Ok(self.check_catalog(caller, &zone, epoch, &bucket)?)
+    }
+
+    fn check_catalog(
+        &self,
+        caller: PeerId,
+        zone: &Name,
+        epoch: Epoch,
+        bucket: &BucketName,
+    ) -> Result<()> {
+        let is_current = self.roster.home(bucket).as_ref() == Some(zone)
+            && self.roster.may_manage(caller, zone)
+            && epoch >= self.roster.epoch(zone);
+        is_current.then_some(()).ok_or_else(|| {
+            Error::refused("only a bucket's current catalog has a say in its groups")
+        })
     }
 
     async fn committed(self: Arc<Self>, caller: PeerId, mut call: Committed) -> Result<(), Fault> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use strew_placement::{Delays, Map};
-use strew_protocol::{Location, PeerId};
+use strew_protocol::{Location, Member, Name, PeerId, Registry};
 use tokio::time::Instant;
 
 use super::Roster;
@@ -19,28 +19,41 @@ const REDRAW_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub struct Atlas {
-    map: Mutex<Arc<Map>>,
+    /// The zone's own map, and the whole cluster's.
+    maps: Mutex<[Arc<Map>; 2]>,
     measured: Mutex<Measured>,
 }
 
 #[derive(Default)]
 struct Measured {
     ms: BTreeMap<PeerId, BTreeMap<PeerId, f32>>,
+    zones: BTreeMap<Name, f32>,
     changed: bool,
 }
 
 impl Atlas {
     pub fn map(&self) -> Arc<Map> {
-        self.map.lock().clone()
+        self.maps.lock()[0].clone()
+    }
+
+    pub fn wide_map(&self) -> Arc<Map> {
+        self.maps.lock()[1].clone()
+    }
+
+    pub fn note_zone(&self, zone: &Name, round_trip: Duration) {
+        let (mut measured, ms) = (self.measured.lock(), round_trip.as_secs_f32() * 1000.0);
+        if is_news(measured.zones.get(zone), ms) {
+            measured.zones.insert(zone.clone(), ms);
+            measured.changed = true;
+        }
     }
 
     pub fn note(&self, from: PeerId, round_trips: &[(PeerId, u32)]) {
-        let Measured { ms: table, changed } = &mut *self.measured.lock();
+        let Measured { ms: table, changed, .. } = &mut *self.measured.lock();
         let row = table.entry(from).or_default();
         for &(to, micros) in round_trips.iter().take(ROW) {
             let ms = micros as f32 / 1000.0;
-            // Jitter is no news, and must not have the map drawn again.
-            if row.get(&to).is_none_or(|old| (ms - old).abs() > 2.0 + 0.2 * old) {
+            if is_news(row.get(&to), ms) {
                 if row.len() >= ROW {
                     row.clear();
                 }
@@ -50,45 +63,74 @@ impl Atlas {
         }
     }
 
-    /// Draws the map again whenever peers come, go or move.
+    /// Draws the maps again whenever peers come, go or move.
     pub async fn keep_current(&self, roster: &Roster) {
         let mut drawn = Vec::new();
         loop {
             let (registry, began) = (roster.registry(), Instant::now());
-            let members: Vec<(PeerId, Option<Location>)> = registry
-                .in_zone(roster.zone())
-                .map(|(id, member)| (id, member.profile.location))
-                .collect();
-            if std::mem::take(&mut self.measured.lock().changed) || members != drawn {
-                let (ids, locations): (Vec<_>, Vec<_>) = members.iter().copied().unzip();
-                let (entries, earlier) = (self.entries(&ids), self.map());
+            let site = |(id, member): (PeerId, &Member)| (id, member.profile.location);
+            let everyone: Vec<Site> = registry.current().map(site).collect();
+            if std::mem::take(&mut self.measured.lock().changed) || everyone != drawn {
+                let own: Vec<Site> = registry.in_zone(roster.zone()).map(site).collect();
+                let (all, links, [own_before, all_before]) =
+                    (everyone.clone(), self.links(&registry, roster), self.maps.lock().clone());
                 let drawing = tokio::task::spawn_blocking(move || {
-                    let delays = if entries.is_empty() {
-                        Delays::from_locations(locations)
-                    } else {
-                        Delays::from_measurements(locations, entries)
-                    };
-                    Map::new(ids, delays, Some(&earlier))
+                    let home = draw(&own, &links, &own_before);
+                    [
+                        home.clone(),
+                        if all.len() == own.len() { home } else { draw(&all, &links, &all_before) },
+                    ]
                 });
-                if let Ok(map) = drawing.await {
-                    (*self.map.lock(), drawn) = (Arc::new(map), members);
+                if let Ok(maps) = drawing.await {
+                    (*self.maps.lock(), drawn) = (maps, everyone);
                 }
             }
             tokio::time::sleep(REDRAW_EVERY.max(began.elapsed() * 20)).await;
         }
     }
 
-    /// The measurements among `ids`, which are in order, by position.
-    fn entries(&self, ids: &[PeerId]) -> Vec<(usize, usize, f32)> {
+    /// Another zone is taken for one local network, as far away as its leader.
+    fn links(&self, registry: &Registry, roster: &Roster) -> Vec<(PeerId, PeerId, f32)> {
         let mut measured = self.measured.lock();
-        measured.ms.retain(|peer, _| ids.binary_search(peer).is_ok());
+        measured.ms.retain(|&peer, _| {
+            registry.zone_of(peer) == Some(roster.zone()) && !roster.is_removed(peer)
+        });
         let pairs = measured
             .ms
             .iter()
-            .flat_map(|(from, row)| row.iter().map(move |(to, &ms)| (from, to, ms)));
-        let placed = pairs.filter_map(|(from, to, ms)| {
-            Some((ids.binary_search(from).ok()?, ids.binary_search(to).ok()?, ms))
-        });
-        placed.filter(|_| ids.len() <= MAX_MEASURED_PEERS).collect()
+            .flat_map(|(&from, row)| row.iter().map(move |(&to, &ms)| (from, to, ms)));
+        let mut links: Vec<_> = pairs.collect();
+        for (zone, &ms) in &measured.zones {
+            let mut members = registry.in_zone(zone).map(|(id, _)| id);
+            if let Some(gate) = members.next() {
+                links.extend(members.map(|peer| (gate, peer, 1.0)).chain([(
+                    roster.me(),
+                    gate,
+                    ms,
+                )]));
+            }
+        }
+        links
     }
+}
+
+type Site = (PeerId, Option<Location>);
+
+/// Jitter is no news, and must not have the map drawn again.
+fn is_news(old: Option<&f32>, ms: f32) -> bool {
+    old.is_none_or(|old| (ms - old).abs() > 2.0 + 0.2 * old)
+}
+
+/// `sites` are in order of id.
+fn draw(sites: &[Site], links: &[(PeerId, PeerId, f32)], earlier: &Map) -> Arc<Map> {
+    let (ids, locations): (Vec<_>, Vec<_>) = sites.iter().copied().unzip();
+    let entry = |(from, to, ms): &(PeerId, PeerId, f32)| {
+        Some((ids.binary_search(from).ok()?, ids.binary_search(to).ok()?, *ms))
+    };
+    let entries: Vec<_> = links.iter().filter_map(entry).collect();
+    let delays = match entries.is_empty() || ids.len() > MAX_MEASURED_PEERS {
+        true => Delays::from_locations(locations),
+        false => Delays::from_measurements(locations, entries),
+    };
+    Arc::new(Map::new(ids, delays, Some(earlier)))
 }

@@ -183,7 +183,11 @@ impl Election<'_> {
         if let Some(&seat) = seats.iter().find(still_held) {
             return Ok(seat);
         }
-        match self.net.call(peer, &TakeSeat { epoch: self.manager.epoch() }, CALL_TIMEOUT).await {
+        match self
+            .net
+            .call(peer, &TakeSeat { epoch: self.manager.seat_epoch() }, CALL_TIMEOUT)
+            .await
+        {
             Ok(seat) => Ok(SeatId { peer, ..seat }),
             Err(error) => {
                 self.pass_over(peer);
@@ -203,7 +207,7 @@ impl Election<'_> {
                 && let Ok(since) = self.manager.confirm_lead().await
             {
                 let message =
-                    To { seat, epoch: self.manager.epoch(), message: LeaveSeat { since } };
+                    To { seat, epoch: self.manager.seat_epoch(), message: LeaveSeat { since } };
                 drop(self.net.call(peer, &message, CALL_TIMEOUT).await);
             }
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use strew_protocol::admission::{Admitted, Application};
-use strew_protocol::{Error, ErrorKind, Invite, Profile, Result};
+use strew_protocol::{Error, ErrorKind, Invite, Name, Profile, Result};
 use tokio::time::Instant;
 
 use crate::identity::SecretKey;
@@ -18,11 +18,13 @@ pub async fn join(
     secret: &SecretKey,
     profile: Profile,
     exact_name: bool,
+    zone: Option<Name>,
     proxy: Option<Proxy>,
 ) -> Result<Admitted> {
     let (key, invite_key) = (secret.public(), SecretKey::of_invite(&invite.secret));
     let proof = invite_key.sign(&key).signature;
-    let application = Application { key, invite: invite_key.public(), proof, profile, exact_name };
+    let application =
+        Application { key, invite: invite_key.public(), proof, profile, exact_name, zone };
     let (mut pause, mut last_told) = (Duration::from_millis(100), None::<Instant>);
     loop {
         let attempts = invite.addresses.iter().map(|address| async {

@@ -1,16 +1,19 @@
-//! A manager's view of its zone, from heartbeats.
+//! A manager's view of its zone, from heartbeats, and of other zones, from their leaders.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use strew_placement::{Availability, Fleet, Map, Peer};
-use strew_protocol::{Heartbeat, Member, PeerId, PeerState, Standing};
+use strew_placement::{Availability, Fleet, Map, Peer, Zone};
+use strew_protocol::calls::leader::{Conferred, Offer};
+use strew_protocol::{BucketName, Heartbeat, Member, Name, PeerId, PeerState, Standing};
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::Roster;
 use super::atlas::Atlas;
+use crate::catalog::state::AGREE_WITHIN_MS;
 use crate::tasks::clock_ms;
 
 const SUSPECT_AFTER: Duration = Duration::from_secs(3);
@@ -21,6 +24,7 @@ const TICK: Duration = Duration::from_millis(250);
 pub struct Liveness {
     roster: Arc<Roster>,
     peers: Mutex<HashMap<PeerId, Sign>>,
+    neighbours: Mutex<HashMap<Name, Neighbour>>,
     atlas: Atlas,
     /// Rung when a peer is first heard, or heard again after a silence.
     pub arrivals: Notify,
@@ -31,8 +35,35 @@ pub struct Liveness {
 pub struct Sign {
     pub heartbeat: Option<Heartbeat>,
     pub silence: Duration,
-    /// How far its clock is ahead of this peer's.
-    clock_lead_ms: i64,
+    /// With this its clock can be read now, whatever this peer's own has done since.
+    heard: Option<Instant>,
+}
+
+/// What another zone's leader last said, and how long ago.
+#[derive(Default)]
+struct Neighbour {
+    said: Option<Conferred>,
+    silence: Duration,
+}
+
+impl Neighbour {
+    /// A peer that was not offered counts, but has no room for this zone.
+    fn sign(&self, peer: PeerId) -> Sign {
+        let Some(said) = &self.said else {
+            return Sign { silence: self.silence, ..Sign::default() };
+        };
+        if let Some(&(_, silence)) = said.silent.iter().find(|&&(silent, _)| silent == peer) {
+            return Sign { silence: silence.saturating_add(self.silence), ..Sign::default() };
+        }
+        let offer = said.offers.iter().find(|offer| offer.peer == peer);
+        let heartbeat = offer.map(|&Offer { used, room, load, .. }| Heartbeat {
+            used,
+            room,
+            load,
+            ..Heartbeat::default()
+        });
+        Sign { heartbeat: Some(heartbeat.unwrap_or_default()), silence: self.silence, heard: None }
+    }
 }
 
 impl Sign {
@@ -82,6 +113,7 @@ impl Liveness {
         Arc::new(Self {
             roster,
             peers: Mutex::default(),
+            neighbours: Mutex::default(),
             atlas: Atlas::default(),
             arrivals: Notify::new(),
         })
@@ -89,34 +121,84 @@ impl Liveness {
 
     pub fn hear(&self, peer: PeerId, heartbeat: Heartbeat) {
         self.atlas.note(peer, &heartbeat.round_trips);
-        let clock_lead_ms = heartbeat.clock_ms.wrapping_sub(clock_ms()) as i64;
-        let sign = Sign { heartbeat: Some(heartbeat), silence: Duration::ZERO, clock_lead_ms };
+
+        let sign = Sign {
+            heartbeat: Some(heartbeat),
+            silence: Duration::ZERO,
+            heard: Some(Instant::now()),
+        };
         if self.peers.lock().insert(peer, sign).is_none_or(|before| before.fresh().is_none()) {
             self.arrivals.notify_waiters();
         }
     }
 
+    pub fn forget_neighbours(&self) {
+        self.neighbours.lock().clear();
+    }
+
+    /// Starts counting another zone's silence.
+    pub fn expect_neighbour(&self, zone: &Name) {
+        self.neighbours.lock().entry(zone.clone()).or_default();
+    }
+
+    pub fn hear_neighbour(&self, zone: &Name, said: Conferred, round_trip: Duration) {
+        self.atlas.note_zone(zone, round_trip);
+        self.neighbours
+            .lock()
+            .insert(zone.clone(), Neighbour { said: Some(said), silence: Duration::ZERO });
+    }
+
+    /// Of another zone's peers only the leader knows anything.
     pub fn sign(&self, peer: PeerId) -> Sign {
-        self.peers.lock().get(&peer).cloned().unwrap_or_default()
+        match self.roster.registry().zone_of(peer).filter(|&zone| zone != self.roster.zone()) {
+            Some(zone) => self.neighbours.lock().get(zone).map(|neighbour| neighbour.sign(peer)),
+            None => self.peers.lock().get(&peer).cloned(),
+        }
+        .unwrap_or_default()
     }
 
-    /// `None` for a peer of another zone, whose heartbeats do not come here.
     pub fn state(&self, peer: PeerId) -> Option<PeerState> {
-        let registry = self.roster.registry();
-        let member =
-            registry.members.get(&peer).filter(|member| member.zone == *self.roster.zone())?;
-        Some(self.sign(peer).state(member.standing))
+        Some(self.sign(peer).state(self.roster.registry().members.get(&peer)?.standing))
     }
 
-    /// The zone's members, each as `describe` sees it.
+    /// The cluster's members, each as `describe` sees it.
     pub fn fleet_with(&self, describe: impl Fn(&Sign, &Member) -> Peer) -> Fleet {
-        let (registry, peers, unheard) =
-            (self.roster.registry(), self.peers.lock(), Sign::default());
-        let members = registry.in_zone(self.roster.zone());
-        members
-            .map(|(id, member)| describe(peers.get(&id).unwrap_or(&unheard), member))
-            .collect::<Fleet>()
-            .with_map(self.map())
+        let fleet: Fleet = self
+            .roster
+            .registry()
+            .current()
+            .map(|(id, member)| describe(&self.sign(id), member))
+            .collect();
+        fleet
+            .with_map(self.atlas.wide_map())
+            .seen_from(Zone::of(self.roster.zone()), Some(self.map()))
+    }
+
+    /// The fleet as a bucket may use it.
+    pub fn fleet_for(&self, bucket: &BucketName) -> Fleet {
+        self.fleet().spreading(self.roster.registry().rules(bucket).spread)
+    }
+
+    /// The zone's clock, and whether most clocks, and two at least, agree with it. It is the lower median
+    /// of the live peers', so one clock cannot run it forward.
+    pub fn time(&self) -> (u64, bool) {
+        // Counted silence bounds the time since, so that a jump here cannot move every clock at once.
+        let read = |sign: &Sign| {
+            Some(sign.fresh()?.clock_ms.saturating_add(
+                sign.heard?.elapsed().min(sign.silence + 2 * TICK).as_millis() as u64,
+            ))
+        };
+        let mut clocks: Vec<u64> = self.peers.lock().values().filter_map(read).collect();
+        clocks.sort_unstable();
+        let median =
+            clocks.get(clocks.len().saturating_sub(1) / 2).copied().unwrap_or_else(clock_ms);
+        let agreeing =
+            clocks.iter().filter(|clock| clock.abs_diff(median) <= AGREE_WITHIN_MS).count();
+        (median, agreeing >= 2 && 2 * agreeing > clocks.len())
+    }
+
+    pub fn time_ms(&self) -> u64 {
+        self.time().0
     }
 
     pub fn map(&self) -> Arc<Map> {
@@ -125,19 +207,6 @@ impl Liveness {
 
     pub fn fleet(&self) -> Fleet {
         self.fleet_with(Sign::peer)
-    }
-
-    /// The zone's clock: the lower median of its live peers', so one clock cannot run it forward.
-    pub fn time_ms(&self) -> u64 {
-        let peers = self.peers.lock();
-        let mut leads: Vec<i64> = peers
-            .values()
-            .filter(|sign| sign.fresh().is_some())
-            .map(|sign| sign.clock_lead_ms)
-            .collect();
-        leads.sort_unstable();
-        let median = leads.get(leads.len().saturating_sub(1) / 2).copied().unwrap_or(0);
-        clock_ms().saturating_add_signed(median)
     }
 
     /// Counts silence from now on, and keeps the map. It runs while this peer has a seat.
@@ -155,6 +224,7 @@ impl Liveness {
                 peers.entry(id).or_default();
             }
             peers.values_mut().for_each(|sign| sign.silence += TICK);
+            self.neighbours.lock().values_mut().for_each(|neighbour| neighbour.silence += TICK);
         }
     }
 }

@@ -8,8 +8,10 @@ mod heartbeat;
 mod join;
 mod liveness;
 mod load;
+mod neighbours;
 mod roster;
 mod sounding;
+mod views;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,8 +22,10 @@ pub use election::{SETTLE_IN, fill_seats};
 pub use heartbeat::{Pulse, keep_described};
 pub use join::join;
 pub use liveness::Liveness;
+pub use neighbours::{answer_neighbour, confer};
 pub use roster::Roster;
 use strew_protocol::Error;
+pub use views::Views;
 
 use crate::net::Net;
 use crate::tasks::Tasks;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use strew_protocol::admission::{Credentials, Pass};
+use strew_protocol::calls::leader::Settlement;
 use strew_protocol::limits::MAX_ADDRESSES;
 use strew_protocol::{
     Address, BucketName, Epoch, Name, PeerId, Registry, Run, Seats, Signed, Standing, Version,
@@ -59,9 +60,14 @@ impl Roster {
             tracing::warn!("ignoring the cached list of members: {error}");
             None
         });
-        let (members, buckets) = Default::default();
-        let unknown =
-            Registry { version: Version(0), zone: identity.pass.zone.clone(), members, buckets };
+        let (members, buckets, zones) = Default::default();
+        let unknown = Registry {
+            version: Version(0),
+            zone: identity.pass.zone.clone(),
+            members,
+            buckets,
+            zones,
+        };
         let roster = Self {
             identity,
             run,
@@ -137,9 +143,17 @@ impl Roster {
         }
     }
 
-    /// The zone whose catalog holds a bucket's manifests.
+    /// The zone whose catalog holds a bucket's manifests. There is none while it is being rehomed.
     pub fn home(&self, bucket: &BucketName) -> Option<Name> {
-        self.registry.borrow().buckets.get(bucket).map(|record| record.home.clone())
+        self.registry.borrow().buckets.get(bucket)?.authority().cloned()
+    }
+
+    /// Whether a zone's answer about a bucket's groups stands. It is judged once it is here, since
+    /// the bucket may have been rehomed while the question was out.
+    pub fn heeds(&self, zone: &Name, bucket: &BucketName, answer: &Settlement) -> bool {
+        self.registry().version >= answer.registry
+            && self.home(bucket).as_ref() == Some(zone)
+            && answer.epoch >= self.epoch(zone)
     }
 
     pub fn is_removed(&self, peer: PeerId) -> bool {

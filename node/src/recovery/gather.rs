@@ -6,7 +6,7 @@ use std::time::Duration;
 use strew_protocol::calls::consensus::{Content, Entry, Export, Exported};
 use strew_protocol::calls::holder::{Held, TakeStock};
 use strew_protocol::command::Command;
-use strew_protocol::{Error, GroupId, Manifest, ObjectName, PeerId, Result, Version};
+use strew_protocol::{Epoch, Error, GroupId, Manifest, ObjectName, PeerId, Result, Version};
 
 use crate::catalog::state::{Machine, STATE};
 use crate::net::Net;
@@ -92,20 +92,29 @@ pub fn note_tail(scratch: &Database, tail: &[Entry]) -> StoreResult<()> {
     })
 }
 
-/// Notes a holder's groups and tombstones in the buckets that `is_ours`. False if it did not answer.
+/// Notes a holder's groups and tombstones in the buckets that `is_ours`. Gives the highest epoch among
+/// them, or `None` if it did not answer.
 pub async fn take_stock(
     net: &Net,
     holder: PeerId,
     scratch: &Arc<Database>,
     is_ours: impl Fn(&ObjectName) -> bool,
-) -> StoreResult<bool> {
+) -> StoreResult<Option<Epoch>> {
+    let mut highest = Epoch::default();
     let mut call = TakeStock { of: None, after: None, tombstone: None };
     loop {
-        let Ok(mut page) = net.call(holder, &call, TIMEOUT).await else { return Ok(false) };
+        let Ok(mut page) = net.call(holder, &call, TIMEOUT).await else { return Ok(None) };
         call.after = page.last.or(call.after);
         call.tombstone = page.tombstones.last().map(|(name, _)| name.clone()).or(call.tombstone);
         page.held.retain(|held| is_ours(&held.label.name));
         page.tombstones.retain(|(name, _)| is_ours(name));
+        let labels = page
+            .held
+            .iter()
+            .map(|held| held.label.epoch.max(held.label.header.meta_version.epoch()));
+        highest = labels
+            .chain(page.tombstones.iter().map(|(_, version)| version.epoch()))
+            .fold(highest, Epoch::max);
         let noting = scratch.write(Durability::Synced, move |transaction| {
             let mut rows = transaction.rows(EVIDENCE)?;
             page.held.iter().try_for_each(|held| {
@@ -118,7 +127,7 @@ pub async fn take_stock(
             Ok(page.more)
         });
         if !noting.await? {
-            return Ok(true);
+            return Ok(Some(highest));
         }
     }
 }

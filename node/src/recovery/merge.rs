@@ -27,6 +27,8 @@ pub struct Witnesses {
     /// The holders whose stock was taken in full.
     pub answered: BTreeSet<PeerId>,
     pub silent: Vec<PeerId>,
+    /// The highest epoch that they have anything from. A catalog can begin one that nothing else records.
+    pub epoch: Epoch,
 }
 
 /// Brings the catalog that was copied into `scratch` up to the evidence there, under a new epoch.

@@ -4,6 +4,7 @@ mod evidence;
 mod gather;
 mod merge;
 mod rebuild;
+mod rehome;
 mod stale;
 #[cfg(test)]
 mod tests;

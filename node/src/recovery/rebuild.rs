@@ -1,5 +1,6 @@
 //! Rebuilds a zone's catalog on this peer, under a new epoch that fences the old managers.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,14 +8,16 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::consensus::{Export, Exported, Probe, Probed};
+use strew_protocol::calls::control::Recover;
 use strew_protocol::calls::leader::Survey;
+use strew_protocol::limits::MAX_ZONES;
 use strew_protocol::report::RecoveryReport;
-use strew_protocol::{Epoch, Error, ObjectName, PeerId, Result};
+use strew_protocol::{Epoch, Error, Name, ObjectName, PeerId, Result, Version};
 use tokio::time::Instant;
 
 use super::gather::{EVIDENCE, copy_catalog, take_stock};
 use super::merge::{Witnesses, merge};
-
+use crate::catalog::state::{STATE, TOTALS};
 use crate::catalog::{Catalogs, Seat};
 use crate::membership::Roster;
 use crate::net::Net;
@@ -31,11 +34,12 @@ const AT_ONCE: usize = 16;
 
 pub struct Recovery {
     net: Arc<Net>,
-    roster: Arc<Roster>,
+    pub(super) roster: Arc<Roster>,
     seat: Arc<Seat>,
-    catalogs: Arc<Catalogs>,
+    pub(super) catalogs: Arc<Catalogs>,
     volume: Arc<dyn Volume>,
-    backed: Mutex<Option<(PeerId, Instant)>>,
+    /// Whose recovery of each zone this peer backs.
+    backed: Mutex<HashMap<Name, (PeerId, Instant)>>,
     running: tokio::sync::Mutex<()>,
 }
 
@@ -55,15 +59,36 @@ impl Recovery {
     }
 
     /// Works out what a recovery would do and, with `apply`, does it.
-    pub async fn recover(&self, apply: bool) -> Result<RecoveryReport> {
+    pub async fn recover(&self, Recover { apply, zone, all }: Recover) -> Result<RecoveryReport> {
         let _running = self
             .running
             .try_lock()
             .map_err(|_| Error::unavailable("a recovery is already under way on this peer"))?;
-        self.check_leaderless().await?;
+        let own = self.roster.zone();
+        let zone = match zone {
+            Some(zone) => self.check_leaderless(&zone).await.map(|()| zone)?,
+            None if self.check_leaderless(own).await.is_ok() => own.clone(),
+            None => self.lost_zone(all).await?,
+        };
         self.volume.remove(SCRATCH)?;
         let scratch = Seat::database_at(self.volume.clone(), SCRATCH);
-        let recovered = self.recover_into(&scratch, apply).await;
+        let recovering = async {
+            let opening = scratch.clone();
+            blocking(move || {
+                opening.open().and_then(|()| {
+                    opening.write_blocking(Durability::Later, |transaction| {
+                        transaction.clear(EVIDENCE)
+                    })
+                })
+            })
+            .await?;
+            if zone == *own {
+                self.recover_into(&scratch, apply).await
+            } else {
+                self.rehome(&scratch, &zone, all, apply).await
+            }
+        };
+        let recovered = recovering.await;
         let volume = self.volume.clone();
         blocking(move || {
             scratch.close();
@@ -74,52 +99,43 @@ impl Recovery {
     }
 
     async fn recover_into(&self, scratch: &Arc<Database>, apply: bool) -> Result<RecoveryReport> {
-        let probed = self.probe_zone(apply).await?;
-        let (registry, zone) = (self.roster.registry(), self.roster.zone().clone());
+        let zone = self.roster.zone().clone();
+        // Other zones may know that some of this one's buckets, or the registry, have been taken over.
+        let probed = self
+            .probe_members(None, Probe { claim: apply, zone: Some(zone.clone()), registry: None })
+            .await?;
+        let registry = self.roster.registry();
         let known = probed
             .iter()
             .map(|(_, answer)| answer.epoch)
             .fold(self.roster.epoch(&zone), Epoch::max);
-        let epoch = known.next().ok_or_else(|| {
-            Error::refused("this zone has been recovered as often as its versions allow")
-        })?;
         let copies = probed.iter().filter_map(|(peer, answer)| Some((answer.copy?, *peer)));
         // A copy from before an earlier recovery knows nothing of what that one decided.
         let source = copies.filter(|&((epoch, _), _)| epoch == known).max().map(|(_, peer)| peer);
-
-        let opening = scratch.clone();
-        blocking(move || {
-            opening.open().and_then(|()| {
-                opening.write_blocking(Durability::Later, |transaction| transaction.clear(EVIDENCE))
-            })
-        })
-        .await?;
         if let Some(source) = source {
             copy_catalog(&self.net, source, scratch).await?;
         }
-        let is_ours = |name: &ObjectName| {
-            registry.buckets.get(&name.bucket).is_some_and(|bucket| bucket.home == zone)
-        };
-        let members: Vec<PeerId> = registry.current().map(|(id, _)| id).collect();
-        let stock = futures::stream::iter(members).map(|peer| async move {
-            Ok::<_, StoreError>((peer, take_stock(&self.net, peer, scratch, is_ours).await?))
-        });
-        let stock: Vec<_> =
-            futures::TryStreamExt::try_collect(stock.boxed().buffer_unordered(AT_ONCE)).await?;
-        let mut witnesses = Witnesses::default();
-        for (peer, answered) in stock {
-            if answered { witnesses.answered.extend([peer]) } else { witnesses.silent.push(peer) }
-        }
+        let copied =
+            scratch.read(STATE, |rows| rows.get(&TOTALS, &())).await?.unwrap_or_default().version;
+        let kept = if registry.zone == zone { registry.version } else { Version::default() };
 
+        let is_ours = |name: &ObjectName| {
+            registry
+                .buckets
+                .get(&name.bucket)
+                .is_some_and(|bucket| bucket.authority() == Some(&zone))
+        };
+        let witnesses = self.hear_holders(scratch, |_| true, is_ours).await?;
+        let epoch = next_epoch([
+            known,
+            copied.epoch(),
+            kept.epoch(),
+            registry.epoch_of(&zone),
+            witnesses.epoch,
+        ])?;
         let mut report = RecoveryReport {
-            zone: zone.clone(),
-            epoch: epoch.0,
             catalog_from: source.map(|peer| registry.name_of(peer)),
-            silent: witnesses.silent.iter().map(|&peer| registry.name_of(peer)).collect(),
-            objects: 0,
-            doubtful: 0,
-            doubts: Vec::new(),
-            done: apply,
+            ..self.blank_report(&zone, epoch, &witnesses, apply)
         };
         let (merging, me) = (scratch.clone(), self.roster.me());
         let report = blocking(move || {
@@ -137,7 +153,7 @@ impl Recovery {
         });
         let report = report.await?;
         if apply {
-            self.check_leaderless().await?;
+            self.check_leaderless(&report.zone).await?;
             self.seat.adopt(SCRATCH).await?;
             self.catalogs
                 .ask(&report.zone, &Survey {}, Deadline::after(Duration::from_secs(30)))
@@ -152,25 +168,81 @@ impl Recovery {
         Ok(report)
     }
 
-    async fn check_leaderless(&self) -> Result<()> {
-        let zone = self.roster.zone();
-        match self.catalogs.ask(zone, &Survey {}, Deadline::after(LEADER_TIMEOUT)).await {
-            Ok(_) => Err(Error::refused(format!(
-                "zone {zone} has a leader, so there is nothing to recover"
-            ))
-            .note("lost managers are replaced unaided while a majority lives")),
-            Err(_) => Ok(()),
+    /// Takes stock of every member that `is_asked`.
+    pub(super) async fn hear_holders(
+        &self,
+        scratch: &Arc<Database>,
+        is_asked: impl Fn(PeerId) -> bool,
+        is_ours: impl Fn(&ObjectName) -> bool + Sync,
+    ) -> Result<Witnesses> {
+        let members: Vec<_> =
+            self.roster.registry().current().map(|(id, _)| (id, is_asked(id))).collect();
+        let is_ours = &is_ours;
+        let stock = futures::stream::iter(members).map(|(peer, is_asked)| async move {
+            let stock =
+                if is_asked { take_stock(&self.net, peer, scratch, is_ours).await? } else { None };
+            Ok::<_, StoreError>((peer, stock))
+        });
+        let stock: Vec<_> =
+            futures::TryStreamExt::try_collect(stock.boxed().buffer_unordered(AT_ONCE)).await?;
+        let mut witnesses = Witnesses::default();
+        for (peer, epoch) in stock {
+            witnesses.epoch = witnesses.epoch.max(epoch.unwrap_or_default());
+            if epoch.is_some() {
+                witnesses.answered.extend([peer])
+            } else {
+                witnesses.silent.push(peer)
+            }
+        }
+        Ok(witnesses)
+    }
+
+    pub(super) fn blank_report(
+        &self,
+        zone: &Name,
+        epoch: Epoch,
+        witnesses: &Witnesses,
+        done: bool,
+    ) -> RecoveryReport {
+        let registry = self.roster.registry();
+        RecoveryReport {
+            zone: zone.clone(),
+            epoch: epoch.0,
+            catalog_from: None,
+            silent: witnesses.silent.iter().map(|&peer| registry.name_of(peer)).collect(),
+            objects: 0,
+            doubtful: 0,
+            doubts: Vec::new(),
+            rehomed_to: None,
+            buckets: Vec::new(),
+            left_behind: Vec::new(),
+            done,
         }
     }
 
-    /// Asks the zone's members what they have, and learns the newest registry among them.
-    async fn probe_zone(&self, claim: bool) -> Result<Vec<(PeerId, Probed)>> {
+    pub(super) async fn check_leaderless(&self, zone: &Name) -> Result<()> {
+        self.catalogs
+            .ask(zone, &Survey {}, Deadline::after(LEADER_TIMEOUT))
+            .await
+            .map_or(Ok(()), |_| Err(nothing_to_recover(zone)))
+    }
+
+    /// Asks the members, or one zone's, what they have, and learns the newest registry among them.
+    pub(super) async fn probe_members(
+        &self,
+        only: Option<&Name>,
+        probe: Probe,
+    ) -> Result<Vec<(PeerId, Probed)>> {
         loop {
             let registry = self.roster.registry();
-            let members: Vec<PeerId> =
-                registry.in_zone(self.roster.zone()).map(|(id, _)| id).collect();
+            let members: Vec<PeerId> = registry
+                .current()
+                .filter(|(_, member)| only.is_none_or(|zone| member.zone == *zone))
+                .map(|(id, _)| id)
+                .collect();
+            let probe = &probe;
             let asking = futures::stream::iter(members).map(|peer| async move {
-                Some((peer, self.net.call(peer, &Probe { claim }, PROBE_TIMEOUT).await.ok()?))
+                Some((peer, self.net.call(peer, probe, PROBE_TIMEOUT).await.ok()?))
             });
             let probed: Vec<_> = asking
                 .boxed()
@@ -201,21 +273,30 @@ impl Recovery {
     async fn probe(
         self: Arc<Self>,
         caller: PeerId,
-        Probe { claim }: Probe,
+        Probe { claim, zone, registry }: Probe,
     ) -> Result<Probed, Fault> {
-        self.seat.check_caller(caller)?;
-        let copy = self.seat.manager().map(|manager| (manager.epoch(), manager.last_logged()));
-        let mut backed = self.backed.lock();
-        backed.take_if(|(_, since)| since.elapsed() >= BACKED_FOR);
-        if claim && backed.is_none_or(|(peer, _)| peer == caller) {
-            *backed = Some((caller, Instant::now()));
+        let zone = zone.unwrap_or_else(|| self.roster.zone().clone());
+        if let Some(registry) = registry {
+            self.roster.learn_registry(registry);
+            let roster = self.roster.clone();
+            blocking(move || roster.save()).await.map_err(Error::other)?;
         }
-        let epoch = self.roster.epoch(self.roster.zone());
+        let manager = self.seat.manager().filter(|_| zone == *self.roster.zone());
+        let copy = manager.map(|manager| (manager.seat_epoch(), manager.last_logged()));
+        let mut backed = self.backed.lock();
+        backed.retain(|_, (_, since)| since.elapsed() < BACKED_FOR);
+        if claim
+            && backed.len() < MAX_ZONES
+            && backed.get(&zone).is_none_or(|&(peer, _)| peer == caller)
+        {
+            backed.insert(zone.clone(), (caller, Instant::now()));
+        }
+        let backs = backed.get(&zone).map(|&(peer, _)| peer);
         Ok(Probed {
             copy,
-            epoch,
+            epoch: self.roster.epoch(&zone),
             registry: self.roster.signed_registry(),
-            backs: backed.map(|(peer, _)| peer),
+            backs,
         })
     }
 
@@ -223,4 +304,15 @@ impl Recovery {
         self.seat.check_caller(caller)?;
         Ok(self.seat.manager().ok_or(Fault::Missing)?.export(export).await?)
     }
+}
+
+pub(super) fn next_epoch(known: impl IntoIterator<Item = Epoch>) -> Result<Epoch> {
+    known.into_iter().max().unwrap_or_default().next().ok_or_else(|| {
+        Error::refused("this zone has been recovered as often as its versions allow")
+    })
+}
+
+pub(super) fn nothing_to_recover(zone: &Name) -> Error {
+    Error::refused(format!("zone {zone} has a leader, so there is nothing to recover"))
+        .note("lost managers are replaced unaided while a majority lives")
 }

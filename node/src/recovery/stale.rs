@@ -45,7 +45,7 @@ pub async fn look_up_stale(net: &Net, name: &ObjectName, deadline: Deadline) -> 
         .first()
         .and_then(|trace| trace.manifest(&search.answered))
     {
-        Some(manifest) => Ok(Found { manifest, absent: silent }),
+        Some(manifest) => Ok(Found { manifest, absent: silent, given: None }),
         None if silent.is_empty() || search.tombstone != Version::default() => {
             Err(Error::not_found(format!("no holder has {name}")))
         }

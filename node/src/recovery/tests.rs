@@ -46,6 +46,7 @@ fn manifest(sequence: u64, version: u64) -> Manifest {
         meta,
         policy,
         strategy: Default::default(),
+        ..Header::default()
     };
     let group = Group {
         id,
@@ -64,7 +65,11 @@ fn batch(sequence: u64, epoch: u16, command: Command) -> Batch {
         floor: sequence,
         stragglers: Vec::new(),
     };
-    Batch { time_ms: 0, proposals: vec![Proposal { stamp: Some(stamp), command }] }
+    Batch {
+        time_ms: 0,
+        tick: Default::default(),
+        proposals: vec![Proposal { stamp: Some(stamp), command }],
+    }
 }
 
 fn put(key: &str, sequence: u64) -> Command {
@@ -128,6 +133,9 @@ impl Ruins {
     fn recover(&self, epoch: u16) -> Vec<(DoubtKind, Option<String>)> {
         let (silent, doubts) = Default::default();
         let mut report = RecoveryReport {
+            rehomed_to: None,
+            buckets: Vec::new(),
+            left_behind: Vec::new(),
             zone: "z".parse().unwrap(),
             epoch,
             catalog_from: None,
@@ -141,7 +149,7 @@ impl Ruins {
             &self.0,
             Epoch(epoch),
             None,
-            &Witnesses { answered: [HOLDER].into(), silent: vec![SILENT] },
+            &Witnesses { epoch: Epoch(0), answered: [HOLDER].into(), silent: vec![SILENT] },
             &mut report,
         )
         .unwrap();

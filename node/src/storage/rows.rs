@@ -104,6 +104,17 @@ impl<T: Readable> Rows<T> {
         Ok(self.range(prefix, after)?.map(|row| read_key(row?.0.value())))
     }
 
+    /// The keys from the first that begins with `from`, up to the first that begins with `before`.
+    pub fn keys_between<K: RowKey, V, A: RowKey, B: RowKey>(
+        &self,
+        table: &Table<K, V>,
+        from: &A,
+        before: &B,
+    ) -> StoreResult<impl Iterator<Item = StoreResult<K>> + use<'_, T, K, V, A, B>> {
+        let (start, end) = (table.key(from), table.key(before));
+        Ok(self.0.range(&*start..end.as_slice().max(&start))?.map(|row| read_key(row?.0.value())))
+    }
+
     pub fn last<K: RowKey, V: DeserializeOwned>(
         &self,
         table: &Table<K, V>,
@@ -164,6 +175,16 @@ impl WriteRows<'_> {
     ) -> StoreResult<()> {
         self.0.insert(&*table.key(key), bytes)?;
         Ok(())
+    }
+
+    /// Adds or removes a row that is only a key.
+    pub fn set<K: RowKey>(
+        &mut self,
+        table: &Table<K, ()>,
+        key: &K,
+        present: bool,
+    ) -> StoreResult<()> {
+        if present { self.put_raw(table, key, &[]) } else { self.remove(table, key).map(drop) }
     }
 
     /// Removes a row, and says whether there was one.

@@ -4,13 +4,19 @@ use strew_placement::{Fleet, Peer, meets_policy, object_reliability};
 use strew_protocol::calls::leader::Found;
 use strew_protocol::report::{GroupHealth, GroupInfo, ObjectInfo, PartInfo};
 use strew_protocol::{
-    Group, GroupState, Manifest, ObjectName, Part, PeerState, Registry, Standing,
+    Group, GroupState, Manifest, ObjectName, Part, PeerState, Registry, Spread, Standing,
 };
 
 /// Puts a manifest in a user's terms.
 pub fn describe(name: &ObjectName, found: &Found, registry: &Registry) -> ObjectInfo {
     let Manifest { header, parts } = &found.manifest;
-    let fleet = holders_of(found, registry);
+    let rules = registry.rules(&name.bucket);
+    // Groups that a bucket's new spread will bring home count until then.
+    let fleet = holders_of(found, registry).spreading(if rules.spread == Spread::Survive {
+        rules.spread
+    } else {
+        Spread::Anywhere
+    });
     let describe_group = |group: &Group| GroupInfo {
         peer: registry.name_of(group.holder),
         fragments: group.fragments.count(),
@@ -44,6 +50,9 @@ pub fn describe(name: &ObjectName, found: &Found, registry: &Registry) -> Object
         meta_version: header.meta_version,
         modified_ms: header.time_ms,
         meta: header.meta.clone(),
+        location: header.location,
+        ttl_ms: header.ttl_ms.or(rules.ttl_ms),
+        queued: false,
         policy: header.policy,
         strategy: header.strategy,
         target: header.policy.target(),

@@ -27,7 +27,14 @@ const READ_TIMEOUT: Duration = Duration::from_secs(120);
 /// Added to the wait of a group that should be asked only if the others do not suffice.
 const LAST_RESORT: Duration = Duration::from_secs(7200);
 
+/// Added to the wait of a group in another zone, since an uplink is shared and often narrow.
+const UPLINK: Duration = Duration::from_millis(400);
+
 pub struct PartReader {
+    /// The holder that the leader gave this peer as a subscriber.
+    given: Option<PeerId>,
+    /// Which groups are in another zone.
+    far: Vec<bool>,
     net: Arc<Net>,
     waits: Arc<Waits>,
     bucket: BucketName,
@@ -64,7 +71,15 @@ impl PartReader {
             .iter()
             .map(|group| group.state == GroupState::Damaged || absent.contains(&group.holder));
         let hashes = part.groups.iter().map(|_| OnceCell::new()).collect();
+        let registry = net.registry();
+        let far = part
+            .groups
+            .iter()
+            .map(|group| registry.zone_of(group.holder) != registry.zone_of(net.me()))
+            .collect();
         Self {
+            given: None,
+            far,
             net,
             waits,
             bucket,
@@ -74,6 +89,11 @@ impl PartReader {
             coder: OnceLock::new(),
             part,
         }
+    }
+
+    #[must_use]
+    pub fn preferring(self, given: Option<PeerId>) -> Self {
+        Self { given, ..self }
     }
 
     /// A stripe's bytes, in pieces.
@@ -103,8 +123,10 @@ impl PartReader {
             }
             let hoped = expected.iter().fold(have, |bits, &at| bits | groups[at].fragments.bits());
             for (at, wait) in self.choose(&mut unasked, stripe, hoped) {
-                hedge_at = hedge_at
-                    .max(tokio::time::Instant::now() + HEDGE_FLOOR.max(wait * HEDGE_FACTOR));
+                let floor =
+                    if unasked.iter().all(|&spare| self.far[spare]) { UPLINK } else { HEDGE_FLOOR };
+                hedge_at =
+                    hedge_at.max(tokio::time::Instant::now() + floor.max(wait * HEDGE_FACTOR));
                 expected.push(at);
                 asking.push(async move { (at, self.slice(at, stripe).await) });
             }
@@ -142,6 +164,10 @@ impl PartReader {
             let wait = match group.holder == self.net.me() {
                 _ if doubted[at] => LAST_RESORT + wait(group),
                 true => Duration::ZERO,
+                false if self.far[at] => wait(group) + UPLINK,
+                false if self.given == Some(group.holder) && wait(group) < HEDGE_FLOOR => {
+                    Duration::from_nanos(1)
+                }
                 false => wait(group) + Duration::from_micros(1),
             };
             Source { fragments: group.fragments, wait }

@@ -15,7 +15,7 @@ use bytes::Bytes;
 pub use coding::{Coder, Kernel};
 pub use describe::{describe, holders_of};
 use futures::stream::BoxStream;
-pub use read::Reader;
+pub use read::{Reader, select};
 use strew_protocol::Result;
 pub use upload::Courier;
 pub use waits::Waits;

@@ -1,6 +1,6 @@
 //! Gets one write its placements, steering round the holders that fail it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,8 +9,8 @@ use strew_placement::MIN_CODED_BYTES;
 use strew_protocol::calls::Call;
 use strew_protocol::calls::leader::{Complete, Place, Placement};
 use strew_protocol::{
-    Ack, BucketName, Epoch, Error, ErrorKind, Layout, Name, ObjectName, PeerId, Policy, Result,
-    Share, Strategy,
+    Ack, BucketName, Epoch, Error, ErrorKind, GroupState, Layout, Name, ObjectName, Part, PeerId,
+    Policy, Result, Share, Strategy,
 };
 use tokio::time::Instant;
 
@@ -72,6 +72,8 @@ pub struct Wishes {
     pub strategy: Strategy,
     pub group: u8,
     pub ack: Ack,
+    /// Whether it comes from the outbox.
+    pub queued: bool,
 }
 
 pub struct Placer {
@@ -82,6 +84,8 @@ pub struct Placer {
     wishes: Wishes,
     /// What a quorum write leaves out of the last layout.
     pub owed: Vec<Share>,
+    /// The shares of the last layout that are only for subscribers.
+    pub extras: Vec<Share>,
     failures: BTreeMap<PeerId, Failure>,
     patient: bool,
     /// Of the first placement. All of a write's groups belong to one epoch.
@@ -107,6 +111,7 @@ impl Placer {
             name,
             wishes,
             owed: Vec::new(),
+            extras: Vec::new(),
             failures,
             patient: false,
             epoch: None,
@@ -148,7 +153,7 @@ impl Placer {
         prefer: Option<&Layout>,
         deadline: Deadline,
     ) -> Result<Layout> {
-        let Wishes { policy, strategy, group, ack } = self.wishes;
+        let Wishes { policy, strategy, group, ack, queued } = self.wishes;
         let shareable =
             size < MIN_CODED_BYTES && prefer.is_none() && strategy == Strategy::Auto && group <= 1;
         let placement =
@@ -175,22 +180,41 @@ impl Placer {
                                 group,
                                 prefer: prefer.clone(),
                                 avoid,
+                                queued,
                             },
                             deadline,
                         )
                         .await?;
-                    if shareable && !placement.short {
+                    if shareable && !placement.short && !placement.watched {
                         self.shared.keep(&self.name.bucket, policy, &placement);
                     }
                     placement
                 }
             };
+        let extras = if ack == Ack::Quorum { Vec::new() } else { placement.extras.clone() };
         let layout = self.accept(placement, deadline).await?.pop().filter(Layout::is_readable);
         let mut layout = layout
             .ok_or_else(|| Error::other("the leader gave a layout that could not be read back"))?;
         self.owed =
             if ack == Ack::Quorum { layout.shares.split_off(quorum(&layout)) } else { Vec::new() };
+        layout.shares.extend(&extras);
+        self.extras = extras;
+        self.note_spanning(&layout);
         Ok(layout)
+    }
+
+    pub fn with_extras_marked(&self, mut part: Part) -> Part {
+        let extras = part.groups.iter_mut().filter(|group| self.extras.contains(&group.share()));
+        extras.for_each(|group| group.state = GroupState::Extra);
+        part
+    }
+
+    /// A holder across an uplink is bound to be slower than one beside the writer, and no straggler for that.
+    fn note_spanning(&mut self, layout: &Layout) {
+        let registry = self.reader.net.registry();
+        let zones: BTreeSet<_> =
+            layout.holders().filter_map(|holder| registry.zone_of(holder)).collect();
+        self.patient |= zones.len() > 1;
     }
 
     /// The layouts, with shares added at their ends so that the object meets its policy.
@@ -199,13 +223,21 @@ impl Placer {
         layouts: &[(Layout, u64)],
         deadline: Deadline,
     ) -> Result<Vec<Layout>> {
-        let (name, policy) = (self.name.clone(), self.wishes.policy);
+        let (name, Wishes { policy, queued, .. }) = (self.name.clone(), self.wishes);
+        self.extras.clear();
         let placement = self
             .ask(
-                |avoid| Complete { name: name.clone(), layouts: layouts.to_vec(), policy, avoid },
+                |avoid| Complete {
+                    name: name.clone(),
+                    layouts: layouts.to_vec(),
+                    policy,
+                    avoid,
+                    queued,
+                },
                 deadline,
             )
             .await?;
+        placement.layouts.iter().for_each(|layout| self.note_spanning(layout));
         self.accept(placement, deadline).await
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
-use strew_protocol::calls::control::{Get, Opened};
+use strew_protocol::calls::control::{ByteRange, Get, Opened};
 use strew_protocol::calls::holder::Renew;
 use strew_protocol::calls::leader::{Found, Lookup};
 use strew_protocol::report::ObjectInfo;
@@ -65,7 +65,7 @@ impl Reader {
     /// Returns once the first stripe is here, so that a failure to start is not a broken stream.
     pub async fn get(
         &self,
-        Get { name, range, stale }: Get,
+        Get { name, range, stale, .. }: Get,
         timeout: Duration,
     ) -> Result<(Opened, ByteStream)> {
         let deadline = Deadline::after(timeout);
@@ -76,16 +76,7 @@ impl Reader {
             } else {
                 self.describe(&name, &found, deadline).await
             };
-            let range = match range {
-                None => 0..info.size,
-                Some(range) => range.within(info.size).ok_or_else(|| {
-                    Error::invalid(format!(
-                        "the range lies outside {name}, which has {} bytes",
-                        info.size
-                    ))
-                    .note("bytes count from 0")
-                })?,
-            };
+            let range = select(range, &name, info.size)?;
             let mut download =
                 Download::new(self.clone(), name.clone(), found, range.clone(), timeout, stale);
             match download.fill(deadline).await {
@@ -114,6 +105,15 @@ impl Reader {
         });
         pieces.boxed()
     }
+}
+
+/// The bytes that a range asks for.
+pub fn select(range: Option<ByteRange>, name: &ObjectName, size: u64) -> Result<Range<u64>> {
+    let outside = || {
+        Error::invalid(format!("the range lies outside {name}, which has {size} bytes"))
+            .note("bytes count from 0")
+    };
+    range.map_or(Ok(0..size), |range| range.within(size).ok_or_else(outside))
 }
 
 fn holders(parts: &[Part]) -> BTreeSet<PeerId> {
@@ -230,7 +230,8 @@ impl Download {
         }
         let open = || {
             let absent: Vec<_> = self.found.absent.iter().map(|&(peer, _)| peer).collect();
-            let reader = PartReader::new(&self.reader, &self.name, parts[index].clone(), &absent);
+            let reader = PartReader::new(&self.reader, &self.name, parts[index].clone(), &absent)
+                .preferring(self.found.given);
             (Arc::new(reader), index, start)
         };
         Some(self.part.get_or_insert_with(open).clone())

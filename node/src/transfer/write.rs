@@ -11,8 +11,8 @@ use strew_protocol::command::{Command, Condition, Put, Rejection};
 use strew_protocol::limits::{MAX_OBJECT_BYTES, MAX_OBJECT_GROUPS, MAX_PART_BYTES};
 use strew_protocol::report::ObjectInfo;
 use strew_protocol::{
-    Digest, Error, ErrorKind, Group, GroupState, Header, Label, Layout, Manifest, ObjectName, Part,
-    Result, Share, Version,
+    Ack, Digest, Error, ErrorKind, Group, GroupState, Header, Label, Layout, Manifest, ObjectName,
+    Part, Policy, Result, Share, Spread,
 };
 
 use super::herald::Herald;
@@ -35,40 +35,53 @@ impl Writer {
         Self { herald: Herald::start(reader.net.clone()), reader, shared: Arc::default() }
     }
 
-    /// `timeout` bounds each wait for the cluster, not the whole upload.
+    /// `timeout` bounds each wait for the cluster, not the whole upload. An outbox's entry has a `ticket`.
     pub async fn put(
         &self,
         put: control::Put,
+        ticket: Option<u64>,
         bytes: ByteStream,
         timeout: Duration,
     ) -> Result<ObjectInfo> {
-        let control::Put { name, size, policy, strategy, group, ack, meta, condition } = put;
+        let control::Put {
+            name,
+            size,
+            policy,
+            strategy,
+            group,
+            ack,
+            meta,
+            condition,
+            location,
+            ttl_ms,
+        } = put;
         check_size(&name, size.unwrap_or(0), 0)?;
         let mut input = Input::new(bytes);
         let is_small = input.peek(READ_AHEAD_BYTES + 1).await? <= READ_AHEAD_BYTES;
 
         let (catalogs, deadline) = (&self.reader.catalogs, Deadline::after(timeout));
         let zone = catalogs.home_or_create(&name.bucket, deadline).await?;
+        let rules = self.reader.net.registry().rules(&name.bucket);
+        let policy = if policy == Policy::Default { rules.policy } else { policy };
+        // The nearest quorum would all be in one zone.
+        let ack = if rules.spread == Spread::Survive { Ack::Target } else { ack };
         let write = catalogs.open_write(deadline).await?;
-        let unset = Version::default();
         let header = Header {
             write: write.id(),
-            version: unset,
-            meta_version: unset,
-            time_ms: 0,
-            size: 0,
-            parts: 0,
-            blake3: None,
             meta,
             policy,
             strategy,
+            location,
+            ttl_ms,
+            ticket,
+            ..Header::default()
         };
         let placer = Placer::new(
             self.reader.clone(),
             self.shared.clone(),
             zone.clone(),
             name.clone(),
-            Wishes { policy, strategy, group, ack },
+            Wishes { policy, strategy, group, ack, queued: ticket.is_some() },
         );
         let mut draft = Draft {
             reader: &self.reader,
@@ -108,7 +121,10 @@ impl Writer {
         let header = &mut manifest.header;
         (header.version, header.meta_version, header.time_ms) =
             (applied.version, applied.version, applied.time_ms);
-        Ok(self.reader.describe(&name, &Found { manifest, absent: Vec::new() }, deadline).await)
+        Ok(self
+            .reader
+            .describe(&name, &Found { manifest, absent: Vec::new(), given: None }, deadline)
+            .await)
     }
 
     /// Spares a long upload whose condition has failed already. The commit checks it again.
@@ -196,9 +212,13 @@ impl Draft<'_> {
             let mut upload =
                 Upload::new(self.placer.courier(), self.write, layout.need, &layout.shares);
             upload.load(&bytes)?;
-            let delivered = upload.finish(|part| self.label(0, part)).await?;
+            let mut delivered = upload.finish(|part| self.label(0, part)).await?;
+            // A replica for subscribers is not worth a second attempt.
+            delivered.failures.retain(|(holder, _)| {
+                self.placer.extras.iter().all(|extra| extra.holder != *holder)
+            });
             if !self.placer.note(delivered.failures) {
-                self.add_part(delivered.part);
+                self.add_part(self.placer.with_extras_marked(delivered.part));
                 return Ok(());
             }
         }
@@ -235,10 +255,11 @@ impl Draft<'_> {
             }
             let delivered = upload.finish(|part| self.label(self.parts.len(), part)).await?;
             intact &= !self.placer.note(delivered.failures);
-            if !delivered.part.layout().is_readable() {
+            let part = self.placer.with_extras_marked(delivered.part);
+            if !part.layout().is_readable() {
                 return Err(self.placer.gave_up());
             }
-            self.add_part(delivered.part);
+            self.add_part(part);
         }
         if intact && distinct_layouts(&self.parts).len() == 1 {
             Ok(())
@@ -353,7 +374,7 @@ impl Draft<'_> {
             name: self.name.clone(),
             header: self.header.clone(),
             index: index as u32,
-            part,
+            part: self.placer.with_extras_marked(part),
             epoch: self.placer.epoch(),
         }
     }

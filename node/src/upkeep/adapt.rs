@@ -166,7 +166,9 @@ impl Adapter<'_> {
         plan: impl Fn(&Manifest, &Fleet) -> Option<Vec<Change>>,
     ) -> Result<bool> {
         let Some(manifest) = self.manifest(name).await? else { return Ok(false) };
-        let Some(changes) = plan(&manifest, &self.liveness.fleet()) else { return Ok(false) };
+        let Some(changes) = plan(&manifest, &self.liveness.fleet_for(&name.bucket)) else {
+            return Ok(false);
+        };
         Ok(self.mover.apply(name, &manifest, changes).await.is_ok())
     }
 

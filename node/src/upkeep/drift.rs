@@ -19,7 +19,7 @@ const LONGEST_ROUND: Duration = Duration::from_secs(20);
 
 /// Does some drifting, and gives how long to wait before the next round.
 pub async fn round(mover: &Mover<'_>, fleet: &Fleet) -> Duration {
-    let (mut drifts, until) = (plan_drifts(fleet), Instant::now() + LONGEST_ROUND);
+    let (mut drifts, until) = (plan_drifts(&fleet.at_home()), Instant::now() + LONGEST_ROUND);
     let Some(mut wanted) = drifts.first_mut().map(|drift| std::mem::take(&mut drift.to)) else {
         return CHECK_EVERY;
     };

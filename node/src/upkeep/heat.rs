@@ -1,6 +1,6 @@
 //! Holders report their reads, and the leader keeps each part's heat from them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use strew_placement::{COLD_READS, History};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Fate, Reading, ReportReads};
 use strew_protocol::limits::MAX_READINGS;
-use strew_protocol::{Epoch, GroupId, GroupState, ObjectName, PeerId, Strategy, Version};
+use strew_protocol::{Epoch, GroupId, GroupState, Name, ObjectName, PeerId, Strategy, Version};
 
 use crate::catalog::{Catalogs, Seat, state};
 use crate::disk::Groups;
@@ -33,13 +33,18 @@ pub async fn report_reads(
     loop {
         tokio::time::sleep(window / 4).await;
         let readings = groups.readings.take();
-        if !readings.is_empty() {
-            drop(
-                catalogs
-                    .ask(roster.zone(), &ReportReads { readings }, Deadline::after(Duration::ZERO))
-                    .await,
-            );
+        if readings.is_empty() {
+            continue;
         }
+        // Each leader picks out the groups that are its own.
+        let (buckets, report) =
+            (groups.buckets().await.unwrap_or_default(), ReportReads { readings });
+        let homes: BTreeSet<Name> =
+            buckets.iter().filter_map(|bucket| roster.home(bucket)).collect();
+        futures::future::join_all(
+            homes.iter().map(|zone| catalogs.ask(zone, &report, Deadline::after(window / 4))),
+        )
+        .await;
     }
 }
 

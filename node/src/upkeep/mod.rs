@@ -1,6 +1,7 @@
 //! The work that keeps the store in order while nobody is asking for anything.
 
 mod adapt;
+mod buckets;
 mod drift;
 mod heat;
 mod mend;
@@ -15,6 +16,7 @@ mod survey;
 mod sweep;
 
 pub use adapt::Adapter;
+pub use buckets::{expire_objects, tidy_buckets};
 pub use heat::{Thermometer, report_reads};
 pub use mend::Mender;
 pub use mover::Mover;

@@ -8,7 +8,7 @@ use futures::stream::FuturesUnordered;
 use strew_protocol::calls::holder::{Notice, Notify};
 use strew_protocol::command::Command;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{Error, PeerId, Result, Version};
+use strew_protocol::{Epoch, Error, PeerId, Result, Version};
 use tokio::time::Instant;
 
 use crate::catalog::Manager;
@@ -31,13 +31,13 @@ pub async fn deliver_notices(manager: &Manager, net: &Net, roster: &Roster) {
     let (mut last_look, mut next_look) = (Instant::now(), Some(Instant::now()));
     loop {
         tokio::select! {
-            () = manager.new_notices.notified() => {
+            () = manager.news.notices.notified() => {
                 next_look = Some(last_look + GATHER);
             }
             Some((holder, delivered)) = deliveries.next() => {
                 let again = Instant::now() + if delivered { Duration::ZERO } else { RETRY_AFTER };
                 not_before.insert(holder, Some(again));
-                manager.new_notices.notify_one();
+                manager.news.notices.notify_one();
             }
             () = sleep_until(next_look) => {
                 last_look = Instant::now();
@@ -73,9 +73,17 @@ fn holders_with_notices(rows: &ReadRows) -> StoreResult<Vec<PeerId>> {
 
 async fn deliver(manager: &Manager, net: &Net, roster: &Roster, holder: PeerId) -> Result<()> {
     loop {
-        let notices = manager.read(move |rows| next_page(rows, holder)).await?;
+        let mut notices = manager.read(move |rows| next_page(rows, holder)).await?;
         let Some(&(through, _)) = notices.last() else { return Ok(()) };
         let is_last_page = notices.len() < MAX_BATCH_GROUPS;
+        // A bucket that was rehomed is no longer this catalog's to speak for.
+        let registry = roster.registry();
+        notices.retain(|(_, notice)| {
+            registry
+                .buckets
+                .get(&notice.name.bucket)
+                .is_none_or(|record| record.home == *roster.zone() || record.epoch == Epoch(0))
+        });
         // A removed peer never returns, so it has nothing to confirm.
         if !roster.is_removed(holder) {
             let notify = Notify { zone: roster.zone().clone(), epoch: manager.epoch(), notices };

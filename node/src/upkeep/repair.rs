@@ -17,7 +17,7 @@ use tokio::time::Instant;
 
 use super::{Mover, Popularity, drift};
 use crate::catalog::state::{self, HOLDINGS, REVIEWED, WANTING};
-use crate::membership::{Liveness, Roster, SETTLE_IN};
+use crate::membership::{Liveness, Roster, SETTLE_IN, Views};
 use crate::storage::{ReadRows, StoreResult};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -82,13 +82,13 @@ impl Repairer<'_> {
     /// Runs on the leader.
     pub async fn run(&self) {
         let began = Instant::now();
-        let (mut seen, mut retry_at, mut drift_at) = (Vec::new(), Some(began), began);
+        let (mut seen, mut retry_at, mut drift_at) = (Default::default(), Some(began), began);
         loop {
-            let marked = tokio::time::timeout(LOOK_EVERY, self.mover.manager.new_marks.notified())
+            let marked = tokio::time::timeout(LOOK_EVERY, self.mover.manager.news.marks.notified())
                 .await
                 .is_ok();
             let fleet = self.fleet(began.elapsed() >= SETTLE_IN);
-            let outline = outline(&fleet);
+            let outline = (outline(&fleet), self.respread());
             if marked || outline != seen || retry_at.is_some_and(|at| at <= Instant::now()) {
                 let scan_began = Instant::now();
                 let pause = self
@@ -104,7 +104,11 @@ impl Repairer<'_> {
                 .await;
             }
             if drift_at <= Instant::now()
-                && fleet.peers().iter().all(|peer| peer.availability != Availability::Closed)
+                && fleet
+                    .at_home()
+                    .peers()
+                    .iter()
+                    .all(|peer| peer.availability != Availability::Closed)
             {
                 drift_at = Instant::now() + drift::round(self.mover, &self.fleet(true)).await;
             }
@@ -134,9 +138,9 @@ impl Repairer<'_> {
             let (fleet, outlook) = (self.fleet(may_judge), Arc::new(self.outlook()));
             let (before, suspects) = (outline(&fleet), lost_peers(&fleet, self.roster));
             let (reachable, any_lost) = (self.liveness.fleet(), !suspects.is_empty());
-            let seen = outlook.clone();
+            let (seen, views) = (outlook.clone(), Views::new(fleet, self.roster.registry()));
             let found =
-                manager.read(move |rows| scan(rows, &fleet, &reachable, &suspects, &seen)).await?;
+                manager.read(move |rows| scan(rows, &views, &reachable, &suspects, &seen)).await?;
             let more = found.well.len() == PER_SCAN;
             for objects in found.well.chunks(MAX_BATCH_GROUPS) {
                 manager
@@ -177,8 +181,17 @@ impl Repairer<'_> {
         else {
             return false;
         };
-        let changes = outlook.plan(&manifest, &self.mover.shunned(), &self.fleet(may_judge));
+        let fleet =
+            self.fleet(may_judge).spreading(self.roster.registry().rules(&name.bucket).spread);
+        let changes = outlook.plan(&manifest, &self.mover.shunned(), &fleet);
         !changes.is_empty() && self.mover.apply(&name, &manifest, changes).await.is_ok()
+    }
+
+    /// When the spread of one of this zone's buckets last changed.
+    fn respread(&self) -> Version {
+        let registry = self.roster.registry();
+        let own = registry.buckets.values().filter(|record| record.home == *self.roster.zone());
+        own.map(|record| record.respread).max().unwrap_or_default()
     }
 
     fn outlook(&self) -> Outlook {
@@ -189,17 +202,20 @@ impl Repairer<'_> {
         }
     }
 
-    /// Marks the objects that fall short since a holder's reliability or domain has changed.
+    /// Marks the objects that fall short since a holder's reliability or domain, or a bucket's spread, has changed.
     async fn review(&self, fleet: &Fleet) -> Result<()> {
         let manager = self.mover.manager;
         let reviewed: BTreeMap<PeerId, u64> =
             manager.read(|rows| rows.scan(REVIEWED.all(), None)?.collect()).await?;
+        let (respread, views) =
+            (self.respread(), Arc::new(Views::new(fleet.clone(), self.roster.registry())));
+        let fingerprint = |peer: &Peer| peer.fingerprint() ^ respread.0;
         for peer in
-            fleet.peers().iter().filter(|peer| reviewed.get(&peer.id) != Some(&peer.fingerprint()))
+            fleet.peers().iter().filter(|peer| reviewed.get(&peer.id) != Some(&fingerprint(peer)))
         {
             let (holder, mut after) = (peer.id, None);
             loop {
-                let fleet = fleet.clone();
+                let views = views.clone();
                 let reading = manager.read(move |rows| {
                     let page = rows
                         .scan(HOLDINGS.under(&holder), after.as_ref())?
@@ -210,13 +226,13 @@ impl Repairer<'_> {
                     names.dedup();
                     names.retain(|name| {
                         state::manifest(rows, name).is_ok_and(|found| {
-                            found.is_some_and(|found| !is_healthy(&found, &fleet))
+                            found.is_some_and(|found| !is_healthy(&found, views.of(&name.bucket)))
                         })
                     });
                     Ok((names, last))
                 });
                 let (short, last) = reading.await?;
-                let done = last.is_none().then(|| (holder, peer.fingerprint()));
+                let done = last.is_none().then(|| (holder, fingerprint(peer)));
                 if done.is_some() || !short.is_empty() {
                     manager
                         .decree(Command::Reviewed { short, done })
@@ -287,13 +303,14 @@ pub fn each_suspect(
 
 fn scan(
     rows: &ReadRows,
-    fleet: &Fleet,
+    views: &Views,
     reachable: &Fleet,
     lost: &[PeerId],
     outlook: &Outlook,
 ) -> StoreResult<Scan> {
     let mut scan = Scan::default();
     each_suspect(rows, lost, |name, manifest, mark| {
+        let fleet = views.of(&name.bucket);
         if is_healthy(&manifest, fleet) {
             scan.well.extend(mark.filter(|_| scan.well.len() < PER_SCAN).map(|mark| (name, mark)));
         } else if !has_sources(&manifest, reachable)

@@ -56,10 +56,20 @@ impl Scrubber {
     pub async fn run(self: Arc<Self>, period: Duration) {
         let auditing = async {
             loop {
-                while self.audit(&mut Damage::new()).await.is_err() {
-                    tokio::time::sleep(Duration::from_secs(2)).await;
-                }
-                self.groups.rebuilt().await;
+                let insist = |zone: Name| {
+                    let scrubber = &self;
+                    async move {
+                        while scrubber.audit(&zone, &mut Damage::new()).await.is_err() {
+                            tokio::time::sleep(Duration::from_secs(2)).await;
+                        }
+                    }
+                };
+                // A zone that is lost never answers, and must not keep a rebuild from being noticed.
+                let audits = async {
+                    futures::future::join_all(self.homes().into_iter().map(insist)).await;
+                    std::future::pending::<()>().await
+                };
+                tokio::select! { () = audits => {} () = self.groups.rebuilt() => {} }
             }
         };
         let scrubbing = async {
@@ -82,7 +92,10 @@ impl Scrubber {
     pub async fn scrub(&self, patience: Duration) -> Result<Scrubbed> {
         let mut damage = Damage::new();
         let (groups, bytes) = self.verify_from(None, &Pace::new(None), &mut damage).await?;
-        self.audit(&mut damage).await?;
+        for zone in self.homes() {
+            let audited = self.audit(&zone, &mut damage).await;
+            self.excuse(&zone, audited)?;
+        }
         let count = |damage: &Damage| damage.values().map(|ids| ids.len() as u64).sum::<u64>();
         let (damaged, mut progressed) = (count(&damage), Instant::now());
         while count(&damage) > 0
@@ -141,19 +154,15 @@ impl Scrubber {
         pace: &Pace,
         damage: &mut Damage,
     ) -> Result<(u64, u64)> {
-        let (mut groups, mut bytes) = (0, 0);
+        let (mut groups, mut bytes, mut silent) = (0, 0, BTreeSet::new());
         while let (page, Some(last)) = self.groups.labels(after).await? {
             after = Some(last);
             let mut by_zone = BTreeMap::<Name, Vec<(GroupId, Label)>>::new();
             for (id, label) in page {
-                by_zone
-                    .entry(
-                        self.roster
-                            .home(&label.name.bucket)
-                            .unwrap_or_else(|| self.roster.zone().clone()),
-                    )
-                    .or_default()
-                    .push((id, label));
+                // Only a bucket's own catalog may be asked: any other would disown its groups.
+                if let Some(zone) = self.roster.home(&label.name.bucket) {
+                    by_zone.entry(zone).or_default().push((id, label));
+                }
             }
             for (zone, labels) in by_zone {
                 let mut altered = Vec::new();
@@ -173,42 +182,71 @@ impl Scrubber {
                             }),
                     );
                 }
-                self.report(&zone, altered, damage).await?;
-                // A folder that was restored from a copy has groups whose notices it will never get.
-                let mut fates = self
-                    .fates(&zone, labels.iter().map(|(id, label)| (*id, label.epoch)).collect())
-                    .await?;
-                fates.retain(|(_, fate)| *fate == Fate::Discard);
-                if !fates.is_empty() {
-                    self.groups.settle(fates, Vec::new()).await?;
+                if !silent.contains(&zone) {
+                    let squared = self.square(&zone, &labels, altered, damage).await;
+                    silent.extend(squared.is_err().then(|| zone.clone()));
+                    self.excuse(&zone, squared)?;
                 }
             }
         }
         Ok((groups, bytes))
     }
 
-    /// Finds the groups that a catalog expects here, and that are not.
-    async fn audit(&self, damage: &mut Damage) -> Result<()> {
-        let registry = self.roster.registry();
-        let zones: BTreeSet<_> = registry
+    /// Tells a catalog what is altered, and drops what it has let go.
+    async fn square(
+        &self,
+        zone: &Name,
+        labels: &[(GroupId, Label)],
+        altered: Vec<GroupId>,
+        damage: &mut Damage,
+    ) -> Result<()> {
+        self.report(zone, altered, damage).await?;
+        // A folder that was restored from a copy has groups whose notices it will never get.
+        let groups = labels.iter().map(|(id, label)| (*id, label.epoch)).collect();
+        let settle = Settle { groups, overdue: false, tombstones: Vec::new() };
+        let answer = self.catalogs.ask(zone, &settle, Deadline::after(ASK_TIMEOUT)).await?;
+        let discarded = labels.iter().zip(&answer.fates).filter(|((_, label), fate)| {
+            **fate == Fate::Discard && self.roster.heeds(zone, &label.name.bucket, &answer)
+        });
+        let fates: Vec<_> = discarded.map(|((id, _), _)| (*id, Fate::Discard)).collect();
+        if !fates.is_empty() {
+            self.groups.settle(fates, Vec::new()).await?;
+        }
+        Ok(())
+    }
+
+    /// An uplink that is down must not stop the scrub of the rest.
+    fn excuse(&self, zone: &Name, result: Result<()>) -> Result<()> {
+        match result {
+            Err(error) if zone != self.roster.zone() => {
+                tracing::warn!("the scrub leaves out the groups of zone {zone}: {error:#}");
+                Ok(())
+            }
+            result => result,
+        }
+    }
+
+    fn homes(&self) -> BTreeSet<Name> {
+        self.roster
+            .registry()
             .buckets
             .values()
             .map(|bucket| &bucket.home)
             .chain([self.roster.zone()])
-            .collect();
-        for zone in zones {
-            let mut after = None;
-            loop {
-                let expected = self
-                    .catalogs
-                    .ask(zone, &Holdings { after }, Deadline::after(ASK_TIMEOUT))
-                    .await?;
-                let Some(&last) = expected.last() else { break };
-                after = Some(last);
-                self.report(zone, self.groups.missing(expected).await?, damage).await?;
-            }
+            .cloned()
+            .collect()
+    }
+
+    /// Finds the groups that a catalog expects here, and that are not.
+    async fn audit(&self, zone: &Name, damage: &mut Damage) -> Result<()> {
+        let mut after = None;
+        loop {
+            let expected =
+                self.catalogs.ask(zone, &Holdings { after }, Deadline::after(ASK_TIMEOUT)).await?;
+            let Some(&last) = expected.last() else { return Ok(()) };
+            after = Some(last);
+            self.report(zone, self.groups.missing(expected).await?, damage).await?;
         }
-        Ok(())
     }
 
     async fn report(

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use strew_protocol::calls::leader::{Fate, Settle};
+use strew_protocol::calls::leader::{Fate, Settle, Settlement};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{BucketName, GroupId, Name, ObjectName, Result};
 use tokio::time::Instant;
@@ -105,9 +105,19 @@ impl Settler {
     /// Gives the groups that are still waiting, and whether any tombstone could go.
     async fn ask(&self, chores: Chores, overdue: bool) -> Result<(Vec<GroupId>, bool)> {
         let (mut by_zone, mut waiting) = (BTreeMap::<Name, Settle>::new(), Vec::new());
+        let questions = chores.groups.iter().map(|(_, question)| &question.bucket);
+        let buckets = questions.chain(chores.tombstones.iter().map(|(name, _)| &name.bucket));
+        let homes: BTreeMap<BucketName, Name> = buckets
+            .filter_map(|bucket| Some((bucket.clone(), self.roster.home(bucket)?)))
+            .collect();
+        let stands = |zone: &Name, answer: &Settlement| {
+            homes
+                .iter()
+                .all(|(bucket, home)| home != zone || self.roster.heeds(zone, bucket, answer))
+        };
         let nothing = || Settle { groups: Vec::new(), overdue, tombstones: Vec::new() };
         for (id, question) in chores.groups {
-            match self.roster.home(&question.bucket) {
+            match homes.get(&question.bucket).cloned() {
                 Some(zone) => {
                     by_zone.entry(zone).or_insert_with(nothing).groups.push((id, question.epoch))
                 }
@@ -115,7 +125,7 @@ impl Settler {
             }
         }
         for tombstone in chores.tombstones {
-            if let Some(zone) = self.roster.home(&tombstone.0.bucket) {
+            if let Some(zone) = homes.get(&tombstone.0.bucket).cloned() {
                 by_zone.entry(zone).or_insert_with(nothing).tombstones.push(tombstone);
             }
         }
@@ -123,7 +133,7 @@ impl Settler {
         for (zone, settle) in by_zone {
             let ids = settle.groups.iter().map(|&(id, _)| id);
             match self.catalogs.ask(&zone, &settle, Deadline::after(ASK_TIMEOUT)).await {
-                Ok(answer) if answer.epoch >= self.roster.epoch(&zone) => {
+                Ok(answer) if stands(&zone, &answer) => {
                     fates.extend(ids.zip(answer.fates));
                     let verdicts = settle.tombstones.into_iter().zip(answer.confirmed);
                     confirmed.extend(

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use super::repair::{each_suspect, lost_peers};
 use crate::catalog::state::TOTALS;
 use crate::catalog::{Manager, Seat};
-use crate::membership::{Liveness, Roster};
+use crate::membership::{Liveness, Roster, Views};
 use crate::net::Router;
 use crate::storage::{ReadRows, StoreResult};
 
@@ -75,6 +75,7 @@ impl Surveyor {
         Ok(ZoneReport {
             seats: self.roster.seats(self.roster.zone()).ok_or_else(|| manager.not_leader())?,
             leader: self.roster.me(),
+            epoch: manager.epoch(),
             peers: peers.collect(),
             objects: totals.objects,
             bytes: totals.bytes,
@@ -92,7 +93,8 @@ impl Surveyor {
         }
         let (fleet, began) = (self.liveness.fleet(), Instant::now());
         let lost = lost_peers(&fleet, &self.roster);
-        let count = manager.read(move |rows| count(rows, &fleet, &lost)).await?;
+        let views = Views::new(fleet.clone(), self.roster.registry());
+        let count = manager.read(move |rows| count(rows, &fleet, &views, &lost)).await?;
         *counted = (began.elapsed() > SLOW_COUNT)
             .then(|| (count.clone(), Instant::now() + began.elapsed() * 10));
         Ok(count)
@@ -115,9 +117,10 @@ impl Surveyor {
             };
             Peer { availability, ..seen }
         });
+        let views = Views::new(without.clone(), self.roster.registry());
         let counting = manager.read(move |rows| {
             let mut dependence = Dependence::default();
-            each_suspect(rows, &[peer], |_, manifest, _| {
+            each_suspect(rows, &[peer], |name, manifest, _| {
                 if manifest
                     .parts
                     .iter()
@@ -127,7 +130,8 @@ impl Surveyor {
                     dependence.objects += 1;
                     dependence.vital += u64::from(!is_readable(&manifest, &without));
                     dependence.stuck += u64::from(
-                        !plan_repair(&manifest, &[], &without, &mut rand::rng()).suffices,
+                        !plan_repair(&manifest, &[], views.of(&name.bucket), &mut rand::rng())
+                            .suffices,
                     );
                 }
             })?;
@@ -137,12 +141,13 @@ impl Surveyor {
     }
 }
 
-fn count(rows: &ReadRows, fleet: &Fleet, lost: &[PeerId]) -> StoreResult<Count> {
+fn count(rows: &ReadRows, fleet: &Fleet, views: &Views, lost: &[PeerId]) -> StoreResult<Count> {
     let mut count = Count::default();
     each_suspect(rows, lost, |name, manifest, _| {
         let mut layouts: Vec<_> = manifest.parts.iter().map(Part::layout).collect();
         layouts.dedup();
-        count.under_target += u64::from(!meets_policy(&layouts, manifest.header.policy, fleet));
+        count.under_target +=
+            u64::from(!meets_policy(&layouts, manifest.header.policy, views.of(&name.bucket)));
         if !is_readable(&manifest, fleet) {
             count.unreadable += 1;
             count.named.extend((count.named.len() < NAMED).then_some(name));

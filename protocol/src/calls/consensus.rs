@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::command::Batch;
-use crate::{Epoch, PeerId, Registry, SeatId, Signed};
+use crate::{Epoch, Name, PeerId, Registry, SeatId, Signed};
 
 calls! {
     60 Urgent: To<AppendEntries> => Appended;
@@ -144,6 +144,12 @@ pub struct LeaveSeat {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Probe {
     pub claim: bool,
+    /// The lost zone, if it is not the caller's own.
+    #[serde(default)]
+    pub zone: Option<Name>,
+    /// A registry to put on its disk first, which fences a rehomed bucket's old catalog.
+    #[serde(default)]
+    pub registry: Option<Signed<Registry>>,
 }
 
 /// The answer to a [`Probe`].

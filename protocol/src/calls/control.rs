@@ -9,9 +9,13 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::leader::{List, Page};
+use crate::calls::leader::{Changes, Find, Finds, Follow};
 use crate::command::Condition;
-use crate::report::{BucketInfo, Drained, ObjectInfo, RecoveryReport, Scrubbed, Status};
-use crate::{Ack, Error, Metadata, ObjectName, Policy, Strategy, Version};
+use crate::report::{BucketInfo, Drained, ObjectInfo, Queued, RecoveryReport, Scrubbed, Status};
+use crate::{
+    Ack, BucketName, Error, Location, Metadata, Name, ObjectName, Policy, RulesChange, Strategy,
+    Version,
+};
 
 calls! {
     100 Write: Within<Put> => ObjectInfo;
@@ -27,6 +31,12 @@ calls! {
     110 Catalog: Within<Drain> => Drained;
     111 Catalog: Within<Remove> => ();
     112 Catalog: Within<Recover> => RecoveryReport;
+    113 Catalog: Within<Follow> => Changes;
+    114 Catalog: Within<Find> => Finds;
+    115 Catalog: Within<ConfigureBucket> => BucketInfo;
+    116 Catalog: Within<RemoveBucket> => ();
+    117 Catalog: Within<ListOutbox> => Vec<Queued>;
+    118 Catalog: Within<DropQueued> => ();
 }
 
 /// A request, and how long it may retry while the cluster is unavailable.
@@ -58,6 +68,10 @@ pub struct Put {
     pub ack: Ack,
     pub meta: Metadata,
     pub condition: Condition,
+    #[serde(default)]
+    pub location: Option<Location>,
+    #[serde(default)]
+    pub ttl_ms: Option<u64>,
 }
 
 /// Reads an object.
@@ -67,6 +81,9 @@ pub struct Get {
     pub range: Option<ByteRange>,
     /// Ask the holders, and no manager.
     pub stale: bool,
+    /// Read this entry of the outbox.
+    #[serde(default)]
+    pub entry: Option<u64>,
 }
 
 /// Some of an object's bytes, as in HTTP.
@@ -153,8 +170,41 @@ pub struct Remove {
     pub force: bool,
 }
 
-/// Works out a recovery of this peer's zone and, with `apply`, carries it out.
+/// Works out a recovery and, with `apply`, carries it out.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Recover {
     pub apply: bool,
+    /// `None` for this peer's zone if that has no leader, and else for the one that is lost.
+    #[serde(default)]
+    pub zone: Option<Name>,
+    /// Whether to rehome even the buckets that were not set to survive.
+    #[serde(default)]
+    pub all: bool,
+}
+
+/// Makes a bucket, or changes its rules.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ConfigureBucket {
+    pub bucket: BucketName,
+    pub create: bool,
+    pub zone: Option<Name>,
+    pub change: RulesChange,
+}
+
+/// Removes an empty bucket.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct RemoveBucket {
+    pub bucket: BucketName,
+}
+
+/// Reads a page of this peer's outbox.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ListOutbox {
+    pub from: u64,
+}
+
+/// Takes an entry out of this peer's outbox.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct DropQueued {
+    pub entry: u64,
 }

@@ -21,6 +21,7 @@ calls! {
     27 Catalog: Mend => ();
     28 Catalog: Check => ();
     29 Catalog: TakeStock => Inventory;
+    30 Catalog: Witness => ();
 }
 
 /// Sets room aside for a group that will arrive slice by slice.
@@ -151,4 +152,13 @@ pub struct Held {
     pub retired: bool,
     /// Whether a catalog has said that a manifest names it.
     pub settled: bool,
+}
+
+/// The leader has a holder outside its zone put a commit on its disk.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Witness {
+    pub zone: Name,
+    pub epoch: Epoch,
+    pub group: GroupId,
+    pub row: Row,
 }

@@ -1,13 +1,16 @@
 //! Calls that a zone's leader answers.
 
+use std::ops::Range;
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use crate::admission::{Admitted, Application};
 use crate::command::{Outcome, Proposal};
 use crate::report::Listed;
 use crate::{
-    BucketName, Epoch, GroupId, Header, Key, Layout, Load, Manifest, ObjectName, Part, PeerId,
-    PeerState, Policy, Registry, Seats, Signed, Strategy, Version,
+    BucketName, Change, Cursor, Epoch, GroupId, Header, Key, Layout, Load, Location, Manifest,
+    ObjectName, Part, PeerId, PeerState, Policy, Registry, Seats, Share, Signed, Strategy, Version,
 };
 
 calls! {
@@ -23,6 +26,9 @@ calls! {
     49 Catalog: Holdings => Vec<GroupId>;
     50 Catalog: Dependents => Dependence;
     51 Catalog: ReportReads => ();
+    52 Catalog: Confer => Conferred;
+    53 Catalog: Follow => Changes;
+    54 Catalog: Find => Finds;
 }
 
 /// Reads a manifest, linearizably.
@@ -37,6 +43,9 @@ pub struct Found {
     pub manifest: Manifest,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub absent: Vec<(PeerId, PeerState)>,
+    /// The holder that a subscriber was given.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub given: Option<PeerId>,
 }
 
 /// Reads one page of a bucket's keys, linearizably.
@@ -68,6 +77,9 @@ pub struct Place {
     pub prefer: Vec<PeerId>,
     /// Peers that have failed this writer.
     pub avoid: Vec<PeerId>,
+    /// Whether it comes from an outbox, which would rather wait for peers that are down than be refused.
+    #[serde(default)]
+    pub queued: bool,
 }
 
 /// Asks which shares to add so that an object with these layouts meets its policy.
@@ -78,6 +90,9 @@ pub struct Complete {
     pub layouts: Vec<(Layout, u64)>,
     pub policy: Policy,
     pub avoid: Vec<PeerId>,
+    /// Whether it comes from an outbox, which would rather wait for peers that are down than be refused.
+    #[serde(default)]
+    pub queued: bool,
 }
 
 /// Where groups should be.
@@ -88,6 +103,12 @@ pub struct Placement {
     pub layouts: Vec<Layout>,
     /// Whether they fall short of the target, as only the default policy may.
     pub short: bool,
+    /// Whole replicas to write as well, for the object's subscribers.
+    #[serde(default)]
+    pub extras: Vec<Share>,
+    /// Whether the bucket has subscribers, so that the placement suits this key alone.
+    #[serde(default)]
+    pub watched: bool,
 }
 
 /// A holder asks what became of its groups, and which tombstones it may drop.
@@ -104,6 +125,9 @@ pub struct Settle {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Settlement {
     pub epoch: Epoch,
+    /// With an older registry, a holder may have asked about a bucket that this catalog has forgotten.
+    #[serde(default)]
+    pub registry: Version,
     pub fates: Vec<Fate>,
     /// Whether every holder has confirmed the delete.
     pub confirmed: Vec<bool>,
@@ -141,6 +165,9 @@ pub struct Survey {}
 pub struct ZoneReport {
     pub seats: Seats,
     pub leader: PeerId,
+    /// The epoch of its versions, which is ahead of its seats' once it has taken over a lost zone.
+    #[serde(default)]
+    pub epoch: Epoch,
     pub peers: Vec<PeerReport>,
     pub objects: u64,
     pub bytes: u64,
@@ -204,4 +231,72 @@ pub struct Reading {
     pub group: GroupId,
     pub reader: PeerId,
     pub bytes: u64,
+}
+
+/// One zone's leader asks another for news, and for holders.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Confer {
+    /// The registry that the caller has, and a copy if the other may lack it.
+    pub have: Version,
+    pub registry: Option<Signed<Registry>>,
+    /// Subscribers, which are the likeliest to be wanted as holders.
+    pub about: Vec<PeerId>,
+}
+
+/// A zone, as much as another needs to know. It does not grow with the peers that are up.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Conferred {
+    pub have: Version,
+    pub seats: Option<Seats>,
+    pub registry: Option<Signed<Registry>>,
+    pub offers: Vec<Offer>,
+    /// The peers that are not heard from, and for how long.
+    pub silent: Vec<(PeerId, Duration)>,
+}
+
+/// A peer that would hold another zone's groups.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Offer {
+    pub peer: PeerId,
+    pub used: u64,
+    pub room: u64,
+    pub load: Load,
+}
+
+/// Reads a bucket's feed, and subscribes the caller to the prefix for a few seconds.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Follow {
+    pub bucket: BucketName,
+    pub prefix: String,
+    /// `None` for now.
+    pub after: Option<Cursor>,
+    /// Whether to wait a moment if there is nothing yet.
+    pub wait: bool,
+}
+
+/// Some changes, and where to go on from.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Changes {
+    pub changes: Vec<Change>,
+    pub cursor: Cursor,
+}
+
+/// Reads one page of the objects that meet every condition, linearizably.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Find {
+    pub bucket: BucketName,
+    pub prefix: String,
+    pub meta: Vec<(String, String)>,
+    /// A place, and the most kilometres from it.
+    pub near: Option<(Location, f64)>,
+    /// From the first, and before the second.
+    pub written_ms: Range<u64>,
+    pub after: Option<Key>,
+}
+
+/// Objects in byte order of key. A page may be empty, and not be the last.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Finds {
+    pub objects: Vec<Listed>,
+    pub next: Option<Key>,
 }

@@ -4,6 +4,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures::{Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
@@ -11,12 +12,12 @@ use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMe
 use openraft::{RaftSnapshotBuilder, Snapshot};
 use strew_protocol::calls::consensus::{Content, Entry};
 use strew_protocol::command::Outcome;
-use tokio::sync::{Notify, OwnedMutexGuard};
+use tokio::sync::OwnedMutexGuard;
 
 use super::convert::{from_entry, from_meta, to_meta};
 use super::{Staging, Types};
-use crate::catalog::manager::Store;
-use crate::catalog::state::{Effects, Machine, PROGRESS, REGISTRY, STATE};
+use crate::catalog::manager::{News, Store};
+use crate::catalog::state::{Effects, Machine, PROGRESS, REGISTRY, STATE, TOTALS};
 use crate::membership::Roster;
 use crate::storage::{Durability, ReadRows, Space, StoreError, StoreResult, WriteRows};
 
@@ -34,17 +35,22 @@ pub enum SnapshotData {
 pub struct StateMachine {
     pub store: Store,
     pub roster: Arc<Roster>,
-    pub new_notices: Arc<Notify>,
-    pub new_marks: Arc<Notify>,
+    pub news: Arc<News>,
 }
 
-/// Signs the catalog's registry, if it holds one, and hands it to the roster.
-pub async fn publish_registry(store: &Store, roster: &Roster) -> StoreResult<()> {
-    let registry = store.read(STATE, |rows| rows.get(&REGISTRY, &())).await?;
-    if let Some((registry, key)) = registry.zip(roster.identity().cluster_key.as_ref()) {
-        roster.learn_registry(key.sign(&registry));
+impl StateMachine {
+    /// Makes the catalog's epoch known, and signs its registry for the roster if it holds one.
+    pub async fn publish(&self) -> StoreResult<()> {
+        let reading = self.store.read(STATE, |rows| {
+            Ok((rows.get(&REGISTRY, &())?, rows.get(&TOTALS, &())?.unwrap_or_default()))
+        });
+        let (registry, totals) = reading.await?;
+        self.news.epoch.store(totals.version.epoch().0, Ordering::Relaxed);
+        if let Some((registry, key)) = registry.zip(self.roster.identity().cluster_key.as_ref()) {
+            self.roster.learn_registry(key.sign(&registry));
+        }
+        Ok(())
     }
-    Ok(())
 }
 
 fn apply_all(
@@ -95,13 +101,17 @@ impl RaftStateMachine<Types> for StateMachine {
             });
             let (outcomes, effects) = applying.await?;
             if effects.registry {
-                publish_registry(&self.store, &self.roster).await?;
+                self.publish().await?;
+            }
+            self.news.epoch.store(effects.epoch.0, Ordering::Relaxed);
+            if effects.changes {
+                self.news.changes.notify_waiters();
             }
             if effects.marks {
-                self.new_marks.notify_one();
+                self.news.marks.notify_one();
             }
             if effects.notices {
-                self.new_notices.notify_one();
+                self.news.notices.notify_one();
             }
             for (responder, outcomes) in responders.into_iter().zip(outcomes) {
                 if let Some(responder) = responder {
@@ -132,7 +142,7 @@ impl RaftStateMachine<Types> for StateMachine {
         });
         installing.await?;
         drop(data);
-        Ok(publish_registry(&self.store, &self.roster).await?)
+        Ok(self.publish().await?)
     }
 
     async fn get_current_snapshot(

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 pub use convert::{from_log_id, from_membership, start_of_epoch};
 pub use log::{LOG, Log, SEAT, SeatRecord, read_entries, start_log};
-pub use machine::{STAGING, StateMachine, publish_registry};
+pub use machine::{STAGING, StateMachine};
 pub use network::Network;
 pub use serve::{Staging, serve};
 use strew_protocol::SeatId;

@@ -2,10 +2,15 @@
 //!
 //! Everything here is deterministic: it reads no clock and draws no random number.
 
+mod clock;
+mod expiry;
+mod feed;
 mod objects;
 mod query;
 mod registry;
+mod rehoming;
 mod restore;
+mod search;
 #[cfg(test)]
 mod tests;
 mod writers;
@@ -13,18 +18,23 @@ mod writers;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
-pub use query::{fate, is_confirmed, list, manifest};
-
 use serde::{Deserialize, Serialize};
 use strew_protocol::calls::consensus::Progress;
 use strew_protocol::calls::holder::Notice;
-use strew_protocol::command::{Applied, Batch, Command, Outcome, Proposal, Rejection};
+use strew_protocol::command::{Applied, Batch, Command, Outcome, Proposal, Rehoming, Rejection};
 use strew_protocol::{
-    GroupId, Header, ObjectName, Part, PeerId, PublicKey, Registry, Version, WriteId,
+    BucketName, ChangeKind, Epoch, GroupId, Header, Key, ObjectName, Part, PeerId, PublicKey,
+    Registry, Version, WriteId,
 };
 use writers::Writer;
 
 use crate::storage::{Space, StoreResult, Table, WriteRows};
+
+pub use clock::{AGREE_WITHIN_MS, Clock};
+pub use expiry::expired;
+pub use feed::changes;
+pub use query::{fate, is_confirmed, list, manifest};
+pub use search::find;
 
 /// The replicated rows. A snapshot is exactly these.
 pub const STATE: Space = Space::new("state");
@@ -49,6 +59,20 @@ pub const REVIEWED: Table<PeerId, u64> = Table::new(11);
 const INVITES: Table<PublicKey, registry::OpenInvite> = Table::new(12);
 /// The parts that have extra replicas, so that a new leader can shed them.
 pub const EXTRAS: Table<(ObjectName, u32), ()> = Table::new(13);
+const BUCKETS: Table<BucketName, feed::BucketRow> = Table::new(14);
+const FEED: Table<(BucketName, Version), (ChangeKind, Key)> = Table::new(15);
+/// The last outbox entry that each peer has forwarded to each bucket, and its latest attempt.
+const TICKETS: Table<(PeerId, BucketName), (Option<u64>, WriteId)> = Table::new(16);
+const BY_META: Index = Table::new(17);
+const BY_PLACE: Index = Table::new(18);
+const BY_TIME: Index = Table::new(19);
+/// The objects that go by their bucket's TTL, by the catalog's age at their birth.
+const AGES: Index = Table::new(20);
+/// The objects with a TTL of their own, by the catalog's age at their end.
+pub const DUE: Table<(u64, ObjectName), ()> = Table::new(21);
+
+/// A bucket's keys, in the order of some number.
+type Index = Table<(BucketName, (u64, Key)), ()>;
 
 /// Counters for the whole catalog.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -57,6 +81,14 @@ pub struct Totals {
     pub version: Version,
     pub objects: u64,
     pub bytes: u64,
+    #[serde(default)]
+    pub clock: Clock,
+    /// Where the last recovery began. No feed leads past it.
+    #[serde(default)]
+    pub recovered: Version,
+    /// The registry on whose word it last forgot a bucket.
+    #[serde(default)]
+    pub forgot_by: Version,
 }
 
 /// What a command did, if the disk allowed it.
@@ -76,6 +108,8 @@ pub struct Effects {
     pub registry: bool,
     pub notices: bool,
     pub marks: bool,
+    pub changes: bool,
+    pub epoch: Epoch,
 }
 
 impl<'a> Machine<'a> {
@@ -85,6 +119,7 @@ impl<'a> Machine<'a> {
     }
 
     pub fn apply(&mut self, batch: &Batch) -> StoreResult<Vec<Outcome>> {
+        self.totals.clock = self.totals.clock.at(batch.tick, batch.time_ms);
         batch.proposals.iter().map(|proposal| self.apply_once(proposal, batch.time_ms)).collect()
     }
 
@@ -95,7 +130,7 @@ impl<'a> Machine<'a> {
         }
         self.rows.put(&TOTALS, &(), &self.totals)?;
         self.rows.put(&PROGRESS, &(), progress)?;
-        Ok(self.effects)
+        Ok(Effects { epoch: self.totals.version.epoch(), ..self.effects })
     }
 
     fn apply_once(&mut self, proposal: &Proposal, time_ms: u64) -> StoreResult<Outcome> {
@@ -103,7 +138,9 @@ impl<'a> Machine<'a> {
             return self.run(&proposal.command, None, time_ms);
         };
         let epoch = self.totals.version.epoch();
-        if stamp.epoch != epoch {
+        // A retry must still learn that it was the one to begin this epoch.
+        let began_it = matches!(&proposal.command, Command::Rehome(step) if matches!(**step, Rehoming::Begin { epoch: begun, .. } if begun == epoch));
+        if stamp.epoch != epoch && !began_it {
             return Ok(Err(Rejection::OtherEpoch(epoch)));
         }
         if let Some(earlier) = self.writer(stamp.write.peer)?.admit(stamp) {
@@ -134,11 +171,19 @@ impl<'a> Machine<'a> {
             Command::Mended { objects } => self.unmark(objects),
             Command::Reviewed { short, done } => self.review(short, *done, now.version),
             Command::Registry(change) => self.change_registry(change, now),
+            Command::Enquire { name, ticket } => self.check_ticket(name, write, Some(*ticket)),
+            Command::Expire { ttls } => self.expire(ttls),
+            Command::Rehome(step) => self.rehome(step, now),
         }?;
         Ok(verdict.map(|()| {
-            self.totals.version = now.version;
+            self.totals.version = self.totals.version.max(now.version);
             now
         }))
+    }
+
+    fn next_version(&mut self) -> Version {
+        self.totals.version = self.totals.version.next();
+        self.totals.version
     }
 
     fn abort(&mut self, writes: &[WriteId]) -> Verdict {

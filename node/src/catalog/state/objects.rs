@@ -6,13 +6,13 @@ use strew_protocol::calls::holder::{Event, Notice};
 use strew_protocol::command::{Applied, Condition, Put, Rejection, Relayout};
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_OBJECT_GROUPS};
 use strew_protocol::{
-    Group, GroupId, GroupState, Header, Manifest, Metadata, ObjectName, Part, PeerId, Version,
-    WriteId,
+    ChangeKind, Group, GroupId, GroupState, Header, Manifest, Metadata, ObjectName, Part, PeerId,
+    Version, WriteId,
 };
 
 use super::{
-    EXTRAS, HOLDINGS, Machine, NOTICES, OBJECTS, PARTS, REVIEWED, UNCONFIRMED, Verdict, WANTING,
-    manifest,
+    EXTRAS, HOLDINGS, Machine, NOTICES, OBJECTS, PARTS, REVIEWED, TICKETS, UNCONFIRMED, Verdict,
+    WANTING, manifest,
 };
 use crate::storage::StoreResult;
 
@@ -25,6 +25,9 @@ impl Machine<'_> {
         {
             return Ok(Err(Rejection::Malformed));
         }
+        if let Err(rejection) = self.check_ticket(name, write, new.header.ticket)? {
+            return Ok(Err(rejection));
+        }
         let old = manifest(&self.rows, name)?;
         if let Err(rejection) = condition.check(old.as_ref().map(|old| old.header.version)) {
             return Ok(Err(rejection));
@@ -36,13 +39,32 @@ impl Machine<'_> {
             version: now.version,
             meta_version: now.version,
             time_ms: now.time_ms,
+            born_ms: self.totals.clock.age_ms,
             ..new.header.clone()
         };
         self.insert(name, &header, &new.parts)?;
         if *short {
             self.mark(name, now.version)?;
         }
-        Ok(Ok(()))
+
+        self.publish(name, ChangeKind::Put, now.version).map(Ok)
+    }
+
+    /// A peer forwards a bucket's entries one at a time, so any attempt but its latest is stale.
+    pub(super) fn check_ticket(
+        &mut self,
+        name: &ObjectName,
+        write: Option<WriteId>,
+        ticket: Option<u64>,
+    ) -> Verdict {
+        let Some((write, ticket)) = write.zip(ticket) else { return Ok(Ok(())) };
+        let key = (write.peer, name.bucket.clone());
+        let (last, latest) = self.rows.get(&TICKETS, &key)?.unwrap_or_default();
+        if write < latest {
+            return Ok(Err(Rejection::OldRun(latest.run)));
+        }
+        self.rows.put(&TICKETS, &key, &(last, write))?;
+        Ok(if last == Some(ticket) { Err(Rejection::Forwarded) } else { Ok(()) })
     }
 
     pub(super) fn set_meta(
@@ -58,11 +80,11 @@ impl Machine<'_> {
         if header.meta_version != expected {
             return Ok(Err(Rejection::Condition(Some(header.meta_version))));
         }
-        self.rows.put(
-            &OBJECTS,
-            name,
-            &Header { meta: meta.clone(), meta_version: now, ..header },
-        )?;
+        self.index(name, &header, false)?;
+        let header = Header { meta: meta.clone(), meta_version: now, ..header };
+        self.index(name, &header, true)?;
+        self.rows.put(&OBJECTS, name, &header)?;
+        self.publish(name, ChangeKind::Meta, now)?;
         self.notify(name, Event::Relabelled, groups(&parts).map(held), now).map(Ok)
     }
 
@@ -76,7 +98,10 @@ impl Machine<'_> {
         match (condition.check(old.as_ref().map(|old| old.header.version)), old) {
             (Err(rejection), _) => Ok(Err(rejection)),
             (Ok(()), None) => Ok(Err(Rejection::NotFound)),
-            (Ok(()), Some(old)) => self.supersede(name, &old, now).map(Ok),
+            (Ok(()), Some(old)) => {
+                self.supersede(name, &old, now)?;
+                self.publish(name, ChangeKind::Delete, now).map(Ok)
+            }
         }
     }
 
@@ -147,7 +172,7 @@ impl Machine<'_> {
             .map(Ok)
     }
 
-    fn mark(&mut self, name: &ObjectName, now: Version) -> StoreResult<()> {
+    pub(super) fn mark(&mut self, name: &ObjectName, now: Version) -> StoreResult<()> {
         self.effects.marks = true;
         self.rows.put(&WANTING, name, &now)
     }
@@ -183,6 +208,13 @@ impl Machine<'_> {
         self.totals.objects += 1;
         self.totals.bytes = self.totals.bytes.saturating_add(header.size);
         self.rows.put(&OBJECTS, name, header)?;
+        self.index(name, header, true)?;
+        let sender = (header.write.peer, name.bucket.clone());
+        if header.ticket.is_some()
+            && self.rows.get(&TICKETS, &sender)?.is_none_or(|(_, latest)| latest <= header.write)
+        {
+            self.rows.put(&TICKETS, &sender, &(header.ticket, header.write))?;
+        }
         parts
             .iter()
             .zip(0..)
@@ -215,6 +247,7 @@ impl Machine<'_> {
         self.totals.objects = self.totals.objects.saturating_sub(1);
         self.totals.bytes = self.totals.bytes.saturating_sub(old.header.size);
         self.rows.remove(&OBJECTS, name)?;
+        self.index(name, &old.header, false)?;
         self.rows.remove(&WANTING, name)?;
         for index in 0..old.header.parts {
             self.rows.remove(&EXTRAS, &(name.clone(), index))?;

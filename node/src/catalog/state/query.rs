@@ -3,7 +3,7 @@
 use strew_protocol::calls::leader::{Fate, List, Page, Row};
 use strew_protocol::limits::MAX_PAGE_ROWS;
 use strew_protocol::report::Listed;
-use strew_protocol::{Epoch, GroupId, Manifest, ObjectName, PeerId, Version};
+use strew_protocol::{Epoch, GroupId, Header, Manifest, ObjectName, PeerId, Version};
 
 use super::{HOLDINGS, OBJECTS, PARTS, TOTALS, UNCONFIRMED, WRITERS};
 use crate::storage::{Readable, Rows, StoreError, StoreResult};
@@ -19,17 +19,15 @@ pub fn list(rows: &Rows<impl Readable>, list: &List) -> StoreResult<Page> {
     let after = list.after.clone().map(|key| ObjectName { bucket: list.bucket.clone(), key });
     let mut found =
         rows.scan(OBJECTS.under(&list.bucket).and_text(&list.prefix), after.as_ref())?;
-    let page = found.by_ref().take(MAX_PAGE_ROWS.min(list.limit as usize)).map(|row| {
-        let (ObjectName { bucket, key }, header) = row?;
-        Ok(Listed {
-            bucket,
-            key,
-            size: header.size,
-            version: header.version,
-            modified_ms: header.time_ms,
-        })
-    });
+    let page = found
+        .by_ref()
+        .take(MAX_PAGE_ROWS.min(list.limit as usize))
+        .map(|row| row.map(|(name, header)| listed(name, &header)));
     Ok(Page { objects: page.collect::<StoreResult<_>>()?, more: found.next().is_some() })
+}
+
+pub(super) fn listed(ObjectName { bucket, key }: ObjectName, header: &Header) -> Listed {
+    Listed { bucket, key, size: header.size, version: header.version, modified_ms: header.time_ms }
 }
 
 /// What became of a group that was placed in `epoch`.

@@ -3,9 +3,12 @@
 use serde::{Deserialize, Serialize};
 use strew_protocol::command::{Applied, RegistryChange, Rejection};
 use strew_protocol::limits::{
-    MAX_ADDRESSES, MAX_BUCKETS, MAX_INVITES, MAX_MEMBERS, MAX_NAME_BYTES,
+    MAX_ADDRESSES, MAX_BUCKETS, MAX_INVITES, MAX_MEMBERS, MAX_NAME_BYTES, MAX_ZONES,
 };
-use strew_protocol::{Member, Name, PeerId, Profile, PublicKey, Registry, Rights, Standing};
+use strew_protocol::{
+    BucketName, BucketRecord, Epoch, Member, Name, PeerId, Profile, PublicKey, Registry, Rights,
+    Standing,
+};
 
 use super::{INVITES, Machine, REGISTRY, Verdict};
 use crate::storage::StoreResult;
@@ -37,9 +40,13 @@ impl Machine<'_> {
                 };
                 return self.add_invite(key, &invite, now.time_ms);
             }
-            RegistryChange::Join { key, invite, profile, exact_name } => {
-                self.join(&mut registry, *key, invite, profile, *exact_name, now.time_ms)?
-            }
+            RegistryChange::Join { key, invite, profile, exact_name, zone } => self.join(
+                &mut registry,
+                *key,
+                invite,
+                (profile, *exact_name, zone.as_ref()),
+                now.time_ms,
+            )?,
             RegistryChange::Describe { peer, profile } => describe(&mut registry, *peer, profile),
             RegistryChange::SetStanding { peer, standing } => {
                 current_member(&mut registry, *peer).map(|member| member.standing = *standing)
@@ -47,14 +54,29 @@ impl Machine<'_> {
             RegistryChange::Observe { peer, downtime } => {
                 current_member(&mut registry, *peer).map(|member| member.downtime = *downtime)
             }
-            RegistryChange::CreateBucket { name, .. } if registry.buckets.contains_key(name) => {
-                Err(Rejection::Exists)
-            }
-            RegistryChange::CreateBucket { .. } if registry.buckets.len() >= MAX_BUCKETS => {
-                Err(Rejection::TooMany)
-            }
             RegistryChange::CreateBucket { name, record } => {
-                registry.buckets.insert(name.clone(), record.clone());
+                create_bucket(&mut registry, name, record)
+            }
+            RegistryChange::SetBucket { name, change } => {
+                current_bucket(&mut registry, name).map(|record| {
+                    if change.spread.is_some_and(|spread| spread != record.rules.spread) {
+                        record.respread = now.version;
+                    }
+                    record.rules = change.apply(record.rules);
+                })
+            }
+            RegistryChange::RemoveBucket { name } => {
+                current_bucket(&mut registry, name).map(|record| record.removed = true)
+            }
+            RegistryChange::Rehome { buckets, from, to, epoch } => {
+                rehome(&mut registry, buckets, from, to, *epoch)
+            }
+            RegistryChange::Arrived { zone, epoch } => {
+                let arrived = registry
+                    .buckets
+                    .values_mut()
+                    .filter(|record| record.home == *zone && record.epoch == *epoch);
+                arrived.for_each(|record| record.arriving_from = None);
                 Ok(())
             }
         };
@@ -89,14 +111,18 @@ impl Machine<'_> {
         registry: &mut Registry,
         key: PublicKey,
         invite_key: &PublicKey,
-        profile: &Profile,
-        exact_name: bool,
+        (profile, exact_name, zone): (&Profile, bool, Option<&Name>),
         now_ms: u64,
     ) -> Verdict {
         let Some(mut invite) = self.rows.get(&INVITES, invite_key)? else {
             return Ok(Err(Rejection::UnknownInvite));
         };
         let name = free_name(registry, &profile.name);
+        let asked = zone.unwrap_or(&invite.zone);
+        let known =
+            registry.members.values().map(|member| &member.zone).find(|zone| zone.is_like(asked));
+        let (was_used, zone) = (known.is_some(), known.unwrap_or(asked).clone());
+        let is_new_zone = registry.in_zone(&zone).next().is_none();
         let rejection = match registry.members.get(&key.id()) {
             Some(member) if member.key != key => Rejection::Malformed,
             Some(member) if member.standing == Standing::Removed => Rejection::Removed,
@@ -105,14 +131,23 @@ impl Machine<'_> {
             None if invite.expires_ms <= now_ms => Rejection::InviteExpired,
             None if invite.uses_left == Some(0) => Rejection::InviteUsedUp,
             None if registry.members.len() >= MAX_MEMBERS => Rejection::TooMany,
+            None if is_new_zone && registry.zone_names().len() >= MAX_ZONES => {
+                Rejection::TooManyZones
+            }
             None if exact_name && name != profile.name => Rejection::NameTaken,
             None => {
                 invite.uses_left = invite.uses_left.map(|uses| uses - 1);
                 self.rows.put(&INVITES, invite_key, &invite)?;
                 let profile = bounded(Profile { name, ..profile.clone() });
+                if is_new_zone {
+                    let record = registry.zones.entry(zone.clone()).or_default();
+                    record.founder = Some(key.id());
+                    // Its first seats must be newer than those of the zone that had this name.
+                    record.epoch = record.epoch.next().filter(|_| was_used).unwrap_or(record.epoch);
+                }
                 let member = Member {
                     key,
-                    zone: invite.zone,
+                    zone,
                     profile,
                     rights: invite.rights,
                     standing: Standing::Active,
@@ -138,6 +173,53 @@ fn current_member(registry: &mut Registry, peer: PeerId) -> Result<&mut Member, 
         Some(member) if member.standing == Standing::Removed => Err(Rejection::Removed),
         member => member.ok_or(Rejection::NotFound),
     }
+}
+
+fn create_bucket(
+    registry: &mut Registry,
+    name: &BucketName,
+    record: &BucketRecord,
+) -> Result<(), Rejection> {
+    let is_full = registry.buckets.len() >= MAX_BUCKETS;
+    match registry.buckets.get_mut(name) {
+        Some(old) if old.removed => (old.removed, old.rules) = (false, record.rules),
+        Some(_) => return Err(Rejection::Exists),
+        None if is_full => return Err(Rejection::TooMany),
+        None => drop(
+            registry
+                .buckets
+                .insert(name.clone(), BucketRecord::new(record.home.clone(), record.rules)),
+        ),
+    }
+    Ok(())
+}
+
+fn current_bucket<'a>(
+    registry: &'a mut Registry,
+    name: &BucketName,
+) -> Result<&'a mut BucketRecord, Rejection> {
+    registry.buckets.get_mut(name).filter(|record| !record.removed).ok_or(Rejection::NotFound)
+}
+
+/// Of two zones that would take a bucket over, only the first does.
+fn rehome(
+    registry: &mut Registry,
+    buckets: &[BucketName],
+    from: &Name,
+    to: &Name,
+    epoch: Epoch,
+) -> Result<(), Rejection> {
+    for name in buckets {
+        let may_move = |record: &&mut BucketRecord| {
+            record.epoch < epoch
+                && (record.home == *from || (record.home == *to && record.arriving_from.is_some()))
+        };
+        let record = registry.buckets.get_mut(name).filter(may_move).ok_or(Rejection::Exists)?;
+        (record.home, record.epoch, record.arriving_from) = (to.clone(), epoch, Some(from.clone()));
+    }
+    let zone = registry.zones.entry(to.clone()).or_default();
+    zone.epoch = zone.epoch.max(epoch);
+    Ok(())
 }
 
 fn bounded(mut profile: Profile) -> Profile {

@@ -9,10 +9,13 @@ use super::{HOLDINGS, Machine, NOTICES, PARTS, REGISTRY, UNCONFIRMED, WANTING, m
 use crate::storage::StoreResult;
 
 impl Machine<'_> {
-    /// Begins an epoch, whose versions follow every earlier one's.
+    /// Begins an epoch, whose versions follow every earlier one's. `registry` is for the zone that keeps it.
     pub fn begin_epoch(&mut self, epoch: Epoch, registry: Option<&Registry>) -> StoreResult<()> {
         self.totals.version = epoch.start().next();
-        let stored = self.rows.get(&REGISTRY, &())?;
+        self.totals.recovered = self.totals.version;
+        // A zone that was taken for lost may have a copy of a registry that has moved on.
+        let stored = self.rows.get(&REGISTRY, &())?.filter(|_| registry.is_some());
+        self.rows.remove(&REGISTRY, &())?;
         let newest = stored.iter().chain(registry).max_by_key(|registry| registry.version);
         newest.map_or(Ok(()), |newest| {
             self.rows.put(
@@ -63,10 +66,15 @@ impl Machine<'_> {
     pub fn restore(
         &mut self,
         name: &ObjectName,
-        new: Option<Manifest>,
+        mut new: Option<Manifest>,
         released: &[(PeerId, GroupId)],
     ) -> StoreResult<()> {
         let old = self.manifest(name)?;
+        if let Some(Manifest { header, .. }) = &mut new {
+            // A label's age may be another catalog's. Starting the TTL again can only make it late.
+            let same = old.as_ref().filter(|old| old.header.write == header.write);
+            header.born_ms = same.map_or(self.totals.clock.age_ms, |old| old.header.born_ms);
+        }
         let headers =
             [&old, &new].map(|manifest| manifest.as_ref().map(|manifest| &manifest.header));
         if groups(old.as_ref()) == groups(new.as_ref())
@@ -93,11 +101,6 @@ impl Machine<'_> {
         self.insert(name, &header, &parts)?;
         // Repair will find out whether it has enough groups.
         self.rows.put(&WANTING, name, &now)
-    }
-
-    fn next_version(&mut self) -> Version {
-        self.totals.version = self.totals.version.next();
-        self.totals.version
     }
 }
 

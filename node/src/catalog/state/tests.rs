@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use strew_protocol::calls::leader::Fate;
+use strew_protocol::calls::leader::{Fate, Find, Follow};
 use strew_protocol::command::{Condition, Put, Relayout, Stamp};
-use strew_protocol::{Digest, Epoch, Fragments, Group, GroupState, Manifest, Run, Shape};
+use strew_protocol::{
+    Cursor, Digest, Epoch, Fragments, Group, GroupState, Manifest, Name, Run, Shape,
+};
 
 use super::*;
 use crate::storage::{Database, Durability, LocalVolume, ReadRows};
@@ -27,7 +29,11 @@ impl Catalog {
     }
 
     fn apply(&self, stamp: Option<Stamp>, command: Command) -> Result<Version, Rejection> {
-        let batch = Batch { time_ms: 0, proposals: vec![Proposal { stamp, command }] };
+        let batch = Batch {
+            time_ms: 0,
+            tick: Default::default(),
+            proposals: vec![Proposal { stamp, command }],
+        };
         let applying = self.0.write_blocking(Durability::Later, |transaction| {
             let mut machine = Machine::new(transaction.rows(STATE)?)?;
             let outcome = machine.apply(&batch)?.remove(0);
@@ -78,6 +84,7 @@ fn manifest_by(write: WriteId) -> Manifest {
         meta,
         policy,
         strategy: Default::default(),
+        ..Header::default()
     };
     let group = Group {
         id: GroupId(write, 0),
@@ -203,4 +210,111 @@ fn a_deleted_object_leaves_no_row_of_its_damaged_extra_replica() {
     catalog.apply(None, Command::Damaged { holder: HOLDER, groups: vec![id] }).unwrap();
     catalog.apply(None, Command::Delete { name: name(), condition: Condition::Always }).unwrap();
     assert!(!catalog.rows().has(&EXTRAS, &(name(), 0)).unwrap());
+}
+
+#[test]
+fn a_cursor_is_served_with_no_gap_until_its_changes_are_dropped_and_then_refused() {
+    let (catalog, zone): (_, Name) = (Catalog::new(), "farm".parse().unwrap());
+    let put = |sequence| {
+        catalog.put(stamp(write(1, sequence), sequence, &[]), Condition::Always).unwrap()
+    };
+    let versions: Vec<_> = (0..2 * feed::FEED_LENGTH).map(put).collect();
+    let (dropped, kept) = versions.split_at(feed::FEED_LENGTH as usize);
+    let after = |version| {
+        let follow = Follow {
+            bucket: name().bucket,
+            prefix: String::new(),
+            after: Some(Cursor::new(&zone, &name().bucket, version)),
+            wait: true,
+        };
+        changes(&catalog.rows(), &zone, &follow, 1000)
+            .unwrap()
+            .map(|page| page.changes.iter().map(|change| change.version).collect::<Vec<_>>())
+    };
+    assert_eq!(after(dropped[dropped.len() - 1]).unwrap(), kept);
+    assert!(after(dropped[dropped.len() - 2]).unwrap_err().to_string().contains("too old"));
+}
+
+#[test]
+fn a_search_that_no_index_narrows_goes_on_page_by_page_and_misses_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut catalog = crate::catalog::BareCatalog::open(folder.path()).unwrap();
+    let object = |number: u64| {
+        (
+            format!("data/{:05}", number * 7 % 9001).parse().unwrap(),
+            Header { time_ms: number, ..Header::default() },
+        )
+    };
+    catalog.put((0..9001).map(object)).unwrap();
+    let mut find = Find {
+        bucket: name().bucket,
+        prefix: String::new(),
+        meta: Vec::new(),
+        near: None,
+        written_ms: 100..8000,
+        after: None,
+    };
+    let (mut keys, mut pages) = (Vec::new(), 0);
+    while pages == 0 || find.after.is_some() {
+        let page = catalog.find(&find).unwrap();
+        keys.extend(page.objects.into_iter().map(|listed| listed.key));
+        (find.after, pages) = (page.next, pages + 1);
+    }
+    let mut expected: Vec<_> =
+        (100..8000).map(object).map(|(name, _): (ObjectName, _)| name.key).collect();
+    expected.sort();
+    assert!(keys == expected && pages == 3);
+}
+
+#[test]
+fn an_outbox_entry_commits_once_however_late_its_attempts_and_wherever_its_bucket_goes() {
+    let queued = |sequence, ticket| {
+        let mut manifest = manifest_by(write(1, sequence));
+        manifest.header.ticket = Some(ticket);
+        manifest
+    };
+    // The floor stays at 0, as it does while an older write is open.
+    let attempt = |catalog: &Catalog, sequence, ticket| {
+        let put = Put {
+            name: name(),
+            manifest: queued(sequence, ticket),
+            condition: Condition::Always,
+            short: false,
+        };
+        catalog
+            .apply(Some(stamp(write(1, sequence), 0, &[])), Command::Put(Box::new(put)))
+            .map(drop)
+    };
+    let home = Catalog::new();
+    let outcomes = [(2, 70), (3, 70), (4, 80), (1, 70)]
+        .map(|(sequence, ticket)| attempt(&home, sequence, ticket));
+    assert_eq!(
+        outcomes,
+        [Ok(()), Err(Rejection::Forwarded), Ok(()), Err(Rejection::OldRun(Run(1)))]
+    );
+
+    let heir = Catalog::new();
+    heir.apply(
+        None,
+        Command::Rehome(Box::new(Rehoming::Adopt { name: name(), manifest: queued(4, 80) })),
+    )
+    .unwrap();
+    assert_eq!(attempt(&heir, 5, 80), Err(Rejection::Forwarded));
+}
+
+#[test]
+fn a_catalog_that_forgets_a_bucket_lets_no_group_go_and_says_on_whose_word() {
+    let catalog = Catalog::new();
+    catalog.put(stamp(write(1, 0), 0, &[]), Condition::Always).unwrap();
+    let forget = |epoch| {
+        let step =
+            Rehoming::Forget { bucket: name().bucket, epoch: Epoch(epoch), registry: Version(9) };
+        catalog.apply(None, Command::Rehome(Box::new(step))).is_ok()
+    };
+    assert_eq!([forget(2), forget(2)], [true, false]);
+    assert!(catalog.rows().keys(NOTICES.all(), None).unwrap().next().is_none());
+    assert_eq!(catalog.rows().get(&TOTALS, &()).unwrap().unwrap().forgot_by, Version(9));
+
+    catalog.put(stamp(write(1, 1), 1, &[]), Condition::Always).unwrap();
+    assert!(!forget(1), "old news took a bucket that had come back");
 }

@@ -1,0 +1,94 @@
+//! Requests about buckets and zones that take options, and run when awaited.
+
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use strew_protocol::calls::control::{ConfigureBucket, Recover};
+use strew_protocol::report::{BucketInfo, RecoveryReport};
+use strew_protocol::{BucketName, Name, Policy, Result, RulesChange, Spread};
+
+use super::Client;
+
+/// See [`Bucket::create`](crate::Bucket::create) and [`Bucket::configure`](crate::Bucket::configure).
+#[derive(Debug)]
+#[must_use = "a request does nothing until it is awaited"]
+pub struct BucketRequest {
+    client: Client,
+    call: ConfigureBucket,
+    zone: Result<Option<Name>>,
+}
+awaitable!(BucketRequest => BucketInfo);
+
+impl BucketRequest {
+    pub(super) fn new(client: Client, bucket: BucketName, create: bool) -> Self {
+        Self {
+            client,
+            call: ConfigureBucket { bucket, create, zone: None, change: RulesChange::default() },
+            zone: Ok(None),
+        }
+    }
+
+    /// The zone whose managers keep a new bucket's manifests. By default, this peer's.
+    pub fn zone(self, zone: impl AsRef<str>) -> Self {
+        Self { zone: zone.as_ref().parse().map(Some), ..self }
+    }
+
+    /// Which zones may hold its data. Objects that it already has are moved to suit.
+    pub fn spread(mut self, spread: Spread) -> Self {
+        self.call.change.spread = Some(spread);
+        self
+    }
+
+    /// The policy of the later puts that state none.
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.call.change.policy = Some(policy);
+        self
+    }
+
+    /// How long its objects last, old ones too, unless they have a TTL of their own. `None` is for ever.
+    pub fn ttl(mut self, ttl: impl Into<Option<Duration>>) -> Self {
+        self.call.change.ttl_ms =
+            Some(ttl.into().map_or(0, |ttl| u64::try_from(ttl.as_millis()).unwrap_or(u64::MAX)));
+        self
+    }
+
+    async fn send(self) -> Result<BucketInfo> {
+        if let Some(Policy::Replicas(count)) = self.call.change.policy {
+            Policy::replicas(count)?;
+        }
+        self.client.change(ConfigureBucket { zone: self.zone?, ..self.call }).await
+    }
+}
+
+/// See [`Client::recover`].
+#[derive(Debug)]
+#[must_use = "a request does nothing until it is awaited"]
+pub struct RecoverRequest {
+    client: Client,
+    call: Recover,
+    zone: Result<Option<Name>>,
+}
+awaitable!(RecoverRequest => RecoveryReport);
+
+impl RecoverRequest {
+    pub(super) fn new(client: Client, apply: bool) -> Self {
+        Self { client, call: Recover { apply, zone: None, all: false }, zone: Ok(None) }
+    }
+
+    /// Names the lost zone.
+    pub fn zone(self, zone: impl AsRef<str>) -> Self {
+        Self { zone: zone.as_ref().parse().map(Some), ..self }
+    }
+
+    /// Takes over all of another zone's buckets, with whatever is left of them.
+    pub fn all(mut self) -> Self {
+        self.call.all = true;
+        self
+    }
+
+    async fn send(self) -> Result<RecoveryReport> {
+        let call = Recover { zone: self.zone?, ..self.call };
+        if call.apply { self.client.change(call).await } else { self.client.ask(call).await }
+    }
+}

@@ -1,0 +1,37 @@
+//! Objects whose time is up.
+
+use strew_protocol::command::Condition;
+use strew_protocol::limits::MAX_BATCH_GROUPS;
+use strew_protocol::{BucketName, ObjectName};
+
+use super::{AGES, DUE, Machine, Verdict};
+use crate::storage::{Readable, Rows, StoreResult};
+
+/// Some of the objects that have outlived their own TTL, or else their bucket's.
+pub fn expired(
+    rows: &Rows<impl Readable>,
+    ttls: &[(BucketName, u64)],
+    age_ms: u64,
+) -> StoreResult<Vec<ObjectName>> {
+    let due = rows.keys_between(&DUE, &0_u64, &age_ms)?.take(MAX_BATCH_GROUPS);
+    let mut names = due.map(|key| Ok(key?.1)).collect::<StoreResult<Vec<_>>>()?;
+    for (bucket, ttl_ms) in ttls {
+        let old =
+            rows.keys_between(&AGES, bucket, &(bucket.clone(), age_ms.saturating_sub(*ttl_ms)))?;
+        for key in old.take(MAX_BATCH_GROUPS - names.len()) {
+            let (bucket, (_, key)) = key?;
+            names.push(ObjectName { bucket, key });
+        }
+    }
+    Ok(names)
+}
+
+impl Machine<'_> {
+    pub(super) fn expire(&mut self, ttls: &[(BucketName, u64)]) -> Verdict {
+        for name in expired(&self.rows, ttls, self.totals.clock.age_ms)? {
+            let now = self.next_version();
+            drop(self.delete(&name, Condition::Always, now)?);
+        }
+        Ok(Ok(()))
+    }
+}

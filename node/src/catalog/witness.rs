@@ -1,0 +1,105 @@
+//! A bucket that must outlive its zone has each commit put on a disk in another, before the answer.
+
+use std::time::Duration;
+
+use futures::FutureExt;
+use rand::seq::IteratorRandom;
+use strew_placement::{Fleet, Peer};
+use strew_protocol::calls::holder::{Event, Notice, Notify, Witness};
+use strew_protocol::calls::leader::Row;
+use strew_protocol::calls::peer::Ping;
+use strew_protocol::calls::{Call, Fault};
+use strew_protocol::command::Command;
+use strew_protocol::{Error, GroupState, Manifest, ObjectName, PeerId, Spread};
+
+use super::state::{self, TOTALS};
+use super::{Manager, Service};
+use crate::storage::StoreResult;
+
+/// One answer is enough. The others guard against a peer that has only just gone.
+const ASKED: usize = 3;
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+impl Service {
+    /// Turns a change away while that can still be done with nothing changed.
+    pub(super) async fn check_outside(
+        &self,
+        name: &ObjectName,
+        command: &Command,
+    ) -> Result<(), Fault> {
+        let is_ready = match command {
+            Command::Put(put) => {
+                let fleet: Fleet =
+                    self.roster.registry().current().map(|(_, member)| Peer::of(member)).collect();
+                let fleet = fleet.spreading(Spread::Survive);
+                put.manifest.parts.iter().all(|part| fleet.exposure(&part.layout()).is_none())
+            }
+            _ => self.any_answers(self.outsiders().map(|peer| (peer, Ping {}))).await,
+        };
+        let error = Error::unavailable(format!(
+            "cannot change {name}: its bucket must survive the loss of a zone, and no other zone has taken the change"
+        ));
+        let error = error.note("nothing was changed; try again when another zone can be reached, or queue puts with --ack local");
+        match command {
+            _ if is_ready => Ok(()),
+            Command::Put(_) => Err(Fault::Failed(error)),
+            _ => Err(Fault::NotYet(error)),
+        }
+    }
+
+    /// Records the key as it is now, which covers the commit in question and any that followed it.
+    pub(super) async fn witness(&self, manager: &Manager, name: &ObjectName) -> StoreResult<bool> {
+        let key = name.clone();
+        let reading = manager.read(move |rows| {
+            Ok((state::manifest(rows, &key)?, rows.get(&TOTALS, &())?.unwrap_or_default().version))
+        });
+        let (manifest, version) = reading.await?;
+        let (zone, epoch, registry) = (self.roster.zone(), manager.epoch(), self.roster.registry());
+        let Some(Manifest { header, mut parts }) = manifest else {
+            let notice =
+                Notice { name: name.clone(), event: Event::Superseded, groups: Vec::new() };
+            let tombstone = Notify { zone: zone.clone(), epoch, notices: vec![(version, notice)] };
+            return Ok(self
+                .any_answers(self.outsiders().map(|peer| (peer, tombstone.clone())))
+                .await);
+        };
+        let Some(part) = parts.pop() else { return Ok(false) };
+        let row = Row { name: name.clone(), header, index: parts.len() as u32, part };
+        let outside = row.part.groups.iter().filter(|group| {
+            group.state == GroupState::Whole && registry.zone_of(group.holder) != Some(zone)
+        });
+        let calls: Vec<_> = outside
+            .map(|group| {
+                (
+                    group.holder,
+                    Witness { zone: zone.clone(), epoch, group: group.id, row: row.clone() },
+                )
+            })
+            .collect();
+        Ok(self.any_answers(calls.into_iter()).await)
+    }
+
+    /// A few peers of other zones that are thought to be up.
+    fn outsiders(&self) -> impl Iterator<Item = PeerId> + use<> {
+        let registry = self.roster.registry();
+        let up = registry.current().filter(|&(id, member)| {
+            member.zone != *self.roster.zone() && self.liveness.sign(id).fresh().is_some()
+        });
+        up.map(|(id, _)| id).sample(&mut rand::rng(), ASKED).into_iter()
+    }
+
+    /// The calls that are slower than the first to succeed go on by themselves.
+    async fn any_answers<C: Call>(&self, calls: impl Iterator<Item = (PeerId, C)>) -> bool {
+        let (answers, mut answered) = tokio::sync::mpsc::channel(1);
+        for (peer, call) in calls {
+            let (net, answers) = (self.net.clone(), answers.clone());
+            self.net.spawn(async move {
+                if net.call(peer, &call, TIMEOUT).await.is_ok() {
+                    let _ = answers.try_send(());
+                }
+            });
+        }
+        drop(answers);
+        answered.recv().map(|answer| answer.is_some()).await
+    }
+}

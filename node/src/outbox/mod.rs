@@ -1,0 +1,382 @@
+//! Puts that are durable on this peer, and are forwarded in order when the cluster can take them.
+
+mod book;
+mod file;
+mod forward;
+
+use std::sync::Arc;
+
+use futures::TryStreamExt;
+use parking_lot::Mutex;
+use strew_protocol::calls::control::{Get, Opened, Put};
+use strew_protocol::command::Condition;
+use strew_protocol::limits::{MAX_OBJECT_BYTES, MAX_PAGE_ROWS};
+use strew_protocol::report::{ObjectInfo, Queued};
+use strew_protocol::{Error, ErrorKind, ObjectName, Reliability, Result, Version};
+use tokio::sync::Notify;
+
+use self::book::{BLOCK_BYTES, Book, Item};
+use self::file::{FOLDER, Record, State};
+use crate::storage::{Ballast, File, StoreError, StoreResult, Volume};
+use crate::tasks::{Deadline, blocking, clock_ms};
+use crate::transfer::{ByteStream, select};
+
+pub use forward::Forwarder;
+
+/// Each entry's name is kept in memory.
+const MAX_ENTRIES: usize = 65_536;
+
+pub struct Outbox {
+    volume: Arc<dyn Volume>,
+    capacity: u64,
+    book: Mutex<Book>,
+    /// Held from a change to the folder until the book shows it.
+    filing: Mutex<()>,
+    changed: Notify,
+}
+
+/// The outbox in figures.
+pub struct Backlog {
+    pub entries: u64,
+    pub bytes: u64,
+    pub waiting: Option<String>,
+    pub refused: Vec<Queued>,
+}
+
+/// An entry that is being written. Dropped, it gives back its room and its file.
+struct Draft {
+    outbox: Arc<Outbox>,
+    path: String,
+    charged: u64,
+}
+
+impl Outbox {
+    pub fn open(volume: Arc<dyn Volume>, capacity: u64) -> StoreResult<Arc<Self>> {
+        let names = match volume.list(FOLDER) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Vec::new(),
+            names => names?.collect::<Result<_, _>>()?,
+        };
+        let mut book = Book { next: 1, ..Book::default() };
+        for (number, state) in names.iter().filter_map(|name| file::parse(name)) {
+            let path = file::path(number, state);
+            if state == State::Draft {
+                drop(volume.remove(&path));
+                continue;
+            }
+            book.next = book.next.max(number.saturating_add(1));
+            match file::record(&*volume.open(&path)?) {
+                Ok(Record { put, size, .. }) => {
+                    book.insert(number, Item { name: put.name, size, state, refusal: None })
+                }
+                Err(error) => {
+                    tracing::warn!("{path} cannot be forwarded, and is left as it is: {error}")
+                }
+            }
+        }
+        let (filing, changed) = Default::default();
+        Ok(Arc::new(Self { volume, capacity, book: Mutex::new(book), filing, changed }))
+    }
+
+    /// Returns once the object is on this peer's disk.
+    pub async fn queue(self: &Arc<Self>, put: Put, mut bytes: ByteStream) -> Result<ObjectInfo> {
+        if put.condition != Condition::Always {
+            return Err(Error::invalid("a put that is only queued can take no condition").note("nobody would be there to hear that it failed; leave out the condition, or --ack local"));
+        }
+        let mut draft = Draft {
+            outbox: self.clone(),
+            path: file::path(rand::random(), State::Draft),
+            charged: 0,
+        };
+        draft.grow_to(put.size.unwrap_or(0))?;
+        // The draft travels with the disk's work, so that a dropped future cannot leave its file behind.
+        let (mut draft, file) =
+            blocking(move || draft.create().map(|file| (draft, file))).await.map_err(unwritable)?;
+        let (mut hasher, mut size) = (blake3::Hasher::new(), 0);
+        while let Some(piece) = bytes.try_next().await? {
+            let (file, offset) = (file.clone(), size);
+            size += piece.len() as u64;
+            draft.grow_to(size)?;
+            hasher.update(&piece);
+            blocking(move || Ok(file.write(offset, &piece)?)).await.map_err(unwritable)?;
+        }
+        let record = Record {
+            put,
+            size,
+            blake3: hasher.finalize().into(),
+            ticket: rand::random(),
+            time_ms: clock_ms(),
+        };
+        blocking(move || draft.file(&*file, &record).map(|()| describe(record)))
+            .await
+            .map_err(unwritable)
+    }
+
+    /// Opens the entry that is asked for, or else the key's newest.
+    pub async fn get(self: &Arc<Self>, get: &Get) -> Result<Option<(Opened, ByteStream)>> {
+        let number = get.entry.or_else(|| Some(self.book.lock().last_of(&get.name)?.0));
+        let Some((record, file)) = self.open_entry(number, true).await.map_err(unreadable)? else {
+            return get.entry.map_or(Ok(None), |entry| Err(no_entry(entry)));
+        };
+        let range = select(get.range, &get.name, record.size)?;
+        Ok(Some((
+            Opened { info: describe(record), range: range.clone() },
+            file::stream(file, range),
+        )))
+    }
+
+    pub async fn stat(self: &Arc<Self>, name: &ObjectName) -> Result<Option<ObjectInfo>> {
+        let number = self.book.lock().last_of(name).map(|(number, _)| number);
+        Ok(self
+            .open_entry(number, false)
+            .await
+            .map_err(unreadable)?
+            .map(|(record, _)| describe(record)))
+    }
+
+    /// Runs a put or a delete that does not go through the outbox, after the key's entries.
+    ///
+    /// One that was turned down is then given up, since it would otherwise land on top of what came later.
+    pub async fn overtake<T>(
+        self: &Arc<Self>,
+        name: &ObjectName,
+        deadline: Deadline,
+        write: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let mut displaced = None;
+        self.book.lock().displaced.remove(name);
+        while let Some(number) = self.wait_behind(name, deadline).await? {
+            self.book.lock().displaced.insert(name.clone(), number);
+            self.change(number, State::Refused, Some(State::Replaced), None).await?;
+            displaced = Some(number);
+        }
+        let written = write.await;
+        let Some(number) = displaced else { return written };
+        // A delete that found nothing still means that the key is not wanted.
+        let is_void = written.as_ref().is_err_and(|error| {
+            !matches!(error.kind(), ErrorKind::OutcomeUnknown | ErrorKind::NotFound)
+        });
+        let (outbox, name) = (self.clone(), name.clone());
+        let ending = blocking(move || {
+            let (_filing, mut book) = (outbox.filing.lock(), outbox.book.lock());
+            let is_alone =
+                book.displaced.remove(&name) == Some(number) && book.items.contains_key(&number);
+            if !is_void || !is_alone {
+                return Ok(());
+            }
+            book.newest.insert(name, number);
+            drop(book);
+            outbox.refile(number, State::Replaced, Some(State::Refused), None)
+        });
+        drop(ending.await);
+        written
+    }
+
+    /// Waits until no entry of a key is on its way, and gives the one that was turned down, if any.
+    pub async fn wait_behind(&self, name: &ObjectName, deadline: Deadline) -> Result<Option<u64>> {
+        loop {
+            let changed = self.changed.notified();
+            let last = self.book.lock().last_of(name);
+            let Some((_, State::Queued)) = last else { return Ok(last.map(|(number, _)| number)) };
+            tokio::time::timeout(deadline.left(), changed).await.map_err(|_| {
+            Error::unavailable(format!("an earlier put of {name} is still in this peer's outbox")).note("nothing was changed; try again once it has gone, or queue a put behind it with --ack local")
+        })?;
+        }
+    }
+
+    pub fn list(&self, from: u64) -> Vec<Queued> {
+        self.book.lock().list(from).take(MAX_PAGE_ROWS).collect()
+    }
+
+    pub fn backlog(&self) -> Backlog {
+        let book = self.book.lock();
+        Backlog {
+            entries: book.items.len() as u64,
+            bytes: book.items.values().map(|item| item.size).sum(),
+            waiting: book.obstacles.values().next().cloned(),
+            refused: book.list(0).filter(|entry| entry.refused.is_some()).take(100).collect(),
+        }
+    }
+
+    pub async fn discard(self: &Arc<Self>, number: u64) -> Result<()> {
+        let state = || self.book.lock().items.get(&number).map(|item| item.state);
+        state().ok_or_else(|| no_entry(number))?;
+        while let Some(state) = state() {
+            self.change(number, state, None, None).await?;
+        }
+        self.book.lock().displaced.retain(|_, displaced| *displaced != number);
+        Ok(())
+    }
+
+    async fn open_entry(
+        self: &Arc<Self>,
+        number: Option<u64>,
+        verify: bool,
+    ) -> StoreResult<Option<(Record, Arc<dyn File>)>> {
+        let (Some(number), outbox) = (number, self.clone()) else { return Ok(None) };
+        let opening = blocking(move || {
+            let filing = outbox.filing.lock();
+            let Some(state) = outbox.book.lock().items.get(&number).map(|item| item.state) else {
+                return Ok(None);
+            };
+            let file = outbox.volume.open(&file::path(number, state))?;
+            drop(filing);
+            let record = file::record(&*file)?;
+            if verify && !file::is_whole(&*file, &record)? {
+                return Err(StoreError::Damaged("its bytes do not match their hash".into()));
+            }
+            Ok(Some((record, file)))
+        });
+        opening.await
+    }
+
+    /// Moves an entry on, if it is still in the state `from`. With no next state it is removed.
+    async fn change(
+        self: &Arc<Self>,
+        number: u64,
+        from: State,
+        to: Option<State>,
+        refusal: Option<String>,
+    ) -> Result<()> {
+        let outbox = self.clone();
+        let changing = blocking(move || {
+            let _filing = outbox.filing.lock();
+            outbox.refile(number, from, to, refusal)
+        });
+        changing.await.map_err(unwritable)
+    }
+
+    fn refile(
+        &self,
+        number: u64,
+        from: State,
+        to: Option<State>,
+        refusal: Option<String>,
+    ) -> StoreResult<()> {
+        let book = self.book.lock();
+        let Some(item) = book.items.get(&number).filter(|item| item.state == from) else {
+            return Ok(());
+        };
+        let is_newest = book.newest.get(&item.name) == Some(&number);
+        drop(book);
+        let to = to.map(|to| if is_newest { to } else { State::Replaced });
+        let path = file::path(number, from);
+        match to {
+            Some(to) if self.volume.exists(&path)? => {
+                self.volume.rename(&path, &file::path(number, to))?
+            }
+            _ => self.volume.remove(&path)?,
+        }
+        // The catalog remembers only a bucket's last entry, so this must be on disk before the next is sent.
+        self.volume.sync_folder(FOLDER)?;
+        let mut book = self.book.lock();
+        if let Some((item, state)) = book.remove(number).zip(to) {
+            book.insert(number, Item { state, refusal: refusal.or(item.refusal), ..item });
+        }
+        self.changed.notify_waiters();
+        Ok(())
+    }
+}
+
+impl Draft {
+    fn grow_to(&mut self, size: u64) -> Result<()> {
+        let more = size.saturating_add(BLOCK_BYTES).saturating_sub(self.charged);
+        let (capacity, free) = (self.outbox.capacity, self.outbox.volume.free_bytes()?);
+        let mut book = self.outbox.book.lock();
+        let cause = if size > MAX_OBJECT_BYTES {
+            "no object may be that large".into()
+        } else if book.charged.saturating_add(more) > capacity {
+            format!("it holds {capacity} bytes; let it drain, or raise --outbox-capacity")
+        } else if book.items.len() >= MAX_ENTRIES {
+            format!("it holds {MAX_ENTRIES} entries; let it drain")
+        } else if free < more + Ballast::HEADROOM_BYTES {
+            "its disk has no room".into()
+        } else {
+            (book.charged, self.charged) = (book.charged + more, self.charged + more);
+            return Ok(());
+        };
+        Err(full().note(cause))
+    }
+
+    fn create(&self) -> StoreResult<Arc<dyn File>> {
+        let (volume, _filing) = (&self.outbox.volume, self.outbox.filing.lock());
+        if self.outbox.book.lock().next == 1 {
+            volume.create_folder(FOLDER)?;
+            volume.sync_folder("")?;
+        }
+        Ok(volume.create(&self.path)?)
+    }
+
+    /// Numbers the entry, and makes it durable.
+    fn file(mut self, file: &dyn File, record: &Record) -> StoreResult<()> {
+        let (outbox, name) = (self.outbox.clone(), record.put.name.clone());
+        file::seal(file, record)?;
+        let _filing = outbox.filing.lock();
+        let last = outbox.book.lock().last_of(&name);
+        if let Some((earlier, _)) = last {
+            outbox.refile(earlier, State::Refused, Some(State::Replaced), None)?;
+        }
+        let number = outbox.book.lock().next;
+        let path = file::path(number, State::Queued);
+        outbox.volume.rename(&self.path, &path)?;
+        outbox.volume.sync_folder(FOLDER).inspect_err(|_| drop(outbox.volume.remove(&path)))?;
+        let mut book = outbox.book.lock();
+        book.charged -= std::mem::take(&mut self.charged);
+        book.displaced.remove(&name);
+        book.insert(number, Item { name, size: record.size, state: State::Queued, refusal: None });
+        outbox.changed.notify_waiters();
+        Ok(())
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if self.charged > 0 {
+            self.outbox.book.lock().charged -= self.charged;
+            drop(self.outbox.volume.remove(&self.path));
+        }
+    }
+}
+
+fn describe(Record { put, size, blake3, time_ms, .. }: Record) -> ObjectInfo {
+    ObjectInfo {
+        bucket: put.name.bucket,
+        key: put.name.key,
+        size,
+        blake3: Some(blake3.to_string()),
+        version: Version::default(),
+        meta_version: Version::default(),
+        modified_ms: time_ms,
+        meta: put.meta,
+        location: put.location,
+        ttl_ms: put.ttl_ms,
+        queued: true,
+        policy: put.policy,
+        strategy: put.strategy,
+        target: put.policy.target(),
+        reliability: Reliability::clamped(0.0),
+        under_target: true,
+        stored_bytes: 0,
+        parts: Vec::new(),
+        explanation: Vec::new(),
+    }
+}
+
+fn full() -> Error {
+    Error::refused("the outbox is full").note("nothing was queued, and nothing was dropped")
+}
+
+fn unwritable(error: StoreError) -> Error {
+    if error.is_full() {
+        full().note("its disk has no room")
+    } else {
+        Error::other(error).context("cannot write to the outbox")
+    }
+}
+
+fn no_entry(number: u64) -> Error {
+    Error::not_found(format!("the outbox has no entry {number}")).note("`strew outbox` lists them")
+}
+
+fn unreadable(error: StoreError) -> Error {
+    Error::other(error).context("cannot read an entry of the outbox")
+}

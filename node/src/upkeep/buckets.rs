@@ -1,0 +1,77 @@
+//! The leader applies the registry's word on its buckets: TTLs, removals and rehomings.
+
+use std::time::Duration;
+
+use strew_protocol::Epoch;
+use strew_protocol::command::{Command, RegistryChange, Rehoming};
+
+use crate::catalog::state::{self, DUE, OBJECTS, TOTALS};
+use crate::catalog::{Catalogs, Manager};
+use crate::membership::{Liveness, Roster};
+use crate::tasks::Deadline;
+
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// With no clocks that agree, the time since the last entry is lost at a restart. This bounds it.
+const NOTE_TIME_EVERY_MS: u64 = 60_000;
+const TIDY_EVERY: Duration = Duration::from_secs(5);
+
+/// Runs on the leader. The catalog itself decides what is due, so this only says when to look.
+pub async fn expire_objects(manager: &Manager, roster: &Roster, liveness: &Liveness) {
+    let mut rests = true;
+    loop {
+        if rests {
+            tokio::time::sleep(LOOK_EVERY).await;
+        }
+        let registry = roster.registry();
+        let own =
+            registry.buckets.iter().filter(|(_, record)| record.authority() == Some(roster.zone()));
+        let ttls: Vec<_> =
+            own.filter_map(|(name, record)| Some((name.clone(), record.rules.ttl_ms?))).collect();
+        let (tick, time_ms) = manager.tick(liveness);
+        let looking = manager.read(move |rows| {
+            let clock = rows.get(&TOTALS, &())?.unwrap_or_default().clock;
+            let is_due = !state::expired(rows, &ttls, clock.at(tick, time_ms).age_ms)?.is_empty();
+            let counts = !ttls.is_empty() || rows.keys(DUE.all(), None)?.next().is_some();
+            let is_at_risk = !(tick.agreed && clock.last.agreed)
+                && tick.ms >= clock.last.ms + NOTE_TIME_EVERY_MS;
+            let is_behind = counts && (tick.watch != clock.last.watch || is_at_risk);
+            Ok((is_due || is_behind).then_some(Command::Expire { ttls }))
+        });
+        rests = match looking.await {
+            Ok(Some(command)) => manager.decree(command).await.is_err(),
+            _ => true,
+        };
+    }
+}
+
+/// Runs on the leader. It forgets the buckets that were rehomed while this zone was taken for lost,
+/// and brings back one that a put reached just as it was removed.
+pub async fn tidy_buckets(manager: &Manager, roster: &Roster, catalogs: &Catalogs) {
+    loop {
+        let registry = roster.registry();
+        for (bucket, record) in &registry.buckets {
+            let has_left = record.home != *roster.zone() && record.epoch > Epoch(0);
+            let name = bucket.clone();
+            let has_objects = manager
+                .read(move |rows| Ok(rows.keys(OBJECTS.under(&name), None)?.next().is_some()));
+            if !(has_left || record.removed) || !has_objects.await.unwrap_or(false) {
+                continue;
+            } else if has_left {
+                let forget = Rehoming::Forget {
+                    bucket: bucket.clone(),
+                    epoch: record.epoch,
+                    registry: registry.version,
+                };
+                while let Ok(Ok(_)) =
+                    manager.decree(Command::Rehome(Box::new(forget.clone()))).await
+                {
+                }
+            } else {
+                let revive =
+                    RegistryChange::CreateBucket { name: bucket.clone(), record: record.clone() };
+                drop(catalogs.change_registry(revive, Deadline::after(TIDY_EVERY)).await);
+            }
+        }
+        tokio::time::sleep(TIDY_EVERY).await;
+    }
+}

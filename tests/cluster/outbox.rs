@@ -1,0 +1,151 @@
+//! Puts that are queued on a device, and forwarded when they can be.
+
+use std::time::Duration;
+
+use strew_netsim::eventually;
+use strew_netsim::harness::Condition;
+use strew_node::{Ack, ErrorKind};
+
+use crate::support::{Fleet, KIB, PATIENCE, assert_reads, files_in, flip, noise};
+use crate::zones::Sites;
+
+#[tokio::test]
+async fn queued_puts_are_forwarded_in_order_and_once_across_kills() {
+    const PUTS: usize = 40;
+    let mut sites = Sites::of("ab").await;
+    let home = sites.bucket(0, "log").await;
+    home.create().await.unwrap();
+    let mut feed = home.watch("").await.unwrap();
+    sites.set_uplink('b', Condition::Cut);
+
+    let device = sites.bucket(1, "log").await;
+    for number in 0..PUTS {
+        assert!(
+            device
+                .put(format!("{}", number % 7), number.to_string())
+                .ack(Ack::Local)
+                .await
+                .unwrap()
+                .queued
+        );
+    }
+    let large = noise(3000 * KIB, 1);
+    let queued = sites
+        .fleet
+        .feed(1, &["put", "-", "log/large", "--ack=local", "--json"], &large)
+        .await
+        .json();
+    assert_eq!(
+        queued,
+        serde_json::json!({ "bucket": "log", "key": "large", "size": large.len(), "queued": true })
+    );
+    sites.fleet.peers[1].start().await.unwrap();
+    assert_reads(&device, "4", b"39").await;
+    assert_eq!(device.get("large").range(5..9).await.unwrap().bytes().await.unwrap(), large[5..9]);
+    assert_eq!(sites.fleet.strew(1, "status --json --timeout=1").await.json()["outbox"], PUTS + 1);
+    sites.fleet.strew(1, "rm log/4 --timeout=1").await.fails(5, &["still in this peer's outbox"]);
+    sites
+        .fleet
+        .feed(1, &["put", "-", "log/x", "--ack=local", "--if-absent"], b"")
+        .await
+        .fails(2, &["no condition"]);
+
+    // A kill that follows a commit closely comes before the device has let that entry go.
+    sites.set_uplink('b', Condition::Open);
+    let mut keys = Vec::new();
+    for number in 0..=PUTS {
+        keys.push(
+            tokio::time::timeout(PATIENCE, feed.next()).await.unwrap().unwrap().key.to_string(),
+        );
+        if number % 8 == 0 {
+            sites.fleet.peers[1].start().await.unwrap();
+        }
+    }
+    device.put("large", "after it").await.unwrap();
+    keys.push(feed.next().await.unwrap().key.to_string());
+    let expected: Vec<_> = (0..PUTS)
+        .map(|number| (number % 7).to_string())
+        .chain(["large".into(), "large".into()])
+        .collect();
+    assert_eq!(keys, expected);
+    assert_reads(&home, "4", b"39").await;
+    assert_reads(&home, "large", b"after it").await;
+}
+
+#[tokio::test]
+async fn an_entry_that_committed_but_stayed_on_the_device_is_not_applied_again() {
+    let mut sites = Sites::of("ab").await;
+    let home = sites.bucket(0, "log").await;
+    home.create().await.unwrap();
+    let mut feed = home.watch("").await.unwrap();
+    sites.set_uplink('b', Condition::Cut);
+    sites.bucket(1, "log").await.put("x", "queued").ack(Ack::Local).await.unwrap();
+    let file = files_in(&sites.fleet.peers[1].folder.join("outbox")).remove(0);
+    let entry = std::fs::read(&file).unwrap();
+    sites.set_uplink('b', Condition::Open);
+    feed.next().await.unwrap();
+    home.put("x", "newer").await.unwrap();
+
+    sites.fleet.peers[1].kill();
+    std::fs::write(&file, entry).unwrap();
+    sites.fleet.peers[1].start().await.unwrap();
+    let device = sites.fleet.peers[1].client().await.unwrap();
+    eventually("the outbox is empty", PATIENCE, || async {
+        device.outbox().await.ok().filter(Vec::is_empty)
+    })
+    .await
+    .unwrap();
+    assert_reads(&home, "x", b"newer").await;
+}
+
+#[tokio::test]
+async fn what_is_turned_down_is_kept_and_shown_and_a_full_outbox_drops_nothing() {
+    let mut fleet = Fleet::with(&[&["--outbox-capacity=100KB"]]).await;
+    let data = fleet.data(0).await;
+    let kept = noise(60 * KIB, 1);
+    data.put("refused", kept.clone()).replicas(3).ack(Ack::Local).await.unwrap();
+    data.put("replaced", "old").replicas(3).ack(Ack::Local).await.unwrap();
+    data.put("next", "next").ack(Ack::Local).await.unwrap();
+    let status = fleet
+        .until("the rest has gone", |status| status.objects == 1 && status.outbox == 2)
+        .await
+        .unwrap();
+    assert!(status.outbox_refused[0].refused.as_ref().unwrap().contains("3 replicas"));
+    assert!(fleet.strew(0, "status").await.text().contains("data/refused"));
+    data.put("replaced", "new").await.unwrap();
+    assert_eq!(
+        data.put("refused", "void").replicas(9).await.unwrap_err().kind(),
+        ErrorKind::Refused
+    );
+
+    fleet
+        .feed(0, &["put", "-", "data/more", "--ack=local"], &kept)
+        .await
+        .fails(6, &["outbox is full", "--outbox-capacity"]);
+    fleet.peers[0].start().await.unwrap();
+    assert_reads(&data, "refused", &kept).await;
+    assert_eq!(fleet.strew(0, "outbox get 2").await.text(), "old");
+
+    // With peers enough it goes after all, but never over what was written since.
+    fleet.grow(&[&[], &[]]).await;
+    fleet.until("it has gone", |status| status.objects == 3 && status.outbox == 1).await.unwrap();
+    assert_reads(&fleet.data(1).await, "refused", &kept).await;
+    assert_reads(&data, "replaced", b"new").await;
+
+    flip(&files_in(&fleet.peers[0].folder.join("outbox"))[0], 1);
+    fleet.strew(0, "outbox get 2").await.fails(1, &["do not match"]);
+    fleet.strew(0, "outbox drop 2").await.ok();
+    assert_eq!(fleet.strew(0, "outbox").await.text(), "");
+    let failing =
+        futures::stream::iter([Ok(kept), Err(strew_node::Error::other("the sensor failed"))]);
+    let put = data
+        .with_timeout(Duration::from_secs(1))
+        .put("half", strew_node::Body::from_stream(failing))
+        .ack(Ack::Local);
+    assert!(put.await.is_err());
+    assert_eq!(data.stat("half").await.unwrap_err().kind(), ErrorKind::NotFound);
+    crate::support::until("its file is gone", || {
+        files_in(&fleet.peers[0].folder.join("outbox")).is_empty()
+    })
+    .await;
+}
