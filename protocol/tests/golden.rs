@@ -189,3 +189,30 @@ proptest! {
         prop_assert_eq!(decode_record::<Label>(&record), Err(DecodeError::Damaged));
     }
 }
+
+#[test]
+fn a_rehomed_bucket_is_pinned() {
+    let policy = Policy::Replicas(2);
+    let rules = strew_protocol::BucketRules {
+        spread: strew_protocol::Spread::Survive,
+        policy,
+        ttl_ms: Some(9),
+    };
+    let record = BucketRecord {
+        respread: Version(3),
+        epoch: Epoch(2),
+        arriving_from: Some("farm".parse().unwrap()),
+        removed: true,
+        ..BucketRecord::new("office".parse().unwrap(), rules)
+    };
+    pinned("bucket", &record);
+}
+
+#[test]
+fn a_header_with_every_option_is_pinned() {
+    let location = strew_protocol::Location::new(52.5, -1.5).ok();
+    pinned(
+        "header",
+        &Header { location, ttl_ms: Some(1), born_ms: 2, ticket: Some(3), ..Header::default() },
+    );
+}

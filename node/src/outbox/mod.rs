@@ -1,6 +1,7 @@
 //! Puts that are durable on this peer, and are forwarded in order when the cluster can take them.
 
 mod book;
+mod draft;
 mod file;
 mod forward;
 
@@ -10,21 +11,19 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use strew_protocol::calls::control::{Get, Opened, Put};
 use strew_protocol::command::Condition;
-use strew_protocol::limits::{MAX_OBJECT_BYTES, MAX_PAGE_ROWS};
+use strew_protocol::limits::MAX_PAGE_ROWS;
 use strew_protocol::report::{ObjectInfo, Queued};
 use strew_protocol::{Error, ErrorKind, ObjectName, Reliability, Result, Version};
 use tokio::sync::Notify;
 
-use self::book::{BLOCK_BYTES, Book, Item};
+use self::book::{Book, Item};
+use self::draft::Draft;
 use self::file::{FOLDER, Record, State};
-use crate::storage::{Ballast, File, StoreError, StoreResult, Volume};
+use crate::storage::{File, StoreError, StoreResult, Volume};
 use crate::tasks::{Deadline, blocking, clock_ms};
 use crate::transfer::{ByteStream, select};
 
 pub use forward::Forwarder;
-
-/// Each entry's name is kept in memory.
-const MAX_ENTRIES: usize = 65_536;
 
 pub struct Outbox {
     volume: Arc<dyn Volume>,
@@ -41,13 +40,6 @@ pub struct Backlog {
     pub bytes: u64,
     pub waiting: Option<String>,
     pub refused: Vec<Queued>,
-}
-
-/// An entry that is being written. Dropped, it gives back its room and its file.
-struct Draft {
-    outbox: Arc<Outbox>,
-    path: String,
-    charged: u64,
 }
 
 impl Outbox {
@@ -82,11 +74,7 @@ impl Outbox {
         if put.condition != Condition::Always {
             return Err(Error::invalid("a put that is only queued can take no condition").note("nobody would be there to hear that it failed; leave out the condition, or --ack local"));
         }
-        let mut draft = Draft {
-            outbox: self.clone(),
-            path: file::path(rand::random(), State::Draft),
-            charged: 0,
-        };
+        let mut draft = Draft::new(self.clone());
         draft.grow_to(put.size.unwrap_or(0))?;
         // The draft travels with the disk's work, so that a dropped future cannot leave its file behind.
         let (mut draft, file) =
@@ -274,66 +262,6 @@ impl Outbox {
         }
         self.changed.notify_waiters();
         Ok(())
-    }
-}
-
-impl Draft {
-    fn grow_to(&mut self, size: u64) -> Result<()> {
-        let more = size.saturating_add(BLOCK_BYTES).saturating_sub(self.charged);
-        let (capacity, free) = (self.outbox.capacity, self.outbox.volume.free_bytes()?);
-        let mut book = self.outbox.book.lock();
-        let cause = if size > MAX_OBJECT_BYTES {
-            "no object may be that large".into()
-        } else if book.charged.saturating_add(more) > capacity {
-            format!("it holds {capacity} bytes; let it drain, or raise --outbox-capacity")
-        } else if book.items.len() >= MAX_ENTRIES {
-            format!("it holds {MAX_ENTRIES} entries; let it drain")
-        } else if free < more + Ballast::HEADROOM_BYTES {
-            "its disk has no room".into()
-        } else {
-            (book.charged, self.charged) = (book.charged + more, self.charged + more);
-            return Ok(());
-        };
-        Err(full().note(cause))
-    }
-
-    fn create(&self) -> StoreResult<Arc<dyn File>> {
-        let (volume, _filing) = (&self.outbox.volume, self.outbox.filing.lock());
-        if self.outbox.book.lock().next == 1 {
-            volume.create_folder(FOLDER)?;
-            volume.sync_folder("")?;
-        }
-        Ok(volume.create(&self.path)?)
-    }
-
-    /// Numbers the entry, and makes it durable.
-    fn file(mut self, file: &dyn File, record: &Record) -> StoreResult<()> {
-        let (outbox, name) = (self.outbox.clone(), record.put.name.clone());
-        file::seal(file, record)?;
-        let _filing = outbox.filing.lock();
-        let last = outbox.book.lock().last_of(&name);
-        if let Some((earlier, _)) = last {
-            outbox.refile(earlier, State::Refused, Some(State::Replaced), None)?;
-        }
-        let number = outbox.book.lock().next;
-        let path = file::path(number, State::Queued);
-        outbox.volume.rename(&self.path, &path)?;
-        outbox.volume.sync_folder(FOLDER).inspect_err(|_| drop(outbox.volume.remove(&path)))?;
-        let mut book = outbox.book.lock();
-        book.charged -= std::mem::take(&mut self.charged);
-        book.displaced.remove(&name);
-        book.insert(number, Item { name, size: record.size, state: State::Queued, refusal: None });
-        outbox.changed.notify_waiters();
-        Ok(())
-    }
-}
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        if self.charged > 0 {
-            self.outbox.book.lock().charged -= self.charged;
-            drop(self.outbox.volume.remove(&self.path));
-        }
     }
 }
 
