@@ -149,3 +149,30 @@ async fn what_is_turned_down_is_kept_and_shown_and_a_full_outbox_drops_nothing()
     })
     .await;
 }
+
+#[tokio::test]
+async fn an_entry_waits_out_a_lost_uplink_and_is_never_turned_down_for_it() {
+    let sites = Sites::of("ab").await;
+    let (device, vault) =
+        (sites.fleet.peers[0].client().await.unwrap(), sites.bucket(0, "vault").await);
+    vault.create().spread(strew_node::Spread::Survive).await.unwrap();
+    vault.put("before", "").await.unwrap();
+    let mut feed = vault.watch("").await.unwrap();
+
+    // The first attempt is placed on a holder that is gone, and ends as the leader finds that out.
+    sites.set_uplink('b', Condition::Stalled);
+    for key in ["first", "second"] {
+        vault.put(key, "").ack(Ack::Local).await.unwrap();
+    }
+    let tried =
+        || async {
+            device.with_timeout(Duration::from_millis(300)).status().await.ok().filter(|status| {
+                status.outbox_waiting.is_some() || !status.outbox_refused.is_empty()
+            })
+        };
+    assert_eq!(eventually("it has been tried", PATIENCE, tried).await.unwrap().outbox_refused, []);
+    sites.set_uplink('b', Condition::Open);
+    for key in ["first", "second"] {
+        assert_eq!(feed.next().await.unwrap().key.as_str(), key);
+    }
+}

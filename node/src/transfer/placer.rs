@@ -22,6 +22,7 @@ use crate::tasks::Deadline;
 const SHARED_FOR: Duration = Duration::from_secs(1);
 const SHARED_USES: u32 = 64;
 const MAX_SHARED: usize = 32;
+const LAST_ASK: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 /// Recent placements of small objects, which spare the next ones a round trip.
@@ -288,27 +289,15 @@ impl Placer {
                 self.patient = true;
             } else if refused && any_failed && deadline.pause(RETRY_PAUSE).await {
                 self.failures.retain(|_, failure| *failure == Failure::Full);
-            } else if refused
-                && !self.failures.is_empty()
-                && self.policy_is_within_reach(&call).await
-            {
-                return Err(self.gave_up());
+            } else if refused && !self.failures.is_empty() {
+                // A refusal that comes only of avoiding the failed holders is not the cluster's last word.
+                let (unhindered, briefly) = (call(Vec::new()), Deadline::after(LAST_ASK));
+                let verdict = self.reader.catalogs.ask(&self.zone, &unhindered, briefly).await;
+                return Err(verdict.err().unwrap_or_else(|| self.gave_up()));
             } else {
                 return answer;
             }
         }
-    }
-
-    /// Whether the leader, which may still hear from the failed holders, sees a way.
-    async fn policy_is_within_reach<C: Call<Reply = Placement>>(
-        &self,
-        call: impl Fn(Vec<PeerId>) -> C,
-    ) -> bool {
-        self.reader
-            .catalogs
-            .ask(&self.zone, &call(Vec::new()), Deadline::after(Duration::ZERO))
-            .await
-            .is_ok()
     }
 }
 
