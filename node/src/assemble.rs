@@ -48,6 +48,7 @@ pub struct Config {
     pub scrub_every: Duration,
     pub heat_window: Duration,
     pub read_policy: ReadPolicy,
+    pub endpoints: control::Endpoints,
     /// Stands in for the folder's file system.
     pub volume: Option<Arc<dyn Volume>>,
 }
@@ -183,6 +184,7 @@ async fn launch(
         (reader, writer, outbox),
         scrubber,
         recovery,
+        config.endpoints.clone(),
     );
     let (popularity, subscribers, thermometer, moved_bytes) = Default::default();
     let parts = Parts {

@@ -222,9 +222,7 @@ fn first_registry(founder: &Identity, profile: &Profile) -> Registry {
     };
     Registry {
         version: Version(1),
-        zone,
         members: [(founder.id, member)].into(),
-        buckets: Default::default(),
-        zones: Default::default(),
+        ..Registry::empty(zone)
     }
 }

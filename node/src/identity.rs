@@ -102,6 +102,12 @@ impl Identity {
         let pass = verify(&signed_pass, &cluster).filter(|pass| pass.key == secret.public())?;
         Some(Self { id: pass.key.id(), secret, cluster, pass, signed_pass, cluster_key })
     }
+
+    /// The secret of an S3 key, if this peer has the cluster key.
+    pub fn s3_secret(&self, access_key: &str) -> Option<String> {
+        let root = blake3::derive_key("strew 1 s3 secrets", &self.cluster_key.as_ref()?.0);
+        Some(blake3::keyed_hash(&root, access_key.as_bytes()).to_hex()[..40].into())
+    }
 }
 
 /// How libp2p writes an Ed25519 key as a peer id: an identity multihash of its protobuf form.

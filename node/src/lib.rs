@@ -52,19 +52,21 @@ mod transfer;
 mod upkeep;
 
 pub use api::{
-    Body, Bucket, BucketRequest, Builder, Client, DeleteRequest, GetRequest, InviteRequest,
-    MetaRequest, Node, Object, PutRequest, RecoverRequest, RemoveRequest, Search, Watch,
-    WatchRequest,
+    Body, Bucket, BucketRequest, Builder, Client, DeleteRequest, FinishRequest, GetRequest,
+    InviteRequest, KeyRequest, MetaRequest, Node, Object, PutRequest, RecoverRequest,
+    RemoveRequest, Search, Upload, Watch, WatchRequest,
 };
 pub use bytes::Bytes;
+pub use strew_protocol::calls::leader::Page;
 pub use strew_protocol::report::{
-    BucketInfo, Doubt, DoubtKind, Drained, GroupHealth, GroupInfo, Listed, ObjectInfo, PartInfo,
-    PeerStatus, Queued, RecoveryReport, Scrubbed, Status, ZoneStatus,
+    BucketInfo, Doubt, DoubtKind, Drained, GroupHealth, GroupInfo, KeyInfo, Listed, ObjectInfo,
+    PartInfo, PeerStatus, PieceInfo, PiecePage, Queued, RecoveryReport, Scrubbed, Status,
+    UploadInfo, ZoneStatus,
 };
 pub use strew_protocol::{
-    Ack, BucketName, Change, ChangeKind, Code, Cursor, Error, ErrorKind, Key, Load, Location,
-    Metadata, Name, ObjectName, PeerState, Policy, ReadPolicy, Reliability, Result, Role, Spread,
-    Strategy, Version, printable,
+    Ack, Attributes, BucketName, Change, ChangeKind, Code, Cursor, Error, ErrorKind, Grant, Key,
+    Load, Location, Metadata, Name, ObjectName, PeerState, Policy, ReadPolicy, Reliability, Result,
+    Role, Spread, Strategy, UploadId, Version, printable,
 };
 
 /// For the benchmarks. Not part of the interface, and may change in any release.

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use crate::calls::holder::Notice;
 use crate::encoding::is_default;
 use crate::{
-    BucketName, BucketRecord, Downtime, Epoch, Group, GroupId, Manifest, Metadata, Name,
-    ObjectName, Part, PeerId, Profile, PublicKey, Registry, Rights, RulesChange, Run, Standing,
-    Version, WriteId,
+    Attributes, BucketName, BucketRecord, Downtime, Epoch, Group, GroupId, KeyRecord, Manifest,
+    Metadata, Name, ObjectName, OpenUpload, Part, PeerId, Profile, PublicKey, Registry, Rights,
+    RulesChange, Run, Standing, UploadName, Version, WriteId,
 };
 
 /// One log entry: the proposals that reached the leader while the last entry was syncing.
@@ -68,6 +68,8 @@ pub enum Command {
         name: ObjectName,
         if_meta_version: Version,
         meta: Metadata,
+        #[serde(default, skip_serializing_if = "is_default")]
+        attributes: Attributes,
     },
     Delete {
         name: ObjectName,
@@ -109,6 +111,12 @@ pub enum Command {
         ttls: Vec<(BucketName, u64)>,
     },
     Rehome(Box<Rehoming>),
+    /// The version at which it takes effect is the upload's id.
+    BeginUpload {
+        name: ObjectName,
+        upload: Box<OpenUpload>,
+    },
+    AbortUpload(UploadName),
 }
 
 /// A step in taking over a lost zone's buckets.
@@ -149,6 +157,9 @@ pub struct Put {
     /// Whether it falls short of its target.
     #[serde(default, skip_serializing_if = "is_default")]
     pub short: bool,
+    /// The upload that it is a piece of, or that it finishes with its pieces' groups.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub upload: Option<UploadName>,
 }
 
 /// Changes a part's groups, if they are still the ones that the mover saw.
@@ -216,6 +227,13 @@ pub enum RegistryChange {
         zone: Name,
         epoch: Epoch,
     },
+    CreateKey {
+        name: Name,
+        record: KeyRecord,
+    },
+    RevokeKey {
+        name: Name,
+    },
 }
 
 /// What must be true of a key for a write to take effect.
@@ -273,4 +291,7 @@ pub enum Rejection {
     TooManyZones,
     /// The outbox entry was committed before.
     Forwarded,
+    NoUpload,
+    /// A piece was replaced or repaired after its manifest was read.
+    PiecesChanged,
 }

@@ -53,6 +53,8 @@ pub struct Error {
     notes: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     current: Option<Version>,
+    #[serde(default, skip_serializing_if = "crate::encoding::is_default")]
+    denied: bool,
 }
 
 macro_rules! constructors {
@@ -67,7 +69,7 @@ macro_rules! constructors {
 impl Error {
     /// An error of the given kind.
     pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string(), notes: Vec::new(), current: None }
+        Self { kind, message: message.to_string(), notes: Vec::new(), current: None, denied: false }
     }
 
     constructors!(other => Other, invalid => Invalid, not_found => NotFound,
@@ -76,6 +78,16 @@ impl Error {
     /// A failed condition, with the version that the object has instead.
     pub fn condition_failed(message: impl fmt::Display, current: Option<Version>) -> Self {
         Self { current, ..Self::new(ErrorKind::ConditionFailed, message) }
+    }
+
+    /// A refusal for want of a right.
+    pub fn denied(message: impl fmt::Display) -> Self {
+        Self { denied: true, ..Self::refused(message) }
+    }
+
+    /// Whether it was refused for want of a right, and not for a limit or a lack of room.
+    pub fn is_denied(&self) -> bool {
+        self.denied
     }
 
     /// Adds a line that gives a cause or a remedy.

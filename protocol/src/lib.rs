@@ -12,6 +12,7 @@ pub mod limits;
 pub mod report;
 pub mod typed;
 
+mod access;
 mod choices;
 mod error;
 mod feed;
@@ -24,7 +25,9 @@ mod names;
 mod policy;
 mod registry;
 mod shape;
+mod upload;
 
+pub use access::{Grant, KeyRecord};
 pub use choices::{Ack, ReadPolicy, Role, Spread, Strategy};
 pub use error::{Error, ErrorKind, Result};
 pub use feed::{Change, ChangeKind, Cursor};
@@ -34,7 +37,9 @@ pub use ids::{
 };
 pub use invite::Invite;
 pub use location::Location;
-pub use manifest::{Group, GroupState, Header, Label, Layout, Manifest, Metadata, Part, Share};
+pub use manifest::{
+    Attributes, Group, GroupState, Header, Label, Layout, Manifest, Metadata, Part, Share,
+};
 pub use names::{Address, BucketName, Key, Name, ObjectName, printable};
 pub use policy::{Code, Policy, Reliability};
 pub use registry::{
@@ -42,3 +47,4 @@ pub use registry::{
     Seats, Signed, Standing, ZoneRecord,
 };
 pub use shape::{Fragments, Shape};
+pub use upload::{OpenUpload, UploadId, UploadName};

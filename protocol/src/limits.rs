@@ -16,6 +16,10 @@ pub const DISK_FORMAT: u8 = 1;
 pub const MAX_KEY_BYTES: usize = 1024;
 /// The most that an object's metadata names and values add up to.
 pub const MAX_METADATA_BYTES: usize = 8 * KIB;
+/// The most that an object's attributes add up to.
+pub const MAX_ATTRIBUTE_BYTES: usize = 24 * KIB;
+/// The most pieces in an upload, as in S3.
+pub const MAX_PIECES: u16 = 10_000;
 /// The longest name of a peer, zone or domain.
 pub const MAX_NAME_BYTES: usize = 63;
 /// The largest object: its manifest must fit one message.
@@ -39,6 +43,10 @@ pub const MAX_BUCKETS: usize = 4096;
 pub const MAX_ZONES: usize = 128;
 /// The most invites that are open at once.
 pub const MAX_INVITES: usize = 4096;
+/// The most S3 keys.
+pub const MAX_KEYS: usize = 256;
+/// The most buckets that a key or an invite names: a pass must fit a greeting.
+pub const MAX_GRANTED_BUCKETS: usize = 64;
 /// The most addresses kept for one peer.
 pub const MAX_ADDRESSES: usize = 8;
 

@@ -2,8 +2,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::encoding::is_default;
-use crate::limits::{MAX_METADATA_BYTES, MAX_OBJECT_BYTES};
+use crate::encoding::{encode, is_default};
+use crate::limits::{MAX_ATTRIBUTE_BYTES, MAX_METADATA_BYTES, MAX_OBJECT_BYTES};
 use crate::{
     Digest, Epoch, Error, Fragments, GroupId, Location, ObjectName, PeerId, Policy, Result, Shape,
     Strategy, Version, WriteId,
@@ -56,6 +56,55 @@ pub struct Header {
     /// Names the outbox entry that it comes from, which must commit only once.
     #[serde(default, skip_serializing_if = "is_default")]
     pub ticket: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub attributes: Attributes,
+}
+
+impl Header {
+    /// Its entity tag in HTTP. One that no gateway gave looks like a multipart upload's, so that no
+    /// client takes it for an MD5.
+    pub fn etag(&self) -> String {
+        self.attributes.get(Attributes::ETAG).cloned().unwrap_or_else(|| {
+            let hash = self.blake3.unwrap_or_else(|| Digest::of(&encode(&self.write)));
+            format!("{}-1", &hash.to_string()[..32])
+        })
+    }
+}
+
+/// What a gateway keeps with an object, such as its content type. Unlike metadata, it is not searched.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "BTreeMap<String, String>")]
+pub struct Attributes(BTreeMap<String, String>);
+
+impl Attributes {
+    /// The one that listings show.
+    pub const ETAG: &str = "etag";
+
+    /// These, with `more` in place of any of the same names.
+    pub fn and(&self, more: impl IntoIterator<Item = (String, String)>) -> Result<Self> {
+        self.0.clone().into_iter().chain(more).collect::<BTreeMap<_, _>>().try_into()
+    }
+}
+
+impl std::ops::Deref for Attributes {
+    type Target = BTreeMap<String, String>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl TryFrom<BTreeMap<String, String>> for Attributes {
+    type Error = Error;
+
+    fn try_from(pairs: BTreeMap<String, String>) -> Result<Self> {
+        match pairs.iter().map(|(name, value)| name.len() + value.len()).sum() {
+            0..=MAX_ATTRIBUTE_BYTES => Ok(Self(pairs)),
+            bytes => Err(Error::refused(format!(
+                "the headers and tags have {bytes} bytes, and the limit is {MAX_ATTRIBUTE_BYTES}"
+            ))),
+        }
+    }
 }
 
 /// A user's names and values for an object, 8 KiB at most.

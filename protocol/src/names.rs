@@ -6,11 +6,11 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::limits::{MAX_KEY_BYTES, MAX_NAME_BYTES};
-use crate::{Error, Result};
+use crate::{Error, Result, UploadId};
 
 /// Defines a string type that holds only what `$check` accepts.
 macro_rules! checked_string {
-    ($(#[$doc:meta])* $name:ident, $check:ident) => {
+    ($(#[$doc:meta])* $name:ident, $check:ident $(, typed: $stricter:ident)?) => {
         $(#[$doc])*
         #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
         #[serde(try_from = "String")]
@@ -36,6 +36,7 @@ macro_rules! checked_string {
             type Err = Error;
 
             fn from_str(text: &str) -> Result<Self> {
+                $($stricter(text)?;)?
                 text.to_owned().try_into()
             }
         }
@@ -51,7 +52,7 @@ macro_rules! checked_string {
 
 checked_string! {
     /// A bucket's name, under S3's rules.
-    BucketName, check_bucket
+    BucketName, check_stored_bucket, typed: check_bucket
 }
 checked_string! {
     /// An object's key: any UTF-8 of 1 to 1,024 bytes, taken exactly.
@@ -64,6 +65,50 @@ checked_string! {
 checked_string! {
     /// Where a peer listens, as the text of a multiaddress.
     Address, check_address
+}
+
+/// No name that a user can give ends in this.
+const ANNEX: &str = "+uploads";
+
+impl BucketName {
+    /// The hidden bucket beside this one, which has the pieces of its open uploads.
+    #[must_use]
+    pub fn annex(&self) -> Self {
+        Self(format!("{}{ANNEX}", self.owner().0))
+    }
+
+    /// Whether this is some bucket's [annex](Self::annex).
+    pub fn is_annex(&self) -> bool {
+        self.0.ends_with(ANNEX)
+    }
+
+    /// The bucket whose home, rules and rights hold for this one.
+    pub fn owner(&self) -> Cow<'_, Self> {
+        self.0
+            .strip_suffix(ANNEX)
+            .map_or(Cow::Borrowed(self), |owner| Cow::Owned(Self(owner.into())))
+    }
+}
+
+impl Key {
+    /// Its start, up to and with the first `delimiter` after `prefix`.
+    pub fn folder(&self, prefix: &str, delimiter: &str) -> Option<Self> {
+        let at = self.0.strip_prefix(prefix)?.find(delimiter).filter(|_| !delimiter.is_empty())?;
+        Some(Self(self.0[..prefix.len() + at + delimiter.len()].into()))
+    }
+
+    /// The greatest key that begins with this one.
+    #[must_use]
+    pub fn last_under(&self) -> Self {
+        let room = MAX_KEY_BYTES - self.0.len();
+        let filling = "\u{10ffff}".repeat(room / 4);
+        Self([&self.0, &filling, ["", "\u{7f}", "\u{7ff}", "\u{ffff}"][room % 4]].concat())
+    }
+
+    /// The key of one piece of an upload. They sort by number.
+    pub(crate) fn of_piece(upload: UploadId, number: u16) -> Self {
+        Self(format!("{upload}/{number:05}"))
+    }
 }
 
 impl Name {
@@ -117,6 +162,10 @@ pub(crate) fn quoted(text: &str) -> String {
         Some((cut, _)) => format!("\"{}…\"", printable(&text[..cut])),
         None => format!("\"{}\"", printable(text)),
     }
+}
+
+fn check_stored_bucket(name: &str) -> Result<()> {
+    check_bucket(name.strip_suffix(ANNEX).unwrap_or(name))
 }
 
 fn check_bucket(name: &str) -> Result<()> {

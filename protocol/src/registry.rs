@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::encoding::is_default;
 use crate::{
-    Address, BucketName, Epoch, Location, Name, PeerId, Policy, PublicKey, Reliability, Role,
-    Signature, Spread, Version,
+    Address, BucketName, Epoch, KeyRecord, Location, Name, PeerId, Policy, PublicKey, Reliability,
+    Role, Signature, Spread, Version,
 };
 
 /// The cluster-wide facts that every peer caches.
@@ -21,9 +21,27 @@ pub struct Registry {
     pub buckets: BTreeMap<BucketName, BucketRecord>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub zones: BTreeMap<Name, ZoneRecord>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub keys: BTreeMap<Name, KeyRecord>,
 }
 
 impl Registry {
+    /// One that is kept in `zone`, and has nothing in it.
+    pub fn empty(zone: Name) -> Self {
+        let (version, members, buckets, zones, keys) = Default::default();
+        Self { version, zone, members, buckets, zones, keys }
+    }
+
+    /// The record that holds for a bucket or its annex, even if it was removed.
+    pub fn bucket(&self, name: &BucketName) -> Option<&BucketRecord> {
+        self.buckets.get(&*name.owner())
+    }
+
+    /// The zones that are some bucket's home.
+    pub fn homes(&self) -> BTreeSet<Name> {
+        self.buckets.values().map(|record| record.home.clone()).collect()
+    }
+
     /// The members that have not been removed.
     pub fn current(&self) -> impl Iterator<Item = (PeerId, &Member)> {
         let members = self.members.iter().map(|(&id, member)| (id, member));
@@ -52,7 +70,7 @@ impl Registry {
 
     /// How a bucket is kept.
     pub fn rules(&self, bucket: &BucketName) -> BucketRules {
-        self.buckets.get(bucket).map(|record| record.rules).unwrap_or_default()
+        self.bucket(bucket).map(|record| record.rules).unwrap_or_default()
     }
 
     /// A peer's name, or its id if it joined after this copy was made.
@@ -167,13 +185,15 @@ pub struct BucketRecord {
     /// The record stays, so that holders can still ask about it, and its keys' versions never repeat.
     #[serde(default, skip_serializing_if = "is_default")]
     pub removed: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub created_ms: u64,
 }
 
 impl BucketRecord {
     /// A bucket that has never moved.
     pub fn new(home: Name, rules: BucketRules) -> Self {
         let (respread, epoch) = Default::default();
-        Self { home, rules, respread, epoch, arriving_from: None, removed: false }
+        Self { home, rules, respread, epoch, arriving_from: None, removed: false, created_ms: 0 }
     }
 
     /// The zone whose word counts for it. There is none while it is being rehomed.

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    BucketName, Key, Load, Location, Metadata, Name, PeerState, Policy, Reliability, Role, Spread,
-    Strategy, Version,
+    Attributes, BucketName, Grant, Key, Load, Location, Metadata, Name, PeerState, Policy,
+    Reliability, Role, Spread, Strategy, UploadId, Version,
 };
 
 /// An object, and where it is kept.
@@ -22,6 +22,9 @@ pub struct ObjectInfo {
     /// When it was written, in milliseconds since 1970.
     pub modified_ms: u64,
     pub meta: Metadata,
+    /// Its entity tag in S3, without the quotes.
+    pub etag: String,
+    pub attributes: Attributes,
     /// Where on the globe it is about.
     pub location: Option<Location>,
     /// How long after it was written it expires, by its own TTL or its bucket's.
@@ -87,6 +90,7 @@ pub struct Listed {
     pub size: u64,
     pub version: Version,
     pub modified_ms: u64,
+    pub etag: String,
 }
 
 /// A bucket.
@@ -100,6 +104,7 @@ pub struct BucketInfo {
     pub policy: Policy,
     /// For the objects that have no TTL of their own.
     pub ttl_ms: Option<u64>,
+    pub created_ms: u64,
 }
 
 /// An entry of a peer's outbox.
@@ -130,6 +135,8 @@ pub struct Status {
     pub unreadable: u64,
     /// The first hundred of them in each zone, as `BUCKET/KEY`.
     pub unreadable_objects: Vec<String>,
+    /// The first hundred in each zone that can be read, and wait for repair.
+    pub repairing_objects: Vec<String>,
     /// The object bytes that the present leaders have had repaired or moved.
     pub moved_bytes: u64,
     /// How many entries this peer's outbox has, and their bytes.
@@ -139,6 +146,9 @@ pub struct Status {
     pub outbox_waiting: Option<String>,
     /// The first hundred that the cluster turned down.
     pub outbox_refused: Vec<Queued>,
+    /// Where this peer serves the dashboard, with its token, and S3.
+    pub dashboard: Option<String>,
+    pub s3: Option<String>,
     pub zones: Vec<ZoneStatus>,
     pub peers: Vec<PeerStatus>,
 }
@@ -247,4 +257,57 @@ pub enum DoubtKind {
     Unreadable,
     /// An old catalog lists it, and its holders have none of it.
     Gone,
+}
+
+/// An upload that is open.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct UploadInfo {
+    pub key: Key,
+    pub id: UploadId,
+    pub began_ms: u64,
+    pub attributes: Attributes,
+}
+
+/// One piece of an upload.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct PieceInfo {
+    pub number: u16,
+    pub size: u64,
+    /// How many of the object's parts it will be.
+    pub parts: u32,
+    pub version: Version,
+    pub modified_ms: u64,
+    pub etag: String,
+    pub attributes: Attributes,
+}
+
+/// An upload, and some of its pieces in order of number.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct PiecePage {
+    pub upload: UploadInfo,
+    pub pieces: Vec<PieceInfo>,
+    pub more: bool,
+}
+
+/// An S3 key.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct KeyInfo {
+    pub name: Name,
+    pub access_key: String,
+    /// Left out of listings.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub secret_key: Option<String>,
+    #[serde(flatten)]
+    pub grant: Grant,
+    pub created_ms: u64,
+}
+
+/// Leaves the secret out, so that it cannot reach a log.
+impl std::fmt::Debug for KeyInfo {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("KeyInfo")
+            .field("name", &self.name)
+            .field("access_key", &self.access_key)
+            .finish_non_exhaustive()
+    }
 }

@@ -88,6 +88,7 @@ fn a_log_entry_is_pinned() {
         manifest: manifest(),
         condition: Condition::Version(Version(3)),
         short: true,
+        upload: None,
     };
     let stamp = Stamp { write: WRITE, epoch: Epoch(1), floor: 3, stragglers: vec![1] };
     let batch = Batch {
@@ -125,6 +126,7 @@ fn a_registry_is_pinned() {
     pinned(
         "registry",
         &Registry {
+            keys: Default::default(),
             version: Version(1),
             zone,
             members: [(key.id(), member)].into(),

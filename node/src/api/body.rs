@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::fmt;
 use std::io::{self, Read};
 use std::path::Path;
@@ -11,12 +12,13 @@ use tokio_util::io::ReaderStream;
 
 use crate::folder::show;
 use crate::tasks::blocking;
-use crate::transfer::ByteStream;
+use crate::transfer::{ByteStream, Closing};
 
 /// The bytes to put. Strings, vectors and slices convert into it; large objects should stream.
 pub struct Body {
     pub(super) bytes: ByteStream,
     pub(super) size: Option<u64>,
+    pub(super) closing: Closing,
 }
 
 impl Body {
@@ -50,6 +52,7 @@ impl Body {
         Ok(Self {
             bytes: chunks.map_err(unreadable).boxed(),
             size: (expected > 0).then_some(expected),
+            closing: Closing::default(),
         })
     }
 
@@ -62,13 +65,28 @@ impl Body {
     pub fn from_stream<E: Into<Error> + 'static>(
         chunks: impl Stream<Item = Result<Bytes, E>> + Send + 'static,
     ) -> Self {
-        Self { bytes: chunks.map_err(Into::into).boxed(), size: None }
+        Self { bytes: chunks.map_err(Into::into).boxed(), size: None, closing: Closing::default() }
     }
 
     /// Says how long a stream is expected to be, so that a cluster without the room refuses at once.
     #[must_use]
     pub fn with_size(self, size: u64) -> Self {
         Self { size: Some(size), ..self }
+    }
+
+    /// Calls `close` after the last byte. What it gives is added to the object's attributes, as a
+    /// checksum might be; if it fails, nothing is stored.
+    #[must_use]
+    pub fn closing_with(
+        self,
+        close: impl FnOnce() -> Result<BTreeMap<String, String>> + Send + 'static,
+    ) -> Self {
+        let closing = self.closing.clone();
+        let last = futures::stream::once(async move {
+            drop(closing.0.set(close()?.try_into()?));
+            Ok(Bytes::new())
+        });
+        Self { bytes: self.bytes.chain(last).boxed(), ..self }
     }
 
     /// The expected length, if it is known.
@@ -85,7 +103,11 @@ impl Body {
 
 impl From<Bytes> for Body {
     fn from(bytes: Bytes) -> Self {
-        Self { size: Some(bytes.len() as u64), bytes: futures::stream::iter([Ok(bytes)]).boxed() }
+        Self {
+            size: Some(bytes.len() as u64),
+            bytes: futures::stream::iter([Ok(bytes)]).boxed(),
+            closing: Closing::default(),
+        }
     }
 }
 

@@ -2,15 +2,15 @@ use std::time::Duration;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use strew_protocol::calls::control::{RemoveBucket, Stat};
-use strew_protocol::calls::leader::{Follow, List};
-use strew_protocol::limits::MAX_PAGE_ROWS;
-use strew_protocol::report::{Listed, ObjectInfo};
-use strew_protocol::{BucketName, Error, ObjectName, Result};
+use strew_protocol::calls::control::{CheckBucket, RemoveBucket, Stat};
+use strew_protocol::calls::leader::{Follow, List, Page, Uploads};
+use strew_protocol::limits::{MAX_KEY_BYTES, MAX_PAGE_ROWS};
+use strew_protocol::report::{Listed, ObjectInfo, UploadInfo};
+use strew_protocol::{BucketName, Error, Key, ObjectName, Result, UploadId, UploadName};
 
 use super::{
     Body, BucketRequest, Client, DeleteRequest, GetRequest, MetaRequest, PutRequest, Search,
-    WatchRequest,
+    Upload, WatchRequest,
 };
 use crate::catalog::check_prefix;
 
@@ -80,6 +80,7 @@ impl Bucket {
             prefix: prefix.into(),
             after: None,
             limit: MAX_PAGE_ROWS as u32,
+            delimiter: None,
         };
         let client = self.client.clone();
         let pages = futures::stream::try_unfold(Some(first), move |list| {
@@ -94,6 +95,49 @@ impl Bucket {
             }
         });
         pages.try_flatten().boxed()
+    }
+
+    /// At most `limit` of the entries under `prefix` that come after `after`, and 1,000 at most.
+    ///
+    /// Keys that have `delimiter` after the prefix are listed as one folder, as in S3.
+    pub async fn page(
+        &self,
+        prefix: &str,
+        delimiter: Option<&str>,
+        after: &str,
+        limit: u32,
+    ) -> Result<Page> {
+        let after = after[..after.floor_char_boundary(MAX_KEY_BYTES)].parse().ok();
+        // No key has a longer prefix or delimiter, and one byte too many says so as well as any more.
+        let cut = |text: &str| text[..text.ceil_char_boundary(MAX_KEY_BYTES + 1)].to_owned();
+        self.client
+            .ask(List {
+                bucket: self.name.clone(),
+                prefix: cut(prefix),
+                after,
+                limit,
+                delimiter: delimiter.map(cut),
+            })
+            .await
+    }
+
+    /// A handle on an upload that is open.
+    pub fn upload(&self, key: impl AsRef<str>, id: UploadId) -> Result<Upload> {
+        Ok(Upload {
+            client: self.client.clone(),
+            name: UploadName { object: self.object(key)?, id },
+        })
+    }
+
+    /// Some of the open uploads under `prefix` that come after `after`, by key and then by age.
+    /// There are no more once it gives none.
+    pub async fn uploads(
+        &self,
+        prefix: &str,
+        after: Option<(Key, UploadId)>,
+    ) -> Result<Vec<UploadInfo>> {
+        check_prefix(prefix)?;
+        self.client.ask(Uploads { bucket: self.name.clone(), prefix: prefix.into(), after }).await
     }
 
     /// Searches the objects under `prefix` by metadata, place and time.
@@ -114,6 +158,11 @@ impl Bucket {
                 wait: false,
             },
         }
+    }
+
+    /// Fails unless the bucket exists. One that this peer knows of costs no call to a manager.
+    pub async fn check(&self) -> Result<()> {
+        self.client.ask(CheckBucket { bucket: self.name.clone() }).await
     }
 
     /// Makes the bucket, which must not exist yet.

@@ -5,6 +5,7 @@ use strew_protocol::{Error, Location, ReadPolicy, Reliability, Result, Role};
 
 use super::Node;
 use crate::assemble::{self, Config};
+use crate::control::Endpoints;
 use crate::enrol::Entry;
 use crate::net::listen_socket;
 
@@ -38,6 +39,7 @@ impl Builder {
                 scrub_every,
                 heat_window: Duration::from_secs(60),
                 read_policy: ReadPolicy::Jsq,
+                endpoints: Default::default(),
                 volume: None,
             },
             mistake: None,
@@ -169,6 +171,12 @@ impl Builder {
     /// How often this peer reads all its groups back, slowly, to find decay. By default, fortnightly.
     pub fn scrub_every(mut self, period: Duration) -> Self {
         self.config.scrub_every = period;
+        self
+    }
+
+    /// Has [`Status`](crate::Status) say where this program serves the dashboard and S3.
+    pub fn endpoints(mut self, dashboard: Option<String>, s3: Option<String>) -> Self {
+        self.config.endpoints = Endpoints { dashboard, s3 };
         self
     }
 

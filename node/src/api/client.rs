@@ -6,16 +6,17 @@ use std::time::Duration;
 use bytes::Bytes;
 use strew_protocol::calls::Call;
 use strew_protocol::calls::control::{
-    Buckets, Drain, DropQueued, Get, ListOutbox, Opened, Put, ReportStatus, Scrub, Within,
+    Buckets, Drain, DropQueued, Get, ListKeys, ListOutbox, Opened, Put, ReportStatus, ResolveKey,
+    RevokeKey, Scrub, Within,
 };
-use strew_protocol::report::{BucketInfo, Drained, ObjectInfo, Queued, Scrubbed, Status};
+use strew_protocol::report::{BucketInfo, Drained, KeyInfo, ObjectInfo, Queued, Scrubbed, Status};
 use strew_protocol::{Error, ObjectName, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::{Bucket, InviteRequest, Object, RecoverRequest, RemoveRequest};
+use super::{Bucket, InviteRequest, KeyRequest, Object, RecoverRequest, RemoveRequest};
 use crate::control::{Attachment, Operations, open_reply};
 use crate::net::request;
-use crate::transfer::ByteStream;
+use crate::transfer::{ByteStream, Payload};
 
 /// A handle on a peer: one that runs in this program, or one that it has attached to.
 ///
@@ -76,6 +77,26 @@ impl Client {
     /// Makes an invite for [`Builder::join`](crate::Builder::join). Await the result.
     pub fn invite(&self) -> InviteRequest {
         InviteRequest::new(self.clone())
+    }
+
+    /// Makes an S3 key. Await the result, which alone has its secret.
+    pub fn create_key(&self, name: impl AsRef<str>) -> KeyRequest {
+        KeyRequest::new(self.clone(), name.as_ref().parse())
+    }
+
+    /// Every S3 key, in order of name.
+    pub async fn keys(&self) -> Result<Vec<KeyInfo>> {
+        self.ask(ListKeys {}).await
+    }
+
+    /// Ends an S3 key, given by its name or its access key.
+    pub async fn revoke_key(&self, key: impl Into<String>) -> Result<()> {
+        self.change(RevokeKey { key: key.into() }).await
+    }
+
+    /// The S3 key that a request names, with its secret, for a gateway to check the signature.
+    pub async fn resolve_key(&self, access_key: impl Into<String>) -> Result<Option<KeyInfo>> {
+        self.ask(ResolveKey { access_key: access_key.into() }).await
     }
 
     /// Checks every group on this peer, and returns once the damaged ones are mended, or no more
@@ -159,12 +180,12 @@ impl Client {
         self.call(request, true).await
     }
 
-    pub(super) async fn put(&self, request: Put, bytes: ByteStream) -> Result<ObjectInfo> {
+    pub(super) async fn put(&self, request: Put, payload: Payload) -> Result<ObjectInfo> {
         match &self.peer {
             Peer::Embedded(operations, stop) => {
-                until_stopped(stop, true, operations.put(self.within(request), bytes)).await?
+                until_stopped(stop, true, operations.put(self.within(request), payload)).await?
             }
-            Peer::Attached(attachment) => attachment.put(self.within(request), bytes).await,
+            Peer::Attached(attachment) => attachment.put(self.within(request), payload).await,
         }
     }
 

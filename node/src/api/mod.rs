@@ -14,6 +14,7 @@ macro_rules! awaitable {
     };
 }
 
+mod access;
 mod body;
 mod bucket;
 mod builder;
@@ -23,8 +24,10 @@ mod node;
 mod object;
 mod requests;
 mod search;
+mod upload;
 mod watch;
 
+pub use access::KeyRequest;
 pub use body::Body;
 pub use bucket::Bucket;
 pub use builder::Builder;
@@ -36,4 +39,5 @@ pub use requests::{
     DeleteRequest, GetRequest, InviteRequest, MetaRequest, PutRequest, RemoveRequest,
 };
 pub use search::Search;
+pub use upload::{FinishRequest, Upload};
 pub use watch::{Watch, WatchRequest};

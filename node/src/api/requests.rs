@@ -6,14 +6,18 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use strew_protocol::calls::control::{ByteRange, Delete, Get, NewInvite, Put, Remove, UpdateMeta};
+use strew_protocol::calls::control::{
+    BeginUpload, ByteRange, Delete, Get, NewInvite, Put, Remove, UpdateMeta,
+};
 use strew_protocol::command::Condition;
-use strew_protocol::report::ObjectInfo;
+use strew_protocol::report::{ObjectInfo, UploadInfo};
 use strew_protocol::{
-    Ack, Code, Error, Location, ObjectName, Policy, Reliability, Result, Strategy, Version,
+    Ack, Code, Error, Location, ObjectName, Policy, Reliability, Result, Strategy, UploadId,
+    Version,
 };
 
 use super::{Body, Client, Object};
+use crate::transfer::Payload;
 
 /// See [`Bucket::put`](crate::Bucket::put).
 ///
@@ -33,6 +37,9 @@ pub struct PutRequest {
     condition: Condition,
     location: Result<Option<Location>>,
     ttl: Option<Duration>,
+    attributes: BTreeMap<String, String>,
+    needs_bucket: bool,
+    piece: Option<(UploadId, u16)>,
 }
 awaitable!(PutRequest => ObjectInfo);
 
@@ -50,6 +57,9 @@ impl PutRequest {
             condition: Condition::Always,
             location: Ok(None),
             ttl: None,
+            attributes: BTreeMap::new(),
+            needs_bucket: false,
+            piece: None,
         }
     }
 
@@ -97,6 +107,17 @@ impl PutRequest {
         self
     }
 
+    /// Adds something for a gateway to keep with the object, such as its `content-type`.
+    pub fn attribute(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.attributes.insert(name.into(), value.into());
+        self
+    }
+
+    /// Fails if the bucket is missing, instead of making it.
+    pub fn in_existing_bucket(self) -> Self {
+        Self { needs_bucket: true, ..self }
+    }
+
     /// Says where on the globe the object is about, in degrees, for [`Search::near`](crate::Search::near).
     pub fn at(self, latitude: f64, longitude: f64) -> Self {
         Self { location: Location::new(latitude, longitude).map(Some), ..self }
@@ -117,7 +138,28 @@ impl PutRequest {
         Self { condition: Condition::Absent, ..self }
     }
 
+    /// Opens an [`Upload`](crate::Upload) of an object with these options, and leaves the body aside.
+    /// Unless it is finished within `lifetime`, it is dropped.
+    pub async fn in_pieces(self, lifetime: Duration) -> Result<UploadInfo> {
+        if self.ttl.is_some() || self.condition != Condition::Always {
+            return Err(Error::invalid(
+                "an upload takes no TTL, and its condition is given when it is finished",
+            ));
+        }
+        let (client, put, _) = self.ttl(lifetime).into_call()?;
+        client.change(BeginUpload { put }).await
+    }
+
+    pub(super) fn piece(self, upload: UploadId, number: u16) -> Self {
+        Self { piece: Some((upload, number)), ..self }
+    }
+
     async fn send(self) -> Result<ObjectInfo> {
+        let (client, put, payload) = self.into_call()?;
+        client.put(put, payload).await
+    }
+
+    fn into_call(self) -> Result<(Client, Put, Payload)> {
         let policy = self.policy?;
         let ttl_ms = self.ttl.map(|ttl| u64::try_from(ttl.as_millis()).unwrap_or(u64::MAX));
         if ttl_ms == Some(0) {
@@ -135,8 +177,11 @@ impl PutRequest {
             condition: self.condition,
             location: self.location?,
             ttl_ms,
+            attributes: self.attributes.try_into()?,
+            needs_bucket: self.needs_bucket,
+            piece: self.piece,
         };
-        self.client.put(put, self.body.bytes).await
+        Ok((self.client, put, Payload { bytes: self.body.bytes, closing: self.body.closing }))
     }
 }
 
@@ -206,13 +251,20 @@ pub struct MetaRequest {
     client: Client,
     name: Result<ObjectName>,
     changes: BTreeMap<String, Option<String>>,
+    attributes: BTreeMap<String, Option<String>>,
     if_meta_version: Option<Version>,
 }
 awaitable!(MetaRequest => ObjectInfo);
 
 impl MetaRequest {
     pub(super) fn new(client: Client, name: Result<ObjectName>) -> Self {
-        Self { client, name, changes: BTreeMap::new(), if_meta_version: None }
+        Self {
+            client,
+            name,
+            changes: BTreeMap::new(),
+            attributes: BTreeMap::new(),
+            if_meta_version: None,
+        }
     }
 
     /// Gives a name a value.
@@ -227,6 +279,12 @@ impl MetaRequest {
         self
     }
 
+    /// Sets one of the object's [attributes](PutRequest::attribute), or with `None` removes it.
+    pub fn attribute(mut self, name: impl Into<String>, value: Option<String>) -> Self {
+        self.attributes.insert(name.into(), value);
+        self
+    }
+
     /// Changes it only if it is at this metadata version.
     pub fn if_meta_version(self, version: impl Into<Version>) -> Self {
         Self { if_meta_version: Some(version.into()), ..self }
@@ -237,6 +295,7 @@ impl MetaRequest {
             .change(UpdateMeta {
                 name: self.name?,
                 changes: self.changes,
+                attributes: self.attributes,
                 if_meta_version: self.if_meta_version,
             })
             .await

@@ -48,7 +48,13 @@ impl BareCatalog {
                     (header.time_ms, vec![Part { shape: Shape::new(1, 1), groups: vec![group] }]);
                 let manifest =
                     Manifest { header: Header { write, size: 1, parts: 1, ..header }, parts };
-                let put = Put { name, manifest, condition: Condition::Always, short: false };
+                let put = Put {
+                    name,
+                    manifest,
+                    condition: Condition::Always,
+                    short: false,
+                    upload: None,
+                };
                 let stamp =
                     Stamp { write, epoch: Epoch(0), floor: *writes, stragglers: Vec::new() };
                 let proposals =

@@ -153,16 +153,26 @@ impl Catalogs {
             return Ok(home);
         }
         let registry = self.fresh_registry(deadline).await?;
-        let record = registry.buckets.get(bucket).ok_or_else(|| no_bucket(bucket))?;
+        let record = registry.bucket(bucket).ok_or_else(|| no_bucket(bucket))?;
         record.authority().cloned().ok_or_else(|| {
             Error::unavailable(format!("{bucket} is being rehomed to zone {}", record.home))
                 .note("if that was interrupted, run `strew recover` there again")
         })
     }
 
+    /// As [`Self::home`], but one that was removed is missing.
+    pub async fn existing_home(&self, bucket: &BucketName, deadline: Deadline) -> Result<Name> {
+        let is_there =
+            |registry: &Registry| registry.bucket(bucket).is_some_and(|record| !record.removed);
+        if !is_there(&self.roster.registry()) && !is_there(&*self.fresh_registry(deadline).await?) {
+            return Err(no_bucket(bucket));
+        }
+        self.home(bucket, deadline).await
+    }
+
     /// As [`Self::home`], but a missing bucket is made, in this peer's zone.
     pub async fn home_or_create(&self, bucket: &BucketName, deadline: Deadline) -> Result<Name> {
-        if self.roster.registry().buckets.get(bucket).is_none_or(|record| record.removed) {
+        if self.roster.registry().bucket(bucket).is_none_or(|record| record.removed) {
             let record = BucketRecord::new(self.roster.zone().clone(), BucketRules::default());
             let created = self
                 .change_registry(
@@ -352,6 +362,9 @@ pub fn rejected(rejection: &Rejection) -> Error {
             .note("its folder was restored from a copy, or a copy of it has run; try again"),
         Rejection::Forwarded => {
             Error::condition_failed("this entry of the outbox was forwarded before", None)
+        }
+        Rejection::PiecesChanged => {
+            Error::unavailable("its pieces are being repaired").note("try again")
         }
         Rejection::Removed => crate::membership::removed(),
         other => Error::other(format!("the catalog turned the change down: {other:?}")),

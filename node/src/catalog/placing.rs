@@ -4,16 +4,23 @@ use std::sync::Arc;
 
 use strew_placement::{
     Availability, Fleet, Matched, Peer, Refusal, Request, complete, hash, match_subscribers,
+    meets_policy,
 };
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Complete, Place, Placement};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{Error, ErrorKind, Layout, ObjectName, PeerId, PeerState, Policy, Spread};
+use strew_protocol::{
+    Error, ErrorKind, Layout, ObjectName, PeerId, PeerState, Policy, Share, Spread,
+};
 
 use super::Service;
 
-/// The layouts, whether they fall short, and how they serve the subscribers.
-type Decision = Result<(Vec<Layout>, bool, Option<Matched>), Refusal>;
+/// Where groups should go, and how that serves the subscribers, if there are any.
+struct Decision {
+    layouts: Vec<Layout>,
+    short: bool,
+    matched: Option<Matched>,
+}
 
 /// What a decision is for.
 struct Case<'a> {
@@ -29,7 +36,7 @@ impl Service {
         writer: PeerId,
         call: Place,
     ) -> Result<Placement, Fault> {
-        let Place { name, size, policy, strategy, group, prefer, avoid, queued } = call;
+        let Place { name, size, policy, strategy, group, prefer, keep, avoid, queued } = call;
         let (key, producer) = (hash(&name.to_string()), Some(writer));
         let request = Request {
             key,
@@ -45,12 +52,12 @@ impl Service {
             ..Request::default()
         };
         let decide = |fleet: &Fleet| {
+            if let Some(kept) = keep.as_ref().filter(|kept| will_do(kept, &request, fleet)) {
+                return Ok(Decision { layouts: vec![kept.clone()], short: false, matched: None });
+            }
             let matched = match_subscribers(&request, fleet, &mut rand::rng())?;
-            Ok((
-                vec![nearest_first(matched.plan.layout.clone(), writer, fleet)],
-                matched.plan.short,
-                Some(matched),
-            ))
+            let layouts = vec![nearest_first(matched.plan.layout.clone(), writer, fleet)];
+            Ok(Decision { layouts, short: matched.plan.short, matched: Some(matched) })
         };
         let case = Case { name: &name, policy, queued, consumers: &request.consumers };
         let (mut placement, matched) = self.decide(case, decide).await?;
@@ -74,11 +81,12 @@ impl Service {
             .into());
         }
         let (layouts, sizes): (Vec<_>, Vec<_>) = call.layouts.into_iter().unzip();
-        let decide = |fleet: &Fleet| {
-            let mut layouts = layouts.clone();
-            complete(&mut layouts, &sizes, call.policy, &call.avoid, fleet)
-                .map(|short| (layouts, short, None))
-        };
+        let decide =
+            |fleet: &Fleet| {
+                let mut layouts = layouts.clone();
+                complete(&mut layouts, &sizes, call.policy, &call.avoid, fleet)
+                    .map(|short| Decision { layouts, short, matched: None })
+            };
         let case =
             Case { name: &call.name, policy: call.policy, queued: call.queued, consumers: &[] };
         Ok(self.decide(case, decide).await?.0)
@@ -88,25 +96,25 @@ impl Service {
     async fn decide(
         &self,
         case: Case<'_>,
-        decide: impl Fn(&Fleet) -> Decision,
+        decide: impl Fn(&Fleet) -> Result<Decision, Refusal>,
     ) -> Result<(Placement, Option<Matched>), Fault> {
         let (manager, Case { name, policy, queued, consumers }) = (self.seat.leader()?, case);
         let spread = self.rules_of(&name.bucket).await?.spread;
         let fleet = |hoped_for: &[PeerState]| self.fleet(consumers, hoped_for).spreading(spread);
         let mut decision = decide(&fleet(&[]));
-        if !matches!(decision, Ok((_, false, _))) {
+        if !matches!(decision, Ok(Decision { short: false, .. })) {
             // A leader that is cut off would blame the fleet for its own plight.
             manager.confirm_lead().await?;
             decision = decide(&fleet(&[]));
         }
         let is_awaited = |peer: &Peer| peer.holds && self.liveness.sign(peer.id).is_awaited();
         let refusal = match decision {
-            Ok((_, true, _)) if fleet(&[]).peers().iter().any(is_awaited) => {
+            Ok(Decision { short: true, .. }) if fleet(&[]).peers().iter().any(is_awaited) => {
                 return Err(Fault::NotYet(
                     Error::unavailable("some peers have not been heard from yet").note("try again"),
                 ));
             }
-            Ok((layouts, short, matched)) => {
+            Ok(Decision { layouts, short, matched }) => {
                 return Ok((
                     Placement {
                         epoch: manager.epoch(),
@@ -145,6 +153,17 @@ impl Service {
             if consumers.is_empty() { peer } else { self.subscribers.load(peer, consumers) }
         })
     }
+}
+
+fn will_do(layout: &Layout, request: &Request, fleet: &Fleet) -> bool {
+    let fragment_bytes = request.size.div_ceil(layout.need.max(1).into());
+    let takes = |share: &Share| {
+        let bytes = fragment_bytes.saturating_mul(share.fragments.count().into());
+        !request.avoid.contains(&share.holder)
+            && fleet.get(share.holder).is_some_and(|peer| peer.takes(bytes))
+    };
+    layout.shares.iter().all(takes)
+        && meets_policy(std::slice::from_ref(layout), request.policy, fleet)
 }
 
 /// Gives the first fragments to the holders nearest the writer, which a quorum write begins with.

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use strew_protocol::calls::Fault;
 use strew_protocol::command::{Command, Outcome, Proposal, RegistryChange, Rejection};
-use strew_protocol::{BucketName, BucketRules, Error, PeerId, Result, Spread};
+use strew_protocol::{BucketName, BucketRules, Error, PeerId, Result, Spread, UploadName};
 
 use super::{Manager, Service};
 use crate::tasks::Deadline;
 
 /// Shorter than a caller's patience with a leader.
-const REGISTRY_TIMEOUT: Duration = Duration::from_secs(1);
+const BRIEFLY: Duration = Duration::from_secs(1);
 
 impl Service {
     pub(super) async fn propose(
@@ -45,14 +45,25 @@ impl Service {
             Command::SetMeta { name, .. }
             | Command::Delete { name, .. }
             | Command::Enquire { name, .. } => name.clone(),
+            Command::BeginUpload { name, .. }
+            | Command::AbortUpload(UploadName { object: name, .. }) => {
+                self.rules_of(&name.bucket).await?;
+                return manager.propose(proposal).await;
+            }
             Command::Registry(_) => {
                 self.check_keeps_registry()?;
                 return manager.propose(proposal).await;
             }
             _ => return manager.propose(proposal).await,
         };
+        let finishes = matches!(&proposal.command, Command::Put(put) if put.upload.is_some() && !name.bucket.is_annex());
         if self.rules_of(&name.bucket).await?.spread != Spread::Survive {
-            return manager.propose(proposal).await;
+            let outcome = manager.propose(proposal).await?;
+            if finishes && outcome.is_ok() {
+                // The notices will do the same, so a holder that is slow need not be waited for.
+                drop(tokio::time::timeout(BRIEFLY, self.witness(&manager, &name, true)).await);
+            }
+            return Ok(outcome);
         }
         let is_change = !matches!(proposal.command, Command::Enquire { .. });
         if is_change {
@@ -60,7 +71,7 @@ impl Service {
         }
         let outcome = manager.propose(proposal).await?;
         let stands = (is_change && outcome.is_ok()) || outcome == Err(Rejection::Forwarded);
-        if stands && !self.witness(&manager, &name).await.unwrap_or(false) {
+        if stands && !self.witness(&manager, &name, finishes).await.unwrap_or(false) {
             // The sender's retry gets the same outcome, and another try at a witness.
             return Err(Fault::Interrupted);
         }
@@ -73,7 +84,9 @@ impl Service {
             | Command::SetMeta { .. }
             | Command::Delete { .. }
             | Command::Relayout(_)
-            | Command::Enquire { .. } => true,
+            | Command::Enquire { .. }
+            | Command::BeginUpload { .. }
+            | Command::AbortUpload(_) => true,
             Command::Damaged { holder: peer, .. }
             | Command::Registry(RegistryChange::Describe { peer, .. }) => *peer == caller,
             Command::Registry(RegistryChange::Observe { peer, .. }) => self
@@ -102,7 +115,7 @@ impl Service {
     pub(super) async fn rules_of(&self, bucket: &BucketName) -> Result<BucketRules, Fault> {
         let is_here = || self.roster.home(bucket).as_ref() == Some(self.roster.zone());
         if !is_here() {
-            drop(self.catalogs.fresh_registry(Deadline::after(REGISTRY_TIMEOUT)).await);
+            drop(self.catalogs.fresh_registry(Deadline::after(BRIEFLY)).await);
         }
         let error = || {
             Error::unavailable(format!(

@@ -7,13 +7,15 @@ use std::time::Duration;
 use strew_protocol::admission::{Admitted, Application, Pass};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{
-    Confer, Conferred, Fate, FetchRegistry, Found, Holdings, List, Lookup, Page, Settle, Settlement,
+    Confer, Conferred, Fate, FetchRegistry, FetchSecret, Found, Gathered, Holdings, List, Lookup,
+    Page, Pieces, Settle, Settlement, Uploads,
 };
 use strew_protocol::calls::peer::Claims;
 use strew_protocol::command::{Command, RegistryChange, Rejection};
 use strew_protocol::encoding::encode;
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_MEMBERS, MAX_ZONES};
-use strew_protocol::{Error, GroupId, PeerId, PeerState, Registry, Signed, WriteId};
+use strew_protocol::report::UploadInfo;
+use strew_protocol::{Error, GroupId, KeyRecord, PeerId, PeerState, Registry, Signed, WriteId};
 use tokio::sync::Semaphore;
 
 use super::state::{self, HOLDINGS};
@@ -57,6 +59,9 @@ impl Service {
         router.on(&service, Self::confer);
         router.on(&service, Self::follow);
         router.on(&service, Self::find);
+        router.on(&service, Self::uploads);
+        router.on(&service, Self::pieces);
+        router.on(&service, Self::fetch_secret);
     }
 
     async fn confer(self: Arc<Self>, _: PeerId, call: Confer) -> Result<Conferred, Fault> {
@@ -91,6 +96,37 @@ impl Service {
             .await?
             .read(move |rows| state::list(rows, &list))
             .await?)
+    }
+
+    async fn uploads(self: Arc<Self>, _: PeerId, call: Uploads) -> Result<Vec<UploadInfo>, Fault> {
+        Ok(self
+            .reading_leader(&call.bucket)
+            .await?
+            .read(move |rows| state::uploads(rows, &call))
+            .await?)
+    }
+
+    async fn pieces(self: Arc<Self>, _: PeerId, call: Pieces) -> Result<Gathered, Fault> {
+        let (manager, missing) =
+            (self.reading_leader(&call.upload.object.bucket).await?, call.upload.missing());
+        Ok(manager.read(move |rows| state::pieces(rows, &call)).await?.ok_or(missing)?)
+    }
+
+    async fn fetch_secret(
+        self: Arc<Self>,
+        caller: PeerId,
+        call: FetchSecret,
+    ) -> Result<String, Fault> {
+        let is_approved =
+            |key: &KeyRecord| key.access_key == call.access_key && key.gateways.contains(&caller);
+        let secret = self.roster.identity().s3_secret(&call.access_key);
+        let refusal = || {
+            Error::denied("this peer is limited, and was not approved to serve that key")
+                .note("make a key with `strew key create NAME --gateway PEER`")
+        };
+        Ok(secret
+            .filter(|_| self.roster.registry().keys.values().any(is_approved))
+            .ok_or_else(refusal)?)
     }
 
     async fn holdings(

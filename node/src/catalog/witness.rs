@@ -1,5 +1,7 @@
 //! A bucket that must outlive its zone has each commit put on a disk in another, before the answer.
+//! A finished upload is put on its holders' disks too, whose labels would still speak of pieces.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -10,7 +12,7 @@ use strew_protocol::calls::leader::Row;
 use strew_protocol::calls::peer::Ping;
 use strew_protocol::calls::{Call, Fault};
 use strew_protocol::command::Command;
-use strew_protocol::{Error, GroupState, Manifest, ObjectName, PeerId, Spread};
+use strew_protocol::{Error, Group, GroupState, Manifest, ObjectName, PeerId, Spread};
 
 use super::state::{self, TOTALS};
 use super::{Manager, Service};
@@ -19,6 +21,8 @@ use crate::storage::StoreResult;
 /// One answer is enough. The others guard against a peer that has only just gone.
 const ASKED: usize = 3;
 const TIMEOUT: Duration = Duration::from_secs(10);
+const PARTS_PER_CALL: usize = 32;
+const CALLS_AT_ONCE: usize = 8;
 
 impl Service {
     /// Turns a change away while that can still be done with nothing changed.
@@ -48,14 +52,19 @@ impl Service {
     }
 
     /// Records the key as it is now, which covers the commit in question and any that followed it.
-    pub(super) async fn witness(&self, manager: &Manager, name: &ObjectName) -> StoreResult<bool> {
+    pub(super) async fn witness(
+        &self,
+        manager: &Manager,
+        name: &ObjectName,
+        every_part: bool,
+    ) -> StoreResult<bool> {
         let key = name.clone();
         let reading = manager.read(move |rows| {
             Ok((state::manifest(rows, &key)?, rows.get(&TOTALS, &())?.unwrap_or_default().version))
         });
         let (manifest, version) = reading.await?;
         let (zone, epoch, registry) = (self.roster.zone(), manager.epoch(), self.roster.registry());
-        let Some(Manifest { header, mut parts }) = manifest else {
+        let Some(Manifest { header, parts }) = manifest else {
             let notice =
                 Notice { name: name.clone(), event: Event::Superseded, groups: Vec::new() };
             let tombstone = Notify { zone: zone.clone(), epoch, notices: vec![(version, notice)] };
@@ -63,20 +72,54 @@ impl Service {
                 .any_answers(self.outsiders().map(|peer| (peer, tombstone.clone())))
                 .await);
         };
-        let Some(part) = parts.pop() else { return Ok(false) };
-        let row = Row { name: name.clone(), header, index: parts.len() as u32, part };
-        let outside = row.part.groups.iter().filter(|group| {
-            group.state == GroupState::Whole && registry.zone_of(group.holder) != Some(zone)
-        });
-        let calls: Vec<_> = outside
-            .map(|group| {
-                (
-                    group.holder,
-                    Witness { zone: zone.clone(), epoch, group: group.id, row: row.clone() },
-                )
+        let must_be_outside = registry.rules(&name.bucket).spread == Spread::Survive;
+        let counts = |group: &&Group| {
+            group.state == GroupState::Whole
+                && !(must_be_outside && registry.zone_of(group.holder) == Some(zone))
+        };
+        let first = if every_part { 0 } else { parts.len().saturating_sub(1) };
+        let mut by_holders = BTreeMap::<BTreeSet<PeerId>, Vec<usize>>::new();
+        for (index, part) in parts.iter().enumerate().skip(first) {
+            by_holders
+                .entry(part.groups.iter().filter(counts).map(|group| group.holder).collect())
+                .or_default()
+                .push(index);
+        }
+        let call = |holder: PeerId, indexes: &[usize]| {
+            let row = |&index: &usize| {
+                let part = parts[index].clone();
+                let id = part.groups.iter().filter(counts).find(|group| group.holder == holder)?.id;
+                Some((
+                    id,
+                    Row { name: name.clone(), header: header.clone(), index: index as u32, part },
+                ))
+            };
+            (
+                holder,
+                Witness {
+                    zone: zone.clone(),
+                    epoch,
+                    groups: indexes.iter().filter_map(row).collect(),
+                },
+            )
+        };
+        let batches: Vec<_> = by_holders
+            .iter()
+            .flat_map(|(holders, indexes)| {
+                indexes.chunks(PARTS_PER_CALL).map(move |indexes| (holders, indexes))
             })
             .collect();
-        Ok(self.any_answers(calls.into_iter()).await)
+        for round in batches.chunks(CALLS_AT_ONCE) {
+            let mut asking = Vec::new();
+            for (holders, indexes) in round {
+                let calls: Vec<_> = holders.iter().map(|&holder| call(holder, indexes)).collect();
+                asking.push(self.any_answers(calls.into_iter()));
+            }
+            if futures::future::join_all(asking).await.contains(&false) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// A few peers of other zones that are thought to be up.

@@ -1,6 +1,5 @@
 //! Requests that look after the fleet.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +8,7 @@ use strew_protocol::calls::control::{Drain, Recover, Remove, Scrub, Within};
 use strew_protocol::calls::leader::{Dependence, Dependents, Survey};
 use strew_protocol::command::RegistryChange;
 use strew_protocol::report::{Drained, RecoveryReport, Scrubbed};
-use strew_protocol::{Error, Member, Name, PeerId, PeerState, Result, Standing, typed};
+use strew_protocol::{Error, Member, PeerId, PeerState, Result, Standing, typed};
 
 use super::Operations;
 use super::buckets::zone_named;
@@ -142,10 +141,9 @@ impl Operations {
     }
 
     async fn dependence(&self, peer: PeerId, deadline: Deadline) -> Result<Dependence> {
-        let (registry, call) = (self.roster.registry(), Dependents { peer });
-        let homes: BTreeSet<&Name> = registry.buckets.values().map(|record| &record.home).collect();
+        let (homes, call) = (self.roster.registry().homes(), Dependents { peer });
         let counts = futures::future::try_join_all(
-            homes.into_iter().map(|zone| self.catalogs.ask(zone, &call, deadline)),
+            homes.iter().map(|zone| self.catalogs.ask(zone, &call, deadline)),
         )
         .await?;
         let sum = |field: fn(&Dependence) -> u64| counts.iter().map(field).sum();
@@ -170,7 +168,11 @@ impl Operations {
     }
 
     /// The member with this name or id.
-    async fn member(&self, wanted: &str, deadline: Deadline) -> Result<(PeerId, Member)> {
+    pub(super) async fn member(
+        &self,
+        wanted: &str,
+        deadline: Deadline,
+    ) -> Result<(PeerId, Member)> {
         let registry = self.catalogs.fresh_registry(deadline).await?;
         let found = registry.current().find(|(id, member)| {
             member.profile.name.as_str() == wanted || id.to_string() == wanted

@@ -19,7 +19,7 @@ use super::socket::{Reader, SocketPath, Writer, next_bytes, send_bytes, split};
 use crate::folder::{is_in_use, show};
 use crate::net::request;
 use crate::tasks::Deadline;
-use crate::transfer::ByteStream;
+use crate::transfer::{ByteStream, Closing, Payload};
 
 const KEPT_CONNECTIONS: usize = 32;
 /// How long to wait for a peer that has not even locked its folder: a script may just have started it.
@@ -46,13 +46,13 @@ impl Attachment {
         Ok(reply)
     }
 
-    pub async fn put(&self, call: Within<Put>, bytes: ByteStream) -> Result<ObjectInfo> {
+    pub async fn put(&self, call: Within<Put>, payload: Payload) -> Result<ObjectInfo> {
         let (mut reader, mut writer) = self.connect(call.timeout).await?;
         let mut sent_all = false;
         let reply = {
             let sending = async {
                 writer.write(&request(&call, Bytes::new()), true).await?;
-                send_bytes(&mut writer, bytes).await
+                send_bytes(&mut writer, payload).await
             };
             // The peer may refuse before it has everything.
             let mut replying = std::pin::pin!(reader.frame());
@@ -80,7 +80,7 @@ impl Attachment {
         let pieces = futures::stream::try_unfold(
             (connection, self.clone()),
             |(mut connection, attachment)| async {
-                let Some(piece) = next_bytes(&mut connection.0).await? else {
+                let Some(piece) = next_bytes(&mut connection.0, &Closing::default()).await? else {
                     attachment.keep(connection);
                     return Ok(None);
                 };

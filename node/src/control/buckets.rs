@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use strew_protocol::calls::Fault;
-use strew_protocol::calls::control::{Buckets, ConfigureBucket, RemoveBucket, Within};
+use strew_protocol::calls::control::{Buckets, CheckBucket, ConfigureBucket, RemoveBucket, Within};
 use strew_protocol::calls::leader::{Confer, List};
 use strew_protocol::command::{RegistryChange, Rejection};
 use strew_protocol::report::BucketInfo;
@@ -35,6 +35,18 @@ impl Operations {
             fresh => fresh?,
         };
         Ok(registry.buckets.iter().filter(|(_, record)| !record.removed).map(describe).collect())
+    }
+
+    pub(super) async fn check_bucket(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<CheckBucket>,
+    ) -> Result<(), Fault> {
+        Ok(self
+            .catalogs
+            .existing_home(&call.request.bucket, Deadline::after(call.timeout))
+            .await
+            .map(drop)?)
     }
 
     pub(super) async fn configure_bucket(
@@ -83,7 +95,13 @@ impl Operations {
         call: Within<RemoveBucket>,
     ) -> Result<(), Fault> {
         let (bucket, deadline) = (call.request.bucket, Deadline::after(call.timeout));
-        let first = List { bucket: bucket.clone(), prefix: String::new(), after: None, limit: 1 };
+        let first = List {
+            bucket: bucket.clone(),
+            prefix: String::new(),
+            after: None,
+            limit: 1,
+            delimiter: None,
+        };
         if !self
             .catalogs
             .ask(&self.catalogs.home(&bucket, deadline).await?, &first, deadline)
@@ -95,10 +113,15 @@ impl Operations {
                 .note(format!("`strew rm -r {bucket}` deletes its objects"))
                 .into());
         }
-        Ok(self
-            .change_bucket(&bucket, RegistryChange::RemoveBucket { name: bucket.clone() }, deadline)
-            .await
-            .map(drop)?)
+        self.change_bucket(
+            &bucket,
+            RegistryChange::RemoveBucket { name: bucket.clone() },
+            deadline,
+        )
+        .await?;
+        // Any that are left will expire.
+        drop(self.abort_all_uploads(&bucket, deadline).await);
+        Ok(())
     }
 
     async fn change_bucket(
@@ -148,5 +171,12 @@ pub fn zone_named(registry: &Registry, name: &Name) -> Result<Name> {
 
 fn describe((bucket, record): (&BucketName, &BucketRecord)) -> BucketInfo {
     let BucketRules { spread, policy, ttl_ms } = record.rules;
-    BucketInfo { bucket: bucket.clone(), zone: record.home.clone(), spread, policy, ttl_ms }
+    BucketInfo {
+        bucket: bucket.clone(),
+        zone: record.home.clone(),
+        spread,
+        policy,
+        ttl_ms,
+        created_ms: record.created_ms,
+    }
 }

@@ -3,9 +3,11 @@
 mod admin;
 mod attach;
 mod buckets;
+mod keys;
 mod objects;
 mod socket;
 mod status;
+mod uploads;
 
 use std::sync::Arc;
 
@@ -22,11 +24,12 @@ use crate::net::{Router, decode_reply};
 use crate::outbox::Outbox;
 use crate::recovery::Recovery;
 use crate::tasks::Deadline;
-use crate::transfer::{ByteStream, Reader, Writer};
+use crate::transfer::{ByteStream, Payload, Reader, Writer};
 use crate::upkeep::Scrubber;
 
 pub use attach::Attachment;
 pub use socket::{Listener, serve};
+pub use status::Endpoints;
 
 /// Carries out programs' requests.
 pub struct Operations {
@@ -39,6 +42,8 @@ pub struct Operations {
     scrubber: Arc<Scrubber>,
     recovery: Arc<Recovery>,
     last_reports: status::LastReports,
+    endpoints: Endpoints,
+    secrets: keys::Secrets,
     /// Apart from the network's router, so that no other peer can reach these calls.
     pub router: Router,
 }
@@ -50,9 +55,10 @@ impl Operations {
         (reader, writer, outbox): (Reader, Writer, Arc<Outbox>),
         scrubber: Arc<Scrubber>,
         recovery: Arc<Recovery>,
+        endpoints: Endpoints,
     ) -> Arc<Self> {
         let catalogs = reader.catalogs.clone();
-        let (last_reports, router) = Default::default();
+        let (last_reports, secrets, router) = Default::default();
         let operations = Arc::new(Self {
             roster,
             catalogs,
@@ -63,6 +69,8 @@ impl Operations {
             scrubber,
             recovery,
             last_reports,
+            endpoints,
+            secrets,
             router,
         });
         let router = &operations.router;
@@ -71,6 +79,7 @@ impl Operations {
         router.on(&operations, Self::delete);
         router.on(&operations, Self::update_meta);
         router.on(&operations, Self::buckets);
+        router.on(&operations, Self::check_bucket);
         router.on(&operations, Self::configure_bucket);
         router.on(&operations, Self::remove_bucket);
         router.on(&operations, Self::follow);
@@ -83,6 +92,15 @@ impl Operations {
         router.on(&operations, Self::drain);
         router.on(&operations, Self::remove);
         router.on(&operations, Self::recover);
+        router.on(&operations, Self::begin_upload);
+        router.on(&operations, Self::uploads);
+        router.on(&operations, Self::pieces);
+        router.on(&operations, Self::finish_upload);
+        router.on(&operations, Self::abort_upload);
+        router.on(&operations, Self::create_key);
+        router.on(&operations, Self::list_keys);
+        router.on(&operations, Self::revoke_key);
+        router.on(&operations, Self::resolve_key);
         operations
     }
 
@@ -90,13 +108,15 @@ impl Operations {
         self.router.dispatch(self.roster.me(), frame).await
     }
 
-    pub async fn put(&self, call: Within<Put>, bytes: ByteStream) -> Result<ObjectInfo> {
-        if call.request.ack == Ack::Local {
-            return self.outbox.queue(call.request, bytes).await;
+    pub async fn put(&self, call: Within<Put>, payload: Payload) -> Result<ObjectInfo> {
+        if call.request.piece.is_some() {
+            return self.writer.put(call.request, None, payload, call.timeout).await;
+        } else if call.request.ack == Ack::Local {
+            return self.outbox.queue(call.request, payload).await;
         }
         let (name, deadline) = (call.request.name.clone(), Deadline::after(call.timeout));
         self.outbox
-            .overtake(&name, deadline, self.writer.put(call.request, None, bytes, call.timeout))
+            .overtake(&name, deadline, self.writer.put(call.request, None, payload, call.timeout))
             .await
     }
 

@@ -1,5 +1,6 @@
 //! Requests about objects that move none of their bytes.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use strew_protocol::calls::control::{Delete, DropQueued, ListOutbox, Stat, UpdateMeta, Within};
@@ -7,10 +8,9 @@ use strew_protocol::calls::leader::{Changes, Find, Finds, Follow, List, Page, Su
 use strew_protocol::calls::{Call, Fault};
 use strew_protocol::command::{Command, Condition, Rejection};
 use strew_protocol::report::{ObjectInfo, Queued};
-use strew_protocol::{BucketName, Error, ErrorKind, Metadata, PeerId, Result, Version};
+use strew_protocol::{BucketName, Error, ErrorKind, PeerId, Result, Version};
 
 use super::Operations;
-use crate::catalog::no_bucket;
 use crate::tasks::Deadline;
 use crate::transfer::{holders_of, refused_write};
 
@@ -54,9 +54,10 @@ impl Operations {
     ) -> Result<Page, Fault> {
         let bucket = &call.request.bucket;
         let page = self.ask_home(bucket, &call).await?;
-        let is_removed =
-            self.roster.registry().buckets.get(bucket).is_some_and(|record| record.removed);
-        if is_removed && page.objects.is_empty() { Err(no_bucket(bucket).into()) } else { Ok(page) }
+        if page.objects.is_empty() && page.folders.is_empty() {
+            self.catalogs.existing_home(bucket, Deadline::after(call.timeout)).await?;
+        }
+        Ok(page)
     }
 
     pub(super) async fn follow(
@@ -75,7 +76,11 @@ impl Operations {
         Ok(self.ask_home(&call.request.bucket, &call).await?)
     }
 
-    async fn ask_home<C: Call>(&self, bucket: &BucketName, call: &Within<C>) -> Result<C::Reply> {
+    pub(super) async fn ask_home<C: Call>(
+        &self,
+        bucket: &BucketName,
+        call: &Within<C>,
+    ) -> Result<C::Reply> {
         let deadline = Deadline::after(call.timeout);
         self.catalogs
             .ask(&self.catalogs.home(bucket, deadline).await?, &call.request, deadline)
@@ -129,7 +134,7 @@ impl Operations {
         _: PeerId,
         call: Within<UpdateMeta>,
     ) -> Result<ObjectInfo, Fault> {
-        let (UpdateMeta { name, changes, if_meta_version }, deadline) =
+        let (UpdateMeta { name, changes, if_meta_version, attributes }, deadline) =
             (call.request, Deadline::after(call.timeout));
         self.outbox.wait_behind(&name, deadline).await?;
         let zone = self.catalogs.home(&name.bucket, deadline).await?;
@@ -148,22 +153,16 @@ impl Operations {
                     .note("nothing was changed; read it again, and decide anew")
                     .into());
             }
-            if changes.is_empty() {
+            if changes.is_empty() && attributes.is_empty() {
                 return Ok(self.reader.describe(&name, &found, deadline).await);
             }
-            let mut pairs = (*header.meta).clone();
-            for (key, value) in changes.clone() {
-                drop(if let Some(value) = value {
-                    pairs.insert(key, value)
-                } else {
-                    pairs.remove(&key)
-                });
-            }
-            header.meta = Metadata::try_from(pairs)?;
+            header.meta = changed(&header.meta, &changes).try_into()?;
+            header.attributes = changed(&header.attributes, &attributes).try_into()?;
             let swap = Command::SetMeta {
                 name: name.clone(),
                 if_meta_version: header.meta_version,
                 meta: header.meta.clone(),
+                attributes: header.attributes.clone(),
             };
             match self.catalogs.change(&zone, swap, deadline).await? {
                 Ok(applied) => {
@@ -183,4 +182,15 @@ impl Operations {
             }
         }
     }
+}
+
+fn changed(
+    pairs: &BTreeMap<String, String>,
+    changes: &BTreeMap<String, Option<String>>,
+) -> BTreeMap<String, String> {
+    let mut pairs = pairs.clone();
+    for (name, value) in changes.clone() {
+        drop(if let Some(value) = value { pairs.insert(name, value) } else { pairs.remove(&name) });
+    }
+    pairs
 }

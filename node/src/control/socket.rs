@@ -22,7 +22,7 @@ use tokio::sync::{Mutex, Semaphore};
 use super::Operations;
 use crate::net::{FrameReader, FrameWriter, reply};
 use crate::tasks::Tasks;
-use crate::transfer::ByteStream;
+use crate::transfer::{Closing, Payload};
 
 const FILE: &str = "control.sock";
 /// Further programs wait their turn.
@@ -128,7 +128,7 @@ async fn converse(stream: UnixStream, operations: &Operations) -> io::Result<()>
             <Within<Get>>::METHOD => match async { operations.get(parse(&frame)?).await }.await {
                 Ok((opened, bytes)) => {
                     writer.write(&answer(&Ok(opened)), true).await?;
-                    drop(send_bytes(&mut writer, bytes).await?);
+                    drop(send_bytes(&mut writer, bytes.into()).await?);
                 }
                 Err(error) => writer.write(&answer::<()>(&Err(error)), false).await?,
             },
@@ -151,7 +151,10 @@ fn answer<R: serde::Serialize>(result: &Result<R>) -> Frame {
 }
 
 /// Sends a stream as chunks. The inner error is the stream's own, which the other end was told of.
-pub async fn send_bytes(writer: &mut Writer, mut bytes: ByteStream) -> io::Result<Result<()>> {
+pub async fn send_bytes(
+    writer: &mut Writer,
+    Payload { mut bytes, closing }: Payload,
+) -> io::Result<Result<()>> {
     let chunk =
         |chunk: &Chunk, payload| Frame { message: encode(chunk), payload, ..Frame::default() };
     loop {
@@ -174,6 +177,11 @@ pub async fn send_bytes(writer: &mut Writer, mut bytes: ByteStream) -> io::Resul
                 }
             }
             Ok(None) => {
+                if let Some(attributes) = closing.0.get() {
+                    writer
+                        .write(&chunk(&Chunk::Attributes(attributes.clone()), Bytes::new()), true)
+                        .await?;
+                }
                 return writer.write(&chunk(&Chunk::End, Bytes::new()), false).await.map(Ok);
             }
             Err(error) => {
@@ -187,7 +195,7 @@ pub async fn send_bytes(writer: &mut Writer, mut bytes: ByteStream) -> io::Resul
 }
 
 /// The next bytes of a stream that [`send_bytes`] is sending, or `None` at its end.
-pub async fn next_bytes(reader: &mut Reader) -> Result<Option<Bytes>> {
+pub async fn next_bytes(reader: &mut Reader, closing: &Closing) -> Result<Option<Bytes>> {
     let cut = |error| {
         Error::unavailable(error)
             .context("the connection to the local peer was cut partway")
@@ -196,15 +204,21 @@ pub async fn next_bytes(reader: &mut Reader) -> Result<Option<Bytes>> {
     let frame = reader.frame().await.map_err(cut)?;
     match decode(&frame.message).map_err(Error::invalid)? {
         Chunk::Bytes => Ok(Some(frame.payload)),
+        Chunk::Attributes(attributes) => {
+            drop(closing.0.set(attributes));
+            Ok(Some(Bytes::new()))
+        }
         Chunk::End => Ok(None),
         Chunk::Failed(error) => Err(error),
     }
 }
 
-fn receive_bytes(reader: Arc<Mutex<Reader>>) -> ByteStream {
-    let pieces = futures::stream::try_unfold(reader, |reader| async {
-        let piece = next_bytes(&mut *reader.lock().await).await?;
-        Ok(piece.map(|piece| (piece, reader)))
-    });
-    pieces.boxed()
+fn receive_bytes(reader: Arc<Mutex<Reader>>) -> Payload {
+    let closing = Closing::default();
+    let chunks =
+        futures::stream::try_unfold((reader, closing.clone()), |(reader, closing)| async {
+            let chunk = next_bytes(&mut *reader.lock().await, &closing).await?;
+            Ok(chunk.map(|chunk| (chunk, (reader, closing))))
+        });
+    Payload { bytes: chunks.boxed(), closing }
 }

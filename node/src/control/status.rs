@@ -13,7 +13,8 @@ use strew_protocol::command::{RegistryChange, Rejection};
 use strew_protocol::limits::MAX_INVITES;
 use strew_protocol::report::{PeerStatus, Status, ZoneStatus};
 use strew_protocol::{
-    Address, Error, Invite, Member, Name, PeerId, PeerState, Registry, Reliability, Rights,
+    Address, Error, Invite, Member, Name, ObjectName, PeerId, PeerState, Registry, Reliability,
+    Rights,
 };
 
 use super::Operations;
@@ -29,6 +30,13 @@ const INVITE_ADDRESSES: usize = 4;
 /// What each zone's leader last said, for when it cannot be asked.
 #[derive(Default)]
 pub struct LastReports(Mutex<BTreeMap<Name, ZoneReport>>);
+
+/// What the program around this peer serves, for `status` to show.
+#[derive(Debug, Clone, Default)]
+pub struct Endpoints {
+    pub dashboard: Option<String>,
+    pub s3: Option<String>,
+}
 
 impl Operations {
     pub(super) async fn status(
@@ -59,8 +67,7 @@ impl Operations {
             surveys.iter().flatten().map(|report| (report.seats.zone.clone(), report.clone())),
         );
         // A lost zone's objects are counted where they were rehomed.
-        let homes: BTreeSet<Name> =
-            self.roster.registry().buckets.values().map(|record| record.home.clone()).collect();
+        let homes = self.roster.registry().homes();
         reports.retain(|zone, _| reachable.contains(zone) || homes.contains(zone));
         let backlog = self.outbox.backlog();
         reports.values().for_each(|report| self.roster.learn_seats(report.seats.clone()));
@@ -95,8 +102,15 @@ impl Operations {
             unreadable_objects: reports
                 .values()
                 .flat_map(|report| &report.named)
-                .map(|name| format!("{}/{}", name.bucket, name.key.as_str()))
+                .map(exactly)
                 .collect(),
+            repairing_objects: reports
+                .values()
+                .flat_map(|report| &report.repairing)
+                .map(exactly)
+                .collect(),
+            dashboard: self.endpoints.dashboard.clone(),
+            s3: self.endpoints.s3.clone(),
             moved_bytes: reports.values().map(|report| report.moved_bytes).sum(),
             outbox: backlog.entries,
             outbox_bytes: backlog.bytes,
@@ -192,6 +206,10 @@ impl Operations {
         );
         doors
     }
+}
+
+fn exactly(name: &ObjectName) -> String {
+    format!("{}/{}", name.bucket, name.key.as_str())
 }
 
 /// The chance that a majority of the managers is up, with each domain's managers failing together.

@@ -207,6 +207,8 @@ fn commit(
         {
             Ok(())
         }
+        // A piece that has become part of an object never goes back.
+        Some(record) if name.bucket.is_annex() && !record.label.name.bucket.is_annex() => Ok(()),
         Some(record) if part.group(id).is_some() => {
             let label = Label { name, header, index, part, epoch: record.label.epoch };
             change.relabel(id, record, label)

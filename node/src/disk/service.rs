@@ -58,7 +58,7 @@ impl Service {
         check_writer(caller, group)?;
         let is_replaced =
             |record: &BucketRecord| label.epoch < record.epoch.max(self.roster.epoch(&record.home));
-        if self.roster.registry().buckets.get(&label.name.bucket).is_some_and(is_replaced) {
+        if self.roster.registry().bucket(&label.name.bucket).is_some_and(is_replaced) {
             return Err(Error::refused(
                 "the group was placed by a catalog that a recovery has replaced",
             )
@@ -96,14 +96,20 @@ impl Service {
     async fn witness(
         self: Arc<Self>,
         caller: PeerId,
-        Witness { zone, epoch, group, row }: Witness,
+        Witness { zone, epoch, groups }: Witness,
     ) -> Result<(), Fault> {
-        let bucket = row.name.bucket.clone();
-        self.check_catalog(caller, &zone, epoch, &bucket)?;
-        self.groups.label(group).await?.ok_or(Fault::Missing)?;
-        self.groups.settle(vec![(group, Fate::Live(Box::new(row)))], Vec::new()).await?;
+        let buckets: BTreeSet<_> = groups.iter().map(|(_, row)| row.name.bucket.clone()).collect();
+        let check = || {
+            buckets.iter().try_for_each(|bucket| self.check_catalog(caller, &zone, epoch, bucket))
+        };
+        check()?;
+        if !self.groups.missing(groups.iter().map(|&(id, _)| id).collect()).await?.is_empty() {
+            return Err(Fault::Missing);
+        }
+        let fates = groups.into_iter().map(|(id, row)| (id, Fate::Live(Box::new(row))));
+        self.groups.settle(fates.collect(), Vec::new()).await?;
         // A recovery may have fenced that catalog, and taken stock here, while this was on its way to disk.
-        Ok(self.check_catalog(caller, &zone, epoch, &bucket)?)
+        Ok(check()?)
     }
 
     fn check_catalog(

@@ -10,7 +10,7 @@ use strew_protocol::admission::{Credentials, Pass};
 use strew_protocol::calls::leader::Settlement;
 use strew_protocol::limits::MAX_ADDRESSES;
 use strew_protocol::{
-    Address, BucketName, Epoch, Name, PeerId, Registry, Run, Seats, Signed, Standing, Version,
+    Address, BucketName, Epoch, Name, PeerId, Registry, Run, Seats, Signed, Standing,
 };
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
@@ -60,14 +60,7 @@ impl Roster {
             tracing::warn!("ignoring the cached list of members: {error}");
             None
         });
-        let (members, buckets, zones) = Default::default();
-        let unknown = Registry {
-            version: Version(0),
-            zone: identity.pass.zone.clone(),
-            members,
-            buckets,
-            zones,
-        };
+        let unknown = Registry::empty(identity.pass.zone.clone());
         let roster = Self {
             identity,
             run,
@@ -145,7 +138,7 @@ impl Roster {
 
     /// The zone whose catalog holds a bucket's manifests. There is none while it is being rehomed.
     pub fn home(&self, bucket: &BucketName) -> Option<Name> {
-        self.registry.borrow().buckets.get(bucket)?.authority().cloned()
+        self.registry.borrow().bucket(bucket)?.authority().cloned()
     }
 
     /// Whether a zone's answer about a bucket's groups stands. It is judged once it is here, since

@@ -137,7 +137,7 @@ impl Forwarder {
         );
         match self
             .writer
-            .put(put, Some(record.ticket), file::stream(file, 0..record.size), TIMEOUT)
+            .put(put, Some(record.ticket), file::stream(file, 0..record.size).into(), TIMEOUT)
             .await
         {
             Ok(_) => settle(None).await,

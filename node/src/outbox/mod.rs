@@ -13,7 +13,7 @@ use strew_protocol::calls::control::{Get, Opened, Put};
 use strew_protocol::command::Condition;
 use strew_protocol::limits::MAX_PAGE_ROWS;
 use strew_protocol::report::{ObjectInfo, Queued};
-use strew_protocol::{Error, ErrorKind, ObjectName, Reliability, Result, Version};
+use strew_protocol::{Error, ErrorKind, Header, ObjectName, Reliability, Result, Version};
 use tokio::sync::Notify;
 
 use self::book::{Book, Item};
@@ -21,7 +21,7 @@ use self::draft::Draft;
 use self::file::{FOLDER, Record, State};
 use crate::storage::{File, StoreError, StoreResult, Volume};
 use crate::tasks::{Deadline, blocking, clock_ms};
-use crate::transfer::{ByteStream, select};
+use crate::transfer::{ByteStream, Payload, select};
 
 pub use forward::Forwarder;
 
@@ -70,7 +70,11 @@ impl Outbox {
     }
 
     /// Returns once the object is on this peer's disk.
-    pub async fn queue(self: &Arc<Self>, put: Put, mut bytes: ByteStream) -> Result<ObjectInfo> {
+    pub async fn queue(
+        self: &Arc<Self>,
+        mut put: Put,
+        Payload { mut bytes, closing }: Payload,
+    ) -> Result<ObjectInfo> {
         if put.condition != Condition::Always {
             return Err(Error::invalid("a put that is only queued can take no condition").note("nobody would be there to hear that it failed; leave out the condition, or --ack local"));
         }
@@ -87,6 +91,7 @@ impl Outbox {
             hasher.update(&piece);
             blocking(move || Ok(file.write(offset, &piece)?)).await.map_err(unwritable)?;
         }
+        put.attributes = closing.add_to(&put.attributes)?;
         let record = Record {
             put,
             size,
@@ -275,6 +280,13 @@ fn describe(Record { put, size, blake3, time_ms, .. }: Record) -> ObjectInfo {
         meta_version: Version::default(),
         modified_ms: time_ms,
         meta: put.meta,
+        etag: Header {
+            blake3: Some(blake3),
+            attributes: put.attributes.clone(),
+            ..Header::default()
+        }
+        .etag(),
+        attributes: put.attributes,
         location: put.location,
         ttl_ms: put.ttl_ms,
         queued: true,

@@ -21,6 +21,8 @@ pub struct Trace {
     rows: BTreeMap<u32, Vec<Part>>,
     /// The groups that holders have, and that are not on their way out.
     pub held: BTreeSet<(PeerId, GroupId)>,
+    /// The groups of its rows that holders still have as pieces. Only their own labels can let them go.
+    borrowed: BTreeSet<(PeerId, GroupId)>,
 }
 
 /// The traces of one object's writes.
@@ -66,6 +68,7 @@ impl Evidence {
             epoch: Epoch(u16::MAX),
             rows: BTreeMap::new(),
             held: BTreeSet::new(),
+            borrowed: BTreeSet::new(),
         });
         if (header.meta_version, header.parts) > (trace.header.meta_version, trace.header.parts) {
             trace.header = header;
@@ -81,6 +84,20 @@ impl Trace {
 
     pub fn is_committed(&self) -> bool {
         self.is_committed
+    }
+
+    /// Counts the groups that were handed to it by an upload, though their holders have not heard.
+    pub fn borrow<E>(
+        &mut self,
+        is_piece: impl Fn(&(PeerId, GroupId)) -> Result<bool, E>,
+    ) -> Result<(), E> {
+        for group in self.rows.values().flatten().flat_map(|row| &row.groups) {
+            let held = (group.holder, group.id);
+            if group.id.write() != self.header.write && is_piece(&held)? {
+                self.borrowed.insert(held);
+            }
+        }
+        Ok(())
     }
 
     /// Forgets groups, even where a row still names them.
@@ -117,7 +134,10 @@ impl Trace {
     fn row_of_shape(&self, shape: Shape, rows: &[Part], answered: &BTreeSet<PeerId>) -> Part {
         let named = rows.iter().filter(|row| row.shape == shape).flat_map(|row| &row.groups);
         let stands = |group: &&Group| {
-            !answered.contains(&group.holder) || self.held.contains(&(group.holder, group.id))
+            let held = (group.holder, group.id);
+            !answered.contains(&group.holder)
+                || self.held.contains(&held)
+                || self.borrowed.contains(&held)
         };
         let groups: BTreeMap<_, _> = named
             .filter(stands)

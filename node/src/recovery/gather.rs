@@ -10,7 +10,7 @@ use strew_protocol::{Epoch, Error, GroupId, Manifest, ObjectName, PeerId, Result
 
 use crate::catalog::state::{Machine, STATE};
 use crate::net::Net;
-use crate::storage::{Database, Durability, Space, StoreResult, Table};
+use crate::storage::{Database, Durability, Space, StoreResult, Table, WriteRows};
 use crate::tasks::blocking;
 
 /// What the holders said.
@@ -20,6 +20,8 @@ pub const TOMBSTONES: Table<ObjectName, Version> = Table::new(2);
 
 /// The manifests that the copied log would make, had it been applied to its end.
 pub const LOGGED: Table<ObjectName, Manifest> = Table::new(3);
+/// The groups that are labelled as pieces of an upload.
+pub const PIECES: Table<(PeerId, GroupId), ()> = Table::new(4);
 
 /// Only a few entries are ever logged and not applied.
 const MAX_TAIL_PAGES: usize = 64;
@@ -117,9 +119,7 @@ pub async fn take_stock(
             .fold(highest, Epoch::max);
         let noting = scratch.write(Durability::Synced, move |transaction| {
             let mut rows = transaction.rows(EVIDENCE)?;
-            page.held.iter().try_for_each(|held| {
-                rows.put(&HELD, &(held.label.name.clone(), (holder, held.id)), held)
-            })?;
+            page.held.iter().try_for_each(|held| note_held(&mut rows, holder, held))?;
             for (name, version) in &page.tombstones {
                 let newest = rows.get(&TOMBSTONES, name)?.unwrap_or_default().max(*version);
                 rows.put(&TOMBSTONES, name, &newest)?;
@@ -130,4 +130,11 @@ pub async fn take_stock(
             return Ok(Some(highest));
         }
     }
+}
+
+pub fn note_held(rows: &mut WriteRows<'_>, holder: PeerId, held: &Held) -> StoreResult<()> {
+    if held.label.name.bucket.is_annex() && !held.retired {
+        rows.set(&PIECES, &(holder, held.id), true)?;
+    }
+    rows.put(&HELD, &(held.label.name.clone(), (holder, held.id)), held)
 }

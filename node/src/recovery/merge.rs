@@ -12,7 +12,8 @@ use strew_protocol::{
 };
 
 use super::evidence::{Evidence, Trace, is_readable_from};
-use super::gather::{EVIDENCE, HELD, LOGGED, TOMBSTONES};
+use super::gather::{EVIDENCE, HELD, LOGGED, PIECES, TOMBSTONES};
+use crate::catalog::state;
 use crate::catalog::state::{Machine, OBJECTS, PROGRESS, STATE, TOTALS};
 use crate::storage::{Database, Durability, ReadRows, StoreResult};
 
@@ -43,6 +44,7 @@ pub fn merge(
     let copied_to = copy.get(&TOTALS, &())?.unwrap_or_default().version;
     change(scratch, |machine| {
         machine.begin_epoch(epoch, registry)?;
+        machine.forget_uploads(None)?;
         // A holder that returns must still be told what was deleted while it was away.
         said.scan(TOMBSTONES.all(), None)?.try_for_each(|row| {
             row.and_then(|(name, version)| machine.bury(&name, version, &witnesses.silent))
@@ -54,7 +56,11 @@ pub fn merge(
         change(scratch, |machine| {
             for _ in 0..OBJECTS_PER_COMMIT {
                 let Some(name) = next.take() else { break };
-                merge.decide(machine, &name)?;
+                if name.bucket.is_annex() {
+                    merge.keep_piece(machine, &name, state::manifest(&copy, &name)?)?;
+                } else {
+                    merge.decide(machine, &name)?;
+                }
                 next = next_name(&copy, &said, Some(&name))?;
             }
             Ok(())
@@ -139,6 +145,28 @@ impl Merge<'_> {
         })
     }
 
+    /// A recovery ends every upload. Any of them may have been finished, so a piece that no object
+    /// has taken is kept aside. Its bucket's objects sort before it, and have been decided.
+    fn keep_piece(
+        &mut self,
+        machine: &mut Machine<'_>,
+        name: &ObjectName,
+        copied: Option<Manifest>,
+    ) -> StoreResult<()> {
+        let evidence = self.evidence(machine, name, copied.as_ref())?;
+        let tombstone = self.said.get(&TOMBSTONES, name)?;
+        let aside = ObjectName { bucket: name.bucket.owner().into_owned(), key: name.key.clone() };
+        for (&write, trace) in &evidence.0 {
+            let is_listed = copied.as_ref().is_some_and(|copied| copied.header.write == write);
+            let is_done_with =
+                !is_listed && trace.epoch == self.copied_to.epoch() && machine.is_over(write)?;
+            if !is_done_with && tombstone.is_none_or(|deleted| trace.version() >= deleted) {
+                self.keep_doubtful(machine, &aside, write, trace, false)?;
+            }
+        }
+        Ok(())
+    }
+
     fn evidence(
         &self,
         machine: &mut Machine<'_>,
@@ -158,8 +186,12 @@ impl Merge<'_> {
         if let Some(logged) = self.said.get(&LOGGED, name)?.filter(is_news) {
             evidence.add_manifest(logged);
         }
+        copied.cloned().into_iter().for_each(|copied| evidence.add_manifest(copied));
+        evidence
+            .0
+            .values_mut()
+            .try_for_each(|trace| trace.borrow(|held| self.said.has(&PIECES, held)))?;
         let Some(copied) = copied else { return Ok(evidence) };
-        evidence.add_manifest(copied.clone());
         // The copy may still owe a notice for a group that it moved, which labels go on naming.
         let is_listed = |id| copied.parts.iter().any(|part| part.group(id).is_some());
         if let Some(trace) = evidence.0.get_mut(&copied.header.write) {

@@ -120,10 +120,7 @@ impl Recovery {
         let kept = if registry.zone == zone { registry.version } else { Version::default() };
 
         let is_ours = |name: &ObjectName| {
-            registry
-                .buckets
-                .get(&name.bucket)
-                .is_some_and(|bucket| bucket.authority() == Some(&zone))
+            registry.bucket(&name.bucket).is_some_and(|bucket| bucket.authority() == Some(&zone))
         };
         let witnesses = self.hear_holders(scratch, |_| true, is_ours).await?;
         let epoch = next_epoch([

@@ -104,7 +104,7 @@ impl Recovery {
                 .hear_holders(
                     scratch,
                     |peer| fenced.contains(&peer),
-                    |name| buckets.contains(&name.bucket),
+                    |name| buckets.contains(&name.bucket.owner()),
                 )
                 .await?;
             if witnesses.epoch < epoch {

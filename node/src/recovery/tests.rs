@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use strew_protocol::calls::consensus::{Content, Entry, LogId, Progress};
 use strew_protocol::calls::holder::Held;
+use strew_protocol::calls::leader::Fate;
 use strew_protocol::command::{Batch, Command, Condition, Proposal, Put, Relayout, Stamp};
 use strew_protocol::report::{DoubtKind, RecoveryReport};
 use strew_protocol::{
-    Digest, Epoch, Fragments, Group, GroupId, Header, Label, Manifest, ObjectName, Part, PeerId,
-    Run, Shape, Version, WriteId,
+    Digest, Epoch, Fragments, Group, GroupId, Header, Label, Manifest, ObjectName, OpenUpload,
+    Part, PeerId, Run, Shape, UploadId, UploadName, Version, WriteId,
 };
 
-use super::gather::{EVIDENCE, HELD, TOMBSTONES, note_tail};
+use super::gather::{EVIDENCE, HELD, TOMBSTONES, note_held, note_tail};
 use super::merge::{Witnesses, merge};
 use crate::catalog::state::{self, Machine, NOTICES, STATE};
 use crate::storage::simulated::SimulatedVolume;
@@ -78,6 +79,7 @@ fn put(key: &str, sequence: u64) -> Command {
         manifest: manifest(sequence, 0),
         condition: Condition::Always,
         short: false,
+        upload: None,
     }))
 }
 
@@ -268,4 +270,42 @@ fn a_delete_outlives_a_silent_holder_and_an_unfinished_repair() {
         !state::is_confirmed(&ruins.0.snapshot(STATE).unwrap(), &name("x"), Version(7)).unwrap()
     );
     assert_eq!((ruins.groups("y"), doubts.len()), (vec![], 1));
+}
+
+#[test]
+fn a_finished_upload_keeps_a_group_that_its_holder_still_calls_a_piece() {
+    let ruins = Ruins::new();
+    let open = OpenUpload { header: Header::default(), layout: manifest(1, 0).parts[0].layout() };
+    ruins.applied(batch(0, 0, Command::BeginUpload { name: name("x"), upload: Box::new(open) }));
+    let upload = UploadName { object: name("x"), id: UploadId(1) };
+    let put = |name, manifest| {
+        Command::Put(Box::new(Put {
+            name,
+            manifest,
+            condition: Condition::Always,
+            short: false,
+            upload: Some(upload.clone()),
+        }))
+    };
+    ruins.applied(batch(1, 0, put(upload.piece(1), manifest(1, 0))));
+    ruins.logged(batch(
+        2,
+        0,
+        put(name("x"), Manifest { parts: manifest(1, 0).parts, ..manifest(2, 0) }),
+    ));
+    let Manifest { header, mut parts } = manifest(1, 2);
+    let label =
+        Label { name: upload.piece(1), header, index: 0, part: parts.remove(0), epoch: Epoch(0) };
+    let held = Held { id: group(1), label, retired: false, settled: true };
+    ruins
+        .0
+        .write_blocking(Durability::Later, |transaction| {
+            note_held(&mut transaction.rows(EVIDENCE)?, HOLDER, &held)
+        })
+        .unwrap();
+
+    assert_eq!(ruins.recover(1), []);
+    assert_eq!((ruins.groups("x"), ruins.released()), (vec![group(1)], BTreeSet::new()));
+    let fate = state::fate(&ruins.0.snapshot(STATE).unwrap(), HOLDER, group(1), Epoch(0)).unwrap();
+    assert!(matches!(fate, Fate::Live(row) if row.name == name("x")));
 }

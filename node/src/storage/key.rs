@@ -1,5 +1,6 @@
 use strew_protocol::{
-    BucketName, GroupId, Key, ObjectName, PeerId, PublicKey, Run, Version, WriteId,
+    BucketName, GroupId, Key, ObjectName, PeerId, PublicKey, Run, UploadId, UploadName, Version,
+    WriteId,
 };
 
 /// A row's key, or the start of one. The bytes sort as the values do.
@@ -75,6 +76,8 @@ structs! {
     PeerId { 0 }
     Run { 0 }
     Version { 0 }
+    UploadId { 0 }
+    UploadName { object, id }
     WriteId { peer, run, sequence }
     GroupId { 0, 1 }
     ObjectName { bucket, key }

@@ -50,6 +50,8 @@ pub fn describe(name: &ObjectName, found: &Found, registry: &Registry) -> Object
         meta_version: header.meta_version,
         modified_ms: header.time_ms,
         meta: header.meta.clone(),
+        etag: header.etag(),
+        attributes: header.attributes.clone(),
         location: header.location,
         ttl_ms: header.ttl_ms.or(rules.ttl_ms),
         queued: false,

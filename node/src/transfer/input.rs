@@ -1,10 +1,33 @@
 use std::collections::VecDeque;
+use std::sync::{Arc, OnceLock};
 
 use bytes::{Bytes, BytesMut};
 use futures::TryStreamExt;
-use strew_protocol::Result;
+use strew_protocol::{Attributes, Result};
 
 use super::ByteStream;
+
+/// What a put is to store.
+pub struct Payload {
+    pub bytes: ByteStream,
+    pub closing: Closing,
+}
+
+impl From<ByteStream> for Payload {
+    fn from(bytes: ByteStream) -> Self {
+        Self { bytes, closing: Closing::default() }
+    }
+}
+
+/// Attributes, such as a checksum, that a stream sets before it ends.
+#[derive(Clone, Default)]
+pub struct Closing(pub Arc<OnceLock<Attributes>>);
+
+impl Closing {
+    pub fn add_to(&self, attributes: &Attributes) -> Result<Attributes> {
+        attributes.and(self.0.get().into_iter().flat_map(|more| (**more).clone()))
+    }
+}
 
 /// Cuts a stream into pieces of the sizes asked for, copying only across its chunks.
 pub struct Input {

@@ -2,24 +2,29 @@
 
 mod coding;
 mod describe;
+mod draft;
 mod fetch;
 mod herald;
 mod input;
+mod pieces;
 mod placer;
 mod read;
 mod upload;
 mod waits;
+mod window;
 mod write;
 
 use bytes::Bytes;
 pub use coding::{Coder, Kernel};
 pub use describe::{describe, holders_of};
+pub use draft::copy_part;
 use futures::stream::BoxStream;
+pub use input::{Closing, Payload};
 pub use read::{Reader, select};
 use strew_protocol::Result;
 pub use upload::Courier;
 pub use waits::Waits;
-pub use write::{Writer, copy_part, refused_write};
+pub use write::{Writer, refused_write};
 
 /// An object's bytes, in order.
 pub type ByteStream = BoxStream<'static, Result<Bytes>>;

@@ -67,7 +67,7 @@ impl SharedPlacements {
 }
 
 /// How a writer wants its object kept.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Wishes {
     pub policy: Policy,
     pub strategy: Strategy,
@@ -75,6 +75,8 @@ pub struct Wishes {
     pub ack: Ack,
     /// Whether it comes from the outbox.
     pub queued: bool,
+    /// The layout of the upload that it is a piece of.
+    pub keep: Option<Layout>,
 }
 
 pub struct Placer {
@@ -128,6 +130,15 @@ impl Placer {
         Courier { net: self.reader.net.clone(), patient: self.patient }
     }
 
+    /// Learns the catalog's epoch without placing anything, for a write whose groups exist already.
+    pub async fn join_epoch(&mut self, deadline: Deadline) -> Result<()> {
+        let (name, policy) = (self.name.clone(), Policy::Default);
+        let nothing =
+            Complete { name, layouts: Vec::new(), policy, avoid: Vec::new(), queued: false };
+        let placement = self.reader.catalogs.ask(&self.zone, &nothing, deadline).await?;
+        self.accept(placement, deadline).await.map(drop)
+    }
+
     /// The holders that have failed this write.
     pub fn avoided(&self) -> Vec<PeerId> {
         self.failures.keys().copied().collect()
@@ -154,7 +165,8 @@ impl Placer {
         prefer: Option<&Layout>,
         deadline: Deadline,
     ) -> Result<Layout> {
-        let Wishes { policy, strategy, group, ack, queued } = self.wishes;
+        let Wishes { policy, strategy, group, ack, queued, keep } = self.wishes.clone();
+        let prefer = prefer.or(keep.as_ref());
         let shareable =
             size < MIN_CODED_BYTES && prefer.is_none() && strategy == Strategy::Auto && group <= 1;
         let placement =
@@ -181,6 +193,7 @@ impl Placer {
                                 group,
                                 prefer: prefer.clone(),
                                 avoid,
+                                keep: keep.clone(),
                                 queued,
                             },
                             deadline,
@@ -224,7 +237,7 @@ impl Placer {
         layouts: &[(Layout, u64)],
         deadline: Deadline,
     ) -> Result<Vec<Layout>> {
-        let (name, Wishes { policy, queued, .. }) = (self.name.clone(), self.wishes);
+        let (name, policy, queued) = (self.name.clone(), self.wishes.policy, self.wishes.queued);
         self.extras.clear();
         let placement = self
             .ask(

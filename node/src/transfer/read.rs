@@ -16,7 +16,7 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::fetch::PartReader;
-use super::waits::Window;
+use super::window::Window;
 use super::{ByteStream, Waits, describe};
 use crate::catalog::Catalogs;
 use crate::net::Net;

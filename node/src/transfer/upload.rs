@@ -17,7 +17,7 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::coding::slice_of;
-use super::waits::Window;
+use super::window::Window;
 use super::{Coder, Kernel};
 use crate::catalog::OpenWrite;
 use crate::net::{CallError, Net};

@@ -119,29 +119,3 @@ impl Drop for Ticket {
         }
     }
 }
-
-/// How many stripes may be under way. It grows while they come back quickly, so that a fast link
-/// is kept full and a slow one is not buried under a queue that would starve its heartbeats.
-pub struct Window {
-    size: usize,
-    largest: usize,
-}
-
-impl Window {
-    pub fn new(stripe_bytes: u64) -> Self {
-        const BYTES: u64 = 4 << 20;
-        Self { size: 2, largest: (BYTES / stripe_bytes.max(1)).clamp(2, 12) as usize }
-    }
-
-    pub fn size(&self) -> usize {
-        self.size
-    }
-
-    pub fn observe(&mut self, took: Duration) {
-        self.size = if took < Duration::from_millis(400) {
-            self.largest.min(self.size + 1)
-        } else {
-            (self.size / 2).max(1)
-        };
-    }
-}

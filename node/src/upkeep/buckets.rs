@@ -5,7 +5,7 @@ use std::time::Duration;
 use strew_protocol::Epoch;
 use strew_protocol::command::{Command, RegistryChange, Rehoming};
 
-use crate::catalog::state::{self, DUE, OBJECTS, TOTALS};
+use crate::catalog::state::{self, DUE, OBJECTS, TOTALS, UPLOADS};
 use crate::catalog::{Catalogs, Manager};
 use crate::membership::{Liveness, Roster};
 use crate::tasks::Deadline;
@@ -30,8 +30,12 @@ pub async fn expire_objects(manager: &Manager, roster: &Roster, liveness: &Liven
         let (tick, time_ms) = manager.tick(liveness);
         let looking = manager.read(move |rows| {
             let clock = rows.get(&TOTALS, &())?.unwrap_or_default().clock;
-            let is_due = !state::expired(rows, &ttls, clock.at(tick, time_ms).age_ms)?.is_empty();
-            let counts = !ttls.is_empty() || rows.keys(DUE.all(), None)?.next().is_some();
+            let age_ms = clock.at(tick, time_ms).age_ms;
+            let is_due = !state::expired(rows, &ttls, age_ms)?.is_empty()
+                || state::expired_upload(rows, age_ms)?.is_some();
+            let counts = !ttls.is_empty()
+                || rows.keys(DUE.all(), None)?.next().is_some()
+                || rows.keys(UPLOADS.all(), None)?.next().is_some();
             let is_at_risk = !(tick.agreed && clock.last.agreed)
                 && tick.ms >= clock.last.ms + NOTE_TIME_EVERY_MS;
             let is_behind = counts && (tick.watch != clock.last.watch || is_at_risk);
@@ -52,8 +56,10 @@ pub async fn tidy_buckets(manager: &Manager, roster: &Roster, catalogs: &Catalog
         for (bucket, record) in &registry.buckets {
             let has_left = record.home != *roster.zone() && record.epoch > Epoch(0);
             let name = bucket.clone();
-            let has_objects = manager
-                .read(move |rows| Ok(rows.keys(OBJECTS.under(&name), None)?.next().is_some()));
+            let has_objects = manager.read(move |rows| {
+                Ok(rows.keys(OBJECTS.under(&name), None)?.next().is_some()
+                    || has_left && rows.keys(UPLOADS.under(&name), None)?.next().is_some())
+            });
             if !(has_left || record.removed) || !has_objects.await.unwrap_or(false) {
                 continue;
             } else if has_left {

@@ -80,8 +80,7 @@ async fn deliver(manager: &Manager, net: &Net, roster: &Roster, holder: PeerId) 
         let registry = roster.registry();
         notices.retain(|(_, notice)| {
             registry
-                .buckets
-                .get(&notice.name.bucket)
+                .bucket(&notice.name.bucket)
                 .is_none_or(|record| record.home == *roster.zone() || record.epoch == Epoch(0))
         });
         // A removed peer never returns, so it has nothing to confirm.

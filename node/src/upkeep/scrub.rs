@@ -227,14 +227,7 @@ impl Scrubber {
     }
 
     fn homes(&self) -> BTreeSet<Name> {
-        self.roster
-            .registry()
-            .buckets
-            .values()
-            .map(|bucket| &bucket.home)
-            .chain([self.roster.zone()])
-            .cloned()
-            .collect()
+        self.roster.registry().homes().into_iter().chain([self.roster.zone().clone()]).collect()
     }
 
     /// Finds the groups that a catalog expects here, and that are not.

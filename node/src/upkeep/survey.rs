@@ -37,6 +37,7 @@ struct Count {
     under_target: u64,
     unreadable: u64,
     named: Vec<ObjectName>,
+    repairing: Vec<ObjectName>,
 }
 
 impl Surveyor {
@@ -56,7 +57,7 @@ impl Surveyor {
     async fn survey(self: Arc<Self>, _: PeerId, _: Survey) -> Result<ZoneReport, Fault> {
         let manager = self.seat.leader()?;
         manager.confirm_lead().await?;
-        let Count { under_target, unreadable, named } = self.count(&manager).await?;
+        let Count { under_target, unreadable, named, repairing } = self.count(&manager).await?;
         let totals = manager.read(|rows| rows.get(&TOTALS, &())).await?.unwrap_or_default();
         let (registry, map) = (self.roster.registry(), self.liveness.map());
         let peers = registry.in_zone(self.roster.zone()).map(|(id, member)| {
@@ -81,6 +82,7 @@ impl Surveyor {
             bytes: totals.bytes,
             under_target,
             unreadable,
+            repairing,
             named,
             moved_bytes: self.moved_bytes.load(Ordering::Relaxed),
         })
@@ -146,11 +148,13 @@ fn count(rows: &ReadRows, fleet: &Fleet, views: &Views, lost: &[PeerId]) -> Stor
     each_suspect(rows, lost, |name, manifest, _| {
         let mut layouts: Vec<_> = manifest.parts.iter().map(Part::layout).collect();
         layouts.dedup();
-        count.under_target +=
-            u64::from(!meets_policy(&layouts, manifest.header.policy, views.of(&name.bucket)));
+        let is_short = !meets_policy(&layouts, manifest.header.policy, views.of(&name.bucket));
+        count.under_target += u64::from(is_short);
         if !is_readable(&manifest, fleet) {
             count.unreadable += 1;
             count.named.extend((count.named.len() < NAMED).then_some(name));
+        } else if is_short && count.repairing.len() < NAMED {
+            count.repairing.push(name);
         }
     })?;
     Ok(count)

@@ -8,13 +8,16 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::leader::{List, Page};
+use super::leader::{List, Page, Pieces, Uploads};
 use crate::calls::leader::{Changes, Find, Finds, Follow};
 use crate::command::Condition;
-use crate::report::{BucketInfo, Drained, ObjectInfo, Queued, RecoveryReport, Scrubbed, Status};
+use crate::report::{
+    BucketInfo, Drained, KeyInfo, ObjectInfo, PiecePage, Queued, RecoveryReport, Scrubbed, Status,
+    UploadInfo,
+};
 use crate::{
-    Ack, BucketName, Error, Location, Metadata, Name, ObjectName, Policy, RulesChange, Strategy,
-    Version,
+    Ack, Attributes, BucketName, Error, Grant, Location, Metadata, Name, ObjectName, Policy,
+    RulesChange, Strategy, UploadId, UploadName, Version,
 };
 
 calls! {
@@ -37,6 +40,16 @@ calls! {
     116 Catalog: Within<RemoveBucket> => ();
     117 Catalog: Within<ListOutbox> => Vec<Queued>;
     118 Catalog: Within<DropQueued> => ();
+    119 Catalog: Within<BeginUpload> => UploadInfo;
+    120 Catalog: Within<Uploads> => Vec<UploadInfo>;
+    121 Catalog: Within<Pieces> => PiecePage;
+    122 Catalog: Within<FinishUpload> => ObjectInfo;
+    123 Catalog: Within<AbortUpload> => ();
+    124 Catalog: Within<CreateKey> => KeyInfo;
+    125 Catalog: Within<ListKeys> => Vec<KeyInfo>;
+    126 Catalog: Within<RevokeKey> => ();
+    127 Catalog: Within<ResolveKey> => Option<KeyInfo>;
+    128 Catalog: Within<CheckBucket> => ();
 }
 
 /// A request, and how long it may retry while the cluster is unavailable.
@@ -52,6 +65,8 @@ pub struct Within<R> {
 pub enum Chunk {
     /// The payload holds the next bytes.
     Bytes,
+    /// Attributes that were known only once the bytes had passed.
+    Attributes(Attributes),
     /// Only this ends a stream well, so a cut connection cannot pass for a short object.
     End,
     Failed(Error),
@@ -72,6 +87,37 @@ pub struct Put {
     pub location: Option<Location>,
     #[serde(default)]
     pub ttl_ms: Option<u64>,
+    #[serde(default)]
+    pub attributes: Attributes,
+    /// Whether a missing bucket is an error, instead of being made.
+    #[serde(default)]
+    pub needs_bucket: bool,
+    /// The upload that it is a piece of, and its number there.
+    #[serde(default)]
+    pub piece: Option<(UploadId, u16)>,
+}
+
+impl Put {
+    /// A put with every option at its default.
+    pub fn of(name: ObjectName) -> Self {
+        let (size, policy, strategy, ack, meta, condition, location, ttl_ms, attributes, piece) =
+            Default::default();
+        Self {
+            name,
+            size,
+            policy,
+            strategy,
+            group: 1,
+            ack,
+            meta,
+            condition,
+            location,
+            ttl_ms,
+            attributes,
+            needs_bucket: false,
+            piece,
+        }
+    }
 }
 
 /// Reads an object.
@@ -135,6 +181,8 @@ pub struct UpdateMeta {
     /// `None` removes the name.
     pub changes: BTreeMap<String, Option<String>>,
     pub if_meta_version: Option<Version>,
+    #[serde(default)]
+    pub attributes: BTreeMap<String, Option<String>>,
 }
 
 /// Lists the buckets.
@@ -191,6 +239,12 @@ pub struct ConfigureBucket {
     pub change: RulesChange,
 }
 
+/// Fails unless a bucket exists.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct CheckBucket {
+    pub bucket: BucketName,
+}
+
 /// Removes an empty bucket.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct RemoveBucket {
@@ -207,4 +261,50 @@ pub struct ListOutbox {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct DropQueued {
     pub entry: u64,
+}
+
+/// Opens an upload of the object that `put` describes. Its TTL is the upload's.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct BeginUpload {
+    pub put: Put,
+}
+
+/// Makes an object of these pieces, in this order, and drops the upload's others.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct FinishUpload {
+    pub upload: UploadName,
+    pub pieces: Vec<(u16, Version)>,
+    pub attributes: Attributes,
+    pub condition: Condition,
+}
+
+/// Drops an upload and its pieces.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct AbortUpload {
+    pub upload: UploadName,
+}
+
+/// Makes an S3 key.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct CreateKey {
+    pub name: Name,
+    pub grant: Grant,
+    /// The names or ids of limited peers that may serve it.
+    pub gateways: Vec<String>,
+}
+
+/// Lists the S3 keys, without their secrets.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ListKeys {}
+
+/// Ends an S3 key, given by its name or its access key.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct RevokeKey {
+    pub key: String,
+}
+
+/// Finds an S3 key, with its secret.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ResolveKey {
+    pub access_key: String,
 }

@@ -154,11 +154,10 @@ pub struct Held {
     pub settled: bool,
 }
 
-/// The leader has a holder outside its zone put a commit on its disk.
+/// The leader has a holder put a commit on its disk.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Witness {
     pub zone: Name,
     pub epoch: Epoch,
-    pub group: GroupId,
-    pub row: Row,
+    pub groups: Vec<(GroupId, Row)>,
 }

@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::admission::{Admitted, Application};
 use crate::command::{Outcome, Proposal};
-use crate::report::Listed;
+use crate::report::{Listed, UploadInfo};
 use crate::{
     BucketName, Change, Cursor, Epoch, GroupId, Header, Key, Layout, Load, Location, Manifest,
-    ObjectName, Part, PeerId, PeerState, Policy, Registry, Seats, Share, Signed, Strategy, Version,
+    ObjectName, OpenUpload, Part, PeerId, PeerState, Policy, Registry, Seats, Share, Signed,
+    Strategy, UploadId, UploadName, Version,
 };
 
 calls! {
@@ -29,6 +30,9 @@ calls! {
     52 Catalog: Confer => Conferred;
     53 Catalog: Follow => Changes;
     54 Catalog: Find => Finds;
+    55 Catalog: Uploads => Vec<UploadInfo>;
+    56 Catalog: Pieces => Gathered;
+    57 Catalog: FetchSecret => String;
 }
 
 /// Reads a manifest, linearizably.
@@ -55,6 +59,9 @@ pub struct List {
     pub prefix: String,
     pub after: Option<Key>,
     pub limit: u32,
+    /// Keys that have this after the prefix are listed as one folder, up to its end.
+    #[serde(default)]
+    pub delimiter: Option<String>,
 }
 
 /// Objects in byte order of key.
@@ -62,6 +69,8 @@ pub struct List {
 pub struct Page {
     pub objects: Vec<Listed>,
     pub more: bool,
+    #[serde(default)]
+    pub folders: Vec<Key>,
 }
 
 /// Asks where a new object, or the rest of one, should go.
@@ -75,6 +84,9 @@ pub struct Place {
     pub group: u8,
     /// Holders of the object's earlier parts.
     pub prefer: Vec<PeerId>,
+    /// The layout to give again, if it will still do.
+    #[serde(default)]
+    pub keep: Option<Layout>,
     /// Peers that have failed this writer.
     pub avoid: Vec<PeerId>,
     /// Whether it comes from an outbox, which would rather wait for peers that are down than be refused.
@@ -175,6 +187,9 @@ pub struct ZoneReport {
     /// How many objects cannot be read now, and some of their names.
     pub unreadable: u64,
     pub named: Vec<ObjectName>,
+    /// Some of the objects that can be read, and are under target.
+    #[serde(default)]
+    pub repairing: Vec<ObjectName>,
     /// The object bytes that this leader has had repaired or moved.
     pub moved_bytes: u64,
 }
@@ -299,4 +314,34 @@ pub struct Find {
 pub struct Finds {
     pub objects: Vec<Listed>,
     pub next: Option<Key>,
+}
+
+/// Reads a page of a bucket's open uploads, in order of key and then of id.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Uploads {
+    pub bucket: BucketName,
+    pub prefix: String,
+    pub after: Option<(Key, UploadId)>,
+}
+
+/// Reads an upload, and up to `limit` of its pieces.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Pieces {
+    pub upload: UploadName,
+    pub after: u16,
+    pub limit: u16,
+}
+
+/// An upload and a page of its pieces, by number.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Gathered {
+    pub upload: OpenUpload,
+    pub pieces: Vec<(u16, Manifest)>,
+    pub more: bool,
+}
+
+/// A limited peer that was approved as a gateway asks for an S3 key's secret.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct FetchSecret {
+    pub access_key: String,
 }

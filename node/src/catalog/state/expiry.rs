@@ -4,7 +4,7 @@ use strew_protocol::command::Condition;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{BucketName, ObjectName};
 
-use super::{AGES, DUE, Machine, Verdict};
+use super::{AGES, DUE, Machine, Verdict, expired_upload};
 use crate::storage::{Readable, Rows, StoreResult};
 
 /// Some of the objects that have outlived their own TTL, or else their bucket's.
@@ -31,6 +31,9 @@ impl Machine<'_> {
         for name in expired(&self.rows, ttls, self.totals.clock.age_ms)? {
             let now = self.next_version();
             drop(self.delete(&name, Condition::Always, now)?);
+        }
+        if let Some(upload) = expired_upload(&self.rows, self.totals.clock.age_ms)? {
+            drop(self.abort_upload(&upload)?);
         }
         Ok(Ok(()))
     }

@@ -30,6 +30,9 @@ impl Machine<'_> {
         kind: ChangeKind,
         now: Version,
     ) -> StoreResult<()> {
+        if name.bucket.is_annex() {
+            return Ok(());
+        }
         let mut row = self.rows.get(&BUCKETS, &name.bucket)?.unwrap_or_default();
         self.rows.put(&FEED, &(name.bucket.clone(), now), &(kind, name.key.clone()))?;
         row.changes += 1;

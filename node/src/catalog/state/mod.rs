@@ -13,6 +13,7 @@ mod restore;
 mod search;
 #[cfg(test)]
 mod tests;
+mod uploads;
 mod writers;
 
 use std::collections::BTreeMap;
@@ -23,8 +24,8 @@ use strew_protocol::calls::consensus::Progress;
 use strew_protocol::calls::holder::Notice;
 use strew_protocol::command::{Applied, Batch, Command, Outcome, Proposal, Rehoming, Rejection};
 use strew_protocol::{
-    BucketName, ChangeKind, Epoch, GroupId, Header, Key, ObjectName, Part, PeerId, PublicKey,
-    Registry, Version, WriteId,
+    BucketName, ChangeKind, Epoch, GroupId, Header, Key, ObjectName, OpenUpload, Part, PeerId,
+    PublicKey, Registry, UploadName, Version, WriteId,
 };
 use writers::Writer;
 
@@ -35,6 +36,7 @@ pub use expiry::expired;
 pub use feed::changes;
 pub use query::{fate, is_confirmed, list, manifest};
 pub use search::find;
+pub use uploads::{describe_upload, expired_upload, pieces, uploads};
 
 /// The replicated rows. A snapshot is exactly these.
 pub const STATE: Space = Space::new("state");
@@ -70,6 +72,9 @@ const BY_TIME: Index = Table::new(19);
 const AGES: Index = Table::new(20);
 /// The objects with a TTL of their own, by the catalog's age at their end.
 pub const DUE: Table<(u64, ObjectName), ()> = Table::new(21);
+pub const UPLOADS: Table<UploadName, OpenUpload> = Table::new(22);
+/// The open uploads, by the catalog's age at their end.
+const UPLOADS_DUE: Table<(u64, UploadName), ()> = Table::new(23);
 
 /// A bucket's keys, in the order of some number.
 type Index = Table<(BucketName, (u64, Key)), ()>;
@@ -157,11 +162,11 @@ impl<'a> Machine<'a> {
         write: Option<WriteId>,
         time_ms: u64,
     ) -> StoreResult<Outcome> {
-        let now = Applied { version: self.totals.version.next(), time_ms };
+        let mut now = Applied { version: self.totals.version.next(), time_ms };
         let verdict = match command {
-            Command::Put(put) => self.put(put, write, now),
-            Command::SetMeta { name, if_meta_version, meta } => {
-                self.set_meta(name, *if_meta_version, meta, now.version)
+            Command::Put(put) => self.put(put, write, &mut now),
+            Command::SetMeta { name, if_meta_version, meta, attributes } => {
+                self.set_meta(name, *if_meta_version, (meta, attributes), now.version)
             }
             Command::Delete { name, condition } => self.delete(name, *condition, now.version),
             Command::Relayout(relayout) => self.relayout(relayout, write, now.version),
@@ -174,6 +179,8 @@ impl<'a> Machine<'a> {
             Command::Enquire { name, ticket } => self.check_ticket(name, write, Some(*ticket)),
             Command::Expire { ttls } => self.expire(ttls),
             Command::Rehome(step) => self.rehome(step, now),
+            Command::BeginUpload { name, upload } => self.begin_upload(name, upload, now),
+            Command::AbortUpload(upload) => self.abort_upload(upload),
         }?;
         Ok(verdict.map(|()| {
             self.totals.version = self.totals.version.max(now.version);

@@ -1,13 +1,13 @@
 //! Commands that change manifests.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use strew_protocol::calls::holder::{Event, Notice};
 use strew_protocol::command::{Applied, Condition, Put, Rejection, Relayout};
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_OBJECT_GROUPS};
 use strew_protocol::{
-    ChangeKind, Group, GroupId, GroupState, Header, Manifest, Metadata, ObjectName, Part, PeerId,
-    Version, WriteId,
+    Attributes, ChangeKind, Group, GroupId, GroupState, Header, Manifest, Metadata, ObjectName,
+    Part, PeerId, Version, WriteId,
 };
 
 use super::{
@@ -17,13 +17,21 @@ use super::{
 use crate::storage::StoreResult;
 
 impl Machine<'_> {
-    pub(super) fn put(&mut self, put: &Put, write: Option<WriteId>, now: Applied) -> Verdict {
-        let Put { name, manifest: new, condition, short } = put;
-        if !new.is_sound()
-            || Some(new.header.write) != write
-            || !are_made_by(groups(&new.parts), write)
-        {
+    /// Finishing an upload takes versions of its own, and so moves `now` on.
+    pub(super) fn put(&mut self, put: &Put, write: Option<WriteId>, now: &mut Applied) -> Verdict {
+        let Put { name, manifest: new, condition, short, upload } = put;
+        let pieces = match self.pieces_for(name, upload.as_ref())? {
+            Ok(pieces) => pieces,
+            Err(rejection) => return Ok(Err(rejection)),
+        };
+        if !new.is_sound() || Some(new.header.write) != write || !are_distinct(groups(&new.parts)) {
             return Ok(Err(Rejection::Malformed));
+        } else if !are_own_or_lent(new, &pieces) {
+            return Ok(Err(if pieces.is_empty() {
+                Rejection::Malformed
+            } else {
+                Rejection::PiecesChanged
+            }));
         }
         if let Err(rejection) = self.check_ticket(name, write, new.header.ticket)? {
             return Ok(Err(rejection));
@@ -31,6 +39,10 @@ impl Machine<'_> {
         let old = manifest(&self.rows, name)?;
         if let Err(rejection) = condition.check(old.as_ref().map(|old| old.header.version)) {
             return Ok(Err(rejection));
+        }
+        if let Some(upload) = upload.as_ref().filter(|_| !name.bucket.is_annex()) {
+            self.finish_upload(upload, &pieces, new)?;
+            now.version = self.totals.version.next();
         }
         if let Some(old) = old {
             self.supersede(name, &old, now.version)?;
@@ -71,7 +83,7 @@ impl Machine<'_> {
         &mut self,
         name: &ObjectName,
         expected: Version,
-        meta: &Metadata,
+        (meta, attributes): (&Metadata, &Attributes),
         now: Version,
     ) -> Verdict {
         let Some(Manifest { header, parts }) = manifest(&self.rows, name)? else {
@@ -81,7 +93,12 @@ impl Machine<'_> {
             return Ok(Err(Rejection::Condition(Some(header.meta_version))));
         }
         self.index(name, &header, false)?;
-        let header = Header { meta: meta.clone(), meta_version: now, ..header };
+        let header = Header {
+            attributes: attributes.clone(),
+            meta: meta.clone(),
+            meta_version: now,
+            ..header
+        };
         self.index(name, &header, true)?;
         self.rows.put(&OBJECTS, name, &header)?;
         self.publish(name, ChangeKind::Meta, now)?;
@@ -122,7 +139,10 @@ impl Machine<'_> {
             after.groups.iter().partition(|group| before.contains(group));
         let same_code =
             after.shape == part.shape || kept.is_empty() && after.shape.size() == part.shape.size();
-        if !same_code || !after.layout().is_readable() || !are_made_by(added.iter().copied(), write)
+        if !same_code
+            || !after.layout().is_readable()
+            || !are_distinct(after.groups.iter())
+            || added.iter().any(|group| Some(group.id.write()) != write)
         {
             return Ok(Err(Rejection::Malformed));
         }
@@ -205,8 +225,10 @@ impl Machine<'_> {
         header: &Header,
         parts: &[Part],
     ) -> StoreResult<()> {
-        self.totals.objects += 1;
-        self.totals.bytes = self.totals.bytes.saturating_add(header.size);
+        if !name.bucket.is_annex() {
+            self.totals.objects += 1;
+            self.totals.bytes = self.totals.bytes.saturating_add(header.size);
+        }
         self.rows.put(&OBJECTS, name, header)?;
         self.index(name, header, true)?;
         let sender = (header.write.peer, name.bucket.clone());
@@ -238,14 +260,21 @@ impl Machine<'_> {
             .try_for_each(|group| self.rows.put(&HOLDINGS, &(group.holder, group.id), &place))
     }
 
-    fn supersede(&mut self, name: &ObjectName, old: &Manifest, now: Version) -> StoreResult<()> {
+    pub(super) fn supersede(
+        &mut self,
+        name: &ObjectName,
+        old: &Manifest,
+        now: Version,
+    ) -> StoreResult<()> {
         self.remove(name, old)?;
         self.notify(name, Event::Superseded, groups(&old.parts).map(held), now)
     }
 
     pub(super) fn remove(&mut self, name: &ObjectName, old: &Manifest) -> StoreResult<()> {
-        self.totals.objects = self.totals.objects.saturating_sub(1);
-        self.totals.bytes = self.totals.bytes.saturating_sub(old.header.size);
+        if !name.bucket.is_annex() {
+            self.totals.objects = self.totals.objects.saturating_sub(1);
+            self.totals.bytes = self.totals.bytes.saturating_sub(old.header.size);
+        }
         self.rows.remove(&OBJECTS, name)?;
         self.index(name, &old.header, false)?;
         self.rows.remove(&WANTING, name)?;
@@ -283,7 +312,7 @@ impl Machine<'_> {
     }
 }
 
-fn groups(parts: &[Part]) -> impl Iterator<Item = &Group> {
+pub(super) fn groups(parts: &[Part]) -> impl Iterator<Item = &Group> {
     parts.iter().flat_map(|part| &part.groups)
 }
 
@@ -291,14 +320,26 @@ fn has_extras(part: &Part) -> bool {
     part.groups.iter().any(|group| group.state == GroupState::Extra)
 }
 
-fn held(group: &Group) -> (PeerId, GroupId) {
+pub(super) fn held(group: &Group) -> (PeerId, GroupId) {
     (group.holder, group.id)
 }
 
-/// A write may name only groups of its own, once each: any other could have been let go already.
-fn are_made_by<'g>(mut groups: impl Iterator<Item = &'g Group>, write: Option<WriteId>) -> bool {
+fn are_distinct<'g>(mut groups: impl Iterator<Item = &'g Group>) -> bool {
     let mut seen = HashSet::new();
-    groups.all(|group| {
-        Some(group.id.write()) == write && seen.insert(group.id) && seen.len() <= MAX_OBJECT_GROUPS
+    groups.all(|group| seen.insert(group.id) && seen.len() <= MAX_OBJECT_GROUPS)
+}
+
+/// A write may name only groups of its own, and those that its pieces have now. Any other could
+/// have been let go already.
+fn are_own_or_lent(new: &Manifest, pieces: &[(ObjectName, Manifest)]) -> bool {
+    let parts = pieces.iter().flat_map(|(_, piece)| &piece.parts);
+    let lent: HashMap<_, _> = parts
+        .flat_map(|part| part.groups.iter().map(|group| (group.id, (part.shape, group))))
+        .collect();
+    new.parts.iter().all(|part| {
+        part.groups.iter().all(|group| {
+            group.id.write() == new.header.write
+                || lent.get(&group.id) == Some(&(part.shape, group))
+        })
     })
 }

@@ -3,7 +3,7 @@
 use strew_protocol::calls::leader::{Fate, List, Page, Row};
 use strew_protocol::limits::MAX_PAGE_ROWS;
 use strew_protocol::report::Listed;
-use strew_protocol::{Epoch, GroupId, Header, Manifest, ObjectName, PeerId, Version};
+use strew_protocol::{Epoch, GroupId, Header, Key, Manifest, ObjectName, PeerId, Version};
 
 use super::{HOLDINGS, OBJECTS, PARTS, TOTALS, UNCONFIRMED, WRITERS};
 use crate::storage::{Readable, Rows, StoreError, StoreResult};
@@ -16,18 +16,42 @@ pub fn manifest(rows: &Rows<impl Readable>, name: &ObjectName) -> StoreResult<Op
 }
 
 pub fn list(rows: &Rows<impl Readable>, list: &List) -> StoreResult<Page> {
-    let after = list.after.clone().map(|key| ObjectName { bucket: list.bucket.clone(), key });
-    let mut found =
-        rows.scan(OBJECTS.under(&list.bucket).and_text(&list.prefix), after.as_ref())?;
-    let page = found
-        .by_ref()
-        .take(MAX_PAGE_ROWS.min(list.limit as usize))
-        .map(|row| row.map(|(name, header)| listed(name, &header)));
-    Ok(Page { objects: page.collect::<StoreResult<_>>()?, more: found.next().is_some() })
+    let mut page = Page { objects: Vec::new(), folders: Vec::new(), more: false };
+    // A page may have ended on a folder, which then is done with.
+    let mut after = list
+        .after
+        .as_ref()
+        .map(|key| folder_of(key, list).map_or(key.clone(), |folder| folder.last_under()));
+    'seek: loop {
+        let last = after.take().map(|key| ObjectName { bucket: list.bucket.clone(), key });
+        for row in rows.scan(OBJECTS.under(&list.bucket).and_text(&list.prefix), last.as_ref())? {
+            let (name, header) = row?;
+            if page.objects.len() + page.folders.len() >= MAX_PAGE_ROWS.min(list.limit as usize) {
+                return Ok(Page { more: true, ..page });
+            } else if let Some(folder) = folder_of(&name.key, list) {
+                after = Some(folder.last_under());
+                page.folders.push(folder);
+                continue 'seek;
+            }
+            page.objects.push(listed(name, &header));
+        }
+        return Ok(page);
+    }
+}
+
+fn folder_of(key: &Key, list: &List) -> Option<Key> {
+    key.folder(&list.prefix, list.delimiter.as_deref()?)
 }
 
 pub(super) fn listed(ObjectName { bucket, key }: ObjectName, header: &Header) -> Listed {
-    Listed { bucket, key, size: header.size, version: header.version, modified_ms: header.time_ms }
+    Listed {
+        bucket,
+        key,
+        size: header.size,
+        version: header.version,
+        modified_ms: header.time_ms,
+        etag: header.etag(),
+    }
 }
 
 /// What became of a group that was placed in `epoch`.

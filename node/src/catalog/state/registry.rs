@@ -3,11 +3,11 @@
 use serde::{Deserialize, Serialize};
 use strew_protocol::command::{Applied, RegistryChange, Rejection};
 use strew_protocol::limits::{
-    MAX_ADDRESSES, MAX_BUCKETS, MAX_INVITES, MAX_MEMBERS, MAX_NAME_BYTES, MAX_ZONES,
+    MAX_ADDRESSES, MAX_BUCKETS, MAX_INVITES, MAX_KEYS, MAX_MEMBERS, MAX_NAME_BYTES, MAX_ZONES,
 };
 use strew_protocol::{
-    BucketName, BucketRecord, Epoch, Member, Name, PeerId, Profile, PublicKey, Registry, Rights,
-    Standing,
+    BucketName, BucketRecord, Epoch, KeyRecord, Member, Name, PeerId, Profile, PublicKey, Registry,
+    Rights, Standing,
 };
 
 use super::{INVITES, Machine, REGISTRY, Verdict};
@@ -55,7 +55,7 @@ impl Machine<'_> {
                 current_member(&mut registry, *peer).map(|member| member.downtime = *downtime)
             }
             RegistryChange::CreateBucket { name, record } => {
-                create_bucket(&mut registry, name, record)
+                create_bucket(&mut registry, name, record, now.time_ms)
             }
             RegistryChange::SetBucket { name, change } => {
                 current_bucket(&mut registry, name).map(|record| {
@@ -70,6 +70,14 @@ impl Machine<'_> {
             }
             RegistryChange::Rehome { buckets, from, to, epoch } => {
                 rehome(&mut registry, buckets, from, to, *epoch)
+            }
+            RegistryChange::CreateKey { name, record } => create_key(
+                &mut registry,
+                name,
+                KeyRecord { created_ms: now.time_ms, ..record.clone() },
+            ),
+            RegistryChange::RevokeKey { name } => {
+                registry.keys.remove(name).map(drop).ok_or(Rejection::NotFound)
             }
             RegistryChange::Arrived { zone, epoch } => {
                 let arrived = registry
@@ -179,18 +187,32 @@ fn create_bucket(
     registry: &mut Registry,
     name: &BucketName,
     record: &BucketRecord,
+    created_ms: u64,
 ) -> Result<(), Rejection> {
     let is_full = registry.buckets.len() >= MAX_BUCKETS;
     match registry.buckets.get_mut(name) {
-        Some(old) if old.removed => (old.removed, old.rules) = (false, record.rules),
+        Some(old) if old.removed => {
+            (old.removed, old.rules, old.created_ms) = (false, record.rules, created_ms)
+        }
         Some(_) => return Err(Rejection::Exists),
+        None if name.is_annex() => return Err(Rejection::Malformed),
         None if is_full => return Err(Rejection::TooMany),
-        None => drop(
-            registry
-                .buckets
-                .insert(name.clone(), BucketRecord::new(record.home.clone(), record.rules)),
-        ),
+        None => {
+            let record =
+                BucketRecord { created_ms, ..BucketRecord::new(record.home.clone(), record.rules) };
+            registry.buckets.insert(name.clone(), record);
+        }
     }
+    Ok(())
+}
+
+fn create_key(registry: &mut Registry, name: &Name, record: KeyRecord) -> Result<(), Rejection> {
+    if registry.keys.contains_key(name) {
+        return Err(Rejection::Exists);
+    } else if registry.keys.len() >= MAX_KEYS {
+        return Err(Rejection::TooMany);
+    }
+    registry.keys.insert(name.clone(), record);
     Ok(())
 }
 

@@ -22,6 +22,9 @@ impl Machine<'_> {
         header: &Header,
         listed: bool,
     ) -> StoreResult<()> {
+        if name.bucket.is_annex() {
+            return Ok(());
+        }
         let pairs = header.meta.iter().map(|(name, value)| (&BY_META, pair_hash(name, value)));
         let place = header.location.map(|location| (&BY_PLACE, location.cell()));
         let age = header.ttl_ms.is_none().then_some((&AGES, header.born_ms));

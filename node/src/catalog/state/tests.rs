@@ -5,7 +5,7 @@ use std::sync::Arc;
 use strew_protocol::calls::leader::{Fate, Find, Follow};
 use strew_protocol::command::{Condition, Put, Relayout, Stamp};
 use strew_protocol::{
-    Cursor, Digest, Epoch, Fragments, Group, GroupState, Manifest, Name, Run, Shape,
+    Cursor, Digest, Epoch, Fragments, Group, GroupState, Manifest, Name, Run, Shape, UploadId,
 };
 
 use super::*;
@@ -46,7 +46,13 @@ impl Catalog {
         let manifest = manifest_by(stamp.write);
         self.apply(
             Some(stamp),
-            Command::Put(Box::new(Put { name: name(), manifest, condition, short: false })),
+            Command::Put(Box::new(Put {
+                name: name(),
+                manifest,
+                condition,
+                short: false,
+                upload: None,
+            })),
         )
     }
 
@@ -204,7 +210,8 @@ fn a_deleted_object_leaves_no_row_of_its_damaged_extra_replica() {
     let groups = &mut manifest.parts[0].groups;
     let id = GroupId(write(1, 0), 1);
     groups.push(Group { id, state: GroupState::Extra, ..groups[0].clone() });
-    let put = Put { name: name(), manifest, condition: Condition::Always, short: false };
+    let put =
+        Put { name: name(), manifest, condition: Condition::Always, short: false, upload: None };
     catalog.apply(Some(stamp(write(1, 0), 0, &[])), Command::Put(Box::new(put))).unwrap();
     assert!(catalog.rows().has(&EXTRAS, &(name(), 0)).unwrap());
     catalog.apply(None, Command::Damaged { holder: HOLDER, groups: vec![id] }).unwrap();
@@ -280,6 +287,7 @@ fn an_outbox_entry_commits_once_however_late_its_attempts_and_wherever_its_bucke
             manifest: queued(sequence, ticket),
             condition: Condition::Always,
             short: false,
+            upload: None,
         };
         catalog
             .apply(Some(stamp(write(1, sequence), 0, &[])), Command::Put(Box::new(put)))
@@ -317,4 +325,44 @@ fn a_catalog_that_forgets_a_bucket_lets_no_group_go_and_says_on_whose_word() {
 
     catalog.put(stamp(write(1, 1), 1, &[]), Condition::Always).unwrap();
     assert!(!forget(1), "old news took a bucket that had come back");
+}
+
+#[test]
+fn an_upload_lends_only_the_groups_that_its_pieces_have_now() {
+    let catalog = Catalog::new();
+    let open = OpenUpload {
+        header: Header::default(),
+        layout: manifest_by(write(1, 0)).parts[0].layout(),
+    };
+    let begun = catalog.apply(None, Command::BeginUpload { name: name(), upload: Box::new(open) });
+    let upload = UploadName { object: name(), id: UploadId(begun.unwrap().0) };
+    let put = |sequence, name, groups_of| {
+        let (header, parts) =
+            (manifest_by(write(1, sequence)).header, manifest_by(write(1, groups_of)).parts);
+        let put = Put {
+            name,
+            manifest: Manifest { header, parts },
+            condition: Condition::Always,
+            short: false,
+            upload: Some(upload.clone()),
+        };
+        catalog.apply(Some(stamp(write(1, sequence), sequence, &[])), Command::Put(Box::new(put)))
+    };
+    put(1, upload.piece(1), 1).unwrap();
+    put(2, upload.piece(1), 2).unwrap();
+    put(3, upload.piece(2), 3).unwrap();
+    assert_eq!(put(4, name(), 1), Err(Rejection::PiecesChanged));
+    assert_eq!(put(5, upload.piece(3), 2), Err(Rejection::Malformed));
+    let version = put(6, name(), 2).unwrap();
+
+    assert!(
+        matches!(catalog.fate(write(1, 2)), Fate::Live(row) if row.name == name() && row.header.version == version)
+    );
+    assert_eq!(
+        (catalog.fate(write(1, 1)), catalog.fate(write(1, 3))),
+        (Fate::Discard, Fate::Discard)
+    );
+    assert_eq!(put(7, upload.piece(2), 7), Err(Rejection::NoUpload));
+    assert_eq!(catalog.apply(None, Command::AbortUpload(upload.clone())), Err(Rejection::NoUpload));
+    assert_eq!(catalog.rows().get(&TOTALS, &()).unwrap().unwrap().objects, 1);
 }

@@ -1,0 +1,66 @@
+//! Uploads that arrive in pieces, in any order and through any peers.
+//!
+//! Each piece is an object in its bucket's annex, so it is placed, scrubbed and repaired like any
+//! other. Finishing the upload hands the pieces' groups to the whole object, and moves no bytes.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::names::quoted;
+use crate::{Error, Header, Key, Layout, ObjectName, Result};
+
+/// Tells one upload of a key from the others. Later ones are greater.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct UploadId(pub u64);
+
+impl fmt::Display for UploadId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+impl FromStr for UploadId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let id = u64::from_str_radix(text, 16).ok().filter(|_| text.len() == 16);
+        id.map(Self).ok_or_else(|| Error::not_found(format!("there is no upload {}", quoted(text))))
+    }
+}
+
+/// An upload, and the object that it will make.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UploadName {
+    pub object: ObjectName,
+    pub id: UploadId,
+}
+
+impl UploadName {
+    /// Where a piece is kept.
+    pub fn piece(&self, number: u16) -> ObjectName {
+        ObjectName { bucket: self.object.bucket.annex(), key: Key::of_piece(self.id, number) }
+    }
+
+    /// The number of a piece, if it is one of this upload's.
+    pub fn number_of(&self, piece: &ObjectName) -> Option<u16> {
+        let number = piece.key.as_str().split_once('/')?.1.parse().ok()?;
+        (number > 0 && self.piece(number) == *piece).then_some(number)
+    }
+
+    /// What a caller is told once it is finished, aborted or expired.
+    pub fn missing(&self) -> Error {
+        Error::not_found(format!("there is no upload {} of {}", self.id, self.object))
+            .note("it was finished or aborted, or it has expired")
+    }
+}
+
+/// What the catalog keeps of an open upload.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct OpenUpload {
+    /// The metadata and the policy of the object to come. Its times and its TTL are the upload's own.
+    pub header: Header,
+    /// Pieces share these holders while they can, so that a long object is no less safe.
+    pub layout: Layout,
+}
