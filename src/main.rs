@@ -4,6 +4,7 @@ mod args;
 mod commands;
 mod options;
 mod output;
+mod secrets;
 
 use std::process::ExitCode;
 

@@ -9,6 +9,7 @@ use strew_node::{Builder, Error, Location, Name, Node, ReadPolicy, Reliability, 
 use strew_protocol::typed;
 
 use crate::args::{Cli, Command};
+use crate::commands::GatewayOptions;
 use crate::output::show;
 
 const FILE: &str = "strew.toml";
@@ -76,6 +77,8 @@ pub struct RunOptions {
     /// How often to read every group back, slowly, to find decay [default: 14d]
     #[arg(long, value_name = "DURATION", value_parser = typed::duration)]
     scrub_every: Option<Duration>,
+    #[command(flatten)]
+    pub gateways: GatewayOptions,
     /// Stop when standard input closes, so that a peer cannot outlive the program that started it
     #[arg(long, hide = true, value_parser = typed::flag)]
     pub stop_with_stdin: bool,

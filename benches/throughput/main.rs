@@ -4,6 +4,9 @@
 
 mod healing;
 mod raw;
+mod s3;
+#[path = "../../tests/cluster/s3_client.rs"]
+mod s3_client;
 mod zones;
 
 use std::error::Error;
@@ -62,6 +65,9 @@ async fn main() -> Outcome<ExitCode> {
     }
     if runs("memory") {
         memory(&mut report).await?;
+    }
+    if runs("multipart") {
+        s3::multipart(&mut report).await?;
     }
     if runs("healing") {
         healing::failover(&mut report).await?;

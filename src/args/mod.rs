@@ -101,6 +101,9 @@ pub enum Command {
     /// Make, list, change or remove buckets
     #[command(subcommand)]
     Bucket(BucketCommand),
+    /// Make, list or revoke the keys that S3 clients sign with
+    #[command(subcommand)]
+    Key(KeyCommand),
     /// Show what `put --ack local` has queued on this peer
     Outbox {
         #[command(subcommand)]
@@ -125,6 +128,9 @@ pub enum Command {
 pub struct Demo {
     /// The file to store [default: 32 MiB of random bytes]
     pub file: Option<PathBuf>,
+    /// Leave the cluster up, with a dashboard and S3, until Ctrl-C
+    #[arg(long)]
+    pub keep: bool,
 }
 
 #[derive(Debug, Args)]
@@ -255,6 +261,37 @@ pub struct BucketRules {
     /// Delete its objects this long after they were written, unless they have a TTL of their own; `none` keeps them
     #[arg(long, value_name = "DURATION", value_parser = ttl)]
     pub ttl: Option<Duration>,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum KeyCommand {
+    /// Make a key, and print its secret
+    Create {
+        name: Name,
+        #[command(flatten)]
+        grant: Grant,
+        /// Let this limited peer serve it; may be repeated
+        #[arg(long, value_name = "PEER")]
+        gateway: Vec<String>,
+    },
+    /// List the keys, without their secrets
+    #[command(alias = "ls")]
+    List,
+    /// End a key, on every gateway
+    Revoke {
+        /// Its name, or its access key
+        name: String,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct Grant {
+    /// It may read, and not write
+    #[arg(long)]
+    pub read_only: bool,
+    /// It may use only this bucket; may be repeated
+    #[arg(long, alias = "buckets", value_name = "NAME", value_delimiter = ',')]
+    pub bucket: Vec<BucketName>,
 }
 
 #[derive(Debug, Subcommand)]

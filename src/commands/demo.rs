@@ -12,12 +12,19 @@ use super::objects::{holders, layout};
 use crate::args::{Demo, Global};
 use crate::output::{self, bytes, show};
 
-const PEERS: [&str; 6] = ["cupboard", "gateway", "gate-cam", "yard-cam", "barn-cam", "pump"];
+const PEERS: [(&str, &str); 6] = [
+    ("cupboard", "52.2053,-1.5010"),
+    ("gateway", "52.2058,-1.4998"),
+    ("gate-cam", "52.2031,-1.4975"),
+    ("yard-cam", "52.2066,-1.5031"),
+    ("barn-cam", "52.2079,-1.4984"),
+    ("pump", "52.2040,-1.5052"),
+];
 const BUCKET: &str = "demo";
 const GENERATED_MIB: usize = 32;
 const KILLED: usize = 2;
 
-pub async fn demo(global: &Global, Demo { file }: Demo) -> Result<()> {
+pub async fn demo(global: &Global, Demo { file, keep }: Demo) -> Result<()> {
     let (key, body) = source(file.as_deref()).await?;
     let say = |text: String| if global.json { Ok(()) } else { output::line(text) };
     // Declared before the cluster, so that it is removed after the peers have been killed.
@@ -29,7 +36,14 @@ pub async fn demo(global: &Global, Demo { file }: Demo) -> Result<()> {
         PEERS.len(),
         show(scratch.path())
     ))?;
-    cluster.add(PEERS.map(|name| (name, vec!["--repair-after=3s", "--repair-rate=0"]))).await?;
+    let options = |place| {
+        let served = ["--http=127.0.0.1:0", "--s3=127.0.0.1:0"].into_iter().filter(|_| keep);
+        ["--repair-after=3s", "--repair-rate=0", "--location", place]
+            .into_iter()
+            .chain(served)
+            .collect()
+    };
+    cluster.add(PEERS.map(|(name, place)| (name, options(place)))).await?;
     let status = cluster.settle().await?;
     let managers: Vec<_> =
         status.peers.iter().filter(|peer| peer.manager).map(|peer| peer.name.as_str()).collect();
@@ -80,17 +94,40 @@ pub async fn demo(global: &Global, Demo { file }: Demo) -> Result<()> {
         repaired.reliability
     ))?;
 
+    let mut report = serde_json::json!({ "object": info, "killed": killed, "repaired": repaired, "blake3_read": read.to_string() });
+    if keep {
+        for name in &killed {
+            cluster.peer(name)?.start().await?;
+        }
+        let (status, key) =
+            (cluster.settle().await?, cluster.client().await?.create_key("demo").await?);
+        let (dashboard, s3, folder) = (
+            status.dashboard.unwrap_or_default(),
+            status.s3.unwrap_or_default(),
+            show(&cluster.peers[0].folder),
+        );
+        let settings = format!(
+            "export STREW_DIR={folder}\nexport AWS_ENDPOINT_URL={s3}\n{}",
+            super::keys::variables(&key)
+        );
+        report["kept"] =
+            serde_json::json!({ "dashboard": dashboard, "s3": s3, "key": key, "dir": folder });
+        output::done(
+            global,
+            report,
+            &format!(
+                "All the peers are up again, until Ctrl-C. The dashboard is at\n\n{dashboard}\n\nFor `strew` and S3 clients, paste into another shell:\n\n{settings}"
+            ),
+        )?;
+        return std::future::pending().await;
+    }
     drop(cluster);
     scratch.close()?;
-    say(
-        "The peers are stopped and their folders removed. To run your own: strew run --init".into()
-    )?;
-    match global.json {
-        true => output::json(
-            &serde_json::json!({ "object": info, "killed": killed, "repaired": repaired, "blake3_read": read.to_string() }),
-        ),
-        false => Ok(()),
-    }
+    output::done(
+        global,
+        report,
+        "The peers are stopped and their folders removed. To run your own: strew run --init",
+    )
 }
 
 async fn source(file: Option<&Path>) -> Result<(String, Body)> {

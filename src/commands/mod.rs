@@ -5,7 +5,9 @@ mod buckets;
 mod demo;
 mod fleet;
 mod follow;
+mod gateways;
 mod get;
+mod keys;
 mod objects;
 mod outbox;
 mod plan;
@@ -13,6 +15,7 @@ mod put;
 mod run;
 mod status;
 
+pub use gateways::GatewayOptions;
 pub use plan::plan;
 pub use run::run;
 use strew_node::{Bucket, Client, Error, Result};
@@ -39,6 +42,7 @@ pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
         Command::Watch(watch) => follow::watch(global, watch).await,
         Command::Bucket(command) => buckets::bucket(global, command).await,
         Command::Outbox { command } => outbox::outbox(global, command).await,
+        Command::Key(command) => keys::key(global, command).await,
         Command::Scrub => fleet::scrub(global).await,
         Command::Drain(drain) => fleet::drain(global, drain).await,
         Command::Remove(remove) => fleet::remove(global, remove).await,

@@ -1,7 +1,9 @@
 use std::process::ExitCode;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use strew_node::{Error, Result};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::task::AbortOnDropHandle;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
@@ -29,13 +31,20 @@ pub async fn run(
             () = orphaned, if stop_with_stdin => {}
         }
     });
+    // The usual 1,024 would run out before the limits on connections are reached.
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+    let folder = global.folder()?;
+    let gateways = options.gateways.bind(&folder).await?;
     let node = tokio::select! {
-        node = options.builder(&global.folder()?)?.start() => node?,
+        node = gateways.announce(options.builder(&folder)?).start() => node?,
         () = &mut told_to_stop => return Ok(()),
     };
     tracing::info!("{} is running, at {}", node.name(), node.addresses().join(" and "));
     tokio::select! {
         stopped = node.stopped() => return stopped,
+        _ = AbortOnDropHandle::new(tokio::spawn(gateways.serve(node.client()))) => return Err(Error::other("a gateway failed")),
         () = told_to_stop => tracing::info!("stopping"),
     }
     node.shutdown().await

@@ -90,6 +90,9 @@ fn describe(status: &Status) -> String {
             ),
         ]
     }));
+    let served = [("dashboard", &status.dashboard), ("s3", &status.s3)];
+    summary
+        .extend(served.into_iter().filter_map(|(what, url)| Some(vec![what.into(), url.clone()?])));
     let head =
         ["PEER", "STATE", "SEAT", "ROLE", "ZONE", "DOMAIN", "RELIABILITY", "USED", "CAPACITY"]
             .map(String::from)

@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, BufReader};
 
+use crate::s3_client::Endpoint;
 use crate::support::{MIB, STREW, files_in, noise, run};
 
 /// The processes whose command line names `folder`.
@@ -34,18 +35,23 @@ async fn the_demo_reads_a_file_back_with_two_holders_dead_and_cleans_up() {
 }
 
 #[tokio::test]
-async fn the_demo_cleans_up_on_ctrl_c() {
+async fn a_kept_demo_serves_its_dashboard_and_s3_and_cleans_up_on_ctrl_c() {
     let scratch = tempfile::tempdir().unwrap();
     let mut command = tokio::process::Command::new(STREW);
     let mut demo = command
         .env("TMPDIR", scratch.path())
-        .arg("demo")
+        .args(["demo", "--keep", "--json", file!()])
         .stdout(Stdio::piped())
         .kill_on_drop(true)
         .spawn()
         .unwrap();
     let mut lines = BufReader::new(demo.stdout.take().unwrap()).lines();
-    while !lines.next_line().await.unwrap().unwrap().starts_with("2.") {}
+    let report: serde_json::Value =
+        serde_json::from_str(&lines.next_line().await.unwrap().unwrap()).unwrap();
+    let kept = |path: &str| report["kept"].pointer(path).unwrap().as_str().unwrap();
+    assert_eq!(crate::dashboard::fetch(kept("/dashboard"), "/readyz").await.0, 200);
+    let s3 = Endpoint::new(kept("/s3"), "demo", kept("/key/access_key"), kept("/key/secret_key"));
+    assert_eq!(s3.unwrap().may().await, [404, 200]);
     assert!(!cfg!(target_os = "linux") || processes_in(scratch.path()) == 6);
 
     kill_process(Pid::from_raw(demo.id().unwrap() as i32).unwrap(), Signal::INT).unwrap();

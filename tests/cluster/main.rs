@@ -3,7 +3,9 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod bad_input;
+mod clients;
 mod consensus;
+mod dashboard;
 mod demo;
 mod discovery;
 mod disks;
@@ -16,9 +18,12 @@ mod objects;
 mod outbox;
 mod placement;
 mod recovery;
+mod s3;
+mod s3_client;
 mod scenarios;
 mod space;
 mod strangers;
 mod support;
+mod uploads;
 mod wire;
 mod zones;

@@ -81,6 +81,10 @@ impl Fleet {
             .await
     }
 
+    pub fn group_files(&self) -> Vec<PathBuf> {
+        self.peers.iter().flat_map(|peer| files_in(&peer.folder.join("groups"))).collect()
+    }
+
     /// Waits until the peers report exactly this many bytes of groups.
     pub async fn until_used(&self, bytes: u64) {
         let used = |status: &strew_node::Status| {
@@ -248,3 +252,17 @@ pub fn faketime_library(test: &str) -> Option<String> {
     let probe = probe.inspect_err(|_| skip(test, "faketime")).ok()?;
     Some(String::from_utf8_lossy(&probe.stdout).trim().to_owned())
 }
+
+/// Whether this command succeeds here. If not, the test is skipped.
+pub fn has_tool(test: &str, probe: &[&str]) -> bool {
+    let works = Command::new(probe[0])
+        .args(&probe[1..])
+        .output()
+        .is_ok_and(|output| output.status.success());
+    if !works {
+        skip(test, &format!("`{}` to work; .ci/run installs it", probe.join(" ")));
+    }
+    works
+}
+
+pub const TOOLS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/tools");

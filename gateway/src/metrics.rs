@@ -1,0 +1,107 @@
+//! Figures for Prometheus. They name peers and zones, and never a bucket or a key.
+
+use std::time::Duration;
+
+use prometheus::{
+    Counter, GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry, TextEncoder,
+};
+use strew_node::{PeerState, PeerStatus, Status};
+
+/// What an S3 gateway has answered. Give one clone to it, and one to the dashboard.
+#[derive(Debug, Clone)]
+pub struct Traffic {
+    requests: IntCounterVec,
+    seconds: HistogramVec,
+}
+
+impl Default for Traffic {
+    fn default() -> Self {
+        let requests = Opts::new("strew_s3_requests_total", "S3 requests that were answered.");
+        let seconds = HistogramOpts::new(
+            "strew_s3_request_duration_seconds",
+            "The time until an S3 answer began.",
+        );
+        Self {
+            requests: IntCounterVec::new(requests, &["operation", "code"])
+                .expect("the names are valid"),
+            seconds: HistogramVec::new(seconds, &["operation"]).expect("the names are valid"),
+        }
+    }
+}
+
+impl Traffic {
+    pub(crate) fn count(&self, operation: &str, code: hyper::StatusCode, took: Duration) {
+        self.requests.with_label_values(&[operation, code.as_str()]).inc();
+        self.seconds.with_label_values(&[operation]).observe(took.as_secs_f64());
+    }
+}
+
+type PeerFigure = (&'static str, &'static str, fn(&PeerStatus) -> f64);
+
+const PEER_FIGURES: [PeerFigure; 7] = [
+    ("peer_up", "Whether a peer's heartbeats arrive.", |peer| {
+        matches!(peer.state, PeerState::Up | PeerState::Draining).into()
+    }),
+    ("peer_draining", "Whether a peer's data is moving away.", |peer| {
+        (peer.state == PeerState::Draining).into()
+    }),
+    ("peer_manager", "Whether a peer votes on its zone's catalog.", |peer| peer.manager.into()),
+    ("peer_leader", "Whether a peer leads its zone.", |peer| peer.leader.into()),
+    ("peer_used_bytes", "What a peer holds.", |peer| peer.used_bytes as f64),
+    ("peer_capacity_bytes", "What a peer may hold.", |peer| peer.capacity_bytes as f64),
+    ("peer_reliability_ratio", "The chance that a peer can serve its data.", |peer| {
+        peer.reliability.get()
+    }),
+];
+
+pub(crate) fn render(status: &Status, traffic: &Traffic) -> prometheus::Result<String> {
+    let registry = Registry::new();
+    let gauges = |name: &str, help: &str, labels: &[&str]| {
+        let gauges = GaugeVec::new(Opts::new(format!("strew_{name}"), help), labels)?;
+        registry.register(Box::new(gauges.clone())).map(|()| gauges)
+    };
+    for (name, help, value) in [
+        ("objects", "Objects in the cluster.", status.objects),
+        ("object_bytes", "The objects' sizes, added up.", status.object_bytes),
+        ("objects_under_target", "Objects that fall short of their policy.", status.under_target),
+        (
+            "objects_unreadable",
+            "Objects that cannot be read until holders return.",
+            status.unreadable,
+        ),
+        ("outbox_entries", "Puts that are queued on this peer.", status.outbox),
+        ("outbox_bytes", "The bytes that are queued on this peer.", status.outbox_bytes),
+        (
+            "status_stale",
+            "Whether some zone's figures are only what this peer last knew.",
+            status.stale.into(),
+        ),
+    ] {
+        gauges(name, help, &[])?.with_label_values::<&str>(&[]).set(value as f64);
+    }
+    for (name, help, figure) in PEER_FIGURES {
+        let gauges = gauges(name, help, &["peer", "zone"])?;
+        for peer in &status.peers {
+            gauges.with_label_values(&[&peer.name, peer.zone.as_str()]).set(figure(peer));
+        }
+    }
+    let reachable = gauges("zone_reachable", "Whether a zone's leader answers.", &["zone"])?;
+    let available = gauges(
+        "zone_catalog_availability_ratio",
+        "The chance that most of a zone's managers are up.",
+        &["zone"],
+    )?;
+    for zone in &status.zones {
+        reachable.with_label_values(&[zone.name.as_str()]).set(zone.reachable.into());
+        available.with_label_values(&[zone.name.as_str()]).set(zone.catalog_availability.get());
+    }
+    let moved = Counter::new(
+        "strew_moved_bytes_total",
+        "Object bytes that the present leaders have had repaired or moved.",
+    )?;
+    moved.inc_by(status.moved_bytes as f64);
+    registry.register(Box::new(moved))?;
+    registry.register(Box::new(traffic.requests.clone()))?;
+    registry.register(Box::new(traffic.seconds.clone()))?;
+    TextEncoder::new().encode_to_string(&registry.gather())
+}

@@ -1,0 +1,131 @@
+//! Who may do what, and what nobody can.
+
+use hyper::{HeaderMap, Method};
+use s3s::access::{S3Access, S3AccessContext};
+use s3s::auth::{S3Auth, SecretKey};
+use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
+use strew_node::{Grant, KeyInfo};
+
+use super::attributes::text;
+use super::errors::{in_bucket, lacking};
+use super::front::Operation;
+use super::{OWNER, S3Gateway};
+use crate::query_of;
+
+/// The starts of headers that ask for what Strew lacks.
+const LACKING: [(&str, &str); 7] = [
+    ("x-amz-server-side-encryption", "server-side encryption"),
+    ("x-amz-copy-source-server-side-encryption", "server-side encryption"),
+    ("x-amz-grant-", "ACLs beyond private"),
+    ("x-amz-object-lock-", "object locks"),
+    ("x-amz-website-redirect-location", "websites"),
+    ("x-amz-write-offset-bytes", "appends"),
+    ("x-amz-mfa", "MFA"),
+];
+
+/// Settings that cannot be made, and how S3 says that a bucket has none.
+const NEVER_SET: [(&str, &str); 10] = [
+    ("GetBucketCors", "NoSuchCORSConfiguration"),
+    ("GetBucketEncryption", "ServerSideEncryptionConfigurationNotFoundError"),
+    ("GetBucketLifecycleConfiguration", "NoSuchLifecycleConfiguration"),
+    ("GetBucketOwnershipControls", "OwnershipControlsNotFoundError"),
+    ("GetBucketPolicy", "NoSuchBucketPolicy"),
+    ("GetBucketReplication", "ReplicationConfigurationNotFoundError"),
+    ("GetBucketTagging", "NoSuchTagSet"),
+    ("GetBucketWebsite", "NoSuchWebsiteConfiguration"),
+    ("GetObjectLockConfiguration", "ObjectLockConfigurationNotFoundError"),
+    ("GetPublicAccessBlock", "NoSuchPublicAccessBlockConfiguration"),
+];
+
+impl S3Gateway {
+    async fn key(&self, access_key: &str) -> S3Result<KeyInfo> {
+        let found = self.client.resolve_key(access_key).await.map_err(in_bucket)?;
+        found
+            .ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such key, or it was revoked"))
+    }
+}
+
+#[async_trait::async_trait]
+impl S3Auth for S3Gateway {
+    async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
+        self.key(access_key)
+            .await?
+            .secret_key
+            .map(Into::into)
+            .ok_or_else(|| s3_error!(AccessDenied))
+    }
+}
+
+#[async_trait::async_trait]
+impl S3Access for S3Gateway {
+    /// Leaves the key's [`Grant`] among the request's extensions.
+    async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result {
+        let operation = request.s3_op().name().to_owned();
+        let credentials = request.credentials().ok_or_else(|| s3_error!(AccessDenied))?;
+        let grant = self.key(&credentials.access_key).await?.grant;
+        if let Some(Operation(name)) = request.extensions_mut().get() {
+            name.get_or_init(|| operation.clone());
+        }
+        if let Some(bucket) = request.s3_path().get_bucket_name() {
+            allow(Some(&grant), bucket, ![Method::GET, Method::HEAD].contains(request.method()))?;
+            if let Some(&(_, code)) = NEVER_SET.iter().find(|(name, _)| *name == operation) {
+                self.require_bucket(bucket).await?;
+                let mut error = S3Error::new(S3ErrorCode::Custom(code.into()));
+                error.set_status_code(hyper::StatusCode::NOT_FOUND);
+                return Err(error);
+            }
+        }
+        check_version(query_of(request.uri()).get("versionId").map(String::as_str))?;
+        check_headers(request.headers())?;
+        request.extensions_mut().insert(grant);
+        Ok(())
+    }
+}
+
+pub fn allow(grant: Option<&Grant>, bucket: &str, writes: bool) -> S3Result {
+    let name = bucket.parse().map_err(|error| s3_error!(InvalidBucketName, "{error:#}"))?;
+    match grant {
+        Some(grant) if grant.may_read(&name) && !(writes && grant.read_only) => Ok(()),
+        _ => Err(s3_error!(
+            AccessDenied,
+            "this key may not {} {bucket}",
+            if writes { "write to" } else { "read" }
+        )),
+    }
+}
+
+/// In a bucket without versioning, every object's version is `null`.
+pub fn check_version(version: Option<&str>) -> S3Result {
+    version
+        .is_none_or(|version| version == "null")
+        .then_some(())
+        .ok_or_else(|| s3_error!(InvalidArgument, "Invalid version id specified"))
+}
+
+fn check_headers(headers: &HeaderMap) -> S3Result {
+    let is_sent = |start: &str| headers.keys().any(|name| name.as_str().starts_with(start));
+    let is_other_than =
+        |name, allowed: &[&str]| text(headers, name).is_some_and(|value| !allowed.contains(&value));
+    if let Some((_, what)) = LACKING.iter().find(|(start, _)| is_sent(start)) {
+        Err(lacking(what))
+    } else if is_other_than(
+        "x-amz-acl",
+        &["", "private", "bucket-owner-read", "bucket-owner-full-control"],
+    ) {
+        Err(lacking("ACLs beyond private"))
+    } else if is_other_than("x-amz-bucket-object-lock-enabled", &["false", "False"]) {
+        Err(lacking("object locks"))
+    } else if is_other_than("x-amz-storage-class", &["", "STANDARD"]) {
+        Err(s3_error!(
+            InvalidStorageClass,
+            "the only storage class is STANDARD; x-strew-reliability sets a target"
+        ))
+    } else if ["x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner"]
+        .iter()
+        .any(|name| is_other_than(name, &[OWNER]))
+    {
+        Err(s3_error!(AccessDenied, "every bucket's owner is {OWNER}"))
+    } else {
+        Ok(())
+    }
+}
