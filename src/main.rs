@@ -2,7 +2,7 @@
 
 mod args;
 mod commands;
-mod options;
+
 mod output;
 mod secrets;
 
@@ -17,7 +17,7 @@ use crate::args::{Cli, Command};
 const DISK_THREADS: usize = 16;
 
 fn main() -> ExitCode {
-    match options::parse().and_then(execute) {
+    match args::parse().and_then(execute) {
         Ok(code) => code,
         Err(error) => {
             output::report(&error);

@@ -2,11 +2,20 @@
 //!
 //! It exits with 1 if a figure misses its goal.
 
+mod catalog;
+mod chatter;
+#[path = "../../tests/cluster/flood.rs"]
+mod flood;
+mod footprint;
 mod healing;
+mod model;
 mod raw;
 mod s3;
 #[path = "../../tests/cluster/s3_client.rs"]
 mod s3_client;
+#[path = "../../tests/cluster/wire.rs"]
+#[allow(dead_code, clippy::unwrap_used, reason = "it is the tests' module")]
+mod wire;
 mod zones;
 
 use std::error::Error;
@@ -18,7 +27,7 @@ use futures::{StreamExt, TryStreamExt};
 use rand::Rng;
 use strew_netsim::Cluster;
 use strew_node::internals::{Coder, Kernel};
-use strew_node::{Body, Bucket, Bytes, Node};
+use strew_node::{Body, Bucket, Bytes, EncryptionKey, Node};
 use strew_protocol::Fragments;
 
 type Outcome<T> = Result<T, Box<dyn Error>>;
@@ -69,6 +78,9 @@ async fn main() -> Outcome<ExitCode> {
     if runs("multipart") {
         s3::multipart(&mut report).await?;
     }
+    if runs("flood") {
+        s3::under_flood(&mut report).await?;
+    }
     if runs("healing") {
         healing::failover(&mut report).await?;
         healing::repair(&mut report).await?;
@@ -78,6 +90,18 @@ async fn main() -> Outcome<ExitCode> {
     }
     if runs("find") {
         zones::searches(&mut report)?;
+    }
+    if runs("footprint") {
+        footprint::measure(&mut report).await?;
+    }
+    if runs("chatter") {
+        chatter::measure(&mut report).await?;
+    }
+    if runs("catalog") {
+        catalog::measure(&mut report).await?;
+    }
+    if runs("model") {
+        model::measure(&mut report).await?;
     }
     Ok(ExitCode::from(u8::from(report.missed)))
 }
@@ -100,25 +124,33 @@ async fn transfers(report: &mut Report) -> Outcome<()> {
     let reader = embed("reader").capacity(0).start().await?;
     let (to, from) = (writer.bucket("bench")?, reader.bucket("bench")?);
 
-    let mut rounds: [Vec<f64>; 5] = Default::default();
+    let key = EncryptionKey::generate();
+    let (sealed_to, sealed_from) = (to.encrypted(key.clone()), from.encrypted(key));
+    let mut rounds: [Vec<f64>; 7] = Default::default();
     for _ in 0..ROUNDS {
         rounds[0].push(raw::stream_rate(BULK).await?);
         rounds[1].push(
             rate_of(BULK, async { to.put("replicas", noise(BULK)).replicas(3).await }).await?,
         );
         rounds[2].push(rate_of(BULK, read(&from, "replicas")).await?);
+        rounds[5].push(
+            rate_of(BULK, async { sealed_to.put("sealed", noise(BULK)).replicas(3).await }).await?,
+        );
+        rounds[6].push(rate_of(BULK, read(&sealed_from, "sealed")).await?);
         to.put("coded", noise(BULK)).code(2, 1).await?;
         rounds[3].push(rate_of(BULK, read(&from, "coded")).await?);
         rounds[4].push(rate_of(SMALL_PUTS as u64, small_puts(&to)).await?);
     }
-    let [raw, put, get, coded, small] = rounds.map(|mut rates| {
+    let [raw, put, get, coded, small, sealed_put, sealed_get] = rounds.map(|mut rates| {
         rates.sort_by(f64::total_cmp);
         rates[ROUNDS / 2]
     });
     report.line("raw libp2p stream", format!("{:7.0} MiB/s", raw / MIB as f64), true);
-    report.rate("put, three replicas", put, raw, 0.25);
-    report.rate("get, remote replicas", get, raw, 0.5);
-    report.rate("get, remote 2+1 code", coded, raw, 0.5);
+    report.rate("put, three replicas", put, raw, 0.35);
+    report.rate("get, remote replicas", get, raw, 0.7);
+    report.rate("get, remote 2+1 code", coded, raw, 0.7);
+    report.rate("encrypted put, against plain", sealed_put, put, 0.75);
+    report.rate("encrypted get, against plain", sealed_get, get, 0.75);
     report.line("1 KiB puts, 16 in flight", format!("{small:7.0} a second"), true);
     reader.shutdown().await?;
     Ok(writer.shutdown().await?)
@@ -201,4 +233,17 @@ fn random(bytes: usize) -> Bytes {
     let mut block = vec![0; bytes];
     rand::rng().fill_bytes(&mut block);
     block.into()
+}
+
+/// The ratio of two medians, the second over the first.
+fn compare(report: &mut Report, what: &str, times: [Vec<Duration>; 2], goal: f64) {
+    let [base, other] = times.map(|mut times| {
+        times.sort();
+        times[times.len() / 2].as_secs_f64() * 1000.0
+    });
+    report.line(
+        what,
+        format!("{other:7.3} ms, {base:.3} ms  {:5.2} times, goal {goal} or less", other / base),
+        other <= goal * base,
+    );
 }

@@ -1,11 +1,15 @@
 //! The S3 gateway's memory.
 
+use std::time::{Duration, Instant};
+
 use futures::{StreamExt, TryStreamExt};
 use strew_netsim::Cluster;
 use strew_node::Bytes;
+use strew_protocol::Invite;
 
 use crate::s3_client::Endpoint;
-use crate::{MIB, Outcome, Report, random};
+use crate::wire::Impostor;
+use crate::{MIB, Outcome, Report, flood, random};
 
 /// As the AWS CLI does it.
 const PART_BYTES: u64 = 8 * MIB;
@@ -56,5 +60,44 @@ pub async fn multipart(report: &mut Report) -> Outcome<()> {
         format!("{:7} MiB resident, goal under 96", peak / MIB),
         peak < 96 * MIB,
     );
+    Ok(())
+}
+
+/// A limited member floods the gateway's peer, while a client goes on using it.
+pub async fn under_flood(report: &mut Report) -> Outcome<()> {
+    let scratch = tempfile::tempdir()?;
+    let (cluster, s3) = gateway(scratch.path()).await?;
+    let invite: Invite = cluster.client().await?.invite().bucket("bench").await?.parse()?;
+    let member = Impostor::new(invite.cluster);
+    let pass = member.join(&invite).await;
+    let _idle =
+        flood::idle_connections(&s3.bucket.base_url().origin().ascii_serialization(), 1000).await?;
+    let flooding = async {
+        loop {
+            flood::round(&member, &pass, invite.addresses[0].as_str()).await;
+        }
+    };
+    let (began, mut served) = (Instant::now(), 0);
+    let using = async {
+        let mut http = s3.connect().await?;
+        while began.elapsed() < Duration::from_secs(30) {
+            let body = random(MIB as usize);
+            http.ok(s3.bucket.put_object(Some(&s3.key), "x"), body.clone()).await?;
+            let read = http.ok(s3.bucket.get_object(Some(&s3.key), "x"), Bytes::new()).await?;
+            served += (*read.body() == body).then_some(1).ok_or("an object came back different")?;
+        }
+        Outcome::Ok(())
+    };
+    tokio::select! {
+        used = using => used?,
+        () = flooding => {}
+    }
+    let peak =
+        cluster.peers[0].peak_resident_bytes().ok_or("this system does not report memory")?;
+    let figure = format!(
+        "{:7} MiB resident, goal under 128; {served} MiB put and read meanwhile",
+        peak / MIB
+    );
+    report.line("a flooded peer", figure, peak < 128 * MIB);
     Ok(())
 }

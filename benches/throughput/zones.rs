@@ -11,7 +11,7 @@ use strew_node::{Bucket, Location, Spread};
 use strew_protocol::calls::leader::Find;
 use strew_protocol::{Header, ObjectName};
 
-use crate::{Outcome, Report, random};
+use crate::{Outcome, Report, compare, random};
 
 const PUTS: usize = 600;
 const SEARCHES: usize = 300;
@@ -129,16 +129,4 @@ fn fill(folder: &Path, count: u64) -> Outcome<BareCatalog> {
 /// Sites lie half a degree apart.
 fn place(site: u64) -> Outcome<Location> {
     Ok(Location::new((site / 200) as f64 / 2.0, (site % 200) as f64 / 2.0)?)
-}
-
-fn compare(report: &mut Report, what: &str, times: [Vec<Duration>; 2], goal: f64) {
-    let [base, other] = times.map(|mut times| {
-        times.sort();
-        times[times.len() / 2].as_secs_f64() * 1000.0
-    });
-    report.line(
-        what,
-        format!("{other:7.3} ms, {base:.3} ms  {:5.2} times, goal {goal} or less", other / base),
-        other <= goal * base,
-    );
 }

@@ -1,9 +1,10 @@
 //! Starts and stops real `strew` processes on loopback.
 
+use crate::Usage;
 use std::ffi::OsString;
 use std::fs::OpenOptions;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
@@ -68,7 +69,7 @@ impl Cluster {
     }
 
     /// Starts peers with these names and `strew run` options, and waits until they answer.
-    /// The very first founds the cluster.
+    /// The very first founds the cluster, and all are admins.
     pub async fn add<N: AsRef<str>, O: AsRef<str>>(
         &mut self,
         peers: impl IntoIterator<Item = (N, Vec<O>)>,
@@ -89,9 +90,10 @@ impl Cluster {
                 peer.ready().await?;
             } else {
                 if invite.is_none() {
-                    invite = Some(self.client().await?.with_timeout(PATIENCE).invite().await?);
+                    invite =
+                        Some(self.client().await?.with_timeout(PATIENCE).invite().admin().await?);
                 }
-                peer.start_with(&["--join", invite.as_deref().unwrap_or_default()])?;
+                peer.join(invite.as_deref().unwrap_or_default())?;
             }
             self.peers.push(peer);
         }
@@ -146,8 +148,11 @@ impl Cluster {
                     .any(|listed| listed.name == peer.name && listed.state == PeerState::Up)
             };
             let is_seated = |zone: &strew_node::ZoneStatus| {
-                let members: Vec<_> =
-                    status.peers.iter().filter(|peer| peer.zone == zone.name).collect();
+                let members: Vec<_> = status
+                    .peers
+                    .iter()
+                    .filter(|peer| peer.zone == zone.name && !peer.rights.limited)
+                    .collect();
                 members.iter().filter(|peer| peer.manager).count()
                     == strew_placement::seats_for(members.len())
             };
@@ -176,6 +181,14 @@ impl Peer {
     pub async fn start(&mut self) -> Result<()> {
         self.start_with(&[])?;
         self.ready().await
+    }
+
+    /// Starts it with an invite, and does not wait. A command line would show the invite to every user.
+    pub fn join(&mut self, invite: &str) -> Result<()> {
+        self.environment.push(("STREW_JOIN".into(), invite.into()));
+        let started = self.start_with(&[]);
+        self.environment.pop();
+        started
     }
 
     /// Starts it with further options, and does not wait.
@@ -269,12 +282,11 @@ impl Peer {
 
     /// The most memory that it has had resident, where the system tells.
     pub fn peak_resident_bytes(&self) -> Option<u64> {
-        let status = std::fs::read_to_string(
-            Path::new("/proc").join(self.pid()?.to_string()).join("status"),
-        )
-        .ok()?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
-        Some(line.trim().strip_suffix(" kB")?.parse::<u64>().ok()? * 1024)
+        Usage::of(self.process.as_ref()?.id()).map(|usage| usage.peak_bytes)
+    }
+
+    pub fn usage(&self) -> Option<Usage> {
+        Usage::of(self.process.as_ref()?.id())
     }
 
     pub fn log_text(&self) -> String {

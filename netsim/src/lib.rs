@@ -2,6 +2,15 @@
 
 #[cfg(feature = "harness")]
 pub mod harness;
+#[cfg(feature = "harness")]
+mod html;
+#[cfg(feature = "harness")]
+mod input;
 mod launcher;
+#[cfg(feature = "harness")]
+pub mod study;
+
+mod usage;
 
 pub use launcher::{Cluster, Peer, eventually};
+pub use usage::Usage;

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use clap::{Args, Parser, Subcommand};
 use futures::StreamExt;
 use strew_netsim::harness::{Scenario, run};
+use strew_netsim::study::Study;
 use strew_node::{Error, Result};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -23,6 +24,8 @@ enum Command {
     Run(Run),
     /// Read a scenario, and print the faults that a seed gives it
     Show(Show),
+    /// Run a model of a published experiment on the placement code
+    Study(Study),
 }
 
 #[derive(Args)]
@@ -57,6 +60,7 @@ async fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(options) => until_interrupted(run_seeds(options)).await,
         Command::Show(input) => show(&input).map(|()| true),
+        Command::Study(options) => study(&options).map(|()| true),
     };
     match result {
         Ok(passed) => ExitCode::from(u8::from(!passed)),
@@ -76,6 +80,14 @@ async fn until_interrupted(work: impl Future<Output = Result<bool>>) -> Result<b
         _ = terminate.recv() => {}
     }
     Err(Error::other("interrupted"))
+}
+
+fn study(options: &Study) -> Result<()> {
+    let findings = options.run()?;
+    let out = options.folder(&findings);
+    findings.write(&out)?;
+    println!("{findings}see {}", out.join("report.html").display());
+    Ok(())
 }
 
 fn show(input: &Show) -> Result<()> {

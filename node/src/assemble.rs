@@ -113,7 +113,7 @@ async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAd
             outbox_capacity: given.outbox_capacity.or(earlier.outbox_capacity),
             listen: earlier.listen,
         };
-        let listen = enrol::claim_ports(config.listen, &mut settings)?;
+        let listen = crate::ports::claim_ports(config.listen, &mut settings)?;
         Ballast::new(folder.volume.clone()).release_if_full();
         // A peer on a full disk must still serve reads. If the run repeats, the catalog will say so.
         if let Err(error) = folder.save_settings(&settings) {
@@ -257,7 +257,12 @@ macro_rules! share {
 impl Parts {
     fn register_handlers(&self) {
         membership::serve_briefings(&self.net, &self.roster);
-        disk::serve(self.net.router(), self.groups.clone(), self.roster.clone());
+        disk::serve(
+            self.net.router(),
+            self.groups.clone(),
+            self.roster.clone(),
+            self.catalogs.clone(),
+        );
         share!(self => seat, net, roster, liveness, popularity, catalogs, subscribers);
         let waiting = Semaphore::new(catalog::MAX_WAITING);
         catalog::Service {

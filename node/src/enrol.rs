@@ -1,7 +1,5 @@
-//! Gets a folder its identity and its ports, before anything else starts.
+//! Gets a folder its identity, before anything else starts.
 
-use std::io::ErrorKind;
-use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use strew_protocol::admission::Pass;
@@ -10,15 +8,12 @@ use strew_protocol::{
 };
 
 use crate::catalog::Seat;
-
 use crate::folder::{Folder, IdentityRecord, Settings, not_initialised};
 use crate::identity::{Identity, SecretKey};
 use crate::membership::{Roster, join};
-use crate::net::{Proxy, check_free};
+use crate::net::Proxy;
 use crate::tasks::blocking;
 
-/// Below the ports that the kernel hands to outgoing connections, so none is taken between runs.
-const OWN_PORTS: std::ops::Range<u16> = 20_000..32_000;
 const FIRST_ZONE: &str = "default";
 
 /// How an empty folder becomes a peer.
@@ -46,58 +41,6 @@ pub fn profile(settings: &Settings) -> Result<Profile> {
     })
 }
 
-/// Gives each address that asks for any port the one that it had last time, or else a free one.
-pub fn claim_ports(mut asked: Vec<SocketAddr>, settings: &mut Settings) -> Result<Vec<SocketAddr>> {
-    let mut earlier: Vec<_> = settings.listen_sockets().collect();
-    if asked.is_empty() {
-        asked = earlier.iter().map(|&(asked, _)| asked).collect();
-    }
-    if asked.is_empty() {
-        asked.push((Ipv4Addr::UNSPECIFIED, 0).into());
-    }
-    let mut claimed = Vec::new();
-    for &socket in &asked {
-        let kept = earlier
-            .iter()
-            .position(|(before, _)| before.ip() == socket.ip())
-            .or((!earlier.is_empty()).then_some(0));
-        let kept = kept.map(|at| earlier.remove(at).1);
-        let spares = std::iter::repeat_with(|| rand::random_range(OWN_PORTS)).take(20);
-        let ports: Vec<u16> = if socket.port() == 0 {
-            kept.into_iter().chain(spares).collect()
-        } else {
-            vec![socket.port()]
-        };
-        let found = first_free(socket, &ports)?;
-        if socket.port() == 0 && kept.is_some_and(|kept| kept != found.port()) {
-            tracing::warn!("this peer's port is in use, so it moves to {}", found.port());
-        }
-        claimed.push(found);
-    }
-    settings.listen = asked
-        .iter()
-        .zip(&claimed)
-        .map(|(asked, claimed)| (asked.to_string(), claimed.port()))
-        .collect();
-    Ok(claimed)
-}
-
-fn first_free(socket: SocketAddr, ports: &[u16]) -> Result<SocketAddr> {
-    for &port in ports {
-        let socket = SocketAddr::new(socket.ip(), port);
-        match check_free(socket) {
-            Ok(()) => return Ok(socket),
-            Err(error) if error.kind() == ErrorKind::AddrInUse => {}
-            Err(error) => {
-                let error = Error::other(error).context(format!("cannot listen on {socket}"));
-                return Err(error.note("give --listen an address of this machine, or /ip4/0.0.0.0/tcp/0 for all of them"));
-            }
-        }
-    }
-    Err(Error::other(format!("cannot listen on {socket}: the port is in use"))
-        .note("stop what is using it, or choose another with --listen"))
-}
-
 /// Founds, joins or resumes. A crash at any step leaves a folder that the same call completes.
 pub async fn enrol(
     folder: &Arc<Folder>,
@@ -122,7 +65,7 @@ pub async fn enrol(
             let pass = Pass {
                 key: secret.public(),
                 zone: zone.clone().map_or_else(|| FIRST_ZONE.parse(), Ok)?,
-                rights: Rights { admin: true },
+                rights: Rights { admin: true, ..Rights::default() },
             };
             IdentityRecord {
                 secret,

@@ -34,6 +34,7 @@
 
 mod api;
 mod assemble;
+mod batching;
 mod catalog;
 mod control;
 mod disk;
@@ -43,6 +44,7 @@ mod identity;
 mod membership;
 mod net;
 mod outbox;
+mod ports;
 #[cfg(test)]
 mod power_loss;
 mod recovery;
@@ -52,16 +54,16 @@ mod transfer;
 mod upkeep;
 
 pub use api::{
-    Body, Bucket, BucketRequest, Builder, Client, DeleteRequest, FinishRequest, GetRequest,
-    InviteRequest, KeyRequest, MetaRequest, Node, Object, PutRequest, RecoverRequest,
+    Body, Bucket, BucketRequest, Builder, Client, DeleteRequest, EncryptionKey, FinishRequest,
+    GetRequest, InviteRequest, KeyRequest, MetaRequest, Node, Object, PutRequest, RecoverRequest,
     RemoveRequest, Search, Upload, Watch, WatchRequest,
 };
 pub use bytes::Bytes;
 pub use strew_protocol::calls::leader::Page;
 pub use strew_protocol::report::{
-    BucketInfo, Doubt, DoubtKind, Drained, GroupHealth, GroupInfo, KeyInfo, Listed, ObjectInfo,
-    PartInfo, PeerStatus, PieceInfo, PiecePage, Queued, RecoveryReport, Scrubbed, Status,
-    UploadInfo, ZoneStatus,
+    BucketInfo, Doubt, DoubtKind, Drained, GroupHealth, GroupInfo, InviteInfo, KeyInfo, Listed,
+    ObjectInfo, PartInfo, PeerStatus, PieceInfo, PiecePage, Queued, RecoveryReport, RightsInfo,
+    Scrubbed, Status, UploadInfo, ZoneStatus,
 };
 pub use strew_protocol::{
     Ack, Attributes, BucketName, Change, ChangeKind, Code, Cursor, Error, ErrorKind, Grant, Key,

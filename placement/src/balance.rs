@@ -20,22 +20,24 @@ pub struct Drift {
 
 /// A drift for each peer that is too full. Cloud peers stay out of it: they are the last resort.
 pub fn plan_drifts(fleet: &Fleet) -> Vec<Drift> {
-    let capacity = |peer: &Peer| peer.used as f64 + peer.room as f64;
     let takes_part = |peer: &&Peer| {
-        peer.availability == Availability::Open && peer.role != Role::Cloud && capacity(peer) > 0.0
+        peer.holds
+            && peer.availability == Availability::Open
+            && peer.role != Role::Cloud
+            && peer.capacity() > 0.0
     };
     let mut peers: Vec<&Peer> = fleet.peers().iter().filter(takes_part).collect();
     let mean = peers.iter().map(|peer| peer.used as f64).sum::<f64>()
-        / peers.iter().map(|peer| capacity(peer)).sum::<f64>();
-    let excess = |peer: &Peer| peer.used as f64 / capacity(peer) - mean;
+        / peers.iter().map(|peer| peer.capacity()).sum::<f64>();
+    let excess = |peer: &Peer| peer.used as f64 / peer.capacity() - mean;
     peers.sort_by(|a, b| excess(a).total_cmp(&excess(b)));
 
     let emptier = peers.iter().filter(|peer| excess(peer) < 0.0);
     let to: Vec<_> =
-        emptier.map(|peer| (peer.id, (-excess(peer) * capacity(peer)) as u64)).collect();
+        emptier.map(|peer| (peer.id, (-excess(peer) * peer.capacity()) as u64)).collect();
     let drift = |peer: &&Peer| Drift {
         from: peer.id,
-        bytes: ((excess(peer) - FULL_ENOUGH) * capacity(peer)) as u64,
+        bytes: ((excess(peer) - FULL_ENOUGH) * peer.capacity()) as u64,
         to: to.clone(),
     };
     peers.iter().rev().filter(|peer| excess(peer) > TOO_FULL).map(drift).collect()

@@ -49,6 +49,21 @@ impl Fleet {
         Self { expected: Some(self.used + stored), ..self }
     }
 
+    /// Other peers, or the same in another state, on this fleet's map.
+    #[must_use]
+    pub fn with_peers(&self, peers: Vec<Peer>) -> Self {
+        self.map.iter().cloned().fold(Self::from_iter(peers), Self::with_map)
+    }
+
+    /// The fleet in which these peers hold nothing.
+    #[must_use]
+    pub fn barring(mut self, barred: &[PeerId]) -> Self {
+        for position in barred.iter().filter_map(|id| self.positions.get(id)) {
+            self.peers[*position].holds = false;
+        }
+        self
+    }
+
     /// Every peer, in the order given.
     pub fn peers(&self) -> &[Peer] {
         &self.peers
@@ -233,7 +248,7 @@ impl Peer {
             domain: Domain::of(id, profile.domain.as_ref()),
             role: profile.role,
             reliability: member.reliability(),
-            holds: profile.holds,
+            holds: profile.holds && !member.rights.grant.read_only,
             zone: Zone::of(&member.zone),
             limits: profile.limits,
             ..Self::new(id, 0)

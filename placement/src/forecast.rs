@@ -54,7 +54,7 @@ impl History {
 }
 
 /// The next value of a series of counts. With fewer than four, or none that fits, it is the last.
-pub fn grey_markov(series: &[f64]) -> f64 {
+fn grey_markov(series: &[f64]) -> f64 {
     let last = series.last().copied().unwrap_or(0.0);
     // The model needs positive values, so everything is shifted up by one.
     let shifted: Vec<f64> = series.iter().map(|value| value + 1.0).collect();

@@ -94,10 +94,6 @@ impl Map {
         }
     }
 
-    pub fn peers(&self) -> &[PeerId] {
-        &self.ids
-    }
-
     /// A peer's M-position coordinates, in milliseconds.
     pub fn point(&self, peer: PeerId) -> Option<Point> {
         Some(self.points[self.site(peer)?])

@@ -118,6 +118,14 @@ pub(crate) fn place_among(
     layout.map_or_else(|| fall_short(request, fleet), |layout| Ok(Plan { layout, short: false }))
 }
 
+/// How many peers a request's method puts in order, which is most of what a decision costs.
+pub fn peers_ranked(request: &Request, fleet: &Fleet, rng: &mut impl Rng) -> usize {
+    let method = method(request.strategy);
+    let proposed =
+        method.propose(&Job::new(request, fleet, request.size, method.codes(), false), rng);
+    proposed.map_or(0, |(_, proposal)| proposal.holders.len().max(proposal.spares.len()))
+}
+
 /// Takes the proposed peers in order, passing over any that would break a limit.
 fn settle(
     job: &Job<'_>,

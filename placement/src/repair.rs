@@ -73,13 +73,8 @@ impl PartialOrd for Urgency {
 
 /// Whether an object meets its policy, and lists no group that is damaged or on a lost peer.
 pub fn is_healthy(manifest: &Manifest, fleet: &Fleet) -> bool {
-    let mut layouts: Vec<_> = manifest.parts.iter().map(Part::layout).collect();
-    layouts.dedup();
-    manifest
-        .parts
-        .iter()
-        .flat_map(|part| &part.groups)
-        .all(|group| counts(group, fleet) || is_spare(group, fleet))
+    let layouts = manifest.layouts();
+    manifest.groups().all(|group| counts(group, fleet) || is_spare(group, fleet))
         && meets_policy(&layouts, manifest.header.policy, fleet)
 }
 
@@ -239,9 +234,7 @@ pub fn plan_payment(
         (keep.len() < part.groups.len()).then_some(Change { index, add, keep, extra: false })
     };
     manifest
-        .parts
-        .iter()
-        .flat_map(|part| &part.groups)
+        .groups()
         .any(is_owed)
         .then(|| manifest.parts.iter().zip(0..).filter_map(change).collect())
 }

@@ -12,6 +12,7 @@ macro_rules! choice {
     ($(#[$doc:meta])* $name:ident $kind:literal { $($(#[$about:meta])* $variant:ident $word:literal,)* }) => {
         $(#[$doc])*
         #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(try_from = "String")]
         pub enum $name {
             $($(#[$about])* #[serde(rename = $word)] $variant,)*
         }
@@ -26,6 +27,14 @@ macro_rules! choice {
                 f.pad(match self {
                     $(Self::$variant => $word,)*
                 })
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> Result<Self, String> {
+                text.parse().map_err(|error| format!("{error:#}"))
             }
         }
 

@@ -143,7 +143,7 @@ pub enum Rehoming {
     },
     Adopt {
         name: ObjectName,
-        manifest: Manifest,
+        manifest: Box<Manifest>,
     },
 }
 
@@ -234,6 +234,9 @@ pub enum RegistryChange {
     RevokeKey {
         name: Name,
     },
+    RevokeInvite {
+        id: PeerId,
+    },
 }
 
 /// What must be true of a key for a write to take effect.
@@ -292,6 +295,9 @@ pub enum Rejection {
     /// The outbox entry was committed before.
     Forwarded,
     NoUpload,
+    LastAdmin,
+    /// A limited peer named a zone that has no members, and could never have a manager.
+    CannotFound,
     /// A piece was replaced or repaired after its manifest was read.
     PiecesChanged,
 }

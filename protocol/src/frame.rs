@@ -67,6 +67,12 @@ impl Head {
         bytes
     }
 
+    /// Refuses one whose message is longer than this sender's may be.
+    pub fn within(self, limit: usize) -> Result<Self, Oversized> {
+        let bytes = self.message_bytes;
+        if bytes > limit { Err(Oversized { what: "message", bytes, limit }) } else { Ok(self) }
+    }
+
     /// The bytes that follow the head.
     pub fn body_bytes(self) -> usize {
         self.message_bytes + self.payload_bytes

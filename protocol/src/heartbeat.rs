@@ -4,25 +4,37 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Epoch, PeerId, Version};
 
-/// What each peer tells its zone's managers, every second.
+/// What each peer tells its zone's managers, every second. That is most of an idle
+/// fleet's traffic, so its fields have one letter on the wire.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Heartbeat {
+    #[serde(rename = "u")]
     pub used: u64,
     /// The bytes that it can still take, which a filling disk may hold below its capacity.
+    #[serde(rename = "r")]
     pub room: u64,
+    #[serde(rename = "l")]
     pub load: Load,
     /// The most bytes a second that it has been seen to store and serve.
+    #[serde(rename = "p")]
     pub peak_traffic: u64,
     /// A few of its round trips to other peers, in microseconds.
+    #[serde(rename = "t")]
     pub round_trips: Vec<(PeerId, u32)>,
+    #[serde(rename = "a")]
     pub uptime_s: u64,
+    #[serde(rename = "c")]
     pub clock_ms: u64,
     /// The incarnation of its catalog, if it has one.
+    #[serde(rename = "s")]
     pub seat: Option<u32>,
     /// What it has cached, so that the leader can send what is newer.
+    #[serde(rename = "v")]
     pub registry: Version,
+    #[serde(rename = "e")]
     pub seats: (Epoch, u64),
     /// Sets this heartbeat apart from every other.
+    #[serde(rename = "n")]
     pub nonce: u32,
 }
 

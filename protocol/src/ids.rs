@@ -147,7 +147,7 @@ impl Version {
 
     /// The recovery epoch that gave out this version.
     pub fn epoch(self) -> Epoch {
-        Epoch((self.0 >> Self::COUNT_BITS) as u16)
+        Epoch(u16::try_from(self.0 >> Self::COUNT_BITS).unwrap_or(u16::MAX))
     }
 
     /// The version after this one.

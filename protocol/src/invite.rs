@@ -43,7 +43,7 @@ impl FromStr for Invite {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let remedy = "copy the whole of what `strew invite` prints on a member";
+        let remedy = "copy the whole of what `strew invite` prints on an admin";
         let pasted_in = |c: char| c.is_whitespace() || "\"'`>\\\u{feff}\u{200b}".contains(c);
         let text: String =
             text.chars().filter(|&c| !pasted_in(c)).take(MAX_STRANGER_BYTES).collect();

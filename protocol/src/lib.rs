@@ -8,6 +8,7 @@ pub mod calls;
 pub mod command;
 pub mod encoding;
 pub mod frame;
+pub mod group_file;
 pub mod limits;
 pub mod report;
 pub mod typed;
@@ -24,10 +25,11 @@ mod manifest;
 mod names;
 mod policy;
 mod registry;
+mod seal;
 mod shape;
 mod upload;
 
-pub use access::{Grant, KeyRecord};
+pub use access::{Grant, KeyRecord, Need, Rights};
 pub use choices::{Ack, ReadPolicy, Role, Spread, Strategy};
 pub use error::{Error, ErrorKind, Result};
 pub use feed::{Change, ChangeKind, Cursor};
@@ -43,8 +45,9 @@ pub use manifest::{
 pub use names::{Address, BucketName, Key, Name, ObjectName, printable};
 pub use policy::{Code, Policy, Reliability};
 pub use registry::{
-    BucketRecord, BucketRules, Downtime, Limits, Member, Profile, Registry, Rights, RulesChange,
-    Seats, Signed, Standing, ZoneRecord,
+    BucketRecord, BucketRules, Downtime, Limits, Member, Profile, Registry, RulesChange, Seats,
+    Signed, Standing, ZoneRecord,
 };
+pub use seal::Seal;
 pub use shape::{Fragments, Shape};
 pub use upload::{OpenUpload, UploadId, UploadName};

@@ -26,6 +26,10 @@ pub const MAX_NAME_BYTES: usize = 63;
 pub const MAX_OBJECT_BYTES: u64 = 256 << 30;
 /// The most groups in one object, for the same reason.
 pub const MAX_OBJECT_GROUPS: usize = 65_536;
+/// The most groups in one part: every fragment apart, and as many again that are being replaced.
+pub const MAX_PART_GROUPS: usize = 2 * MAX_FRAGMENTS as usize;
+/// The most that the manifests of one upload's pieces may weigh, since finishing it loads them all.
+pub const MAX_UPLOAD_WEIGHT: usize = 16 * MIB;
 /// The largest part.
 pub const MAX_PART_BYTES: u64 = 64 << 20;
 /// The most object bytes in one stripe.
@@ -52,6 +56,10 @@ pub const MAX_ADDRESSES: usize = 8;
 
 /// The largest CBOR message in a frame.
 pub const MAX_MESSAGE_BYTES: usize = 8 * MIB;
+/// The largest from a limited member, since a message takes more memory decoded than it did to send.
+pub const MAX_LIMITED_MESSAGE_BYTES: usize = 2 * MIB;
+/// The largest registry, which leaves room in a message for what travels with it.
+pub const MAX_REGISTRY_BYTES: usize = 6 * MIB;
 /// The largest raw payload in a frame.
 pub const MAX_PAYLOAD_BYTES: usize = 2 * MIB;
 /// The largest message from someone who has not yet shown that they are a member.

@@ -3,10 +3,10 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::{encode, is_default};
-use crate::limits::{MAX_ATTRIBUTE_BYTES, MAX_METADATA_BYTES, MAX_OBJECT_BYTES};
+use crate::limits::{MAX_ATTRIBUTE_BYTES, MAX_METADATA_BYTES, MAX_OBJECT_BYTES, MAX_PART_GROUPS};
 use crate::{
-    Digest, Epoch, Error, Fragments, GroupId, Location, ObjectName, PeerId, Policy, Result, Shape,
-    Strategy, Version, WriteId,
+    Digest, Epoch, Error, Fragments, GroupId, Location, ObjectName, PeerId, Policy, Result, Seal,
+    Shape, Strategy, Version, WriteId,
 };
 
 /// An object as the catalog knows it.
@@ -17,13 +17,33 @@ pub struct Manifest {
 }
 
 impl Manifest {
+    /// The groups of every part.
+    pub fn groups(&self) -> impl Iterator<Item = &Group> {
+        self.parts.iter().flat_map(|part| &part.groups)
+    }
+
+    /// The parts' layouts, without a repeat of the one before.
+    pub fn layouts(&self) -> Vec<Layout> {
+        let mut layouts: Vec<_> = self.parts.iter().map(Part::layout).collect();
+        layouts.dedup();
+        layouts
+    }
+
     /// Whether the rows add up to the header, and each can be read.
     pub fn is_sound(&self) -> bool {
         self.header.size <= MAX_OBJECT_BYTES
             && !self.parts.is_empty()
             && self.parts.len() == self.header.parts as usize
             && self.parts.iter().map(|part| part.shape.size()).sum::<u64>() == self.header.size
-            && self.parts.iter().all(|part| part.layout().is_readable())
+            && self
+                .parts
+                .iter()
+                .all(|part| part.groups.len() <= MAX_PART_GROUPS && part.layout().is_readable())
+    }
+
+    /// About how many bytes it takes in a message.
+    pub fn weight(&self) -> usize {
+        self.header.weight() + self.parts.iter().map(Part::weight).sum::<usize>()
     }
 }
 
@@ -34,7 +54,7 @@ pub struct Header {
     /// Zero until the write is committed.
     pub version: Version,
     pub meta_version: Version,
-    /// When the write was committed, by the zone's clock. For people: nothing is ordered by it.
+    /// When the write was committed, by the zone's clock. It has no part in the order of writes.
     pub time_ms: u64,
     pub size: u64,
     pub parts: u32,
@@ -58,9 +78,23 @@ pub struct Header {
     pub ticket: Option<u64>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub attributes: Attributes,
+    /// Set if its bytes are ciphertext. `size` is then theirs, and there is no `blake3`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub seal: Option<Seal>,
 }
 
 impl Header {
+    /// About how many bytes it takes in a message.
+    pub fn weight(&self) -> usize {
+        let pairs = self.meta.iter().chain(self.attributes.iter());
+        pairs.fold(256, |weight, (name, value)| weight + name.len() + value.len() + 4)
+    }
+
+    /// Its size as its writer knows it.
+    pub fn plain_size(&self) -> u64 {
+        self.seal.map_or(self.size, |_| Seal::plain_size(self.size))
+    }
+
     /// Its entity tag in HTTP. One that no gateway gave looks like a multipart upload's, so that no
     /// client takes it for an MD5.
     pub fn etag(&self) -> String {
@@ -144,6 +178,11 @@ pub struct Part {
 }
 
 impl Part {
+    /// About how many bytes it takes in a message.
+    pub fn weight(&self) -> usize {
+        32 + 112 * self.groups.len()
+    }
+
     /// Who holds which fragments, counting whole groups only.
     pub fn layout(&self) -> Layout {
         let whole = self.groups.iter().filter(|group| group.state == GroupState::Whole);
@@ -252,6 +291,16 @@ pub struct Label {
 }
 
 impl Label {
+    /// About how many bytes it takes in a message.
+    pub fn weight(&self) -> usize {
+        self.name.key.as_str().len() + self.header.weight() + self.part.weight()
+    }
+
+    /// The latest epoch that it speaks of.
+    pub fn latest_epoch(&self) -> Epoch {
+        self.epoch.max(self.header.version.max(self.header.meta_version).epoch())
+    }
+
     /// Whether the holder has learnt that the write was committed.
     pub fn is_committed(&self) -> bool {
         self.header.version != Version::default()

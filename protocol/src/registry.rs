@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::encoding::is_default;
 use crate::{
     Address, BucketName, Epoch, KeyRecord, Location, Name, PeerId, Policy, PublicKey, Reliability,
-    Role, Signature, Spread, Version,
+    Rights, Role, Signature, Spread, Version,
 };
 
 /// The cluster-wide facts that every peer caches.
@@ -51,6 +51,24 @@ impl Registry {
     /// The current members of one zone.
     pub fn in_zone<'a>(&'a self, zone: &'a Name) -> impl Iterator<Item = (PeerId, &'a Member)> {
         self.current().filter(move |(_, member)| member.zone == *zone)
+    }
+
+    /// The current members of one zone that may have a seat.
+    pub fn eligible<'a>(&'a self, zone: &'a Name) -> impl Iterator<Item = (PeerId, &'a Member)> {
+        self.in_zone(zone).filter(|(_, member)| !member.rights.limited)
+    }
+
+    /// The members that must not hold a bucket's groups.
+    pub fn barred_from(&self, bucket: &BucketName) -> Vec<PeerId> {
+        self.current()
+            .filter(|(_, member)| !member.rights.grant.may_write(bucket))
+            .map(|(id, _)| id)
+            .collect()
+    }
+
+    /// Whether no other admin is left.
+    pub fn is_last_admin(&self, peer: PeerId) -> bool {
+        self.current().filter(|(_, member)| member.rights.admin).map(|(id, _)| id).eq([peer])
     }
 
     /// The zones that have members.
@@ -99,7 +117,9 @@ impl Member {
     pub fn reliability(&self) -> Reliability {
         // In steps, so that a small change does not have every object on it looked at again.
         let observed = (200.0 * (1.0 - self.downtime.share)).ceil() / 200.0;
-        Reliability::clamped(self.profile.reliability.get().min(observed))
+        // A stolen device could otherwise boast its way to being an object's only holder.
+        let believed = if self.rights.limited { Reliability::DEFAULT_PEER.get() } else { 1.0 };
+        Reliability::clamped(self.profile.reliability.get().min(observed).min(believed))
     }
 }
 
@@ -145,13 +165,6 @@ pub struct Profile {
 pub struct Limits {
     pub readers: Option<u32>,
     pub writers: Option<u32>,
-}
-
-/// What a member may do. Its invite fixes this for good.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Rights {
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub admin: bool,
 }
 
 /// Whether a member is staying.

@@ -1,10 +1,12 @@
 //! What programs are told. Serialised as JSON, these are the command line's `--json` output.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Attributes, BucketName, Grant, Key, Load, Location, Metadata, Name, PeerState, Policy,
-    Reliability, Role, Spread, Strategy, UploadId, Version,
+    Reliability, Rights, Role, Spread, Strategy, UploadId, Version,
 };
 
 /// An object, and where it is kept.
@@ -25,6 +27,8 @@ pub struct ObjectInfo {
     /// Its entity tag in S3, without the quotes.
     pub etag: String,
     pub attributes: Attributes,
+    /// Whether reading it takes a key.
+    pub encrypted: bool,
     /// Where on the globe it is about.
     pub location: Option<Location>,
     /// How long after it was written it expires, by its own TTL or its bucket's.
@@ -175,6 +179,8 @@ pub struct PeerStatus {
     pub state: PeerState,
     pub manager: bool,
     pub leader: bool,
+    #[serde(flatten)]
+    pub rights: RightsInfo,
     pub reliability: Reliability,
     pub used_bytes: u64,
     pub capacity_bytes: u64,
@@ -310,4 +316,44 @@ impl std::fmt::Debug for KeyInfo {
             .field("access_key", &self.access_key)
             .finish_non_exhaustive()
     }
+}
+
+/// What a member may do, or what an invite grants.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct RightsInfo {
+    pub admin: bool,
+    pub limited: bool,
+    pub read_only: bool,
+    /// `None` for every bucket.
+    pub buckets: Option<BTreeSet<BucketName>>,
+}
+
+impl From<&Rights> for RightsInfo {
+    fn from(Rights { admin, limited, grant }: &Rights) -> Self {
+        Self {
+            admin: *admin,
+            limited: *limited,
+            read_only: grant.read_only,
+            buckets: grant.buckets.clone(),
+        }
+    }
+}
+
+impl std::fmt::Display for RightsInfo {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { admin, limited, read_only, buckets } = self.clone();
+        Rights { admin, limited, grant: Grant { read_only, buckets } }.fmt(f)
+    }
+}
+
+/// An invite that still admits. Its secret is kept nowhere.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct InviteInfo {
+    pub id: String,
+    /// The admin that made it.
+    pub by: String,
+    pub expires_ms: u64,
+    pub uses_left: Option<u32>,
+    #[serde(flatten)]
+    pub rights: RightsInfo,
 }

@@ -63,4 +63,7 @@ pub struct OpenUpload {
     pub header: Header,
     /// Pieces share these holders while they can, so that a long object is no less safe.
     pub layout: Layout,
+    /// What the manifests of its pieces weigh.
+    #[serde(default)]
+    pub weight: usize,
 }

@@ -3,6 +3,8 @@
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod probes;
+
 use std::fmt::Debug;
 
 use data_encoding::HEXLOWER;
@@ -179,6 +181,14 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(4), cases: 2000, failure_persistence: None, ..Default::default() })]
 
     #[test]
+    fn no_parser_panics_on_what_is_nearly_right(changes in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 0..4)) {
+        for (_, probe, mut bytes) in seeds() {
+            changes.iter().for_each(|&(at, byte)| *at.get_mut(&mut bytes) = byte);
+            probe(&bytes);
+        }
+    }
+
+    #[test]
     fn a_mangled_label_never_panics_and_never_passes_as_a_record(changes in prop::collection::vec((any::<prop::sample::Index>(), 1..=255_u8), 1..2)) {
         let (mut message, mut record) = (encode(&label()), encode_record(&label()));
         for (at, bits) in changes {
@@ -217,4 +227,53 @@ fn a_header_with_every_option_is_pinned() {
         "header",
         &Header { location, ttl_ms: Some(1), born_ms: 2, ticket: Some(3), ..Header::default() },
     );
+}
+
+#[test]
+fn a_sealed_header_an_upload_and_a_heartbeat_are_pinned() {
+    let seal = Some(strew_protocol::Seal { salt: [1; 32], check: [2; 16] });
+    let attributes =
+        std::collections::BTreeMap::from([("etag".to_owned(), "x".to_owned())]).try_into().unwrap();
+    let header = Header { seal, attributes, ..Header::default() };
+    pinned(
+        "upload",
+        &strew_protocol::OpenUpload { header, layout: label().part.layout(), weight: 3 },
+    );
+    pinned(
+        "heartbeat",
+        &strew_protocol::Heartbeat { round_trips: vec![(PeerId(1), 2)], ..Default::default() },
+    );
+}
+
+type Probe = fn(&[u8]);
+
+/// Each parser, and something that it accepts.
+fn seeds() -> [(&'static str, Probe, Vec<u8>); 4] {
+    let store = calls::holder::Store { group: GroupId(WRITE, 0), label: label() };
+    let head = Head { id: 1, method: 22, message_bytes: 3, payload_bytes: 4 }.encode();
+    let invite =
+        (PublicKey([7; 32]), serde_bytes::ByteArray::new([9; 16]), ["/ip4/192.0.2.7/tcp/7400"]);
+    [
+        ("frame", probes::frame, [&head[..], &encode(&store)].concat()),
+        ("manifest", probes::manifest, encode(&manifest())),
+        ("invite", probes::invite, encode(&invite)),
+        ("group_file", probes::group_file, [&[1][..], &encode(&(store.group, label()))].concat()),
+    ]
+}
+
+#[test]
+#[ignore = "it writes the fuzzers' first inputs"]
+fn seed_the_fuzzers() {
+    for (name, _, bytes) in seeds() {
+        let folder = format!("{}/../fuzz/corpus/{name}", env!("CARGO_MANIFEST_DIR"));
+        std::fs::create_dir_all(&folder).unwrap();
+        std::fs::write(format!("{folder}/seed"), bytes).unwrap();
+    }
+}
+
+#[test]
+fn nesting_past_the_limit_is_refused_even_in_a_field_that_is_skipped() {
+    let nested = |depth| [&b"\xa2\x64home\x61a\x61x"[..], &vec![0x81; depth], &[0]].concat();
+    assert!(decode::<BucketRecord>(&nested(20)).is_ok());
+    assert!(decode::<BucketRecord>(&nested(257)).is_err());
 }

@@ -19,7 +19,7 @@ pub async fn get(global: &Global, get: Get) -> Result<()> {
     let key = get.target.key()?;
     let to_stdout = get.destination.as_deref() == Some(Path::new("-"));
     let path = if to_stdout { None } else { Some(destination(&get, key)?) };
-    let request = super::bucket(global, &get.target).await?.get(key);
+    let request = get.key.apply(super::bucket(global, &get.target).await?)?.get(key);
     let request = if get.stale { request.stale() } else { request };
     let mut object = match get.range {
         Some(Range::Between(first, last)) => request.range(first..=last),
@@ -96,7 +96,7 @@ async fn get_folder(global: &Global, get: &Get) -> Result<()> {
             Error::invalid("a folder cannot go to standard output").note("name a folder as DEST")
         );
     }
-    let bucket = &super::bucket(global, &get.target).await?;
+    let bucket = &get.key.apply(super::bucket(global, &get.target).await?)?;
     let mut listing = bucket.list(prefix);
     let first = listing.try_next().await?.ok_or_else(|| {
         Error::not_found(format!(

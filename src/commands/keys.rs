@@ -1,10 +1,12 @@
-//! `key`.
+//! `key`, `keygen` and `--key-file`.
 
-use strew_node::{KeyInfo, KeyRequest, Result, printable};
+use std::path::Path;
+
+use strew_node::{Bucket, EncryptionKey, Error, KeyInfo, KeyRequest, Result, printable};
 
 use super::attach;
-use crate::args::{Global, KeyCommand};
-use crate::output;
+use crate::args::{Global, KeyCommand, KeyFile};
+use crate::{output, secrets};
 
 pub async fn key(global: &Global, command: KeyCommand) -> Result<()> {
     let client = attach(global).await?;
@@ -60,4 +62,28 @@ pub fn variables(key: &KeyInfo) -> String {
         key.access_key,
         key.secret_key.as_deref().unwrap_or_default()
     )
+}
+
+pub fn keygen(global: &Global, file: &Path) -> Result<()> {
+    secrets::create(file, &EncryptionKey::generate().to_text())?;
+    let text = format!(
+        "wrote {}; keep a copy away from the cluster, since nothing else can read what it encrypts",
+        output::show(file)
+    );
+    output::done(global, serde_json::json!({ "file": file.to_string_lossy() }), &text)
+}
+
+impl KeyFile {
+    /// The handle that uses the key, if one was given.
+    pub fn apply(&self, bucket: Bucket) -> Result<Bucket> {
+        let (source, text) = match (&self.key_file, std::env::var_os("STREW_KEY")) {
+            (Some(path), _) => (output::show(path), secrets::read(path)?),
+            // An empty one is an error, not a reason to store plaintext.
+            (None, Some(text)) => ("STREW_KEY".into(), text.to_string_lossy().into()),
+            (None, None) => return Ok(bucket),
+        };
+        Ok(bucket.encrypted(
+            text.parse().map_err(|error: Error| error.context(format!("cannot use {source}")))?,
+        ))
+    }
 }

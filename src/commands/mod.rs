@@ -7,7 +7,9 @@ mod fleet;
 mod follow;
 mod gateways;
 mod get;
+mod invite;
 mod keys;
+mod manual;
 mod objects;
 mod outbox;
 mod plan;
@@ -29,7 +31,7 @@ pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
             Err(Error::other("`run` and `plan` see to their own signals, and are started apart"))
         }
         Command::Demo(demo) => demo::demo(global, demo).await,
-        Command::Invite(invite) => status::invite(global, invite).await,
+        Command::Invite(invite) => invite::invite(global, invite).await,
         Command::Status => status::status(global).await,
         Command::Put(put) => put::put(global, put).await,
         Command::Get(get) => get::get(global, get).await,
@@ -43,6 +45,9 @@ pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
         Command::Bucket(command) => buckets::bucket(global, command).await,
         Command::Outbox { command } => outbox::outbox(global, command).await,
         Command::Key(command) => keys::key(global, command).await,
+        Command::Keygen { file } => keys::keygen(global, &file),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Man { folder } => manual::pages(&folder),
         Command::Scrub => fleet::scrub(global).await,
         Command::Drain(drain) => fleet::drain(global, drain).await,
         Command::Remove(remove) => fleet::remove(global, remove).await,
@@ -51,7 +56,7 @@ pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
 }
 
 async fn attach(global: &Global) -> Result<Client> {
-    Client::attach_within(global.folder()?, global.timeout).await
+    Client::attach_within(global.running_folder()?, global.timeout).await
 }
 
 async fn bucket(global: &Global, target: &Target) -> Result<Bucket> {

@@ -152,6 +152,9 @@ fn describe(info: &ObjectInfo) -> String {
         ("version".into(), format!("{}, metadata version {}", info.version, info.meta_version)),
     ];
     rows.extend(info.blake3.clone().map(|hash| ("blake3".into(), hash)));
+    rows.extend(
+        info.encrypted.then(|| ("encrypted".into(), "yes; reading it takes its key".into())),
+    );
     rows.extend(pairs(info).map(|pair| ("metadata".into(), pair)));
     rows.extend(info.location.map(|location| ("location".into(), location.to_string())));
     rows.extend(info.ttl_ms.map(|ms| {

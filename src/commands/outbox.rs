@@ -16,13 +16,15 @@ pub async fn outbox(global: &Global, command: Option<OutboxCommand>) -> Result<(
             .await?
             .iter()
             .try_for_each(|queued| output::done(global, queued, &describe(queued))),
-        OutboxCommand::Get { entry } => {
+        OutboxCommand::Get { entry, key } => {
             let found = client.outbox().await?.into_iter().find(|queued| queued.entry == entry);
             let missing = || {
                 Error::not_found(format!("the outbox has no entry {entry}"))
                     .note("`strew outbox` lists them")
             };
-            let mut object = client.read_queued(&found.ok_or_else(missing)?).await?;
+            let queued = found.ok_or_else(missing)?;
+            let bucket = key.apply(client.bucket(queued.bucket.as_str())?)?;
+            let mut object = bucket.get(queued.key.as_str()).queued(entry).await?;
             while let Some(chunk) = object.chunk().await? {
                 std::io::stdout().write_all(&chunk).map_err(output::unprintable)?;
             }

@@ -38,7 +38,8 @@ pub async fn put(global: &Global, put: Put) -> Result<()> {
             put.target
         ));
     }
-    let (bucket, bar) = (super::bucket(global, &put.target).await?, output::progress(body.size()));
+    let (bucket, bar) =
+        (put.key.apply(super::bucket(global, &put.target).await?)?, output::progress(body.size()));
     let stored = request(&bucket, key, body, &put, &bar).await;
     bar.finish_and_clear();
     let info = stored?;
@@ -90,7 +91,8 @@ fn request(bucket: &Bucket, key: &str, body: Body, put: &Put, bar: &ProgressBar)
 }
 
 async fn put_folder(global: &Global, put: &Put) -> Result<()> {
-    let (bucket, bar) = (&super::bucket(global, &put.target).await?, &output::progress(None));
+    let (bucket, bar) =
+        (&put.key.apply(super::bucket(global, &put.target).await?)?, &output::progress(None));
     let (prefix, short) = (&put.target.folder(), &Cell::new(None));
     let entries = walkdir::WalkDir::new(&put.source).min_depth(1).follow_links(true).into_iter();
     let is_wanted = |entry: &walkdir::DirEntry| {

@@ -8,7 +8,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::args::Global;
-use crate::options::RunOptions;
+use crate::args::RunOptions;
 
 /// The signal for a file that may not grow.
 const SIGXFSZ: i32 = 25;
@@ -41,7 +41,12 @@ pub async fn run(
         node = gateways.announce(options.builder(&folder)?).start() => node?,
         () = &mut told_to_stop => return Ok(()),
     };
-    tracing::info!("{} is running, at {}", node.name(), node.addresses().join(" and "));
+    match node.addresses().join(" and ") {
+        none if none.is_empty() => {
+            tracing::info!("{} is running, with no address yet", node.name())
+        }
+        addresses => tracing::info!("{} is running, at {addresses}", node.name()),
+    }
     tokio::select! {
         stopped = node.stopped() => return stopped,
         _ = AbortOnDropHandle::new(tokio::spawn(gateways.serve(node.client()))) => return Err(Error::other("a gateway failed")),

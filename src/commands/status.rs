@@ -1,9 +1,9 @@
-//! `status` and `invite`.
+//! `status`.
 
 use strew_node::{PeerState, PeerStatus, Result, Status};
 
 use super::attach;
-use crate::args::{Global, Invite};
+use crate::args::Global;
 use crate::output;
 
 pub async fn status(global: &Global) -> Result<()> {
@@ -20,16 +20,6 @@ pub async fn status(global: &Global) -> Result<()> {
         ));
     }
     if global.json { output::json(&status) } else { output::line(describe(&status)) }
-}
-
-pub async fn invite(global: &Global, Invite { expires, uses }: Invite) -> Result<()> {
-    let request = attach(global).await?.invite().expires(expires);
-    let invite = uses.into_iter().fold(request, |request, uses| request.uses(uses)).await?;
-    if global.json {
-        output::json(&serde_json::json!({ "invite": invite }))
-    } else {
-        output::line(invite)
-    }
 }
 
 fn describe(status: &Status) -> String {
@@ -90,13 +80,28 @@ fn describe(status: &Status) -> String {
             ),
         ]
     }));
+    if let [only] = status.peers.iter().filter(|peer| peer.rights.admin).collect::<Vec<_>>()[..]
+        && status.peers.len() > 1
+    {
+        summary.push(vec!["admins".into(), format!("only {}; if it is lost nobody can invite or recover, so join another by `strew invite --admin`", only.name)]);
+    }
     let served = [("dashboard", &status.dashboard), ("s3", &status.s3)];
     summary
         .extend(served.into_iter().filter_map(|(what, url)| Some(vec![what.into(), url.clone()?])));
-    let head =
-        ["PEER", "STATE", "SEAT", "ROLE", "ZONE", "DOMAIN", "RELIABILITY", "USED", "CAPACITY"]
-            .map(String::from)
-            .to_vec();
+    let head = [
+        "PEER",
+        "STATE",
+        "SEAT",
+        "RIGHTS",
+        "ROLE",
+        "ZONE",
+        "DOMAIN",
+        "RELIABILITY",
+        "USED",
+        "CAPACITY",
+    ]
+    .map(String::from)
+    .to_vec();
     let peers = std::iter::once(head).chain(status.peers.iter().map(row));
     format!("{}\n\n{}", output::columns(summary), output::columns(peers))
 }
@@ -107,10 +112,16 @@ fn row(peer: &PeerStatus) -> Vec<String> {
         (_, true) => "manager",
         _ => "-",
     };
+    let rights = match (peer.rights.admin, peer.rights.limited) {
+        (true, _) => "admin",
+        (_, true) => "limited",
+        _ => "member",
+    };
     vec![
         peer.name.clone(),
         peer.state.to_string(),
         seat.into(),
+        rights.into(),
         peer.role.to_string(),
         peer.zone.to_string(),
         peer.domain.as_ref().map_or("-".into(), ToString::to_string),

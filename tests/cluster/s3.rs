@@ -97,6 +97,11 @@ async fn a_key_does_what_it_was_granted_until_it_is_revoked() {
         .unwrap();
     assert!(String::from_utf8_lossy(answer.body()).contains("may not read data"), "{answer:?}");
 
+    fleet.strew(0, "bucket set other --replicas 2").await.ok();
+    let removal =
+        s3.connect().await.unwrap().act(s3.bucket.delete_bucket(&s3.key), &[], Bytes::new()).await;
+    assert_eq!(removal.unwrap().status(), 403);
+
     fleet.strew(0, "key create own").await.fails(4, &["exists already"]);
     fleet.strew(0, "key revoke owm").await.fails(3, &["nearest is \"own\""]);
     fleet.strew(0, "key revoke own").await.ok();

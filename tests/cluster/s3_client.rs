@@ -4,6 +4,7 @@ use std::error::Error;
 use std::time::Duration;
 
 use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper::{Request, Response};
 use hyper_util::rt::TokioIo;
@@ -77,6 +78,18 @@ impl Http {
         headers: &[(&str, &str)],
         body: Bytes,
     ) -> Outcome<Response<Bytes>> {
+        let (head, body) = self.begin(method, path, headers, body).await?.into_parts();
+        Ok(Response::from_parts(head, body.collect().await?.to_bytes()))
+    }
+
+    /// Gives the answer before its body has come.
+    pub async fn begin(
+        &mut self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: Bytes,
+    ) -> Outcome<Response<Incoming>> {
         let request = Request::builder()
             .method(method)
             .uri(path)
@@ -85,9 +98,7 @@ impl Http {
         let request =
             headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
         self.requests.ready().await?;
-        let (head, body) =
-            self.requests.send_request(request.body(Full::new(body))?).await?.into_parts();
-        Ok(Response::from_parts(head, body.collect().await?.to_bytes()))
+        Ok(self.requests.send_request(request.body(Full::new(body))?).await?)
     }
 
     /// Presigns an action, and sends it.

@@ -48,6 +48,17 @@ impl Fleet {
         self.settle().await.unwrap();
     }
 
+    /// Joins one more peer by an invite with these options, and gives its number.
+    pub async fn admit(&mut self, invite: &str, options: &[&str]) -> usize {
+        let invite = self.strew(0, format!("invite {invite}").trim()).await.text();
+        let mut peer = self.prepare(&format!("p{}", self.peers.len()), options);
+        peer.join(&invite).unwrap();
+        peer.ready().await.unwrap();
+        self.peers.push(peer);
+        self.settle().await.unwrap();
+        self.peers.len() - 1
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.scratch.path().join(name)
     }
@@ -266,3 +277,15 @@ pub fn has_tool(test: &str, probe: &[&str]) -> bool {
 }
 
 pub const TOOLS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/tools");
+
+/// The files under a folder that have these bytes in them.
+pub fn files_with(folder: &Path, wanted: &[u8]) -> Vec<PathBuf> {
+    let files = walkdir::WalkDir::new(folder)
+        .into_iter()
+        .flatten()
+        .filter(|entry| entry.file_type().is_file());
+    let has_it = |path: &PathBuf| {
+        std::fs::read(path).is_ok_and(|bytes| memchr::memmem::find(&bytes, wanted).is_some())
+    };
+    files.map(walkdir::DirEntry::into_path).filter(has_it).collect()
+}

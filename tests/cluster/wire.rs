@@ -20,7 +20,7 @@ use strew_protocol::{Invite, Profile, PublicKey, Run, Signature, Signed};
 use tokio::net::TcpStream;
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 
-use crate::support::PATIENCE;
+const PATIENCE: Duration = Duration::from_secs(90);
 
 pub struct Impostor {
     keys: ed25519::Keypair,
@@ -72,6 +72,10 @@ impl Impostor {
 
     /// Becomes a real member, which holds nothing.
     pub async fn join(&self, invite: &Invite) -> Signed<Pass> {
+        self.apply(invite).await.unwrap().pass
+    }
+
+    pub fn application(&self, invite: &Invite) -> Application {
         let seed = ed25519::SecretKey::try_from_bytes(blake3::derive_key(
             "strew 1 invite key",
             &invite.secret,
@@ -90,17 +94,20 @@ impl Impostor {
             location: None,
         };
         let proof = sign(&invite_keys, "strew 1 applicant", &self.key()).signature;
-        let application = Application {
+        Application {
             zone: None,
             key: self.key(),
             invite: PublicKey(invite_keys.public().to_bytes()),
             proof,
             profile,
             exact_name: false,
-        };
+        }
+    }
+
+    pub async fn apply(&self, invite: &Invite) -> strew_node::Result<Admitted> {
         let (mut channel, _) = self.greet(invite.addresses[0].as_str(), None).await;
-        channel.send(&application).await.unwrap();
-        channel.receive::<strew_node::Result<Admitted>>().await.unwrap().unwrap().pass
+        channel.send(&self.application(invite)).await.unwrap();
+        channel.receive().await.unwrap()
     }
 }
 

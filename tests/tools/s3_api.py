@@ -18,7 +18,7 @@ from datetime import timedelta
 from typing import Any
 
 import boto3
-from botocore.auth import SigV4Auth
+from botocore.auth import S3SigV4QueryAuth, SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.config import Config
 from botocore.credentials import Credentials
@@ -28,6 +28,7 @@ ENDPOINT = os.environ["AWS_ENDPOINT_URL"]
 HOST = urllib.parse.urlsplit(ENDPOINT).netloc
 MIB = 1 << 20
 FIVE = os.urandom(5 * MIB)
+KEY = Credentials(os.environ["AWS_ACCESS_KEY_ID"], os.environ["AWS_SECRET_ACCESS_KEY"])
 S3: Any = boto3.client("s3")
 V4: Any = boto3.client("s3", config=Config(signature_version="s3v4"))
 
@@ -57,8 +58,7 @@ def send(
 
 def signed(method: str, url: str, headers: dict[str, str]) -> dict[str, str]:
     request = AWSRequest(method, url, {"X-Amz-Content-SHA256": "UNSIGNED-PAYLOAD", **headers})
-    key = Credentials(os.environ["AWS_ACCESS_KEY_ID"], os.environ["AWS_SECRET_ACCESS_KEY"])
-    SigV4Auth(key, "s3", "us-east-1").add_auth(request)
+    SigV4Auth(KEY, "s3", "us-east-1").add_auth(request)
     return dict(request.headers.items())
 
 
@@ -299,10 +299,12 @@ class Multipart(InBucket):
             **self.at,
             "UploadId": S3.create_multipart_upload(**self.at, **options)["UploadId"],
         }
-        return upload, [
-            {"PartNumber": n, "ETag": S3.upload_part(**upload, PartNumber=n, Body=body)["ETag"]}
-            for n, body in enumerate(bodies, 1)
-        ]
+        fields = ["ETag", "ChecksumCRC32"] if "ChecksumAlgorithm" in options else ["ETag"]
+        parts = []
+        for number, body in enumerate(bodies, 1):
+            stored = S3.upload_part(**upload, PartNumber=number, Body=body)
+            parts.append({"PartNumber": number, **{field: stored[field] for field in fields}})
+        return upload, parts
 
     def test_parts_make_an_object(self) -> None:
         upload, parts = self.begin(
@@ -338,6 +340,8 @@ class Multipart(InBucket):
             self.read(PartNumber=3)
         asked = S3.get_object_attributes(**self.at, ObjectAttributes=["ObjectParts", "ObjectSize"])
         self.assertEqual([part["Size"] for part in asked["ObjectParts"]["Parts"]], [5 * MIB, 3])
+        bare = S3.get_object_attributes(**self.at, ObjectAttributes=["ETag"])["ETag"]
+        self.assertEqual(f'"{bare}"', S3.head_object(**self.at)["ETag"])
 
     def test_an_aborted_upload_is_gone(self) -> None:
         upload, parts = self.begin(b"x")
@@ -363,7 +367,7 @@ class Multipart(InBucket):
                 {"x-amz-checksum-crc32": crc32(b"")},
             )
             listed = "".join(
-                f"<Part><PartNumber>{p['PartNumber']}</PartNumber><ETag>{p['ETag']}</ETag></Part>"
+                f"<Part>{''.join(f'<{name}>{value}</{name}>' for name, value in p.items())}</Part>"
                 for p in parts
             )
             body = f"<CompleteMultipartUpload>{listed}</CompleteMultipartUpload>".encode()
@@ -466,6 +470,31 @@ class Signatures(InBucket):
         )
         url = V4.generate_presigned_url("get_object", self.at, ExpiresIn=604801)
         self.refused(send("GET", url), "AuthorizationQueryParametersError", 400)
+
+    def test_a_second_list_of_signed_headers_does_not_cover_a_copy(self) -> None:
+        self.put("secret")
+        headers = signed("PUT", self.url, {})
+        decoy = "SignedHeaders=host;x-amz-content-sha256;x-amz-copy-source;x-amz-date"
+        headers["Authorization"] = headers["Authorization"].replace("AWS4-HMAC-SHA256", decoy)
+        headers["x-amz-copy-source"] = f"{self.bucket}/secret"
+        self.refused(send("PUT", self.url, b"", headers), "AccessDenied", 403)
+
+    def test_a_header_that_decides_how_a_body_is_read_may_come_only_once(self) -> None:
+        headers = {"Content-Type": "\xff", "content-type": "multipart/form-data; boundary=x"}
+        self.refused(send("POST", self.url, b"", headers), "InvalidArgument", 400)
+
+    def test_a_presigned_copy_may_name_its_source_in_the_query(self) -> None:
+        self.put("source", b"copied")
+        request = AWSRequest("PUT", f"{self.url}?x-amz-copy-source={self.bucket}%2Fsource")
+        S3SigV4QueryAuth(KEY, "s3", "us-east-1").add_auth(request)
+        self.assertEqual((send("PUT", request.url)[0], self.read()), (200, b"copied"))
+
+    def test_an_unknown_subresource_does_not_replace_or_delete_the_object(self) -> None:
+        self.put()
+        for method, query in ("PUT", "renameObject"), ("PUT", "partNumber=1"), ("DELETE", "acl"):
+            url = f"{self.url}?{query}"
+            self.refused(send(method, url, b"", signed(method, url, {})), "NotImplemented", 501)
+        self.assertEqual(self.read(), b"0123456789")
 
 
 if __name__ == "__main__":

@@ -23,6 +23,9 @@ const LACKING: [(&str, &str); 7] = [
     ("x-amz-mfa", "MFA"),
 ];
 
+const REPLACING: [&str; 5] =
+    ["PutObject", "CopyObject", "DeleteObject", "CreateBucket", "DeleteBucket"];
+
 /// Settings that cannot be made, and how S3 says that a bucket has none.
 const NEVER_SET: [(&str, &str); 10] = [
     ("GetBucketCors", "NoSuchCORSConfiguration"),
@@ -75,7 +78,18 @@ impl S3Access for S3Gateway {
                 return Err(error);
             }
         }
-        check_version(query_of(request.uri()).get("versionId").map(String::as_str))?;
+        let query = query_of(request.uri());
+        check_version(query.get("versionId").map(String::as_str))?;
+        // s3s takes whatever it does not know for the plain operation.
+        let names_more = |(name, value): &(&String, &String)| {
+            ["partNumber", "uploadId"].contains(&name.as_str())
+                || (value.is_empty() && !name.to_ascii_lowercase().starts_with("x-"))
+        };
+        if let Some((name, _)) =
+            query.iter().find(names_more).filter(|_| REPLACING.contains(&operation.as_str()))
+        {
+            return Err(lacking(&format!("{operation} with ?{name}")));
+        }
         check_headers(request.headers())?;
         request.extensions_mut().insert(grant);
         Ok(())

@@ -143,11 +143,9 @@ pub fn received<T>(
     length: Option<i64>,
     required: Option<Algorithm>,
 ) -> S3Result<Body> {
-    let decoded = text(&request.headers, "x-amz-decoded-content-length")
-        .and_then(|length| length.parse().ok());
     let size = length
-        .or(decoded)
         .and_then(|length| u64::try_from(length).ok())
+        .or(decoded_length(&request.headers))
         .ok_or_else(|| s3_error!(MissingContentLength))?;
     let complaint: Complaint = request.extensions.get().cloned().unwrap_or_default();
     let lodging = complaint.clone();
@@ -160,6 +158,10 @@ pub fn received<T>(
         Check::of(&request.headers, request.trailing_headers.clone(), required)?,
         complaint,
     )
+}
+
+fn decoded_length(headers: &HeaderMap) -> Option<u64> {
+    text(headers, "x-amz-decoded-content-length")?.parse().ok()
 }
 
 /// The bytes of an object that is being copied.
@@ -238,7 +240,11 @@ pub fn guarded(
         },
     );
     let bytes = bytes.map_err(io::Error::from).boxed();
-    let bytes = if is_chunked { chunks::bounded(bytes).boxed() } else { bytes };
+    let bytes = if is_chunked {
+        chunks::bounded(bytes, decoded_length(&head.headers).unwrap_or(0)).boxed()
+    } else {
+        bytes
+    };
     Ok(s3s::Body::http_body_unsync(StreamBody::new(bytes.map_ok(Frame::data))))
 }
 

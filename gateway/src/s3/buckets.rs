@@ -8,7 +8,7 @@ use s3s::dto::{
     PutBucketAclOutput, PutObjectAclInput, PutObjectAclOutput,
 };
 use s3s::{S3Request, S3Result, s3_error};
-use strew_node::{ErrorKind, Grant};
+use strew_node::{BucketInfo, ErrorKind, Grant};
 
 use super::errors::{in_bucket, lacking};
 use super::read::stat;
@@ -41,6 +41,19 @@ pub async fn delete_bucket(
     gateway: &S3Gateway,
     request: S3Request<DeleteBucketInput>,
 ) -> Answer<DeleteBucketOutput> {
+    if request.extensions.get::<Grant>().is_none_or(|grant| grant.buckets.is_some()) {
+        // Making it again would be a way to drop its policy.
+        let has_rules = |info: &BucketInfo| {
+            info.bucket.as_str() == request.input.bucket
+                && (info.spread, info.policy, info.ttl_ms) != Default::default()
+        };
+        if gateway.client.buckets().await.map_err(in_bucket)?.iter().any(has_rules) {
+            return Err(s3_error!(
+                AccessDenied,
+                "a key for some buckets may not remove one that has a policy"
+            ));
+        }
+    }
     match gateway.bucket(&request.input.bucket)?.remove().await {
         Ok(()) => ok(DeleteBucketOutput::default()),
         Err(error) if error.kind() == ErrorKind::Refused && !error.is_denied() => {

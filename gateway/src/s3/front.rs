@@ -18,8 +18,10 @@ use crate::{Traffic, query_of};
 
 const LONGEST_PRESIGNED_S: u64 = 7 * 86_400;
 /// A presigned URL may carry these in its query, where s3s would not look for them.
-const HOISTED: [&str; 9] = [
+const HOISTED: [&str; 11] = [
     "x-amz-acl",
+    "x-amz-copy-source",
+    "x-amz-metadata-directive",
     "x-amz-grant-",
     "x-amz-meta-",
     "x-amz-object-lock-",
@@ -67,6 +69,9 @@ pub async fn answer(
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     escape_controls(response.body_mut());
+    if operation.0.get().is_some_and(|name| name == "GetObjectAttributes") {
+        unquote(response.body_mut());
+    }
     if let Ok(id) = HeaderValue::try_from(format!("{:016X}", rand::random::<u64>())) {
         response.headers_mut().insert("x-amz-request-id", id);
     }
@@ -80,6 +85,14 @@ pub async fn answer(
 
 /// Refuses the ways of signing that s3s would accept, and that are not safe.
 fn check_signing(head: &Parts, query: &HashMap<String, String>) -> S3Result {
+    // s3s would skip a value that is not text, and so act on one that was not checked here.
+    for name in
+        ["authorization", "content-type", "x-amz-content-sha256", "x-amz-decoded-content-length"]
+    {
+        if head.headers.get_all(name).iter().count() > 1 {
+            return Err(s3_error!(InvalidArgument, "the header {name} is given twice"));
+        }
+    }
     let authorization = text(&head.headers, "authorization").unwrap_or_default();
     let kind = text(&head.headers, "content-type").unwrap_or_default().to_ascii_lowercase();
     if authorization.starts_with("AWS ") || query.contains_key("Signature") {
@@ -101,7 +114,12 @@ fn check_signing(head: &Parts, query: &HashMap<String, String>) -> S3Result {
         }
         query.get("X-Amz-SignedHeaders").map(String::as_str)
     } else {
-        authorization.split([',', ' ']).find_map(|field| field.strip_prefix("SignedHeaders="))
+        let is_plain = authorization.starts_with("AWS4-HMAC-SHA256 ")
+            && authorization.matches("SignedHeaders=").count() == 1;
+        authorization
+            .split([',', ' '])
+            .find_map(|field| field.strip_prefix("SignedHeaders="))
+            .filter(|_| is_plain)
     };
     let signed = signed.ok_or_else(|| {
         s3_error!(AccessDenied, "every request must be signed, with a key from `strew key create`")
@@ -147,5 +165,13 @@ fn escape_controls(body: &mut Body) {
             if is_bare(byte) { format!("&#x{byte:x};").into_bytes() } else { vec![*byte] }
         };
         *body = xml.iter().flat_map(escape).collect::<Vec<_>>().into();
+    }
+}
+
+/// In one answer S3 gives an ETag without its quotes, which s3s always adds.
+fn unquote(body: &mut Body) {
+    if let Some(xml) = body.bytes() {
+        let bare = String::from_utf8_lossy(&xml).replace("&quot;", "");
+        *body = bare.replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>").into();
     }
 }

@@ -22,7 +22,7 @@ use s3s::config::{S3Config, StaticConfigProvider};
 use s3s::dto::{self, Owner, Timestamp};
 use s3s::service::S3ServiceBuilder;
 use s3s::{S3Request, S3Response, S3Result, s3_error};
-use strew_node::{Bucket, Client};
+use strew_node::{Bucket, Client, Object};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::listener::PATIENCE;
@@ -62,6 +62,7 @@ impl S3Gateway {
     pub async fn serve(self, listener: Listener) {
         let mut config = S3Config::default();
         config.xml_max_body_size = MAX_XML_BYTES;
+        config.post_object_max_file_size = 0;
         let mut builder = S3ServiceBuilder::new(self.clone());
         builder.set_auth(self.clone());
         builder.set_access(self.clone());
@@ -74,6 +75,23 @@ impl S3Gateway {
 
     fn bucket(&self, name: &str) -> S3Result<Bucket> {
         self.client.bucket(name).map_err(|error| s3_error!(InvalidBucketName, "{error:#}"))
+    }
+
+    /// Opens an object once there is the memory to move it. An open one has bytes read ahead, so it
+    /// does not wait open.
+    async fn open_in_turn<T, F: Future<Output = S3Result<(Object, T)>>>(
+        &self,
+        open: impl Fn() -> F,
+    ) -> S3Result<(Object, T, Option<OwnedSemaphorePermit>)> {
+        let (object, more) = open().await?;
+        let bytes = object.range().end - object.range().start;
+        let place = (bytes > LARGE_BYTES).then(|| self.large_transfers.clone().try_acquire_owned());
+        if let Ok(place) = place.transpose() {
+            return Ok((object, more, place));
+        }
+        drop(object);
+        let place = self.place_for(bytes).await?;
+        open().await.map(|(object, more)| (object, more, place))
     }
 
     /// Waits for the memory to move this many bytes.

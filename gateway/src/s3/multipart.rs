@@ -87,7 +87,8 @@ pub async fn upload_part(
     let (blob, input) = (request.input.body.take(), &request.input);
     let named = Named::new(gateway.bucket(&input.bucket)?, &input.key, &input.upload_id).await?;
     let body = body::received(&request, blob, input.content_length, named.algorithm().await?)?;
-    let info = named.put(gateway, input.part_number, body).await?;
+    let _place = gateway.place_for(body.size().unwrap_or(0)).await?;
+    let info = named.put(input.part_number, body).await?;
     ok(summed!(
         UploadPartOutput { e_tag: Some(ETag::Strong(info.etag)), ..Default::default() },
         &info.attributes
@@ -113,17 +114,18 @@ pub async fn upload_part_copy(
         }
     };
     let outside = || s3_error!(InvalidRange, "the range is not within the source");
-    let object =
-        match range.clone().into_iter().fold(from.get(key), |get, range| get.range(range)).await {
-            Err(error) if error.kind() == ErrorKind::Invalid => return Err(outside()),
-            opened => blame(&from, S3ErrorCode::NoSuchKey, opened).await?,
-        };
+    let open = || async {
+        match range.clone().into_iter().fold(from.get(&key), |get, range| get.range(range)).await {
+            Err(error) if error.kind() == ErrorKind::Invalid => Err(outside()),
+            opened => Ok((blame(&from, S3ErrorCode::NoSuchKey, opened).await?, ())),
+        }
+    };
+    let (object, (), _place) = gateway.open_in_turn(open).await?;
     source_conditions!(input).check(object.info(), S3ErrorCode::PreconditionFailed)?;
     if range.is_some_and(|range| range != object.range()) {
         return Err(outside());
     }
-    let info =
-        named.put(gateway, input.part_number, body::copied(&request, object, algorithm)?).await?;
+    let info = named.put(input.part_number, body::copied(&request, object, algorithm)?).await?;
     let result = dto::CopyPartResult {
         e_tag: Some(ETag::Strong(info.etag)),
         last_modified: Some(timestamp(info.modified_ms)),
@@ -145,9 +147,22 @@ pub async fn complete_multipart_upload(
     let info = match named.complete(&request).await {
         // A client that missed the answer asks again.
         Err(error) if *error.code() == S3ErrorCode::NoSuchUpload => {
-            let info = named.bucket.stat(&input.key).await.ok();
-            info.filter(|info| info.attributes.get(UPLOAD) == Some(&input.upload_id))
-                .ok_or(error)?
+            let etag = joint_etag(
+                listed(input).iter().filter_map(|part| Some(part.e_tag.as_ref()?.value())),
+            );
+            let is_it = |info: &ObjectInfo| {
+                info.attributes.get(UPLOAD) == Some(&input.upload_id) && info.etag == etag
+            };
+            let info = named.bucket.stat(&input.key).await.ok().filter(is_it).ok_or(error)?;
+            // The first attempt may have failed before another zone had it. Any change takes it there.
+            let again =
+                named.bucket.meta(&input.key).attribute(UPLOAD, Some(input.upload_id.clone()));
+            match again.if_meta_version(info.meta_version).await {
+                Err(error) if error.kind() != ErrorKind::ConditionFailed => {
+                    return Err(in_bucket(error));
+                }
+                _ => info,
+            }
         }
         completed => completed?,
     };
@@ -244,8 +259,7 @@ impl Named {
         Ok(Algorithm::of(&self.pieces(0, 0).await?.upload.attributes))
     }
 
-    async fn put(&self, gateway: &S3Gateway, number: i32, body: Body) -> S3Result<ObjectInfo> {
-        let _place = gateway.place_for(body.size().unwrap_or(0)).await?;
+    async fn put(&self, number: i32, body: Body) -> S3Result<ObjectInfo> {
         let stored = self.upload.put(number.try_into().unwrap_or(0), body).await;
         blame(&self.bucket, S3ErrorCode::NoSuchUpload, stored).await
     }
@@ -257,8 +271,19 @@ impl Named {
         let input = &request.input;
         let PiecePage { upload, mut pieces, .. } = self.pieces(0, u16::MAX).await?;
         let stored = pieces.drain(..).map(|piece| (piece.number.into(), piece)).collect();
-        let listed = input.multipart_upload.as_ref().and_then(|upload| upload.parts.as_deref());
-        let chosen = choose(listed.unwrap_or_default(), stored)?;
+        let chosen = choose(listed(input), stored)?;
+        let kind = upload.attributes.get(CHECKSUM_TYPE).map(String::as_str);
+        if input.checksum_type.as_ref().zip(kind).is_some_and(|(said, kind)| said.as_str() != kind)
+        {
+            return Err(s3_error!(BadDigest, "the upload was begun with another type of checksum"));
+        } else if kind == Some("COMPOSITE")
+            && listed(input).iter().any(|part| given!(part).is_none())
+        {
+            return Err(s3_error!(
+                InvalidRequest,
+                "the upload has checksums, so every part must be listed with its own"
+            ));
+        }
         if input
             .mpu_object_size
             .is_some_and(|size| size as u64 != chosen.iter().map(|piece| piece.size).sum::<u64>())
@@ -268,17 +293,10 @@ impl Named {
                 "the parts do not add up to x-amz-mp-object-size"
             ));
         }
-        let md5s: Vec<u8> = chosen
-            .iter()
-            .flat_map(|piece| HEXLOWER.decode(piece.etag.as_bytes()).unwrap_or_default())
-            .collect();
         let mut finish = self
             .upload
             .finish(&chosen)
-            .attribute(
-                Attributes::ETAG,
-                format!("{}-{}", HEXLOWER.encode(&Md5::checksum(&md5s)), chosen.len()),
-            )
+            .attribute(Attributes::ETAG, joint_etag(chosen.iter().map(|piece| piece.etag.as_str())))
             .attribute(PIECES, runs(&chosen.iter().map(|piece| piece.parts).collect::<Vec<_>>()))
             .attribute(UPLOAD, &input.upload_id);
         if let Some((algorithm, sum)) = whole_checksum(request, &upload, &chosen)? {
@@ -292,6 +310,16 @@ impl Named {
             finished => blame(&self.bucket, S3ErrorCode::NoSuchUpload, finished).await,
         }
     }
+}
+
+fn listed(input: &CompleteMultipartUploadInput) -> &[CompletedPart] {
+    input.multipart_upload.as_ref().and_then(|upload| upload.parts.as_deref()).unwrap_or_default()
+}
+
+fn joint_etag<'a>(parts: impl Iterator<Item = &'a str>) -> String {
+    let md5s: Vec<_> =
+        parts.map(|etag| HEXLOWER.decode(etag.as_bytes()).unwrap_or_default()).collect();
+    format!("{}-{}", HEXLOWER.encode(&Md5::checksum(&md5s.concat())), md5s.len())
 }
 
 /// The pieces that a client lists, if it lists them as they are stored.

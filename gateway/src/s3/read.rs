@@ -67,8 +67,8 @@ pub async fn get_object(
     request: S3Request<GetObjectInput>,
 ) -> Answer<GetObjectOutput> {
     let (bucket, read) = (gateway.bucket(&request.input.bucket)?, read_of!(request));
-    let (object, range) = read.open(&bucket, &request.input.key).await?;
-    let place = gateway.place_for(object.range().end - object.range().start).await?;
+    let (object, range, place) =
+        gateway.open_in_turn(|| read.open(&bucket, &request.input.key)).await?;
     let (headers, (metadata, missing_meta)) =
         (read.headers(object.info(), range), user_metadata(object.info()));
     // The place is given up with the stream.

@@ -59,7 +59,9 @@ pub async fn copy_object(
         replaces(input.metadata_directive.as_ref().map(|directive| directive.as_str()))?;
     let replaces_tags =
         replaces(input.tagging_directive.as_ref().map(|directive| directive.as_str()))?;
-    let object = blame(&from, S3ErrorCode::NoSuchKey, from.get(&key).await).await?;
+    let open =
+        || async { Ok((blame(&from, S3ErrorCode::NoSuchKey, from.get(&key).await).await?, ())) };
+    let (object, (), _place) = gateway.open_in_turn(open).await?;
     let changes_keeping = input.storage_class.is_some()
         || input.checksum_algorithm.is_some()
         || headers.keys().any(|name| name.as_str().starts_with("x-strew-"));
@@ -84,7 +86,7 @@ pub async fn copy_object(
         .map(|name| Algorithm::named(name.as_str()))
         .transpose()?
         .or(Algorithm::of(&old.attributes));
-    let _place = gateway.place_for(old.size).await?;
+
     let put = description.apply(
         bucket.put(&input.key, body::copied(&request, object, algorithm)?),
         tags,

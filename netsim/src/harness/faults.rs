@@ -67,8 +67,14 @@ impl<'a> Stage<'a> {
         }
         stage.cluster.enrol(peers).await?;
         stage.cluster.settle().await?;
-        stage.invite =
-            stage.cluster.client().await?.with_timeout(Duration::from_secs(60)).invite().await?;
+        stage.invite = stage
+            .cluster
+            .client()
+            .await?
+            .with_timeout(Duration::from_secs(60))
+            .invite()
+            .admin()
+            .await?;
         Ok(stage)
     }
 

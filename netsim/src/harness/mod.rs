@@ -8,7 +8,7 @@ mod network;
 mod outcome;
 mod report;
 mod runner;
-mod scenario;
+pub(crate) mod scenario;
 mod schedule;
 mod streams;
 mod workload;

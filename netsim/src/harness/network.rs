@@ -120,6 +120,18 @@ impl Network {
         link(&self.hosts, from, to, self.seed).condition.send_replace(condition);
     }
 
+    /// How many connections a peer has open.
+    pub fn connections(&self, peer: &str) -> usize {
+        // Each connection holds both directions of its link.
+        let hosts = self.hosts.lock();
+        hosts
+            .links
+            .iter()
+            .filter(|((from, _), _)| from == peer)
+            .map(|(_, link)| Arc::strong_count(link) - 1)
+            .sum()
+    }
+
     /// The bytes that have passed from each peer to each other.
     pub fn traffic(&self) -> BTreeMap<(String, String), u64> {
         self.hosts

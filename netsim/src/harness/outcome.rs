@@ -48,6 +48,7 @@ pub struct Figures {
     pub answered: usize,
     pub failed: usize,
     pub unknown: usize,
+    pub mean_ms: Option<f64>,
     pub median_ms: Option<f64>,
     pub p99_ms: Option<f64>,
 }
@@ -108,6 +109,7 @@ impl Figures {
             answered: times.len(),
             failed: rest.len() - unknown,
             unknown,
+            mean_ms: (!times.is_empty()).then(|| times.iter().sum::<f64>() / times.len() as f64),
             median_ms: percentile(50),
             p99_ms: percentile(99),
         }

@@ -1,4 +1,4 @@
-//! Writes a run's files. The HTML report is one file that loads nothing else.
+//! Writes a run's files.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -11,6 +11,7 @@ use strew_node::{Error, Result};
 
 use super::outcome::{Figures, Sample};
 use super::{Action, Operation, Outcome};
+use crate::html::{document, escape, swatch, table};
 
 const SIZE: (u32, u32) = (1000, 280);
 /// More dots than this only make the file larger.
@@ -18,9 +19,6 @@ const MAX_DOTS: usize = 4000;
 const READS: RGBColor = RGBColor(31, 119, 180);
 const WRITES: RGBColor = RGBColor(44, 160, 44);
 const TROUBLE: RGBColor = RGBColor(214, 39, 40);
-const STYLE: &str = "body{font:15px/1.5 system-ui,sans-serif;max-width:1000px;margin:2em auto;padding:0 1em;color:#222}\
-    svg{width:100%;height:auto}table{border-collapse:collapse}td,th{padding:.2em 1.2em .2em 0;text-align:left}\
-    th{border-bottom:1px solid #bbb}h2{margin:1.4em 0 .2em}.passed{color:#1a7f37}.failed{color:#cf222e}";
 
 type Drawn = std::result::Result<(), Box<dyn std::error::Error>>;
 
@@ -39,8 +37,7 @@ pub fn write(out: &Path, outcome: &Outcome, history: &[Operation]) -> Result<()>
 }
 
 fn page(outcome: &Outcome, history: &[Operation]) -> Result<String> {
-    let title =
-        escape(if outcome.title.is_empty() { "Strew under faults" } else { &outcome.title });
+    let title = if outcome.title.is_empty() { "Strew under faults" } else { &outcome.title };
     let violations: String = outcome
         .violations
         .iter()
@@ -85,13 +82,12 @@ fn page(outcome: &Outcome, history: &[Operation]) -> Result<String> {
         .enumerate()
         .map(|(at, name)| swatch(Palette99::pick(at).rgb(), name))
         .collect();
-    Ok(format!(
-        "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'><title>{title}</title><style>{STYLE}</style>\
-        <h1>{title}</h1><p>{}; seed {}.<br><strong class={}>{}</strong></p><ul>{violations}</ul>{}\
+    let body = format!(
+        "<p>{}; seed {}.<br><strong class={}>{}</strong></p><ul>{violations}</ul>{}\
         <h2>Latency</h2><p>{}{}{} Shaded bands are faults, numbered as in the table below. The calm phase begins at the black line.</p>{}\
         <h2>Objects under target</h2><p>A gap means that no leader answered.</p>{}\
         <h2>Bytes on each peer</h2><p>{key}<br>At the end every object is deleted, to show that no space has leaked.</p>{}\
-        <h2>Faults</h2>{}<h2>Peers</h2>{}</html>",
+        <h2>Faults</h2>{}<h2>Peers</h2>{}",
         escape(&outcome.summary),
         outcome.seed,
         if outcome.passed { "passed" } else { "failed" },
@@ -111,8 +107,9 @@ fn page(outcome: &Outcome, history: &[Operation]) -> Result<String> {
         )?,
         used_bytes(outcome, &names)?,
         table(&["", "From", "Until", "Kind", "Peers"], faults),
-        table(&["Peer", "Sent", "Peak memory"], peers),
-    ))
+        table(&["Peer", "Sent", "Peak memory"], peers)
+    );
+    Ok(document(title, &body))
 }
 
 fn latency(outcome: &Outcome, history: &[Operation]) -> Result<String> {
@@ -225,29 +222,4 @@ where
     };
     drawing().map_err(Error::other)?;
     Ok(svg)
-}
-
-fn swatch((red, green, blue): (u8, u8, u8), label: &str) -> String {
-    format!("<span style='color:rgb({red},{green},{blue})'>●</span>&nbsp;{} &nbsp; ", escape(label))
-}
-
-fn table(head: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
-    let head: String = head.iter().map(|cell| format!("<th>{cell}</th>")).collect();
-    let rows: String = rows
-        .map(|row| {
-            format!(
-                "<tr>{}</tr>",
-                row.iter().map(|cell| format!("<td>{}</td>", escape(cell))).collect::<String>()
-            )
-        })
-        .collect();
-    format!("<table><tr>{head}</tr>{rows}</table>")
-}
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
-        .replace('\'', "&#39;")
 }

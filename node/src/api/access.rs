@@ -1,12 +1,85 @@
 //! Requests that give others a way in.
 
+use std::time::Duration;
+
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use strew_protocol::calls::control::CreateKey;
+use strew_protocol::calls::control::{CreateKey, NewInvite};
 use strew_protocol::report::KeyInfo;
-use strew_protocol::{Grant, Name, Result};
+use strew_protocol::{Error, Grant, Name, Result, Rights};
 
 use super::Client;
+
+/// See [`Client::invite`]. It gives the invite's text, which is a secret.
+#[derive(Debug)]
+#[must_use = "a request does nothing until it is awaited"]
+pub struct InviteRequest {
+    client: Client,
+    invite: NewInvite,
+    grant: Result<Grant>,
+}
+awaitable!(InviteRequest => String);
+
+impl InviteRequest {
+    pub(super) fn new(client: Client) -> Self {
+        Self {
+            client,
+            invite: NewInvite {
+                valid_for: Duration::from_secs(24 * 3600),
+                uses: None,
+                rights: Rights::default(),
+            },
+            grant: Ok(Grant::default()),
+        }
+    }
+
+    /// How long the invite works. By default, a day.
+    pub fn expires(mut self, after: Duration) -> Self {
+        self.invite.valid_for = after;
+        self
+    }
+
+    /// How many peers it admits. By default, any number.
+    pub fn uses(mut self, peers: u32) -> Self {
+        self.invite.uses = Some(peers);
+        self
+    }
+
+    /// Its peers may invite, remove, drain others, recover, and manage policies and S3 keys.
+    pub fn admin(mut self) -> Self {
+        self.invite.rights.admin = true;
+        self
+    }
+
+    /// Its peers never manage, and so are not trusted with the cluster key.
+    pub fn no_manage(mut self) -> Self {
+        self.invite.rights.limited = true;
+        self
+    }
+
+    /// Its peers never manage, write or hold.
+    pub fn read_only(self) -> Self {
+        Self { grant: self.grant.map(read_only), ..self }.no_manage()
+    }
+
+    /// Its peers never manage, and use and hold only this bucket and any others that are named so.
+    pub fn bucket(self, name: impl AsRef<str>) -> Self {
+        Self { grant: with_bucket(self.grant, name.as_ref()), ..self }.no_manage()
+    }
+
+    async fn send(mut self) -> Result<String> {
+        self.invite.rights.grant = self.grant?;
+        self.invite.rights.check()?;
+        // An invite that nobody was given admits nobody, so its outcome is never in doubt.
+        self.client.ask(self.invite).await.map_err(|error| match error.kind() {
+            crate::ErrorKind::OutcomeUnknown => {
+                Error::unavailable("no manager of the registry confirmed the invite")
+                    .note("try again")
+            }
+            _ => error,
+        })
+    }
+}
 
 /// See [`Client::create_key`].
 #[derive(Debug)]

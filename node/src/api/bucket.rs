@@ -8,9 +8,10 @@ use strew_protocol::limits::{MAX_KEY_BYTES, MAX_PAGE_ROWS};
 use strew_protocol::report::{Listed, ObjectInfo, UploadInfo};
 use strew_protocol::{BucketName, Error, Key, ObjectName, Result, UploadId, UploadName};
 
+use super::upload::unencryptable;
 use super::{
-    Body, BucketRequest, Client, DeleteRequest, GetRequest, MetaRequest, PutRequest, Search,
-    Upload, WatchRequest,
+    Body, BucketRequest, Client, DeleteRequest, EncryptionKey, GetRequest, MetaRequest, PutRequest,
+    Search, Upload, WatchRequest,
 };
 use crate::catalog::check_prefix;
 
@@ -21,11 +22,12 @@ use crate::catalog::check_prefix;
 pub struct Bucket {
     client: Client,
     name: BucketName,
+    key: Option<EncryptionKey>,
 }
 
 impl Bucket {
     pub(super) fn new(client: Client, name: BucketName) -> Self {
-        Self { client, name }
+        Self { client, name, key: None }
     }
 
     /// The bucket's name.
@@ -36,19 +38,27 @@ impl Bucket {
     /// A handle whose operations retry for this long. See [`Client::with_timeout`].
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        Self { client: self.client.with_timeout(timeout), name: self.name.clone() }
+        Self { client: self.client.with_timeout(timeout), ..self.clone() }
+    }
+
+    /// A handle that encrypts what it puts, and reads only what this key encrypted.
+    ///
+    /// Keys, sizes, metadata and places are not hidden.
+    #[must_use]
+    pub fn encrypted(&self, key: EncryptionKey) -> Self {
+        Self { key: Some(key), ..self.clone() }
     }
 
     /// Writes an object. Once that succeeds, the object is on its holders' disks.
     ///
     /// If the future is dropped the object is written whole or not at all.
     pub fn put(&self, key: impl AsRef<str>, body: impl Into<Body>) -> PutRequest {
-        PutRequest::new(self.client.clone(), self.object(key), body.into())
+        PutRequest::new(self.client.clone(), self.object(key), body.into(), self.key.clone())
     }
 
     /// Reads an object.
     pub fn get(&self, key: impl AsRef<str>) -> GetRequest {
-        GetRequest::new(self.client.clone(), self.object(key))
+        GetRequest::new(self.client.clone(), self.object(key), self.key.clone())
     }
 
     /// Describes an object.
@@ -123,6 +133,9 @@ impl Bucket {
 
     /// A handle on an upload that is open.
     pub fn upload(&self, key: impl AsRef<str>, id: UploadId) -> Result<Upload> {
+        if self.key.is_some() {
+            return Err(unencryptable());
+        }
         Ok(Upload {
             client: self.client.clone(),
             name: UploadName { object: self.object(key)?, id },

@@ -7,13 +7,16 @@ use bytes::Bytes;
 use strew_protocol::calls::Call;
 use strew_protocol::calls::control::{
     Buckets, Drain, DropQueued, Get, ListKeys, ListOutbox, Opened, Put, ReportStatus, ResolveKey,
-    RevokeKey, Scrub, Within,
+    RevokeInvite, RevokeKey, Scrub, Within,
 };
-use strew_protocol::report::{BucketInfo, Drained, KeyInfo, ObjectInfo, Queued, Scrubbed, Status};
-use strew_protocol::{Error, ObjectName, Result};
+use strew_protocol::calls::leader::Invites;
+use strew_protocol::report::{
+    BucketInfo, Drained, InviteInfo, KeyInfo, ObjectInfo, Queued, Scrubbed, Status,
+};
+use strew_protocol::{Error, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::{Bucket, InviteRequest, KeyRequest, Object, RecoverRequest, RemoveRequest};
+use super::{Bucket, InviteRequest, KeyRequest, RecoverRequest, RemoveRequest};
 use crate::control::{Attachment, Operations, open_reply};
 use crate::net::request;
 use crate::transfer::{ByteStream, Payload};
@@ -77,6 +80,16 @@ impl Client {
     /// Makes an invite for [`Builder::join`](crate::Builder::join). Await the result.
     pub fn invite(&self) -> InviteRequest {
         InviteRequest::new(self.clone())
+    }
+
+    /// The invites that still admit, the soonest to expire first.
+    pub async fn invites(&self) -> Result<Vec<InviteInfo>> {
+        self.ask(Invites {}).await
+    }
+
+    /// Ends an invite, given by its id or in full. The peers that it has admitted stay.
+    pub async fn revoke_invite(&self, invite: impl Into<String>) -> Result<()> {
+        self.change(RevokeInvite { invite: invite.into() }).await
     }
 
     /// Makes an S3 key. Await the result, which alone has its secret.
@@ -146,14 +159,6 @@ impl Client {
             }
             entries.extend(page);
         }
-    }
-
-    /// Reads an entry of the outbox, even one whose key has been written since.
-    pub async fn read_queued(&self, queued: &Queued) -> Result<Object> {
-        let name = ObjectName { bucket: queued.bucket.clone(), key: queued.key.clone() };
-        self.get(Get { name, range: None, stale: false, entry: Some(queued.entry) })
-            .await
-            .map(Object::new)
     }
 
     /// Takes an entry out of the outbox for good.

@@ -18,6 +18,7 @@ mod access;
 mod body;
 mod bucket;
 mod builder;
+mod cipher;
 mod client;
 mod fleet;
 mod node;
@@ -27,17 +28,16 @@ mod search;
 mod upload;
 mod watch;
 
-pub use access::KeyRequest;
+pub use access::{InviteRequest, KeyRequest};
 pub use body::Body;
 pub use bucket::Bucket;
 pub use builder::Builder;
+pub use cipher::EncryptionKey;
 pub use client::Client;
 pub use fleet::{BucketRequest, RecoverRequest};
 pub use node::Node;
 pub use object::Object;
-pub use requests::{
-    DeleteRequest, GetRequest, InviteRequest, MetaRequest, PutRequest, RemoveRequest,
-};
+pub use requests::{DeleteRequest, GetRequest, MetaRequest, PutRequest, RemoveRequest};
 pub use search::Search;
 pub use upload::{FinishRequest, Upload};
 pub use watch::{Watch, WatchRequest};

@@ -7,16 +7,16 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use strew_protocol::calls::control::{
-    BeginUpload, ByteRange, Delete, Get, NewInvite, Put, Remove, UpdateMeta,
+    BeginUpload, ByteRange, Delete, Get, Put, Remove, UpdateMeta,
 };
 use strew_protocol::command::Condition;
 use strew_protocol::report::{ObjectInfo, UploadInfo};
 use strew_protocol::{
-    Ack, Code, Error, Location, ObjectName, Policy, Reliability, Result, Strategy, UploadId,
+    Ack, Code, Error, Location, ObjectName, Policy, Reliability, Result, Seal, Strategy, UploadId,
     Version,
 };
 
-use super::{Body, Client, Object};
+use super::{Body, Client, EncryptionKey, Object, cipher};
 use crate::transfer::Payload;
 
 /// See [`Bucket::put`](crate::Bucket::put).
@@ -40,12 +40,19 @@ pub struct PutRequest {
     attributes: BTreeMap<String, String>,
     needs_bucket: bool,
     piece: Option<(UploadId, u16)>,
+    key: Option<EncryptionKey>,
 }
 awaitable!(PutRequest => ObjectInfo);
 
 impl PutRequest {
-    pub(super) fn new(client: Client, name: Result<ObjectName>, body: Body) -> Self {
+    pub(super) fn new(
+        client: Client,
+        name: Result<ObjectName>,
+        body: Body,
+        key: Option<EncryptionKey>,
+    ) -> Self {
         Self {
+            key,
             client,
             name,
             body,
@@ -146,6 +153,9 @@ impl PutRequest {
                 "an upload takes no TTL, and its condition is given when it is finished",
             ));
         }
+        if self.key.is_some() {
+            return Err(super::upload::unencryptable());
+        }
         let (client, put, _) = self.ttl(lifetime).into_call()?;
         client.change(BeginUpload { put }).await
     }
@@ -166,9 +176,18 @@ impl PutRequest {
             return Err(Error::invalid("a TTL of zero would delete the object at once")
                 .note("leave it out to keep the object"));
         }
+        let (Body { bytes, size, closing }, name) = (self.body, self.name?);
+        let (seal, bytes, size) = match &self.key {
+            Some(key) => {
+                let (seal, bytes) = cipher::encrypt(key, &name, bytes)?;
+                (Some(seal), bytes, size.map(Seal::sealed_size))
+            }
+            None => (None, bytes, size),
+        };
         let put = Put {
-            name: self.name?,
-            size: self.body.size,
+            name,
+            size,
+            seal,
             policy,
             strategy: self.strategy,
             group: policy.check_group(self.group)?,
@@ -181,7 +200,7 @@ impl PutRequest {
             needs_bucket: self.needs_bucket,
             piece: self.piece,
         };
-        Ok((self.client, put, Payload { bytes: self.body.bytes, closing: self.body.closing }))
+        Ok((self.client, put, Payload { bytes, closing }))
     }
 }
 
@@ -193,12 +212,18 @@ pub struct GetRequest {
     name: Result<ObjectName>,
     range: Result<Option<ByteRange>>,
     stale: bool,
+    entry: Option<u64>,
+    key: Option<EncryptionKey>,
 }
 awaitable!(GetRequest => Object);
 
 impl GetRequest {
-    pub(super) fn new(client: Client, name: Result<ObjectName>) -> Self {
-        Self { client, name, range: Ok(None), stale: false }
+    pub(super) fn new(
+        client: Client,
+        name: Result<ObjectName>,
+        key: Option<EncryptionKey>,
+    ) -> Self {
+        Self { client, name, range: Ok(None), stale: false, entry: None, key }
     }
 
     /// Reads only these bytes. The range may end past the object's end, but not begin there.
@@ -231,16 +256,22 @@ impl GetRequest {
         Self { stale: true, ..self }
     }
 
+    /// Reads this entry of the peer's outbox, even if the key has been written since.
+    pub fn queued(self, entry: u64) -> Self {
+        Self { entry: Some(entry), ..self }
+    }
+
     /// Reads only the last `count` bytes.
     pub fn last(self, count: u64) -> Self {
         Self { range: Ok(Some(ByteRange::Last(count))), ..self }
     }
 
     async fn send(self) -> Result<Object> {
-        self.client
-            .get(Get { name: self.name?, range: self.range?, stale: self.stale, entry: None })
-            .await
-            .map(Object::new)
+        let get =
+            Get { name: self.name?, range: self.range?, stale: self.stale, entry: self.entry };
+        let (opened, stored) = self.client.get(get).await?;
+        let bytes = cipher::decrypt(self.key.as_ref(), &opened, stored)?;
+        Ok(Object::new((opened, bytes)))
     }
 }
 
@@ -324,44 +355,6 @@ impl DeleteRequest {
 
     async fn send(self) -> Result<Version> {
         self.client.change(Delete { name: self.name?, condition: self.condition }).await
-    }
-}
-
-/// See [`Client::invite`]. It gives the invite's text, which is a secret.
-#[derive(Debug)]
-#[must_use = "a request does nothing until it is awaited"]
-pub struct InviteRequest {
-    client: Client,
-    invite: NewInvite,
-}
-awaitable!(InviteRequest => String);
-
-impl InviteRequest {
-    pub(super) fn new(client: Client) -> Self {
-        Self { client, invite: NewInvite { valid_for: Duration::from_secs(24 * 3600), uses: None } }
-    }
-
-    /// How long the invite works. By default, a day.
-    pub fn expires(mut self, after: Duration) -> Self {
-        self.invite.valid_for = after;
-        self
-    }
-
-    /// How many peers it admits. By default, any number.
-    pub fn uses(mut self, peers: u32) -> Self {
-        self.invite.uses = Some(peers);
-        self
-    }
-
-    async fn send(self) -> Result<String> {
-        // An invite that nobody was given admits nobody, so its outcome is never in doubt.
-        self.client.ask(self.invite).await.map_err(|error| match error.kind() {
-            crate::ErrorKind::OutcomeUnknown => {
-                Error::unavailable("no manager of the registry confirmed the invite")
-                    .note("try again")
-            }
-            _ => error,
-        })
     }
 }
 

@@ -8,7 +8,7 @@ use strew_protocol::calls::control::{AbortUpload, FinishUpload};
 use strew_protocol::calls::leader::Pieces;
 use strew_protocol::command::Condition;
 use strew_protocol::report::{ObjectInfo, PieceInfo, PiecePage};
-use strew_protocol::{Result, UploadName, Version};
+use strew_protocol::{Error, Result, UploadName, Version};
 
 use super::{Body, Client, PutRequest};
 
@@ -23,7 +23,7 @@ pub struct Upload {
 impl Upload {
     /// Stores a piece, in place of any with this number. They go from 1 to 10,000.
     pub async fn put(&self, number: u16, body: impl Into<Body>) -> Result<ObjectInfo> {
-        PutRequest::new(self.client.clone(), Ok(self.name.object.clone()), body.into())
+        PutRequest::new(self.client.clone(), Ok(self.name.object.clone()), body.into(), None)
             .piece(self.name.id, number)
             .await
     }
@@ -100,4 +100,8 @@ impl FinishRequest {
             })
             .await
     }
+}
+
+pub(super) fn unencryptable() -> Error {
+    Error::invalid("an upload in pieces cannot be encrypted").note("put the object in one stream")
 }

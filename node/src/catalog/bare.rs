@@ -3,12 +3,11 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use strew_protocol::calls::consensus::Progress;
 use strew_protocol::calls::leader::{Find, Finds};
 use strew_protocol::command::{Batch, Command, Condition, Proposal, Put, Stamp, Tick};
 use strew_protocol::{
     Digest, Epoch, Fragments, Group, GroupId, GroupState, Header, Manifest, ObjectName, Part,
-    Result, Shape, WriteId,
+    PeerId, Result, Shape, WriteId,
 };
 
 use super::Seat;
@@ -22,30 +21,33 @@ pub struct BareCatalog {
 }
 
 impl BareCatalog {
-    /// Makes them in `folder`.
+    /// Makes them in `folder`, or opens those of a zone's only manager, which must be stopped.
     pub fn open(folder: &Path) -> Result<Self> {
         let database = Seat::database_at(Arc::new(LocalVolume(folder.into())), "catalog.redb");
         database.open()?;
         Ok(Self { database, writes: 0 })
     }
 
-    /// Commits one-byte objects with these headers, each at its own `time_ms`.
+    /// Commits one-byte objects with these headers, each at its own `time_ms`. Their three holders do not exist.
     pub fn put(&mut self, objects: impl Iterator<Item = (ObjectName, Header)>) -> Result<()> {
         let writes = &mut self.writes;
         let putting = self.database.write_blocking(Durability::Synced, |transaction| {
+            let progress = transaction.rows(STATE)?.get(&state::PROGRESS, &())?.unwrap_or_default();
             let mut machine = Machine::new(transaction.rows(STATE)?)?;
             for (name, header) in objects {
                 *writes += 1;
                 let write = WriteId { sequence: *writes, ..WriteId::default() };
-                let group = Group {
-                    id: GroupId(write, 0),
-                    holder: write.peer,
+                let group = |serial| Group {
+                    id: GroupId(write, serial),
+                    holder: PeerId(serial.into()),
                     fragments: Fragments::whole(1),
                     digest: Digest::of(&[]),
                     state: GroupState::Whole,
                 };
-                let (time_ms, parts) =
-                    (header.time_ms, vec![Part { shape: Shape::new(1, 1), groups: vec![group] }]);
+                let (time_ms, parts) = (
+                    header.time_ms,
+                    vec![Part { shape: Shape::new(1, 1), groups: (0..3).map(group).collect() }],
+                );
                 let manifest =
                     Manifest { header: Header { write, size: 1, parts: 1, ..header }, parts };
                 let put = Put {
@@ -61,7 +63,7 @@ impl BareCatalog {
                     vec![Proposal { stamp: Some(stamp), command: Command::Put(Box::new(put)) }];
                 machine.apply(&Batch { time_ms, proposals, tick: Tick::default() })?;
             }
-            machine.finish(&Progress::default()).map(drop)
+            machine.finish(&progress).map(drop)
         });
         Ok(putting?)
     }

@@ -24,7 +24,7 @@ impl Service {
         follow: Follow,
     ) -> Result<Changes, Fault> {
         check_prefix(&follow.prefix)?;
-        let manager = self.reading_leader(&follow.bucket).await?;
+        let manager = self.reading_leader(caller, &follow.bucket).await?;
         self.subscribers.renew(caller, &follow);
         let (place, deadline) = (self.waiting.try_acquire(), Deadline::after(LONGEST_WAIT));
         let limit = if follow.wait { MAX_PAGE_ROWS } else { 0 };
@@ -41,7 +41,7 @@ impl Service {
         }
     }
 
-    pub(super) async fn find(self: Arc<Self>, _: PeerId, find: Find) -> Result<Finds, Fault> {
+    pub(super) async fn find(self: Arc<Self>, reader: PeerId, find: Find) -> Result<Finds, Fault> {
         check_prefix(&find.prefix)?;
         if find.meta.len() > MAX_CONDITIONS {
             return Err(Error::refused(format!(
@@ -50,7 +50,7 @@ impl Service {
             .into());
         }
         Ok(self
-            .reading_leader(&find.bucket)
+            .reading_leader(reader, &find.bucket)
             .await?
             .read(move |rows| state::find(rows, &find))
             .await?)

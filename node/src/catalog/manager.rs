@@ -16,14 +16,15 @@ use strew_protocol::limits::{KIB, MAX_MESSAGE_BYTES};
 use strew_protocol::{Epoch, Error, Result, SeatId, Seats};
 use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 use tokio::time::Instant;
-use tokio_util::sync::CancellationToken;
 
 use super::raft::{self, Log, Network, Raft, SeatRecord, Staging, StateMachine, from_membership};
 use super::state::{PROGRESS, STATE};
+use super::store::Store;
+use crate::batching::Batcher;
 use crate::membership::{Liveness, Roster};
 use crate::net::Net;
-use crate::storage::{Database, Durability, ReadRows, Space, StoreResult, Transaction};
-use crate::tasks::{Tasks, blocking};
+use crate::storage::{ReadRows, StoreResult};
+use crate::tasks::Tasks;
 
 /// While one entry syncs on the followers the next is syncing here; the rest gather behind them.
 const ENTRIES_UNDER_WAY: usize = 2;
@@ -32,68 +33,8 @@ const BATCH_BYTES: usize = 128 * KIB;
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Waiter<T> = oneshot::Sender<Result<T, Fault>>;
-
-/// The catalog's database. Any failure ends the manager, since memory and disk may then disagree.
-#[derive(Clone)]
-pub struct Store {
-    database: Arc<Database>,
-    failed: CancellationToken,
-    damaged: CancellationToken,
-}
-
-impl Store {
-    pub fn new(database: Arc<Database>) -> Self {
-        Self { database, failed: CancellationToken::new(), damaged: CancellationToken::new() }
-    }
-
-    pub fn is_damaged(&self) -> bool {
-        self.damaged.is_cancelled()
-    }
-
-    pub async fn read<T: Send + 'static>(
-        &self,
-        space: Space,
-        read: impl FnOnce(&ReadRows) -> StoreResult<T> + Send + 'static,
-    ) -> StoreResult<T> {
-        self.watch(self.database.read(space, read).await)
-    }
-
-    /// As [`Self::read`], and keeps the rows for more.
-    pub async fn snapshot<T: Send + 'static>(
-        &self,
-        space: Space,
-        read: impl FnOnce(&ReadRows) -> StoreResult<T> + Send + 'static,
-    ) -> StoreResult<(ReadRows, T)> {
-        let database = self.database.clone();
-        self.watch(
-            blocking(move || {
-                database.snapshot(space).and_then(|rows| read(&rows).map(|read| (rows, read)))
-            })
-            .await,
-        )
-    }
-
-    pub async fn write<T: Send + 'static>(
-        &self,
-        durability: Durability,
-        change: impl FnOnce(&Transaction) -> StoreResult<T> + Send + 'static,
-    ) -> StoreResult<T> {
-        self.watch(self.database.write(durability, change).await)
-    }
-
-    fn watch<T>(&self, result: StoreResult<T>) -> StoreResult<T> {
-        if let Err(error) = &result
-            && !self.failed.is_cancelled()
-        {
-            tracing::warn!("the catalog on this peer failed: {error}");
-            if error.is_damage() {
-                self.damaged.cancel();
-            }
-            self.failed.cancel();
-        }
-        result
-    }
-}
+/// A proposal, its size, and who waits for it.
+type Proposed = (Proposal, usize, Waiter<Outcome>);
 
 pub struct Manager {
     record: SeatRecord,
@@ -101,7 +42,7 @@ pub struct Manager {
     pub(super) store: Store,
     pub(super) staging: Arc<tokio::sync::Mutex<Staging>>,
     roster: Arc<Roster>,
-    proposals: mpsc::Sender<(Proposal, usize, Waiter<Outcome>)>,
+    proposals: mpsc::Sender<Proposed>,
     readers: mpsc::Sender<Waiter<u64>>,
     pub news: Arc<News>,
     /// Its name and its start.
@@ -131,13 +72,13 @@ impl Manager {
     ) -> Result<Arc<Self>> {
         let id = SeatId { peer: roster.me(), incarnation: record.incarnation };
         let news = Arc::<News>::default();
-        let machine =
-            StateMachine { store: store.clone(), roster: roster.clone(), news: news.clone() };
+        let machine = StateMachine::new(store.clone(), roster.clone(), news.clone());
         let (network, log) =
             (Network { net, epoch: record.epoch }, Log::open(store.clone()).await?);
         machine.publish().await?;
         let config = Arc::new(raft::config().validate().map_err(Error::other)?);
-        let raft = Raft::new(id, config, network, log, machine).await.map_err(Error::other)?;
+        let raft =
+            Raft::new(id, config, network, log, machine.clone()).await.map_err(Error::other)?;
 
         let ((proposals, proposed), (readers, reading)) = (mpsc::channel(256), mpsc::channel(256));
         let (staging, tasks) = (Arc::default(), Tasks::default());
@@ -156,6 +97,7 @@ impl Manager {
         manager.publish_seats();
         manager.tasks.spawn(manager.clone().batch_proposals(proposed, liveness));
         manager.tasks.spawn(manager.clone().batch_readers(reading));
+        manager.tasks.spawn(machine.catch_up());
         Ok(manager)
     }
 
@@ -354,21 +296,19 @@ impl Manager {
 
     async fn batch_proposals(
         self: Arc<Self>,
-        mut queue: mpsc::Receiver<(Proposal, usize, Waiter<Outcome>)>,
+        queue: mpsc::Receiver<Proposed>,
         liveness: Arc<Liveness>,
     ) {
         let places = Arc::new(Semaphore::new(ENTRIES_UNDER_WAY));
-        while let (Ok(place), Some(first)) =
-            (places.clone().acquire_owned().await, queue.recv().await)
+        let (mut queue, mut gathered) = (Batcher::new(queue), Vec::new());
+        let is_full = |gathered: &[Proposed]| {
+            gathered.iter().map(|(_, bytes, _)| bytes).sum::<usize>() >= BATCH_BYTES
+        };
+        while let Ok(place) = places.clone().acquire_owned().await
+            && queue.fill(&mut gathered, is_full).await
         {
-            let (mut proposals, mut waiters, mut total) = (Vec::new(), Vec::new(), 0);
-            let mut next = Some(first);
-            while let Some((proposal, bytes, waiter)) = next {
-                total += bytes;
-                proposals.push(proposal);
-                waiters.push(waiter);
-                next = if total < BATCH_BYTES { queue.try_recv().ok() } else { None };
-            }
+            let (proposals, waiters) =
+                gathered.drain(..).map(|(proposal, _, waiter)| (proposal, waiter)).unzip();
             let (tick, time_ms) = self.tick(&liveness);
             let (manager, batch) = (self.clone(), Batch { time_ms, proposals, tick });
             self.tasks.spawn(async move {

@@ -10,10 +10,11 @@ use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Complete, Place, Placement};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{
-    Error, ErrorKind, Layout, ObjectName, PeerId, PeerState, Policy, Share, Spread,
+    Error, ErrorKind, Layout, Need, ObjectName, PeerId, PeerState, Policy, Share, Spread,
 };
 
 use super::Service;
+use crate::membership::view;
 
 /// Where groups should go, and how that serves the subscribers, if there are any.
 struct Decision {
@@ -36,6 +37,7 @@ impl Service {
         writer: PeerId,
         call: Place,
     ) -> Result<Placement, Fault> {
+        self.roster.allow(writer, Need::Write(&call.name.bucket))?;
         let Place { name, size, policy, strategy, group, prefer, keep, avoid, queued } = call;
         let (key, producer) = (hash(&name.to_string()), Some(writer));
         let request = Request {
@@ -70,9 +72,10 @@ impl Service {
 
     pub(super) async fn complete(
         self: Arc<Self>,
-        _: PeerId,
+        writer: PeerId,
         call: Complete,
     ) -> Result<Placement, Fault> {
+        self.roster.allow(writer, Need::Write(&call.name.bucket))?;
         if call.layouts.len() > MAX_BATCH_GROUPS {
             return Err(Error::refused(format!(
                 "{} is spread over too many sets of holders",
@@ -81,6 +84,8 @@ impl Service {
             .into());
         }
         let (layouts, sizes): (Vec<_>, Vec<_>) = call.layouts.into_iter().unzip();
+        let shares = || layouts.iter().map(|layout: &Layout| layout.shares.len()).sum();
+        self.check_holders(writer, &call.name, std::iter::empty(), shares)?;
         let decide =
             |fleet: &Fleet| {
                 let mut layouts = layouts.clone();
@@ -100,7 +105,9 @@ impl Service {
     ) -> Result<(Placement, Option<Matched>), Fault> {
         let (manager, Case { name, policy, queued, consumers }) = (self.seat.leader()?, case);
         let spread = self.rules_of(&name.bucket).await?.spread;
-        let fleet = |hoped_for: &[PeerState]| self.fleet(consumers, hoped_for).spreading(spread);
+        let fleet = |hoped_for: &[PeerState]| {
+            view(self.fleet(consumers, hoped_for), &self.roster.registry(), &name.bucket)
+        };
         let mut decision = decide(&fleet(&[]));
         if !matches!(decision, Ok(Decision { short: false, .. })) {
             // A leader that is cut off would blame the fleet for its own plight.

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use strew_protocol::calls::Fault;
-use strew_protocol::command::{Command, Outcome, Proposal, RegistryChange, Rejection};
-use strew_protocol::{BucketName, BucketRules, Error, PeerId, Result, Spread, UploadName};
+use strew_protocol::command::{Command, Outcome, Proposal, Rejection};
+use strew_protocol::{BucketName, BucketRules, Error, Need, PeerId, Result, Spread, UploadName};
 
 use super::{Manager, Service};
 use crate::tasks::Deadline;
@@ -20,19 +20,10 @@ impl Service {
         proposal: Proposal,
     ) -> Result<Outcome, Fault> {
         let manager = self.seat.leader()?;
-        let is_own = proposal.stamp.as_ref().is_some_and(|stamp| stamp.write.peer == caller);
-        if !is_own || !self.may_propose(caller, &proposal.command) {
-            return Err(Error::refused("this peer may not make that change").into());
-        }
+        self.check_rights(caller, &proposal)?;
         let name = match &proposal.command {
             Command::Put(put) => {
-                if put
-                    .manifest
-                    .parts
-                    .iter()
-                    .flat_map(|part| &part.groups)
-                    .any(|group| self.roster.is_removed(group.holder))
-                {
+                if put.manifest.groups().any(|group| self.roster.is_removed(group.holder)) {
                     return Err(Error::unavailable(format!(
                         "a holder of {} was removed during the write",
                         put.name
@@ -57,50 +48,22 @@ impl Service {
             _ => return manager.propose(proposal).await,
         };
         let finishes = matches!(&proposal.command, Command::Put(put) if put.upload.is_some() && !name.bucket.is_annex());
-        if self.rules_of(&name.bucket).await?.spread != Spread::Survive {
-            let outcome = manager.propose(proposal).await?;
-            if finishes && outcome.is_ok() {
-                // The notices will do the same, so a holder that is slow need not be waited for.
-                drop(tokio::time::timeout(BRIEFLY, self.witness(&manager, &name, true)).await);
-            }
-            return Ok(outcome);
+        let survives = self.rules_of(&name.bucket).await?.spread == Spread::Survive;
+        if !survives && !finishes {
+            return manager.propose(proposal).await;
         }
         let is_change = !matches!(proposal.command, Command::Enquire { .. });
-        if is_change {
+        if survives && is_change {
             self.check_outside(&name, &proposal.command).await?;
         }
+        let every_part = finishes || matches!(proposal.command, Command::SetMeta { .. });
         let outcome = manager.propose(proposal).await?;
         let stands = (is_change && outcome.is_ok()) || outcome == Err(Rejection::Forwarded);
-        if stands && !self.witness(&manager, &name, finishes).await.unwrap_or(false) {
+        if stands && !self.witness(&manager, &name, every_part).await.unwrap_or(false) {
             // The sender's retry gets the same outcome, and another try at a witness.
             return Err(Fault::Interrupted);
         }
         Ok(outcome)
-    }
-
-    fn may_propose(&self, caller: PeerId, command: &Command) -> bool {
-        match command {
-            Command::Put(_)
-            | Command::SetMeta { .. }
-            | Command::Delete { .. }
-            | Command::Relayout(_)
-            | Command::Enquire { .. }
-            | Command::BeginUpload { .. }
-            | Command::AbortUpload(_) => true,
-            Command::Damaged { holder: peer, .. }
-            | Command::Registry(RegistryChange::Describe { peer, .. }) => *peer == caller,
-            Command::Registry(RegistryChange::Observe { peer, .. }) => self
-                .roster
-                .pass(*peer)
-                .is_some_and(|pass| self.roster.may_manage(caller, &pass.zone)),
-            Command::Registry(change) => !matches!(change, RegistryChange::Join { .. }),
-            Command::Rehome(_) => self.roster.may_manage(caller, self.roster.zone()),
-            Command::Abort { .. }
-            | Command::Notified { .. }
-            | Command::Mended { .. }
-            | Command::Reviewed { .. }
-            | Command::Expire { .. } => false,
-        }
     }
 
     /// A zone that was taken for lost still has its old copy, which must not be changed or served.
@@ -130,7 +93,12 @@ impl Service {
     }
 
     /// The manager, ready for a linearizable read of a bucket.
-    pub(super) async fn reading_leader(&self, bucket: &BucketName) -> Result<Arc<Manager>, Fault> {
+    pub(super) async fn reading_leader(
+        &self,
+        reader: PeerId,
+        bucket: &BucketName,
+    ) -> Result<Arc<Manager>, Fault> {
+        self.roster.allow(reader, Need::Read(bucket))?;
         self.seat.leader()?;
         self.rules_of(bucket).await?;
         self.confirmed_leader().await

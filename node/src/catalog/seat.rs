@@ -10,16 +10,16 @@ use strew_protocol::{Epoch, Error, PeerId, Registry, Result, SeatId};
 use tokio::sync::{Mutex, watch};
 
 use super::Manager;
-use super::manager::Store;
 use super::raft::{self, LOG, SEAT, STAGING, SeatRecord, start_log, start_of_epoch};
 use super::state::{Machine, STATE};
+use super::store::Store;
 use crate::membership::{Liveness, Roster};
 use crate::net::{Net, Subject};
 use crate::storage::{Ballast, Database, Durability, StoreResult, Volume};
 use crate::tasks::blocking;
 
 const FILE: &str = "catalog.redb";
-const CACHE_BYTES: usize = 8 * MIB;
+const CACHE_BYTES: usize = 4 * MIB;
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Seat {

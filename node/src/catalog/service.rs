@@ -4,24 +4,21 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use strew_protocol::admission::{Admitted, Application, Pass};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{
-    Confer, Conferred, Fate, FetchRegistry, FetchSecret, Found, Gathered, Holdings, List, Lookup,
-    Page, Pieces, Settle, Settlement, Uploads,
+    Confer, Conferred, Fate, FetchRegistry, Found, Gathered, Holdings, List, Lookup, Page, Pieces,
+    Settle, Settlement, Uploads,
 };
 use strew_protocol::calls::peer::Claims;
-use strew_protocol::command::{Command, RegistryChange, Rejection};
-use strew_protocol::encoding::encode;
-use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_MEMBERS, MAX_ZONES};
+use strew_protocol::command::Command;
+use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::report::UploadInfo;
-use strew_protocol::{Error, GroupId, KeyRecord, PeerId, PeerState, Registry, Signed, WriteId};
+use strew_protocol::{GroupId, PeerId, PeerState, Registry, Signed, WriteId};
 use tokio::sync::Semaphore;
 
 use super::state::{self, HOLDINGS};
 use super::{Catalogs, Manager, Seat, Subscribers, rejected};
 use crate::catalog::state::TOTALS;
-use crate::identity::verify;
 use crate::membership::{Liveness, Roster, answer_neighbour};
 use crate::net::Net;
 use crate::storage::StoreResult;
@@ -30,6 +27,7 @@ use crate::upkeep::Popularity;
 /// A writer that has been silent this long has abandoned its writes.
 const ABANDONED_AFTER: Duration = Duration::from_secs(20);
 const CLAIMS_TIMEOUT: Duration = Duration::from_secs(1);
+const SETTLEMENT_BYTES: usize = 4 << 20;
 
 pub struct Service {
     pub seat: Arc<Seat>,
@@ -62,6 +60,7 @@ impl Service {
         router.on(&service, Self::uploads);
         router.on(&service, Self::pieces);
         router.on(&service, Self::fetch_secret);
+        router.on(&service, Self::invites);
     }
 
     async fn confer(self: Arc<Self>, _: PeerId, call: Confer) -> Result<Conferred, Fault> {
@@ -74,12 +73,12 @@ impl Service {
         reader: PeerId,
         Lookup { name }: Lookup,
     ) -> Result<Option<Found>, Fault> {
-        let manager = self.reading_leader(&name.bucket).await?;
+        let manager = self.reading_leader(reader, &name.bucket).await?;
         let Some(manifest) = manager.read(move |rows| state::manifest(rows, &name)).await? else {
             return Ok(None);
         };
         self.popularity.count(manifest.header.version);
-        let holders = manifest.parts.iter().flat_map(|part| &part.groups).map(|group| group.holder);
+        let holders = manifest.groups().map(|group| group.holder);
         let holders: std::collections::BTreeSet<_> = holders.collect();
         let given = self.subscribers.given(reader, &holders);
         let states =
@@ -90,43 +89,30 @@ impl Service {
         Ok(Some(Found { manifest, absent, given }))
     }
 
-    async fn list(self: Arc<Self>, _: PeerId, list: List) -> Result<Page, Fault> {
+    async fn list(self: Arc<Self>, reader: PeerId, list: List) -> Result<Page, Fault> {
         Ok(self
-            .reading_leader(&list.bucket)
+            .reading_leader(reader, &list.bucket)
             .await?
             .read(move |rows| state::list(rows, &list))
             .await?)
     }
 
-    async fn uploads(self: Arc<Self>, _: PeerId, call: Uploads) -> Result<Vec<UploadInfo>, Fault> {
+    async fn uploads(
+        self: Arc<Self>,
+        reader: PeerId,
+        call: Uploads,
+    ) -> Result<Vec<UploadInfo>, Fault> {
         Ok(self
-            .reading_leader(&call.bucket)
+            .reading_leader(reader, &call.bucket)
             .await?
             .read(move |rows| state::uploads(rows, &call))
             .await?)
     }
 
-    async fn pieces(self: Arc<Self>, _: PeerId, call: Pieces) -> Result<Gathered, Fault> {
+    async fn pieces(self: Arc<Self>, reader: PeerId, call: Pieces) -> Result<Gathered, Fault> {
         let (manager, missing) =
-            (self.reading_leader(&call.upload.object.bucket).await?, call.upload.missing());
+            (self.reading_leader(reader, &call.upload.object.bucket).await?, call.upload.missing());
         Ok(manager.read(move |rows| state::pieces(rows, &call)).await?.ok_or(missing)?)
-    }
-
-    async fn fetch_secret(
-        self: Arc<Self>,
-        caller: PeerId,
-        call: FetchSecret,
-    ) -> Result<String, Fault> {
-        let is_approved =
-            |key: &KeyRecord| key.access_key == call.access_key && key.gateways.contains(&caller);
-        let secret = self.roster.identity().s3_secret(&call.access_key);
-        let refusal = || {
-            Error::denied("this peer is limited, and was not approved to serve that key")
-                .note("make a key with `strew key create NAME --gateway PEER`")
-        };
-        Ok(secret
-            .filter(|_| self.roster.registry().keys.values().any(is_approved))
-            .ok_or_else(refusal)?)
     }
 
     async fn holdings(
@@ -168,7 +154,7 @@ impl Service {
             manager.confirm_lead().await?;
         }
         let (groups, tombstones) = (call.groups.clone(), call.tombstones);
-        let (fates, confirmed, totals): (Vec<_>, _, _) = manager
+        let (mut fates, confirmed, totals): (Vec<_>, _, _) = manager
             .read(move |rows| {
                 let fates =
                     groups.iter().map(|&(group, epoch)| state::fate(rows, holder, group, epoch));
@@ -185,9 +171,25 @@ impl Service {
         if call.overdue {
             let pending =
                 call.groups.iter().zip(&fates).filter(|(_, fate)| **fate == Fate::Pending);
-            let current = pending.filter(|((_, epoch), _)| *epoch == manager.epoch());
+            // A limited holder could make up a write of another peer's, to have that peer fenced.
+            let is_trusted = self.roster.is_trusted(holder);
+            let current = pending.filter(|((group, epoch), _)| {
+                *epoch == manager.epoch()
+                    && (is_trusted
+                        || group.write().peer == holder
+                        || self.roster.is_removed(group.write().peer))
+            });
             self.abort_unclaimed(&manager, current.map(|((group, _), _)| group.write()).collect())
                 .await?;
+        }
+        // What does not fit one reply is asked about again.
+        let mut weight = 0;
+        for fate in &mut fates {
+            let Fate::Live(row) = fate else { continue };
+            weight += row.header.weight() + row.part.weight();
+            if weight > SETTLEMENT_BYTES {
+                *fate = Fate::Pending;
+            }
         }
         Ok(Settlement { epoch: manager.epoch(), registry: totals.forgot_by, fates, confirmed })
     }
@@ -215,76 +217,6 @@ impl Service {
                 .map_err(|rejection| rejected(&rejection))?;
         }
         Ok(())
-    }
-
-    async fn admit(
-        self: Arc<Self>,
-        _: PeerId,
-        application: Application,
-    ) -> Result<Admitted, Fault> {
-        let manager = self.seat.leader()?;
-        self.check_keeps_registry()?;
-        let Application { key, invite, proof, profile, exact_name, zone } = application;
-        let proof =
-            Signed { bytes: encode(&key).into(), signature: proof, content: Default::default() };
-        let name = profile.name.clone();
-        let outcome = match verify(&proof, &invite) == Some(key) {
-            true => {
-                manager
-                    .decree(Command::Registry(RegistryChange::Join {
-                        key,
-                        invite,
-                        profile,
-                        exact_name,
-                        zone,
-                    }))
-                    .await?
-            }
-            false => Err(Rejection::UnknownInvite),
-        };
-        let new_invite = "make a new one with `strew invite` on a member";
-        match outcome {
-            Ok(_) => tracing::info!("{} has joined", self.roster.registry().name_of(key.id())),
-            Err(Rejection::Exists) => {}
-            Err(rejection) => {
-                return Err(Fault::Failed(match rejection {
-                    Rejection::UnknownInvite => {
-                        Error::refused("the cluster does not know this invite").note(new_invite)
-                    }
-                    Rejection::InviteExpired => {
-                        Error::refused("the invite has expired").note(new_invite)
-                    }
-                    Rejection::InviteUsedUp => {
-                        Error::refused("the invite has been used as often as it allows")
-                            .note(new_invite)
-                    }
-                    Rejection::NameTaken => Error::refused(format!("another peer is named {name}"))
-                        .note("choose another --name"),
-                    Rejection::TooMany => Error::refused(format!(
-                        "the cluster is full: it has had {MAX_MEMBERS} members, its limit"
-                    ))
-                    .note("found a second cluster for this peer"),
-                    Rejection::TooManyZones => {
-                        Error::refused(format!("the cluster has {MAX_ZONES} zones, its limit"))
-                            .note("join one of them")
-                    }
-                    other => rejected(&other),
-                }));
-            }
-        }
-        let cluster_key = self.roster.identity().cluster_key.as_ref();
-        let pass: Option<Pass> = self.roster.pass(key.id());
-        let (Some(cluster_key), Some(pass), Some(registry)) =
-            (cluster_key, pass, self.roster.signed_registry())
-        else {
-            return Err(Fault::NotYet(Error::unavailable("the registry is not at hand")));
-        };
-        Ok(Admitted {
-            pass: cluster_key.sign(&pass),
-            registry,
-            seats: self.roster.all_seats(),
-            cluster_key: Some(cluster_key.to_bytes().into()),
-        })
     }
 
     pub(super) async fn confirmed_leader(&self) -> Result<Arc<Manager>, Fault> {

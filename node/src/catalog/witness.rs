@@ -38,7 +38,7 @@ impl Service {
                 let fleet = fleet.spreading(Spread::Survive);
                 put.manifest.parts.iter().all(|part| fleet.exposure(&part.layout()).is_none())
             }
-            _ => self.any_answers(self.outsiders().map(|peer| (peer, Ping {}))).await,
+            _ => self.any_answers(self.outsiders(name).map(|peer| (peer, Ping {}))).await,
         };
         let error = Error::unavailable(format!(
             "cannot change {name}: its bucket must survive the loss of a zone, and no other zone has taken the change"
@@ -64,15 +64,19 @@ impl Service {
         });
         let (manifest, version) = reading.await?;
         let (zone, epoch, registry) = (self.roster.zone(), manager.epoch(), self.roster.registry());
+        let must_be_outside = registry.rules(&name.bucket).spread == Spread::Survive;
         let Some(Manifest { header, parts }) = manifest else {
+            if !must_be_outside {
+                return Ok(true);
+            }
             let notice =
                 Notice { name: name.clone(), event: Event::Superseded, groups: Vec::new() };
             let tombstone = Notify { zone: zone.clone(), epoch, notices: vec![(version, notice)] };
             return Ok(self
-                .any_answers(self.outsiders().map(|peer| (peer, tombstone.clone())))
+                .any_answers(self.outsiders(name).map(|peer| (peer, tombstone.clone())))
                 .await);
         };
-        let must_be_outside = registry.rules(&name.bucket).spread == Spread::Survive;
+
         let counts = |group: &&Group| {
             group.state == GroupState::Whole
                 && !(must_be_outside && registry.zone_of(group.holder) == Some(zone))
@@ -123,10 +127,12 @@ impl Service {
     }
 
     /// A few peers of other zones that are thought to be up.
-    fn outsiders(&self) -> impl Iterator<Item = PeerId> + use<> {
+    fn outsiders(&self, name: &ObjectName) -> impl Iterator<Item = PeerId> + use<> {
         let registry = self.roster.registry();
         let up = registry.current().filter(|&(id, member)| {
-            member.zone != *self.roster.zone() && self.liveness.sign(id).fresh().is_some()
+            member.zone != *self.roster.zone()
+                && member.rights.grant.may_write(&name.bucket)
+                && self.liveness.sign(id).fresh().is_some()
         });
         up.map(|(id, _)| id).sample(&mut rand::rng(), ASKED).into_iter()
     }

@@ -8,11 +8,11 @@ use strew_protocol::calls::control::{Drain, Recover, Remove, Scrub, Within};
 use strew_protocol::calls::leader::{Dependence, Dependents, Survey};
 use strew_protocol::command::RegistryChange;
 use strew_protocol::report::{Drained, RecoveryReport, Scrubbed};
-use strew_protocol::{Error, Member, PeerId, PeerState, Result, Standing, typed};
+use strew_protocol::{Error, Member, Need, PeerId, PeerState, Result, Standing, typed};
 
 use super::Operations;
 use super::buckets::zone_named;
-use crate::catalog::rejected;
+use crate::catalog::{last_admin, rejected};
 use crate::tasks::Deadline;
 
 /// Repair looks for work twice a second, and tries again every five.
@@ -63,7 +63,7 @@ impl Operations {
         let alone = self
             .roster
             .registry()
-            .in_zone(&member.zone)
+            .eligible(&member.zone)
             .all(|(other, member)| other == id || member.standing != Standing::Active);
         Ok(Drained {
             peer: member.profile.name.to_string(),
@@ -82,14 +82,21 @@ impl Operations {
         let (id, member) = self.member(&call.request.peer, deadline).await?;
         let name = &member.profile.name;
         let registry = self.roster.registry();
-        let is_last = registry.in_zone(&member.zone).count() == 1;
+        // The managers would refuse too, but only after this had drained the peer.
+        self.roster.allow(self.roster.me(), Need::Admin("remove a peer"))?;
+        let is_last = registry.eligible(&member.zone).map(|(other, _)| other).eq([id]);
         // A zone that keeps nothing needs no catalog, and so no majority.
         let keeps = registry.zone == member.zone
             || registry.buckets.values().any(|record| record.home == member.zone);
         if is_last && keeps {
-            return Err(Error::refused(format!("{name} is the last peer of zone {}", member.zone))
-                .note("its catalog would go with it")
-                .into());
+            return Err(Error::refused(format!(
+                "{name} is the last peer of zone {} that may manage",
+                member.zone
+            ))
+            .note("its catalog would go with it")
+            .into());
+        } else if registry.is_last_admin(id) {
+            return Err(last_admin().into());
         }
         let vital = if call.request.force { 0 } else { self.dependence(id, deadline).await?.vital };
         if vital > 0 {

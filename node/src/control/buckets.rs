@@ -34,7 +34,13 @@ impl Operations {
             Err(_) if is_abroad => cached,
             fresh => fresh?,
         };
-        Ok(registry.buckets.iter().filter(|(_, record)| !record.removed).map(describe).collect())
+        let grant = &self.roster.identity().pass.rights.grant;
+        Ok(registry
+            .buckets
+            .iter()
+            .filter(|(name, record)| !record.removed && grant.may_read(name))
+            .map(describe)
+            .collect())
     }
 
     pub(super) async fn check_bucket(

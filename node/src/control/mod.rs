@@ -3,6 +3,7 @@
 mod admin;
 mod attach;
 mod buckets;
+mod invites;
 mod keys;
 mod objects;
 mod socket;
@@ -15,7 +16,7 @@ use strew_protocol::calls::control::{Get, Opened, Put, Within};
 use strew_protocol::calls::{Call, Fault};
 use strew_protocol::frame::Frame;
 use strew_protocol::report::ObjectInfo;
-use strew_protocol::{Ack, Error, Result};
+use strew_protocol::{Ack, Error, Need, Result};
 
 use crate::catalog::Catalogs;
 use crate::disk::Groups;
@@ -88,6 +89,8 @@ impl Operations {
         router.on(&operations, Self::drop_queued);
         router.on(&operations, Self::status);
         router.on(&operations, Self::invite);
+        router.on(&operations, Self::invites);
+        router.on(&operations, Self::revoke_invite);
         router.on(&operations, Self::scrub);
         router.on(&operations, Self::drain);
         router.on(&operations, Self::remove);
@@ -109,6 +112,8 @@ impl Operations {
     }
 
     pub async fn put(&self, call: Within<Put>, payload: Payload) -> Result<ObjectInfo> {
+        // Managers and holders enforce this. Asking here spares the outbox what could never leave it.
+        self.roster.allow(self.roster.me(), Need::Write(&call.request.name.bucket))?;
         if call.request.piece.is_some() {
             return self.writer.put(call.request, None, payload, call.timeout).await;
         } else if call.request.ack == Ack::Local {
@@ -121,6 +126,7 @@ impl Operations {
     }
 
     pub async fn get(&self, call: Within<Get>) -> Result<(Opened, ByteStream)> {
+        self.roster.allow(self.roster.me(), Need::Read(&call.request.name.bucket))?;
         match self.outbox.get(&call.request).await? {
             Some(queued) => Ok(queued),
             None => self.reader.get(call.request, call.timeout).await,

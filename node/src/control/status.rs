@@ -7,25 +7,16 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use strew_placement::{Domain, at_least};
 use strew_protocol::calls::Fault;
-use strew_protocol::calls::control::{NewInvite, ReportStatus, Within};
+use strew_protocol::calls::control::{ReportStatus, Within};
 use strew_protocol::calls::leader::{Survey, ZoneReport};
-use strew_protocol::command::{RegistryChange, Rejection};
-use strew_protocol::limits::MAX_INVITES;
 use strew_protocol::report::{PeerStatus, Status, ZoneStatus};
-use strew_protocol::{
-    Address, Error, Invite, Member, Name, ObjectName, PeerId, PeerState, Registry, Reliability,
-    Rights,
-};
+use strew_protocol::{Member, Name, ObjectName, PeerId, PeerState, Registry, Reliability};
 
 use super::Operations;
-use crate::catalog::rejected;
-use crate::identity::SecretKey;
 use crate::tasks::Deadline;
 
 /// Long enough to ride out an election. `status` is wanted most when no manager will answer.
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(3);
-/// Enough to outlive a peer or two, and few enough to paste.
-const INVITE_ADDRESSES: usize = 4;
 
 /// What each zone's leader last said, for when it cannot be asked.
 #[derive(Default)]
@@ -152,6 +143,7 @@ impl Operations {
                 .seats(&member.zone)
                 .is_some_and(|seats| seats.managers.contains(&id)),
             leader: is_fresh && report.is_some_and(|report| report.leader == id),
+            rights: (&member.rights).into(),
             reliability: member.reliability(),
             location: member.profile.location,
             coordinate: reported.and_then(|peer| peer.coordinate),
@@ -161,50 +153,6 @@ impl Operations {
             capacity_bytes: used.saturating_add(room),
             addresses: member.profile.addresses.iter().map(ToString::to_string).collect(),
         }
-    }
-
-    pub(super) async fn invite(
-        self: Arc<Self>,
-        _: PeerId,
-        call: Within<NewInvite>,
-    ) -> Result<String, Fault> {
-        let NewInvite { valid_for, uses } = call.request;
-        let secret = rand::random();
-        let (key, zone) = (SecretKey::of_invite(&secret).public(), self.roster.zone().clone());
-        let valid_ms = u64::try_from(valid_for.as_millis()).unwrap_or(u64::MAX);
-        let change =
-            RegistryChange::Invite { key, zone, valid_ms, uses, rights: Rights::default() };
-        match self.catalogs.change_registry(change, Deadline::after(call.timeout)).await? {
-            Ok(_) => Ok(Invite {
-                cluster: self.roster.identity().cluster,
-                secret,
-                addresses: self.doors(),
-            }
-            .to_string()),
-            Err(Rejection::TooMany) => Err(Error::refused(format!(
-                "{MAX_INVITES} invites are open, which is the limit"
-            ))
-            .note("one invite can admit many peers; use one that you have, or let some expire")
-            .into()),
-            Err(rejection) => Err(rejected(&rejection).into()),
-        }
-    }
-
-    /// Where a joiner can knock: this peer's addresses, then its managers'.
-    fn doors(&self) -> Vec<Address> {
-        let mut doors = self.roster.watch_own_addresses().borrow().clone();
-        let managers =
-            self.roster.seats(self.roster.zone()).map(|seats| seats.managers).unwrap_or_default();
-        let registry = self.roster.registry();
-        let others = managers
-            .iter()
-            .filter(|&&peer| peer != self.roster.me())
-            .filter_map(|peer| registry.members.get(peer));
-        let spare = INVITE_ADDRESSES.saturating_sub(doors.len());
-        doors.extend(
-            others.filter_map(|member| member.profile.addresses.first().cloned()).take(spare),
-        );
-        doors
     }
 }
 

@@ -8,6 +8,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::open::Mechanic;
 use super::tables::{Change, GROUPS, TOTALS};
+use crate::batching::Batcher;
 use crate::storage::{Durability, StoreError, StoreResult};
 use crate::tasks::{Tasks, blocking};
 
@@ -57,11 +58,12 @@ impl Committer {
     }
 }
 
-async fn run(mechanic: Arc<Mechanic>, mut queue: mpsc::Receiver<Job>, trouble: Arc<Trouble>) {
-    let mut jobs = Vec::new();
+async fn run(mechanic: Arc<Mechanic>, queue: mpsc::Receiver<Job>, trouble: Arc<Trouble>) {
+    let (mut queue, mut jobs) = (Batcher::new(queue), Vec::new());
+    let is_full = |jobs: &[Job]| jobs.len() >= BATCH;
     loop {
         let damaged = tokio::select! {
-            1.. = queue.recv_many(&mut jobs, BATCH) => match commit(&mechanic, std::mem::take(&mut jobs)).await {
+            true = queue.fill(&mut jobs, is_full) => match commit(&mechanic, std::mem::take(&mut jobs)).await {
                 Ok(()) => continue,
                 Err(error) => {
                     tracing::warn!("could not write to the groups' database: {error}");
@@ -75,8 +77,8 @@ async fn run(mechanic: Arc<Mechanic>, mut queue: mpsc::Receiver<Job>, trouble: A
         while let Err(error) = mechanic.clone().mend(damaged).await {
             tracing::debug!("the groups' database cannot be opened yet: {error}");
             let refusing = async {
-                while let Some((_, done)) = queue.recv().await {
-                    drop(done.send(Err(copy(&error))));
+                while queue.fill(&mut jobs, is_full).await {
+                    jobs.drain(..).for_each(|(_, done)| drop(done.send(Err(copy(&error)))));
                 }
             };
             drop(tokio::time::timeout(MEND_PAUSE, refusing).await);

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use strew_protocol::calls::Fault;
 use strew_protocol::limits::{MAX_PART_BYTES, MIB};
 use strew_protocol::{Error, GroupId, Label};
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::file;
@@ -19,11 +20,13 @@ use crate::tasks::blocking;
 pub const FOLDER: &str = "incoming";
 /// Each is an open file.
 const MAX_INCOMING: usize = 256;
-const WRITEBACK_BYTES: u64 = 4 * MIB as u64;
+const WRITEBACK_BYTES: u64 = 2 * MIB as u64;
+const WRITEBACKS_AT_ONCE: usize = 2;
 
 pub struct Incoming {
     volume: Arc<dyn Volume>,
     files: Mutex<HashMap<GroupId, Arriving>>,
+    writebacks: Arc<Semaphore>,
 }
 
 struct Arriving {
@@ -43,26 +46,31 @@ pub struct Draft {
 
 impl Incoming {
     pub fn new(volume: Arc<dyn Volume>) -> Self {
-        Self { volume, files: Mutex::default() }
+        Self {
+            volume,
+            files: Mutex::default(),
+            writebacks: Arc::new(Semaphore::new(WRITEBACKS_AT_ONCE)),
+        }
     }
 
     pub fn has(&self, id: GroupId) -> bool {
         self.files.lock().contains_key(&id)
     }
 
-    pub async fn begin(&self, id: GroupId, room: Reservation) -> Result<(), Fault> {
+    /// Its writer may have `most` on their way.
+    pub async fn begin(&self, id: GroupId, room: Reservation, most: usize) -> Result<(), Fault> {
         if self.has(id) {
             return Ok(());
-        } else if self.files.lock().len() >= MAX_INCOMING {
-            return Err(Fault::NotYet(Error::unavailable(format!(
-                "it is already receiving {MAX_INCOMING} groups"
-            ))));
         }
+        check_room(&self.files.lock(), id, most)?;
         let draft = Draft { volume: self.volume.clone(), id, room, published: false };
         let creating =
             blocking(move || Ok::<_, StoreError>((draft.volume.create(&path(id))?, draft)));
         let (file, draft) = creating.await?;
-        self.files.lock().insert(id, Arriving { file, draft, written: 0, touched: Instant::now() });
+        // Others may have come while the file was being made.
+        let mut files = self.files.lock();
+        check_room(&files, id, most)?;
+        files.insert(id, Arriving { file, draft, written: 0, touched: Instant::now() });
         Ok(())
     }
 
@@ -77,14 +85,19 @@ impl Incoming {
             arriving.touched = Instant::now();
             arriving.file.clone()
         };
-        let writing = blocking(move || {
-            file.write(offset, &bytes)?;
-            if offset / WRITEBACK_BYTES != end / WRITEBACK_BYTES {
+        let file =
+            blocking(move || file.write(offset, &bytes).map(|()| file).map_err(StoreError::Io))
+                .await?;
+        // It may wait for the disk, which the writer need not.
+
+        if offset / WRITEBACK_BYTES != end / WRITEBACK_BYTES
+            && let Ok(place) = self.writebacks.clone().try_acquire_owned()
+        {
+            tokio::task::spawn_blocking(move || {
                 file.start_writeback();
-            }
-            Ok::<_, StoreError>(())
-        });
-        writing.await?;
+                drop(place);
+            });
+        }
         self.files.lock().get_mut(&id).ok_or(Fault::Missing)?.written += count;
         Ok(())
     }
@@ -99,7 +112,7 @@ impl Incoming {
     ) -> Result<Draft, Fault> {
         let Arriving { file, draft, written, .. } =
             self.files.lock().remove(&id).ok_or(Fault::Missing)?;
-        let trailer = file::trailer(id, label);
+        let trailer = strew_protocol::group_file::trailer(id, label);
         blocking(move || {
             if written + tail.len() as u64 != content_bytes || file.size()? != written {
                 return Ok(Err(
@@ -151,6 +164,20 @@ impl Drop for Draft {
             // Whatever is left behind goes at the next start.
             drop(self.volume.remove(&path(self.id)));
         }
+    }
+}
+
+fn check_room(files: &HashMap<GroupId, Arriving>, id: GroupId, most: usize) -> Result<(), Fault> {
+    let writers_own = files.keys().filter(|other| other.write().peer == id.write().peer).count();
+    let busy = |what: String| {
+        Err(Fault::NotYet(Error::unavailable(format!("it is already receiving {what}"))))
+    };
+    if files.len() >= MAX_INCOMING {
+        busy(format!("{MAX_INCOMING} groups"))
+    } else if writers_own >= most {
+        busy(format!("{most} groups from this peer"))
+    } else {
+        Ok(())
     }
 }
 

@@ -11,7 +11,7 @@ use strew_protocol::{GroupId, Label, ObjectName, Run, Version, WriteId};
 use tokio::time::Instant;
 
 use super::tables::{
-    BY_NAME, Change, GROUPS, Question, RECORDS, RETIRED, Retired, TOMBSTONES, UNSETTLED,
+    BY_NAME, Change, GROUPS, Question, RECORDS, RETIRED, Record, Retired, TOMBSTONES, UNSETTLED,
 };
 use super::{Groups, file};
 use crate::storage::{StoreError, StoreResult};
@@ -118,6 +118,7 @@ impl Groups {
                 }
                 for id in groups {
                     match (event, change.record(id)?) {
+                        (_, Some(record)) if is_foreign(&record, &name) => {}
                         (Event::Relabelled, Some(record)) => {
                             change.ask_about(id, &record.label, version)?
                         }
@@ -199,6 +200,7 @@ fn commit(
         change.rows.remove(&UNSETTLED, &id)?;
     }
     match change.record(id)? {
+        Some(record) if is_foreign(&record, &name) => Ok(()),
         // Answers may overtake each other.
         Some(record)
             if record.label.header.write == header.write
@@ -217,6 +219,11 @@ fn commit(
     }
 }
 
+/// A group never changes bucket, whatever a manifest of another says.
+fn is_foreign(record: &Record, name: &ObjectName) -> bool {
+    record.label.name.bucket.owner() != name.bucket.owner()
+}
+
 fn older_groups(
     change: &Change<'_>,
     name: &ObjectName,
@@ -225,6 +232,10 @@ fn older_groups(
     let mut older = Vec::new();
     for key in change.rows.keys(BY_NAME.under(name), None)? {
         let (_, id) = key?;
+        // One that waits for a new label may belong to another object by now.
+        if change.rows.has(&UNSETTLED, &id)? {
+            continue;
+        }
         older.extend(
             change
                 .record(id)?

@@ -78,8 +78,9 @@ impl Groups {
     }
 
     /// Sets room aside for a group that will come through [`Self::append`].
-    pub async fn reserve(&self, id: GroupId, bytes: u64) -> Result<(), Fault> {
-        self.incoming.begin(id, self.accounts.reserve(bytes)?).await
+    /// Its writer may have `most` on their way.
+    pub async fn reserve(&self, id: GroupId, bytes: u64, most: usize) -> Result<(), Fault> {
+        self.incoming.begin(id, self.accounts.reserve(bytes)?, most).await
     }
 
     pub async fn append(&self, id: GroupId, offset: u64, bytes: Bytes) -> Result<(), Fault> {
@@ -105,7 +106,7 @@ impl Groups {
                 self.unsettled.notify_one();
                 return Ok(());
             }
-            self.reserve(id, content_bytes).await?;
+            self.reserve(id, content_bytes, usize::MAX).await?;
         }
         if self.database.read(GROUPS, move |rows| rows.has(&RECORDS, &id)).await? {
             self.incoming.abandon(id).await;
@@ -128,9 +129,12 @@ impl Groups {
             .into());
         }
         let (database, volume) = (self.database.clone(), self.volume.clone());
-        let reading = blocking(move || read_blocking(&database, &*volume, id, offset, count));
+        // Made here, since memory that a disk thread has once had stays with that thread.
+        let buffer = Vec::with_capacity(count);
+        let reading =
+            blocking(move || read_blocking(&database, &*volume, id, (offset, count), buffer));
         match reading.await {
-            Ok(bytes) => bytes.map(Bytes::from).ok_or(Fault::Missing),
+            Ok(bytes) => bytes.ok_or(Fault::Missing),
             Err(error) => {
                 self.committer.report(&error);
                 Err(error.into())
@@ -160,18 +164,22 @@ fn read_blocking(
     database: &Database,
     volume: &dyn Volume,
     id: GroupId,
-    offset: u64,
-    count: usize,
-) -> StoreResult<Option<Vec<u8>>> {
-    let slice =
-        |content: &[u8]| Some(content.get(usize::try_from(offset).ok()?..)?.get(..count)?.to_vec());
-    let inline = database.read_blocking(GROUPS, |rows| rows.with_raw(&INLINE, &id, slice));
-    if let Ok(Some(found)) = inline {
-        return Ok(found);
+    (offset, count): (u64, usize),
+    mut buffer: Vec<u8>,
+) -> StoreResult<Option<Bytes>> {
+    let inline =
+        database.read_blocking(GROUPS, |rows| rows.join_raw(INLINE.under(&id), &mut buffer));
+    if let Ok(true) = inline {
+        let end = usize::try_from(offset)
+            .ok()
+            .and_then(|offset| offset.checked_add(count))
+            .filter(|&end| end <= buffer.len());
+        return Ok(end.map(|end| Bytes::from(buffer).slice(end - count..end)));
     }
     // A file needs no database, so it is still served while that is being mended.
-    match volume.open(&file::path(id)).and_then(|file| file.read(offset, count)) {
-        Ok(bytes) => Ok(Some(bytes)),
+    buffer.resize(count, 0);
+    match volume.open(&file::path(id)).and_then(|file| file.read_into(offset, &mut buffer)) {
+        Ok(()) => Ok(Some(buffer.into())),
         Err(error)
             if matches!(
                 error.kind(),

@@ -16,7 +16,7 @@ use crate::storage::{Ballast, Database, Durability, StoreResult, Volume};
 use crate::tasks::{Tasks, blocking};
 
 pub const DATABASE: &str = "groups.redb";
-const CACHE_BYTES: usize = 4 * MIB;
+const CACHE_BYTES: usize = 2 * MIB;
 
 impl Groups {
     pub async fn open(

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use strew_protocol::calls::Fault;
@@ -9,19 +10,27 @@ use strew_protocol::calls::holder::{
     Append, Committed, Inventory, Notify, Queue, Read, Renew, Reserve, Store, TakeStock, Witness,
 };
 use strew_protocol::calls::leader::Fate;
-use strew_protocol::{BucketName, BucketRecord, Epoch, Error, GroupId, Name, PeerId, Result};
+use strew_protocol::limits::{MAX_PART_BYTES, MAX_PART_GROUPS, MIB};
+use strew_protocol::{BucketName, BucketRecord, Epoch, Error, GroupId, Name, Need, PeerId, Result};
 
 use super::Groups;
+use crate::catalog::{Catalogs, no_bucket};
 use crate::membership::Roster;
 use crate::net::Router;
+use crate::tasks::Deadline;
+
+/// Well within a writer's patience with a holder.
+const REGISTRY_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_LIMITED_ARRIVALS: usize = 32;
 
 struct Service {
     groups: Arc<Groups>,
     roster: Arc<Roster>,
+    catalogs: Arc<Catalogs>,
 }
 
-pub fn serve(router: &Router, groups: Arc<Groups>, roster: Arc<Roster>) {
-    let service = Arc::new(Service { groups, roster });
+pub fn serve(router: &Router, groups: Arc<Groups>, roster: Arc<Roster>, catalogs: Arc<Catalogs>) {
+    let service = Arc::new(Service { groups, roster, catalogs });
     router.on(&service, Service::reserve);
     router.on_payload(&service, Service::append);
     router.on_payload(&service, Service::store);
@@ -36,7 +45,12 @@ pub fn serve(router: &Router, groups: Arc<Groups>, roster: Arc<Roster>) {
 impl Service {
     async fn reserve(self: Arc<Self>, caller: PeerId, call: Reserve) -> Result<(), Fault> {
         check_writer(caller, call.group)?;
-        self.groups.reserve(call.group, call.bytes).await
+        self.check_bucket(caller, &call.name.bucket).await?;
+        if call.bytes > MAX_PART_BYTES + MIB as u64 {
+            return Err(Error::refused("no group is that large").into());
+        }
+        let most = if self.roster.is_trusted(caller) { usize::MAX } else { MAX_LIMITED_ARRIVALS };
+        self.groups.reserve(call.group, call.bytes, most).await
     }
 
     async fn append(
@@ -56,6 +70,15 @@ impl Service {
         tail: Bytes,
     ) -> Result<((), Bytes), Fault> {
         check_writer(caller, group)?;
+        self.check_bucket(caller, &label.name.bucket).await?;
+        if label.part.groups.len() > MAX_PART_GROUPS {
+            return Err(
+                Error::refused(format!("a part has {MAX_PART_GROUPS} groups at most")).into()
+            );
+        }
+        if !self.roster.believes(caller, &label.name.bucket, label.latest_epoch()) {
+            return Err(Error::denied("the label is from an epoch that has not come").into());
+        }
         let is_replaced =
             |record: &BucketRecord| label.epoch < record.epoch.max(self.roster.epoch(&record.home));
         if self.roster.registry().bucket(&label.name.bucket).is_some_and(is_replaced) {
@@ -73,6 +96,19 @@ impl Service {
         call: Read,
         _: Bytes,
     ) -> Result<(Queue, Bytes), Fault> {
+        let grant = self
+            .roster
+            .pass(reader)
+            .ok_or_else(|| Error::denied("this peer is not a member"))?
+            .rights
+            .grant;
+        if grant.buckets.is_some() {
+            // The call names no bucket, and the caller's word on that would not count.
+            let label = self.groups.label(call.group).await?.ok_or(Fault::Missing)?;
+            if !grant.may_read(&label.name.bucket) {
+                return Err(Error::denied("this peer may not read that group's bucket").into());
+            }
+        }
         let bytes = self.groups.read(call.group, call.offset, call.bytes as usize).await?;
         self.groups.readings.count(call.group, reader, bytes.len() as u64);
         Ok((Queue { waiting: self.groups.queue() }, bytes))
@@ -112,6 +148,22 @@ impl Service {
         Ok(check()?)
     }
 
+    /// A group is taken only for a bucket that exists, and that both ends may write.
+    async fn check_bucket(&self, writer: PeerId, bucket: &BucketName) -> Result<()> {
+        self.roster.allow(writer, Need::Write(bucket))?;
+        self.roster
+            .allow(self.roster.me(), Need::Write(bucket))
+            .map_err(|_| Error::denied(format!("this holder may not hold {bucket}")))?;
+        if self.roster.registry().bucket(bucket).is_some() {
+            return Ok(());
+        }
+        match self.catalogs.fresh_registry(Deadline::after(REGISTRY_TIMEOUT)).await {
+            Ok(registry) => registry.bucket(bucket).map(drop).ok_or_else(|| no_bucket(bucket)),
+            Err(_) if self.roster.is_trusted(writer) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
     fn check_catalog(
         &self,
         caller: PeerId,
@@ -122,22 +174,33 @@ impl Service {
         let is_current = self.roster.home(bucket).as_ref() == Some(zone)
             && self.roster.may_manage(caller, zone)
             && epoch >= self.roster.epoch(zone);
-        is_current.then_some(()).ok_or_else(|| {
-            Error::refused("only a bucket's current catalog has a say in its groups")
-        })
+        is_current
+            .then_some(())
+            .ok_or_else(|| Error::denied("only a bucket's current catalog has a say in its groups"))
     }
 
     async fn committed(self: Arc<Self>, caller: PeerId, mut call: Committed) -> Result<(), Fault> {
-        call.groups.retain(|(group, _)| group.write().peer == caller);
+        let is_trusted = self.roster.is_trusted(caller);
+        call.groups.retain(|(group, applied)| {
+            group.write().peer == caller
+                && (is_trusted || self.roster.is_near(applied.version.epoch()))
+        });
         self.groups.hint(call.groups);
         Ok(())
     }
 
-    async fn take_stock(self: Arc<Self>, _: PeerId, call: TakeStock) -> Result<Inventory, Fault> {
+    async fn take_stock(
+        self: Arc<Self>,
+        caller: PeerId,
+        call: TakeStock,
+    ) -> Result<Inventory, Fault> {
+        self.roster
+            .allow(caller, call.of.as_ref().map_or(Need::Trust, |name| Need::Read(&name.bucket)))?;
         Ok(self.groups.inventory(call.of, call.after, call.tombstone).await?)
     }
 
-    async fn renew(self: Arc<Self>, _: PeerId, call: Renew) -> Result<(), Fault> {
+    async fn renew(self: Arc<Self>, caller: PeerId, call: Renew) -> Result<(), Fault> {
+        self.roster.allow(caller, Need::Read(&call.name.bucket))?;
         self.groups.renew(call.write);
         Ok(())
     }
@@ -146,5 +209,5 @@ impl Service {
 fn check_writer(caller: PeerId, group: GroupId) -> Result<()> {
     (group.write().peer == caller)
         .then_some(())
-        .ok_or_else(|| Error::refused("a peer may write only groups of its own"))
+        .ok_or_else(|| Error::denied("a peer may write only groups of its own"))
 }

@@ -9,11 +9,12 @@ use strew_protocol::command::Applied;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{Digest, GroupId, Label, ObjectName};
 
-use super::tables::{BY_NAME, GROUPS, RECORDS, RETIRED, Record, TOMBSTONES, UNSETTLED};
+use super::tables::{BY_NAME, GROUPS, RECORDS, RETIRED, Record, TOMBSTONES, UNSETTLED, record};
 use super::{Groups, file};
-use crate::storage::{ReadRows, StoreError, StoreResult};
+use crate::storage::{ReadRows, StoreResult};
 
 const MAX_HINTS: usize = 8192;
+const PAGE_BYTES: usize = 1 << 20;
 
 /// Commits that writers have told of, and that the catalog has not confirmed yet.
 #[derive(Default)]
@@ -63,15 +64,21 @@ impl Groups {
                         .collect::<StoreResult<_>>()?,
                 ),
             };
-            let mut held = Vec::new();
-            for &id in &ids {
-                if let Some(Record { label, .. }) = record(rows, id)? {
-                    let settled = rows.has(&BY_NAME, &(label.name.clone(), id))?;
-                    held.push(Held { id, label, retired: rows.has(&RETIRED, &id)?, settled });
-                }
-            }
             let more = ids.len() == MAX_BATCH_GROUPS || tombstones.len() == MAX_BATCH_GROUPS;
-            Ok(Inventory { held, tombstones, last: ids.last().copied(), more })
+            let (mut page, mut weight) =
+                (Inventory { held: Vec::new(), tombstones, last: None, more }, 0);
+            for id in ids {
+                if weight > PAGE_BYTES {
+                    return Ok(Inventory { more: true, ..page });
+                }
+                if let Some(Record { label, .. }) = record(rows, id)? {
+                    weight += label.weight();
+                    let settled = rows.has(&BY_NAME, &(label.name.clone(), id))?;
+                    page.held.push(Held { id, label, retired: rows.has(&RETIRED, &id)?, settled });
+                }
+                page.last = Some(id);
+            }
+            Ok(page)
         });
         let mut inventory = reading.await?;
         let hints = self.hints.0.lock();
@@ -86,7 +93,7 @@ impl Groups {
         Ok(inventory)
     }
 
-    /// A page of the committed groups that are still wanted, and where the next page begins.
+    /// A page of the groups that are still wanted, and where the next page begins.
     pub async fn labels(
         &self,
         after: Option<GroupId>,
@@ -165,13 +172,6 @@ impl Groups {
     /// Waits until the database has been rebuilt, and small groups may have been lost with it.
     pub async fn rebuilt(&self) {
         self.rebuilt.notified().await;
-    }
-}
-
-fn record(rows: &ReadRows, id: GroupId) -> StoreResult<Option<Record>> {
-    match rows.get(&RECORDS, &id) {
-        Err(StoreError::Record(_)) => Ok(None),
-        other => other,
     }
 }
 

@@ -3,14 +3,14 @@
 use serde::{Deserialize, Serialize};
 use strew_protocol::{BucketName, Epoch, GroupId, Label, ObjectName, Run, Version};
 
-use crate::storage::{Space, StoreError, StoreResult, Table, WriteRows};
+use crate::storage::{Readable, Rows, Space, StoreError, StoreResult, Table, WriteRows};
 
 pub const GROUPS: Space = Space::new("groups");
 
 pub const TOTALS: Table<(), Totals> = Table::new(1);
 pub const RECORDS: Table<GroupId, Record> = Table::new(2);
-/// A small group's content, verbatim.
-pub const INLINE: Table<GroupId, ()> = Table::new(3);
+/// A small group's content, verbatim, in pieces by their offsets.
+pub const INLINE: Table<(GroupId, u32), ()> = Table::new(3);
 /// Groups that the catalog must be asked about.
 pub const UNSETTLED: Table<GroupId, Question> = Table::new(4);
 /// Groups that the catalog has let go, waiting out their grace.
@@ -78,7 +78,11 @@ impl Change<'_> {
         self.totals.used += record.used_bytes(id);
         self.rows.put(&RECORDS, &id, record)?;
         if record.inline {
-            self.rows.put_raw(&INLINE, &id, inline)?;
+            let mut offset = 0;
+            for piece in in_pages(inline) {
+                self.rows.put_raw(&INLINE, &(id, offset), piece)?;
+                offset += piece.len() as u32;
+            }
         }
         self.ask_about(id, &record.label, Version::default())
     }
@@ -111,17 +115,13 @@ impl Change<'_> {
             self.unlist(id, &record.label.name)?;
         }
         self.rows.remove(&RECORDS, &id)?;
-        self.rows.remove(&INLINE, &id)?;
+        self.rows.remove_between(&INLINE, &(id, 0), &(id, u32::MAX))?;
         self.rows.remove(&UNSETTLED, &id)?;
         self.rows.remove(&RETIRED, &id).map(drop)
     }
 
-    /// A group's record. One that is damaged counts as missing, so that it cannot block the rest.
     pub fn record(&self, id: GroupId) -> StoreResult<Option<Record>> {
-        match self.rows.get(&RECORDS, &id) {
-            Err(StoreError::Record(_)) => Ok(None),
-            other => other,
-        }
+        record(&self.rows, id)
     }
 
     fn unlist(&mut self, id: GroupId, name: &ObjectName) -> StoreResult<()> {
@@ -132,5 +132,41 @@ impl Change<'_> {
             Some(groups @ 2..) => self.rows.put(&BUCKETS, &name.bucket, &(groups - 1)),
             _ => self.rows.remove(&BUCKETS, &name.bucket).map(drop),
         }
+    }
+}
+
+/// A group's record. One that is damaged counts as missing, so that it cannot block the rest.
+pub fn record(rows: &Rows<impl Readable>, id: GroupId) -> StoreResult<Option<Record>> {
+    match rows.get(&RECORDS, &id) {
+        Err(StoreError::Record(_)) => Ok(None),
+        other => other,
+    }
+}
+
+/// The database rounds a large row up to a power of two, so 64 KiB in one piece would take 128.
+fn in_pages(mut bytes: &[u8]) -> Vec<&[u8]> {
+    const PAGE_BYTES: usize = 4096;
+    /// A key, and the head of its page.
+    const OVERHEAD: usize = 64;
+    let mut pieces = Vec::new();
+    loop {
+        let pages = (bytes.len() + OVERHEAD).next_power_of_two();
+        if pages - bytes.len() - OVERHEAD < PAGE_BYTES {
+            pieces.push(bytes);
+            return pieces;
+        }
+        let (piece, rest) = bytes.split_at(pages / 2 - OVERHEAD);
+        pieces.push(piece);
+        bytes = rest;
+    }
+}
+
+#[test]
+fn pieces_add_up_and_waste_less_than_a_page() {
+    for size in [0, 4032, 4033, 8129, 40_000, 65_472, 65_536] {
+        let bytes = vec![7; size];
+        let pieces = in_pages(&bytes);
+        let taken: usize = pieces.iter().map(|piece| (piece.len() + 64).next_power_of_two()).sum();
+        assert!(pieces.concat() == bytes && taken < size + 4096 + 64 * pieces.len(), "{size}");
     }
 }

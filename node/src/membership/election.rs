@@ -111,7 +111,7 @@ impl Election<'_> {
         let registry = self.roster.registry();
         let is_in = |seats: &[SeatId], peer| seats.iter().any(|seat| seat.peer == peer);
         let active = registry
-            .in_zone(self.roster.zone())
+            .eligible(self.roster.zone())
             .filter(|(_, member)| member.standing == Standing::Active);
         let mut candidates: Vec<Candidate> = active
             .map(|(id, member)| {
@@ -198,7 +198,7 @@ impl Election<'_> {
 
     /// Tells peers that still keep a catalog, and no longer vote, to let it go.
     async fn dismiss_former(&self, voters: &[SeatId]) {
-        for (peer, _) in self.roster.registry().in_zone(self.roster.zone()) {
+        for (peer, _) in self.roster.registry().eligible(self.roster.zone()) {
             let Some(seat) = self.liveness.sign(peer).fresh().and_then(|heartbeat| heartbeat.seat)
             else {
                 continue;

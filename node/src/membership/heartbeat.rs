@@ -74,7 +74,7 @@ impl Pulse {
         if near.len() <= missing.len() {
             // The managers may have changed, and any member's greeting says who they are now.
             let registry = self.roster.registry();
-            let others = registry.in_zone(self.roster.zone()).map(|(id, _)| id);
+            let others = registry.eligible(self.roster.zone()).map(|(id, _)| id);
             missing
                 .extend(others.filter(|&id| !self.net.is_connected(id)).choose(&mut rand::rng()));
         }

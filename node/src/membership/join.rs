@@ -57,7 +57,7 @@ pub async fn join(
             return Err(causes
                 .iter()
                 .fold(error, Error::note)
-                .note("make a new one with `strew invite` on a member"));
+                .note("make a new one with `strew invite` on an admin"));
         }
         if last_told.is_none_or(|at| at.elapsed() >= Duration::from_secs(60)) {
             tracing::info!("waiting for the cluster to come up ({})", causes.join("; "));

@@ -11,8 +11,8 @@ use strew_protocol::{BucketName, Heartbeat, Member, Name, PeerId, PeerState, Sta
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::Roster;
 use super::atlas::Atlas;
+use super::{Roster, view};
 use crate::catalog::state::AGREE_WITHIN_MS;
 use crate::tasks::clock_ms;
 
@@ -96,6 +96,8 @@ impl Sign {
         };
         let Heartbeat { used, room, load, peak_traffic, .. } =
             self.heartbeat.clone().unwrap_or_default();
+        // Sums of these must not overflow, whatever a peer says.
+        let [used, room] = [used, room].map(|bytes| bytes.min(1 << 50));
         // What it has been seen to do is only a floor under what its link can.
         Peer {
             availability,
@@ -176,11 +178,11 @@ impl Liveness {
 
     /// The fleet as a bucket may use it.
     pub fn fleet_for(&self, bucket: &BucketName) -> Fleet {
-        self.fleet().spreading(self.roster.registry().rules(bucket).spread)
+        view(self.fleet(), &self.roster.registry(), bucket)
     }
 
     /// The zone's clock, and whether most clocks, and two at least, agree with it. It is the lower median
-    /// of the live peers', so one clock cannot run it forward.
+    /// of the live peers' that are not limited, so one clock cannot run it forward.
     pub fn time(&self) -> (u64, bool) {
         // Counted silence bounds the time since, so that a jump here cannot move every clock at once.
         let read = |sign: &Sign| {
@@ -188,7 +190,20 @@ impl Liveness {
                 sign.heard?.elapsed().min(sign.silence + 2 * TICK).as_millis() as u64,
             ))
         };
-        let mut clocks: Vec<u64> = self.peers.lock().values().filter_map(read).collect();
+        let registry = self.roster.registry();
+        let counts = |peer: &PeerId| {
+            *peer == self.roster.me()
+                || registry.members.get(peer).is_some_and(|member| {
+                    !member.rights.limited && member.standing != Standing::Removed
+                })
+        };
+        let mut clocks: Vec<u64> = self
+            .peers
+            .lock()
+            .iter()
+            .filter(|(peer, _)| counts(peer))
+            .filter_map(|(_, sign)| read(sign))
+            .collect();
         clocks.sort_unstable();
         let median =
             clocks.get(clocks.len().saturating_sub(1) / 2).copied().unwrap_or_else(clock_ms);

@@ -9,6 +9,7 @@ mod join;
 mod liveness;
 mod load;
 mod neighbours;
+mod rights;
 mod roster;
 mod sounding;
 mod views;
@@ -25,7 +26,7 @@ pub use liveness::Liveness;
 pub use neighbours::{answer_neighbour, confer};
 pub use roster::Roster;
 use strew_protocol::Error;
-pub use views::Views;
+pub use views::{Views, view};
 
 use crate::net::Net;
 use crate::tasks::Tasks;

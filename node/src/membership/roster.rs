@@ -171,11 +171,6 @@ impl Roster {
         }
     }
 
-    /// Whether `peer` is trusted to speak for the managers of `zone`.
-    pub fn may_manage(&self, peer: PeerId, zone: &Name) -> bool {
-        self.pass(peer).is_some_and(|pass| pass.zone == *zone)
-    }
-
     pub fn seats(&self, zone: &Name) -> Option<Seats> {
         self.seats.borrow().get(zone).cloned()
     }

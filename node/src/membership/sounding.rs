@@ -19,7 +19,7 @@ const SAMPLES: usize = 3;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const PAUSE: Duration = Duration::from_secs(3);
 const TIMEOUT: Duration = Duration::from_secs(2);
-const PER_HEARTBEAT: usize = 4;
+const PER_HEARTBEAT: usize = 3;
 
 #[derive(Default)]
 pub struct Soundings(Mutex<BTreeMap<PeerId, Sounding>>);

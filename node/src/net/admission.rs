@@ -24,12 +24,15 @@ use strew_protocol::limits::{
 use strew_protocol::{Address, Error, PeerId, PublicKey, Result, Run, Signed};
 use tokio::time::Instant;
 
+use super::address::host_and_port;
 use super::muxer::Muxer;
-use super::tcp::{Socket, connect};
+use super::socket::Socket;
+use super::tcp::connect;
 use super::{Net, Proxy};
 use crate::identity::{SecretKey, from_libp2p, verify};
 
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_HANDSHAKES_PER_ADDRESS: usize = 128;
 const VERSIONS: (u16, u16) = (OLDEST_WIRE_VERSION, WIRE_VERSION);
 
 /// Carries a joiner's application to the registry.
@@ -43,12 +46,19 @@ pub(super) struct Gate {
     relay: Relay,
     /// The run that each member was last seen in, and how long it had been up by then.
     sightings: Mutex<HashMap<PeerId, (Run, Instant, Duration)>>,
+    handshakes: Mutex<HashMap<String, Arc<()>>>,
 }
 
 impl Gate {
     pub fn new(net: Arc<Net>, relay: Relay) -> io::Result<Arc<Self>> {
         let noise = noise_config(&net.roster.identity().secret)?;
-        Ok(Arc::new(Self { net, noise, relay, sightings: Mutex::default() }))
+        Ok(Arc::new(Self {
+            net,
+            noise,
+            relay,
+            sightings: Mutex::default(),
+            handshakes: Mutex::default(),
+        }))
     }
 
     pub async fn admit(
@@ -56,6 +66,12 @@ impl Gate {
         socket: Socket,
         point: ConnectedPoint,
     ) -> io::Result<(libp2p::PeerId, StreamMuxerBox)> {
+        let _place = match &point {
+            ConnectedPoint::Listener { send_back_addr, .. } => {
+                Some(self.place_for(send_back_addr)?)
+            }
+            ConnectedPoint::Dialer { .. } => None,
+        };
         let noise = self.noise.clone();
         let (peer, mut channel) = match point {
             ConnectedPoint::Dialer { .. } => noise.upgrade_outbound(socket, "").await,
@@ -79,6 +95,18 @@ impl Gate {
             }
         }?;
         Ok((peer, StreamMuxerBox::new(Muxer::new(channel, mode))))
+    }
+
+    /// Keeps strangers at one address from taking every place in which a member could be let in.
+    fn place_for(&self, from: &Multiaddr) -> io::Result<Arc<()>> {
+        let (host, mut handshakes) =
+            (host_and_port(from).unwrap_or_default().0, self.handshakes.lock());
+        handshakes.retain(|_, places| Arc::strong_count(places) > 1);
+        let places = handshakes.entry(host).or_default();
+        let has_room = Arc::strong_count(places) <= MAX_HANDSHAKES_PER_ADDRESS;
+        has_room
+            .then(|| places.clone())
+            .ok_or_else(|| io::Error::other("its address has too many handshakes under way"))
     }
 
     async fn introduce(&self, channel: &mut Channel, key: PublicKey) -> io::Result<()> {
@@ -128,7 +156,10 @@ impl Gate {
         } else if hello.cluster != identity.cluster {
             return Err(Rebuff::Stranger);
         }
-        let Some(credentials) = &hello.credentials else { return Ok(None) };
+        let Some(credentials) = &hello.credentials else {
+            // A joiner's answer may have the cluster key, which a limited peer must not see.
+            return if identity.pass.rights.limited { Err(Rebuff::Stranger) } else { Ok(None) };
+        };
         let pass = self.check(&credentials.pass, key)?;
         if self.has_elder_twin(key.id(), credentials).await {
             return Err(Rebuff::Cloned(identity.signed_pass.clone()));
@@ -177,7 +208,7 @@ impl Gate {
         self.net.roster.meet(pass, credentials);
     }
 
-    /// Stops this peer if a member in good standing says that it has no place in the cluster.
+    /// Stops this peer if a member that may manage says that it has no place in the cluster.
     fn heed(&self, rebuff: &Rebuff, key: PublicKey) {
         let (witness, reason) = match rebuff {
             Rebuff::Removed(witness) => (witness, crate::membership::removed()),
@@ -189,7 +220,7 @@ impl Gate {
             Rebuff::Versions(..) => return tracing::warn!("cannot talk to {}: {rebuff}", key.id()),
             Rebuff::Stranger => return,
         };
-        if self.check(witness, key).is_ok() {
+        if self.check(witness, key).is_ok_and(|pass| !pass.rights.limited) {
             self.net.tasks.fail(reason);
         }
     }
@@ -205,7 +236,7 @@ pub async fn apply(
 ) -> io::Result<Result<Admitted>> {
     let address: Multiaddr = address.as_str().parse().map_err(io::Error::other)?;
     let exchange = async {
-        let socket = connect(address, proxy).await?;
+        let socket = Socket::from(connect(address, proxy).await?);
         let (peer, mut channel) =
             noise_config(secret)?.upgrade_outbound(socket, "").await.map_err(io::Error::other)?;
         send(&mut channel, &Hello { versions: VERSIONS, cluster, credentials: None }).await?;

@@ -13,7 +13,7 @@ use libp2p::gossipsub::{self, IdentTopic, MessageAcceptance};
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::swarm::{DialError, NetworkBehaviour, SwarmEvent};
-use libp2p::{Multiaddr, Swarm, Transport, mdns};
+use libp2p::{Multiaddr, Swarm, Transport, kad, mdns};
 use strew_protocol::encoding::{decode, encode};
 use strew_protocol::limits::{KIB, MAX_MEMBERS};
 use strew_protocol::{Digest, Heartbeat, PeerId};
@@ -33,7 +33,7 @@ use crate::identity::{from_libp2p, to_libp2p};
 const REDIAL_AFTER: Duration = Duration::from_millis(250);
 /// How often the index is asked for the address of a peer that cannot be reached.
 const RELOCATE_AFTER: Duration = Duration::from_secs(30);
-const MAX_HANDSHAKES: u32 = 128;
+const MAX_HANDSHAKES: u32 = 512;
 const MAX_CONNECTIONS_PER_PEER: u32 = 4;
 
 /// How the swarm is set up.
@@ -83,7 +83,7 @@ impl Driver {
         let keypair = identity.secret.keypair();
         let gate = Gate::new(net.clone(), options.relay)?;
         let transport =
-            Tcp::new(options.proxy).and_then(move |socket, point| gate.admit(socket, point));
+            Tcp::new(options.proxy).and_then(move |socket, point| gate.admit(socket.into(), point));
         let config = libp2p::swarm::Config::with_tokio_executor()
             .with_idle_connection_timeout(Duration::from_secs(30));
         let mut swarm = Swarm::new(
@@ -241,11 +241,20 @@ impl Running {
                 }
             }
             SwarmEvent::Behaviour(BehaviourEvent::Gossip(event)) => self.gossip(event),
+            SwarmEvent::Behaviour(BehaviourEvent::Index(kad::Event::InboundRequest {
+                request,
+            })) => {
+                index::consider(&mut self.swarm.behaviour_mut().index, request, &self.net.roster)
+            }
             SwarmEvent::Behaviour(BehaviourEvent::Index(event)) => {
                 self.queries.progress(event, &self.net.roster)
             }
             SwarmEvent::ConnectionEstablished { peer_id, .. } => {
                 let Some(key) = from_libp2p(&peer_id) else { return };
+                // It may have been removed while it was being let in.
+                if self.net.roster.is_removed(key.id()) {
+                    return self.obey(Order::HangUp(key.id()));
+                }
                 self.failed_dials.remove(&peer_id);
                 self.net.connected.lock().insert(key.id());
                 for address in self.addresses(key.id()) {

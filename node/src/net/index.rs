@@ -7,10 +7,10 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use libp2p::StreamProtocol;
-use libp2p::kad::store::{MemoryStore, MemoryStoreConfig};
+use libp2p::kad::store::{MemoryStore, MemoryStoreConfig, RecordStore};
 use libp2p::kad::{self, GetProvidersOk, QueryId, QueryResult, RecordKey};
 use strew_protocol::limits::MAX_BUCKETS;
-use strew_protocol::{BucketName, Name, PeerId};
+use strew_protocol::{BucketName, Name, Need, PeerId};
 use tokio::sync::oneshot;
 
 use crate::identity::from_libp2p;
@@ -18,6 +18,8 @@ use crate::membership::Roster;
 
 /// How many peers keep each record.
 const COPIES: NonZeroUsize = NonZeroUsize::new(5).expect("five is not zero");
+/// Room for this many is set aside in each of 256 buckets.
+const BUCKET_PEERS: NonZeroUsize = NonZeroUsize::new(8).expect("eight is not zero");
 /// As many providers as fit one packet.
 const PROVIDERS_PER_SUBJECT: usize = 64;
 const MAX_QUERIES: usize = 64;
@@ -50,6 +52,8 @@ pub(super) fn behaviour(me: libp2p::PeerId) -> Kademlia {
     let mut config = kad::Config::new(StreamProtocol::new("/strew/index/1"));
     config
         .set_replication_factor(COPIES)
+        .set_kbucket_size(BUCKET_PEERS)
+        .set_record_filtering(kad::StoreInserts::FilterBoth)
         .set_query_timeout(Duration::from_secs(3))
         .set_periodic_bootstrap_interval(None)
         .set_provider_publication_interval(Some(Duration::from_secs(3600)))
@@ -58,6 +62,30 @@ pub(super) fn behaviour(me: libp2p::PeerId) -> Kademlia {
     // Left to itself it stays a client on a private network.
     index.set_mode(Some(kad::Mode::Server));
     index
+}
+
+/// Keeps a record only if its provider could be what it says. Kademlia has checked that it sent it.
+pub(super) fn consider(index: &mut Kademlia, request: kad::InboundRequest, roster: &Roster) {
+    let kad::InboundRequest::AddProvider { record: Some(record) } = request else { return };
+    let is_plausible = || {
+        let peer = from_libp2p(&record.provider)?.id();
+        match std::str::from_utf8(record.key.as_ref()).ok()?.split_once('/')? {
+            ("zone", zone) => Some(roster.may_manage(peer, &zone.parse().ok()?)),
+            ("bucket", bucket) => {
+                let bucket = bucket.parse().ok()?;
+                Some(
+                    roster.home(&bucket).is_some()
+                        && roster.allow(peer, Need::Write(&bucket)).is_ok(),
+                )
+            }
+            _ => None,
+        }
+    };
+    if is_plausible() == Some(true) {
+        drop(
+            index.store_mut().add_provider(kad::ProviderRecord { addresses: Vec::new(), ..record }),
+        );
+    }
 }
 
 /// The look-ups under way.

@@ -9,6 +9,7 @@ mod index;
 mod muxer;
 mod router;
 mod serve;
+mod socket;
 mod streams;
 mod tcp;
 
@@ -78,6 +79,10 @@ impl Net {
     /// Where the handlers of incoming calls are registered.
     pub fn router(&self) -> &Router {
         &self.router
+    }
+
+    pub fn roster(&self) -> &Roster {
+        &self.roster
     }
 
     pub fn me(&self) -> PeerId {

@@ -7,10 +7,10 @@ use std::io;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use strew_protocol::PeerId;
-use strew_protocol::calls::Lane;
+use strew_protocol::calls::{Fault, Lane};
 use strew_protocol::frame::{Frame, Head};
-use strew_protocol::limits::{KIB, MIB};
+use strew_protocol::limits::{KIB, MAX_LIMITED_MESSAGE_BYTES, MAX_MESSAGE_BYTES, MIB};
+use strew_protocol::{Error, PeerId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::timeout;
 use tokio_util::compat::FuturesAsyncReadCompatExt;
@@ -22,30 +22,52 @@ const STREAMS_PER_PEER: usize = 16;
 /// The bytes of calls and replies under way in one lane, for one peer and for all.
 const LANE_BYTES_PER_PEER: usize = 4 * MIB;
 const LANE_BYTES: usize = 16 * MIB;
+/// Limited peers have less each, and a total of their own, so that they cannot keep managers waiting.
+const LIMITED_LANE_BYTES_PER_PEER: usize = 2 * MIB;
+const LIMITED_LANE_BYTES: usize = 12 * MIB;
+/// Replies that turned out larger than they were charged, and that one peer has not taken yet.
+const LARGE_REPLY_BYTES_PER_PEER: usize = 16 * MIB;
 /// A frame that takes longer than this to arrive or leave is holding its budget to no purpose.
 const FRAME_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// What all peers together may have under way.
 pub struct Budgets {
     total: [Arc<Semaphore>; 4],
+    limited: [Arc<Semaphore>; 4],
     peers: HashMap<PeerId, Weak<PeerBudget>>,
 }
 
 struct PeerBudget {
     own: [Arc<Semaphore>; 4],
+    own_bytes: usize,
+    message_bytes: usize,
+    large_replies: Arc<Semaphore>,
     total: [Arc<Semaphore>; 4],
 }
 
 impl Budgets {
     pub fn new() -> Self {
-        Self { total: lanes(LANE_BYTES), peers: HashMap::new() }
+        Self { total: lanes(LANE_BYTES), limited: lanes(LIMITED_LANE_BYTES), peers: HashMap::new() }
     }
 
     /// Starts answering a stream, unless its peer has too many.
     pub fn serve(&mut self, net: &Arc<Net>, peer: PeerId, stream: libp2p::Stream) {
         self.peers.retain(|_, budget| budget.strong_count() > 0);
         let budget = self.peers.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| {
-            Arc::new(PeerBudget { own: lanes(LANE_BYTES_PER_PEER), total: self.total.clone() })
+            let (own_bytes, message_bytes, total) = match net.roster.is_trusted(peer) {
+                true => (LANE_BYTES_PER_PEER, MAX_MESSAGE_BYTES, self.total.clone()),
+                false => {
+                    (LIMITED_LANE_BYTES_PER_PEER, MAX_LIMITED_MESSAGE_BYTES, self.limited.clone())
+                }
+            };
+            let large_replies = Arc::new(Semaphore::new(LARGE_REPLY_BYTES_PER_PEER));
+            Arc::new(PeerBudget {
+                own: lanes(own_bytes),
+                own_bytes,
+                message_bytes,
+                large_replies,
+                total,
+            })
         });
         if Arc::strong_count(&budget) > STREAMS_PER_PEER {
             return tracing::debug!("{peer} has over {STREAMS_PER_PEER} streams open; dropped one");
@@ -63,12 +85,34 @@ impl Budgets {
 impl PeerBudget {
     async fn charge(&self, lane: Lane, head: Head) -> io::Result<[OwnedSemaphorePermit; 2]> {
         // What the reply may weigh is charged too. It also bounds how many calls run at once.
-        let reply_bytes = if lane == Lane::Read { 256 * KIB } else { 16 * KIB };
-        let bytes = (head.body_bytes() + reply_bytes).min(LANE_BYTES_PER_PEER) as u32;
+        let bytes = (head.body_bytes() + usual_reply_bytes(lane)).min(self.own_bytes) as u32;
         let take =
             |lanes: &[Arc<Semaphore>; 4]| lanes[lane as usize].clone().acquire_many_owned(bytes);
         let own = take(&self.own).await.map_err(io::Error::other)?;
         Ok([own, take(&self.total).await.map_err(io::Error::other)?])
+    }
+}
+
+fn usual_reply_bytes(lane: Lane) -> usize {
+    if lane == Lane::Read { 256 * KIB } else { 16 * KIB }
+}
+
+/// Only calls that change nothing have large replies, so one that is dropped can be asked for again.
+fn weigh(
+    frame: Frame,
+    lane: Lane,
+    budget: Arc<Semaphore>,
+) -> (Frame, Option<OwnedSemaphorePermit>) {
+    let excess =
+        (frame.message.len() + frame.payload.len()).saturating_sub(usual_reply_bytes(lane));
+    match budget.try_acquire_many_owned(excess as u32) {
+        Ok(charge) => (frame, Some(charge)),
+        Err(_) => {
+            let refusal = Fault::NotYet(Error::unavailable(
+                "too many large replies wait for this peer to take them",
+            ));
+            (Frame { id: frame.id, method: frame.method, ..reply::<()>(Err(refusal)) }, None)
+        }
     }
 }
 
@@ -87,11 +131,21 @@ async fn answer(
     let (replies, mut finished) = mpsc::channel(64);
     let reading = async {
         while let Some(head) = reader.head().await? {
-            let charge =
-                budget.charge(net.router.lane(head.method).unwrap_or(Lane::Catalog), head).await?;
+            let head = head
+                .within(budget.message_bytes)
+                .map_err(|oversized| io::Error::new(io::ErrorKind::InvalidData, oversized))?;
+            let lane = net.router.lane(head.method).unwrap_or(Lane::Catalog);
+            let charge = budget.charge(lane, head).await?;
             let frame = timeout(FRAME_TIMEOUT, reader.body(head)).await??;
-            let (handling, replies) = (net.router.dispatch(peer, frame), replies.clone());
-            net.tasks.spawn(async move { drop(replies.send((handling.await, charge)).await) });
+            if net.roster.is_removed(peer) {
+                break;
+            }
+            let (handling, replies, large) =
+                (net.router.dispatch(peer, frame), replies.clone(), budget.large_replies.clone());
+            net.tasks.spawn(async move {
+                let (frame, excess) = weigh(handling.await, lane, large);
+                drop(replies.send((frame, (charge, excess))).await);
+            });
         }
         Ok(())
     };
@@ -108,7 +162,7 @@ async fn answer(
     if let Err(error) = &ended
         && error.kind() == io::ErrorKind::InvalidData
     {
-        let refusal: Frame = reply::<()>(Err(strew_protocol::Error::refused(error).into()));
+        let refusal: Frame = reply::<()>(Err(Error::refused(error).into()));
         timeout(Duration::from_secs(1), writer.write(&refusal, false)).await??;
     }
     ended

@@ -16,8 +16,6 @@ use super::address::{Proxy, host_and_port};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 
-pub type Socket = tcp::tokio::TcpStream;
-
 pub struct Tcp {
     listeners: tcp::tokio::Transport,
     proxy: Option<Proxy>,
@@ -29,7 +27,10 @@ impl Tcp {
     }
 }
 
-pub async fn connect(address: Multiaddr, proxy: Option<Proxy>) -> io::Result<Socket> {
+pub async fn connect(
+    address: Multiaddr,
+    proxy: Option<Proxy>,
+) -> io::Result<tcp::tokio::TcpStream> {
     let (host, port) =
         host_and_port(&address).ok_or_else(|| io::Error::other("it is not a TCP address"))?;
     let connecting = async {
@@ -45,10 +46,10 @@ pub async fn connect(address: Multiaddr, proxy: Option<Proxy>) -> io::Result<Soc
 }
 
 impl Transport for Tcp {
-    type Output = Socket;
+    type Output = tcp::tokio::TcpStream;
     type Error = io::Error;
     type ListenerUpgrade = <tcp::tokio::Transport as Transport>::ListenerUpgrade;
-    type Dial = BoxFuture<'static, io::Result<Socket>>;
+    type Dial = BoxFuture<'static, io::Result<tcp::tokio::TcpStream>>;
 
     fn listen_on(
         &mut self,

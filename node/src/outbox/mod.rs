@@ -110,11 +110,9 @@ impl Outbox {
         let Some((record, file)) = self.open_entry(number, true).await.map_err(unreadable)? else {
             return get.entry.map_or(Ok(None), |entry| Err(no_entry(entry)));
         };
-        let range = select(get.range, &get.name, record.size)?;
-        Ok(Some((
-            Opened { info: describe(record), range: range.clone() },
-            file::stream(file, range),
-        )))
+        let (seal, stored) = (record.put.seal, record.size);
+        let (opened, range) = select(get.range, describe(record), seal, stored)?;
+        Ok(Some((opened, file::stream(file, range))))
     }
 
     pub async fn stat(self: &Arc<Self>, name: &ObjectName) -> Result<Option<ObjectInfo>> {
@@ -271,21 +269,25 @@ impl Outbox {
 }
 
 fn describe(Record { put, size, blake3, time_ms, .. }: Record) -> ObjectInfo {
+    let blake3 = put.seal.is_none().then_some(blake3);
+    let header = Header {
+        size,
+        blake3,
+        seal: put.seal,
+        attributes: put.attributes.clone(),
+        ..Header::default()
+    };
     ObjectInfo {
         bucket: put.name.bucket,
         key: put.name.key,
-        size,
-        blake3: Some(blake3.to_string()),
+        size: header.plain_size(),
+        encrypted: put.seal.is_some(),
+        blake3: blake3.map(|hash| hash.to_string()),
         version: Version::default(),
         meta_version: Version::default(),
         modified_ms: time_ms,
         meta: put.meta,
-        etag: Header {
-            blake3: Some(blake3),
-            attributes: put.attributes.clone(),
-            ..Header::default()
-        }
-        .etag(),
+        etag: header.etag(),
         attributes: put.attributes,
         location: put.location,
         ttl_ms: put.ttl_ms,

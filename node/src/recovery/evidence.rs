@@ -21,7 +21,7 @@ pub struct Trace {
     rows: BTreeMap<u32, Vec<Part>>,
     /// The groups that holders have, and that are not on their way out.
     pub held: BTreeSet<(PeerId, GroupId)>,
-    /// The groups of its rows that holders still have as pieces. Only their own labels can let them go.
+    /// The groups of its rows that holders still have under an earlier name. Only their own labels can let them go.
     borrowed: BTreeSet<(PeerId, GroupId)>,
 }
 
@@ -86,14 +86,14 @@ impl Trace {
         self.is_committed
     }
 
-    /// Counts the groups that were handed to it by an upload, though their holders have not heard.
+    /// Counts the groups that an upload or a recovery handed to it, though their holders have not heard.
     pub fn borrow<E>(
         &mut self,
-        is_piece: impl Fn(&(PeerId, GroupId)) -> Result<bool, E>,
+        is_present: impl Fn(&(PeerId, GroupId)) -> Result<bool, E>,
     ) -> Result<(), E> {
         for group in self.rows.values().flatten().flat_map(|row| &row.groups) {
             let held = (group.holder, group.id);
-            if group.id.write() != self.header.write && is_piece(&held)? {
+            if is_present(&held)? {
                 self.borrowed.insert(held);
             }
         }

@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use strew_protocol::calls::consensus::{Content, Entry, Export, Exported};
-use strew_protocol::calls::holder::{Held, TakeStock};
+use strew_protocol::calls::holder::{Held, Inventory, TakeStock};
 use strew_protocol::command::Command;
 use strew_protocol::{Epoch, Error, GroupId, Manifest, ObjectName, PeerId, Result, Version};
 
 use crate::catalog::state::{Machine, STATE};
+use crate::membership::Roster;
 use crate::net::Net;
 use crate::storage::{Database, Durability, Space, StoreResult, Table, WriteRows};
-use crate::tasks::blocking;
+use crate::tasks::{Deadline, blocking};
 
 /// What the holders said.
 pub const EVIDENCE: Space = Space::new("evidence");
@@ -20,12 +21,14 @@ pub const TOMBSTONES: Table<ObjectName, Version> = Table::new(2);
 
 /// The manifests that the copied log would make, had it been applied to its end.
 pub const LOGGED: Table<ObjectName, Manifest> = Table::new(3);
-/// The groups that are labelled as pieces of an upload.
-pub const PIECES: Table<(PeerId, GroupId), ()> = Table::new(4);
+/// The groups that holders have, under whatever name.
+pub const PRESENT: Table<(PeerId, GroupId), ()> = Table::new(4);
 
 /// Only a few entries are ever logged and not applied.
 const MAX_TAIL_PAGES: usize = 64;
 const TIMEOUT: Duration = Duration::from_secs(30);
+/// A limited holder that has not finished by then counts as silent, since it might never.
+const LIMITED_PATIENCE: Duration = Duration::from_secs(600);
 
 /// Copies a manager's catalog, and notes what the entries that it had not applied would do.
 pub async fn copy_catalog(net: &Net, manager: PeerId, scratch: &Arc<Database>) -> Result<()> {
@@ -104,16 +107,18 @@ pub async fn take_stock(
 ) -> StoreResult<Option<Epoch>> {
     let mut highest = Epoch::default();
     let mut call = TakeStock { of: None, after: None, tombstone: None };
+    let deadline = (!net.roster().is_trusted(holder)).then(|| Deadline::after(LIMITED_PATIENCE));
     loop {
+        if deadline.is_some_and(|deadline| deadline.left().is_zero()) {
+            return Ok(None);
+        }
         let Ok(mut page) = net.call(holder, &call, TIMEOUT).await else { return Ok(None) };
         call.after = page.last.or(call.after);
         call.tombstone = page.tombstones.last().map(|(name, _)| name.clone()).or(call.tombstone);
+        keep_credible(&mut page, holder, net.roster());
         page.held.retain(|held| is_ours(&held.label.name));
         page.tombstones.retain(|(name, _)| is_ours(name));
-        let labels = page
-            .held
-            .iter()
-            .map(|held| held.label.epoch.max(held.label.header.meta_version.epoch()));
+        let labels = page.held.iter().map(|held| held.label.latest_epoch());
         highest = labels
             .chain(page.tombstones.iter().map(|(_, version)| version.epoch()))
             .fold(highest, Epoch::max);
@@ -133,8 +138,15 @@ pub async fn take_stock(
 }
 
 pub fn note_held(rows: &mut WriteRows<'_>, holder: PeerId, held: &Held) -> StoreResult<()> {
-    if held.label.name.bucket.is_annex() && !held.retired {
-        rows.set(&PIECES, &(holder, held.id), true)?;
+    if !held.retired {
+        rows.set(&PRESENT, &(holder, held.id), true)?;
     }
     rows.put(&HELD, &(held.label.name.clone(), (holder, held.id)), held)
+}
+
+pub fn keep_credible(page: &mut Inventory, holder: PeerId, roster: &Roster) {
+    page.held
+        .retain(|held| roster.believes(holder, &held.label.name.bucket, held.label.latest_epoch()));
+    page.tombstones
+        .retain(|(name, version)| roster.believes(holder, &name.bucket, version.epoch()));
 }

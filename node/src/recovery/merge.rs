@@ -12,7 +12,7 @@ use strew_protocol::{
 };
 
 use super::evidence::{Evidence, Trace, is_readable_from};
-use super::gather::{EVIDENCE, HELD, LOGGED, PIECES, TOMBSTONES};
+use super::gather::{EVIDENCE, HELD, LOGGED, PRESENT, TOMBSTONES};
 use crate::catalog::state;
 use crate::catalog::state::{Machine, OBJECTS, PROGRESS, STATE, TOTALS};
 use crate::storage::{Database, Durability, ReadRows, StoreResult};
@@ -20,7 +20,8 @@ use crate::storage::{Database, Durability, ReadRows, StoreResult};
 /// The report lists this many doubts, and counts the rest.
 const LISTED: usize = 1000;
 const OBJECTS_PER_COMMIT: usize = 2048;
-const ASIDE: &str = ".recovered";
+/// Objects in doubt are kept under `ASIDE/WRITE/KEY`.
+pub const ASIDE: &str = ".recovered";
 
 /// Who was heard from.
 #[derive(Default)]
@@ -84,6 +85,11 @@ impl Merge<'_> {
         let evidence = self.evidence(machine, name, copied.as_ref())?;
         let tombstone = self.said.get(&TOMBSTONES, name)?.unwrap_or_default();
         let mut current = self.newest(name, &evidence, tombstone, copied.as_ref());
+        if let Some(newest) = &current
+            && machine.is_taken(name, newest)?
+        {
+            current = None;
+        }
         keep_damage(current.as_mut(), copied.as_ref());
         let answered = &self.witnesses.answered;
         let readable = current
@@ -190,7 +196,7 @@ impl Merge<'_> {
         evidence
             .0
             .values_mut()
-            .try_for_each(|trace| trace.borrow(|held| self.said.has(&PIECES, held)))?;
+            .try_for_each(|trace| trace.borrow(|held| self.said.has(&PRESENT, held)))?;
         let Some(copied) = copied else { return Ok(evidence) };
         // The copy may still owe a notice for a group that it moved, which labels go on naming.
         let is_listed = |id| copied.parts.iter().any(|part| part.group(id).is_some());
@@ -254,6 +260,7 @@ impl Merge<'_> {
         };
         manifest.header.version = Version::default();
         machine.restore(&kept_as, Some(manifest), &[])?;
+        machine.relabel(&kept_as)?;
         self.list(name, DoubtKind::Unconfirmed, Some(&kept_as));
         Ok(())
     }

@@ -9,5 +9,6 @@ mod stale;
 #[cfg(test)]
 mod tests;
 
+pub use merge::ASIDE;
 pub use rebuild::Recovery;
 pub use stale::look_up_stale;

@@ -12,7 +12,7 @@ use strew_protocol::calls::control::Recover;
 use strew_protocol::calls::leader::Survey;
 use strew_protocol::limits::MAX_ZONES;
 use strew_protocol::report::RecoveryReport;
-use strew_protocol::{Epoch, Error, Name, ObjectName, PeerId, Result, Version};
+use strew_protocol::{Epoch, Error, Name, Need, ObjectName, PeerId, Result, Version};
 use tokio::time::Instant;
 
 use super::gather::{EVIDENCE, copy_catalog, take_stock};
@@ -31,6 +31,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a peer that backs one recovery turns others down.
 const BACKED_FOR: Duration = Duration::from_secs(120);
 const AT_ONCE: usize = 16;
+const RECOVER: Need<'_> = Need::Admin("recover a zone");
 
 pub struct Recovery {
     net: Arc<Net>,
@@ -60,6 +61,7 @@ impl Recovery {
 
     /// Works out what a recovery would do and, with `apply`, does it.
     pub async fn recover(&self, Recover { apply, zone, all }: Recover) -> Result<RecoveryReport> {
+        self.roster.allow(self.roster.me(), RECOVER)?;
         let _running = self
             .running
             .try_lock()
@@ -239,7 +241,11 @@ impl Recovery {
                 .collect();
             let probe = &probe;
             let asking = futures::stream::iter(members).map(|peer| async move {
-                Some((peer, self.net.call(peer, probe, PROBE_TIMEOUT).await.ok()?))
+                let answer = self.net.call(peer, probe, PROBE_TIMEOUT).await.ok()?;
+                // Of a limited peer's answer only the registry counts, which is signed.
+                let bare =
+                    Probed { copy: None, epoch: Epoch::default(), backs: None, ..answer.clone() };
+                Some((peer, if self.roster.is_trusted(peer) { answer } else { bare }))
             });
             let probed: Vec<_> = asking
                 .boxed()
@@ -272,6 +278,7 @@ impl Recovery {
         caller: PeerId,
         Probe { claim, zone, registry }: Probe,
     ) -> Result<Probed, Fault> {
+        self.roster.allow(caller, RECOVER)?;
         let zone = zone.unwrap_or_else(|| self.roster.zone().clone());
         if let Some(registry) = registry {
             self.roster.learn_registry(registry);
@@ -298,6 +305,7 @@ impl Recovery {
     }
 
     async fn export(self: Arc<Self>, caller: PeerId, export: Export) -> Result<Exported, Fault> {
+        self.roster.allow(caller, RECOVER)?;
         self.seat.check_caller(caller)?;
         Ok(self.seat.manager().ok_or(Fault::Missing)?.export(export).await?)
     }

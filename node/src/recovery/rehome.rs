@@ -220,11 +220,10 @@ impl Recovery {
                     .take(AT_ONCE)
                     .collect::<StoreResult<Vec<_>>>()?;
                 let adopt = |name: &ObjectName| {
-                    Some(
-                        state::manifest(rows, name)
-                            .transpose()?
-                            .map(|manifest| Rehoming::Adopt { name: name.clone(), manifest }),
-                    )
+                    Some(state::manifest(rows, name).transpose()?.map(|manifest| Rehoming::Adopt {
+                        name: name.clone(),
+                        manifest: Box::new(manifest),
+                    }))
                 };
                 Ok((
                     names.iter().filter_map(adopt).collect::<StoreResult<Vec<_>>>()?,

@@ -10,6 +10,7 @@ use strew_protocol::calls::leader::Found;
 use strew_protocol::{Error, ObjectName, PeerId, PeerState, Result, Version};
 
 use super::evidence::Evidence;
+use super::gather::keep_credible;
 use crate::net::{Net, Subject};
 use crate::tasks::Deadline;
 
@@ -18,8 +19,10 @@ const ASK_TIMEOUT: Duration = Duration::from_secs(2);
 /// The index is only a hint, so this many other members are asked as well.
 const UNLISTED_ASKED: usize = 256;
 const AT_ONCE: usize = 64;
-/// As many as hold the largest object's groups.
-const MAX_PAGES: usize = 32;
+/// Enough of one holder's labels for the largest object.
+const MAX_WEIGHT: usize = 12 << 20;
+/// How many times the patience for one page a holder has for all of them.
+const PAGES_PATIENCE: u32 = 8;
 
 /// The newest version that the reachable holders know to be committed. A newer one may exist.
 pub async fn look_up_stale(net: &Net, name: &ObjectName, deadline: Deadline) -> Result<Found> {
@@ -75,9 +78,7 @@ impl Search {
                     .into_iter()
                     .map(|(_, version)| version)
                     .fold(self.tombstone, Version::max);
-                held.into_iter()
-                    .filter(|held| held.label.name == *name)
-                    .for_each(|held| self.evidence.add_group(peer, held));
+                held.into_iter().for_each(|held| self.evidence.add_group(peer, held));
             }
         }
     }
@@ -89,14 +90,24 @@ async fn pages(
     name: &ObjectName,
     patience: Duration,
 ) -> Option<Vec<Inventory>> {
-    let mut pages = Vec::<Inventory>::new();
-    while pages.len() < MAX_PAGES && pages.last().is_none_or(|page| page.more) {
+    let (mut pages, mut weight) = (Vec::<Inventory>::new(), 0);
+    let deadline = Deadline::after(patience * PAGES_PATIENCE);
+    while pages.last().is_none_or(|page| page.more) {
+        if weight > MAX_WEIGHT || deadline.left().is_zero() {
+            return None;
+        }
         let call = TakeStock {
             of: Some(name.clone()),
             after: pages.last().and_then(|page| page.last),
             tombstone: None,
         };
-        pages.push(net.call(peer, &call, patience).await.ok()?);
+        let mut page = net.call(peer, &call, patience).await.ok()?;
+        page.held.retain(|held| held.label.name == *name);
+        page.tombstones.retain(|(buried, _)| buried == name);
+        page.tombstones.truncate(1);
+        keep_credible(&mut page, peer, net.roster());
+        weight += page.held.iter().fold(1024, |sum, held| sum + held.label.weight());
+        pages.push(page);
     }
     Some(pages)
 }

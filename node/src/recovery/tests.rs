@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use strew_protocol::calls::consensus::{Content, Entry, LogId, Progress};
-use strew_protocol::calls::holder::Held;
+use strew_protocol::calls::holder::{Event, Held};
 use strew_protocol::calls::leader::Fate;
 use strew_protocol::command::{Batch, Command, Condition, Proposal, Put, Relayout, Stamp};
 use strew_protocol::report::{DoubtKind, RecoveryReport};
@@ -13,7 +13,7 @@ use strew_protocol::{
     Part, PeerId, Run, Shape, UploadId, UploadName, Version, WriteId,
 };
 
-use super::gather::{EVIDENCE, HELD, TOMBSTONES, note_held, note_tail};
+use super::gather::{EVIDENCE, TOMBSTONES, note_held, note_tail};
 use super::merge::{Witnesses, merge};
 use crate::catalog::state::{self, Machine, NOTICES, STATE};
 use crate::storage::simulated::SimulatedVolume;
@@ -127,7 +127,7 @@ impl Ruins {
         let held = Held { id: group(made_by), label, retired: false, settled };
         self.0
             .write_blocking(Durability::Later, |transaction| {
-                transaction.rows(EVIDENCE)?.put(&HELD, &(name(key), (HOLDER, held.id)), &held)
+                note_held(&mut transaction.rows(EVIDENCE)?, HOLDER, &held)
             })
             .unwrap();
     }
@@ -178,7 +178,9 @@ impl Ruins {
             .unwrap()
             .scan(NOTICES.all(), None)
             .unwrap()
-            .flat_map(|row| row.unwrap().1.groups)
+            .map(|row| row.unwrap().1)
+            .filter(|notice| notice.event != Event::Relabelled)
+            .flat_map(|notice| notice.groups)
             .collect()
     }
 }
@@ -275,7 +277,11 @@ fn a_delete_outlives_a_silent_holder_and_an_unfinished_repair() {
 #[test]
 fn a_finished_upload_keeps_a_group_that_its_holder_still_calls_a_piece() {
     let ruins = Ruins::new();
-    let open = OpenUpload { header: Header::default(), layout: manifest(1, 0).parts[0].layout() };
+    let open = OpenUpload {
+        header: Header::default(),
+        layout: manifest(1, 0).parts[0].layout(),
+        weight: 0,
+    };
     ruins.applied(batch(0, 0, Command::BeginUpload { name: name("x"), upload: Box::new(open) }));
     let upload = UploadName { object: name("x"), id: UploadId(1) };
     let put = |name, manifest| {
@@ -308,4 +314,27 @@ fn a_finished_upload_keeps_a_group_that_its_holder_still_calls_a_piece() {
     assert_eq!((ruins.groups("x"), ruins.released()), (vec![group(1)], BTreeSet::new()));
     let fate = state::fate(&ruins.0.snapshot(STATE).unwrap(), HOLDER, group(1), Epoch(0)).unwrap();
     assert!(matches!(fate, Fate::Live(row) if row.name == name("x")));
+}
+
+#[test]
+fn what_one_recovery_kept_aside_outlives_the_next_though_its_holder_has_not_heard() {
+    let ruins = Ruins::new();
+    ruins.applied(batch(0, 0, put("x", 0)));
+    ruins.held("x", manifest(0, 1), 0, true);
+    ruins.held("x", manifest(1, 0), 1, false);
+    let aside = ruins.recover(1).remove(0).1.unwrap();
+    assert_eq!(ruins.recover(2), []);
+    assert_eq!((ruins.groups(&aside), ruins.released()), (vec![group(1)], BTreeSet::new()));
+}
+
+#[test]
+fn a_group_that_is_labelled_under_two_names_goes_to_one_object() {
+    let ruins = Ruins::new();
+    ruins.held(".recovered/1/x", manifest(0, 9), 0, true);
+    ruins.held("x", manifest(0, 5), 0, true);
+    ruins.recover(1);
+    assert_eq!(
+        (ruins.groups(".recovered/1/x"), ruins.groups("x"), ruins.released()),
+        (vec![group(0)], vec![], BTreeSet::new())
+    );
 }

@@ -83,6 +83,18 @@ impl<T: Readable> Rows<T> {
         Ok(self.0.get(&*table.key(key))?.map(|value| look(value.value())))
     }
 
+    /// Adds the stored bytes of the rows under `prefix` to `bytes`, and says whether there were any.
+    pub fn join_raw<K: RowKey, V>(
+        &self,
+        prefix: Prefix<K, V>,
+        bytes: &mut Vec<u8>,
+    ) -> StoreResult<bool> {
+        self.range(prefix, None)?.try_fold(false, |_, row| {
+            bytes.extend_from_slice(row?.1.value());
+            Ok(true)
+        })
+    }
+
     /// The rows under `prefix` whose keys come after `after`, in order.
     pub fn scan<K: RowKey, V: DeserializeOwned>(
         &self,

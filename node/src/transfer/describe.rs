@@ -39,12 +39,12 @@ pub fn describe(name: &ObjectName, found: &Found, registry: &Registry) -> Object
             .map(describe_group)
             .collect(),
     };
-    let mut layouts: Vec<_> = parts.iter().map(Part::layout).collect();
-    layouts.dedup();
+    let layouts = found.manifest.layouts();
     ObjectInfo {
         bucket: name.bucket.clone(),
         key: name.key.clone(),
-        size: header.size,
+        size: header.plain_size(),
+        encrypted: header.seal.is_some(),
         blake3: header.blake3.map(|hash| hash.to_string()),
         version: header.version,
         meta_version: header.meta_version,
@@ -68,13 +68,7 @@ pub fn describe(name: &ObjectName, found: &Found, registry: &Registry) -> Object
 
 /// An object's holders, without those that are down or removed.
 pub fn holders_of(found: &Found, registry: &Registry) -> Fleet {
-    let holders: BTreeSet<_> = found
-        .manifest
-        .parts
-        .iter()
-        .flat_map(|part| &part.groups)
-        .map(|group| group.holder)
-        .collect();
+    let holders: BTreeSet<_> = found.manifest.groups().map(|group| group.holder).collect();
     let standing =
         holders.iter().filter(|&&holder| !found.absent.contains(&(holder, PeerState::Down)));
     let members = standing.filter_map(|holder| registry.members.get(holder));

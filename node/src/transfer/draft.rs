@@ -59,7 +59,7 @@ impl Draft<'_> {
     pub async fn write_whole(&mut self, input: &mut Input, deadline: Deadline) -> Result<()> {
         let bytes = input.take(READ_AHEAD_BYTES).await?;
         (self.header.size, self.header.parts, self.header.blake3) =
-            (bytes.len() as u64, 1, Some(Digest::of(&bytes)));
+            (bytes.len() as u64, 1, self.header.seal.is_none().then(|| Digest::of(&bytes)));
         self.header.attributes = self.closing.add_to(&self.header.attributes)?;
         loop {
             let layout = self.placer.place(self.header.size, None, deadline).await?;
@@ -79,7 +79,7 @@ impl Draft<'_> {
     }
 
     pub async fn write_parts(&mut self, input: &mut Input, expected: Option<u64>) -> Result<()> {
-        let mut hasher = blake3::Hasher::new();
+        let mut hasher = self.header.seal.is_none().then(blake3::Hasher::new);
         let (mut layout, mut intact) = (None, true);
         while self.header.parts == 0 {
             let at_hand = input.peek(READ_AHEAD_BYTES).await? as u64;
@@ -94,7 +94,9 @@ impl Draft<'_> {
                 let stripe = input
                     .take(upload.stripe_bytes().min((MAX_PART_BYTES - upload.size()) as usize))
                     .await?;
-                hasher.update(&stripe);
+                if let Some(hasher) = &mut hasher {
+                    hasher.update(&stripe);
+                }
                 upload.push(stripe).await?;
             }
             self.header.size += upload.size();
@@ -104,8 +106,10 @@ impl Draft<'_> {
                 self.parts.iter().map(|part| part.groups.len()).sum(),
             )?;
             if input.peek(1).await? == 0 {
-                (self.header.parts, self.header.blake3) =
-                    (self.parts.len() as u32 + 1, Some(hasher.finalize().into()));
+                (self.header.parts, self.header.blake3) = (
+                    self.parts.len() as u32 + 1,
+                    hasher.as_ref().map(|hasher| hasher.finalize().into()),
+                );
                 self.header.attributes = self.closing.add_to(&self.header.attributes)?;
             }
             let delivered = upload.finish(|part| self.label(self.parts.len(), part)).await?;

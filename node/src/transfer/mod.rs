@@ -19,7 +19,7 @@ pub use coding::{Coder, Kernel};
 pub use describe::{describe, holders_of};
 pub use draft::copy_part;
 use futures::stream::BoxStream;
-pub use input::{Closing, Payload};
+pub use input::{Closing, Input, Payload};
 pub use read::{Reader, select};
 use strew_protocol::Result;
 pub use upload::Courier;

@@ -28,7 +28,7 @@ impl Writer {
         let mut draft = self.draft(&put, &zone, &write, (None, None), timeout);
         let mut layout = draft.placer.place(USUAL_PIECE_BYTES, None, deadline).await?;
         layout.shares.retain(|share| !draft.placer.extras.contains(share));
-        let upload = Box::new(OpenUpload { header: draft.header.clone(), layout });
+        let upload = Box::new(OpenUpload { header: draft.header.clone(), layout, weight: 0 });
         let begin = Command::BeginUpload { name: put.name.clone(), upload };
         let outcome = catalogs.commit(&zone, &write, draft.placer.epoch(), begin, deadline).await?;
         let applied =
@@ -50,7 +50,7 @@ impl Writer {
         }
         let upload = UploadName { object: put.name.clone(), id };
         let asked = Pieces { upload: upload.clone(), after: 0, limit: 0 };
-        let OpenUpload { header, layout } =
+        let OpenUpload { header, layout, .. } =
             self.reader.catalogs.ask(zone, &asked, deadline).await?.upload;
         (put.name, put.policy, put.strategy) =
             (upload.piece(number), header.policy, header.strategy);

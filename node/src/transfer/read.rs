@@ -11,7 +11,7 @@ use strew_protocol::calls::control::{ByteRange, Get, Opened};
 use strew_protocol::calls::holder::Renew;
 use strew_protocol::calls::leader::{Found, Lookup};
 use strew_protocol::report::ObjectInfo;
-use strew_protocol::{Error, ErrorKind, ObjectName, Part, PeerId, ReadPolicy, Result};
+use strew_protocol::{Error, ErrorKind, ObjectName, Part, PeerId, ReadPolicy, Result, Seal};
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -76,11 +76,12 @@ impl Reader {
             } else {
                 self.describe(&name, &found, deadline).await
             };
-            let range = select(range, &name, info.size)?;
+            let header = &found.manifest.header;
+            let (opened, range) = select(range, info, header.seal, header.size)?;
             let mut download =
-                Download::new(self.clone(), name.clone(), found, range.clone(), timeout, stale);
+                Download::new(self.clone(), name.clone(), found, range, timeout, stale);
             match download.fill(deadline).await {
-                Ok(()) => return Ok((Opened { info, range }, download.into_stream())),
+                Ok(()) => return Ok((opened, download.into_stream())),
                 // Nothing was handed out yet, so the newer version will do.
                 Err(error) if error.kind() == ErrorKind::ConditionFailed => {}
                 Err(error) => return Err(error),
@@ -107,13 +108,21 @@ impl Reader {
     }
 }
 
-/// The bytes that a range asks for.
-pub fn select(range: Option<ByteRange>, name: &ObjectName, size: u64) -> Result<Range<u64>> {
+/// What a range asks of an object, and which of its `stored` bytes hold that.
+pub fn select(
+    range: Option<ByteRange>,
+    info: ObjectInfo,
+    seal: Option<Seal>,
+    stored: u64,
+) -> Result<(Opened, Range<u64>)> {
+    let ObjectInfo { bucket, key, size, .. } = &info;
     let outside = || {
-        Error::invalid(format!("the range lies outside {name}, which has {size} bytes"))
+        Error::invalid(format!("the range lies outside {bucket}/{key}, which has {size} bytes"))
             .note("bytes count from 0")
     };
-    range.map_or(Ok(0..size), |range| range.within(size).ok_or_else(outside))
+    let range = range.map_or(Ok(0..*size), |range| range.within(*size).ok_or_else(outside))?;
+    let wanted = seal.map_or(range.clone(), |_| Seal::cover(&range, stored));
+    Ok((Opened { info, range, seal }, wanted))
 }
 
 fn holders(parts: &[Part]) -> BTreeSet<PeerId> {

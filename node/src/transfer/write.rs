@@ -79,7 +79,7 @@ impl Writer {
         (ticket, keep): (Option<u64>, Option<Layout>),
         timeout: Duration,
     ) -> Draft<'a> {
-        let control::Put { strategy, group, location, ttl_ms, .. } = *put;
+        let control::Put { strategy, group, location, ttl_ms, seal, .. } = *put;
         let rules = self.reader.net.registry().rules(&put.name.bucket);
         let policy = if put.policy == Policy::Default { rules.policy } else { put.policy };
         // The nearest quorum would all be in one zone.
@@ -94,6 +94,7 @@ impl Writer {
             location,
             ttl_ms,
             ticket,
+            seal,
             ..Header::default()
         };
         let wishes = Wishes { policy, strategy, group, ack, queued: ticket.is_some(), keep };
@@ -187,6 +188,9 @@ pub fn refused_write(name: &ObjectName, condition: Condition, rejection: &Reject
             Error::condition_failed(message, current)
                 .note("nothing was changed; read it again, and decide anew")
         }
+        (Rejection::TooMany, _) => Error::refused(format!(
+            "the upload of {name} is too large: its pieces have too many groups"
+        )),
         (other, _) => rejected(other).context(format!("cannot write {name}")),
     }
 }

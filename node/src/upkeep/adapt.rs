@@ -62,15 +62,17 @@ impl Adapter<'_> {
                 let may_warm = manifest.header.version == warmth.version
                     && is_healthy(manifest, fleet)
                     && warmth.strategy != Strategy::VirtualSpace;
-                let change = plan_warming(
-                    manifest,
-                    warmth.index,
-                    &warmth.readers,
-                    &self.mover.shunned(),
-                    fleet,
-                    &mut rand::rng(),
-                );
-                change.filter(|_| may_warm).map(|change| vec![change])
+                let change = may_warm.then(|| {
+                    plan_warming(
+                        manifest,
+                        warmth.index,
+                        &warmth.readers,
+                        &self.mover.shunned(),
+                        fleet,
+                        &mut rand::rng(),
+                    )
+                });
+                change?.map(|change| vec![change])
             };
             while self.change(&warmth.name, plan).await? {}
         }

@@ -1,52 +1,16 @@
-//! The leader applies the registry's word on its buckets: TTLs, removals and rehomings.
+//! The leader applies the registry's word on its buckets: removals and rehomings.
 
 use std::time::Duration;
 
 use strew_protocol::Epoch;
 use strew_protocol::command::{Command, RegistryChange, Rehoming};
 
-use crate::catalog::state::{self, DUE, OBJECTS, TOTALS, UPLOADS};
+use crate::catalog::state::{OBJECTS, UPLOADS};
 use crate::catalog::{Catalogs, Manager};
-use crate::membership::{Liveness, Roster};
+use crate::membership::Roster;
 use crate::tasks::Deadline;
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
-/// With no clocks that agree, the time since the last entry is lost at a restart. This bounds it.
-const NOTE_TIME_EVERY_MS: u64 = 60_000;
 const TIDY_EVERY: Duration = Duration::from_secs(5);
-
-/// Runs on the leader. The catalog itself decides what is due, so this only says when to look.
-pub async fn expire_objects(manager: &Manager, roster: &Roster, liveness: &Liveness) {
-    let mut rests = true;
-    loop {
-        if rests {
-            tokio::time::sleep(LOOK_EVERY).await;
-        }
-        let registry = roster.registry();
-        let own =
-            registry.buckets.iter().filter(|(_, record)| record.authority() == Some(roster.zone()));
-        let ttls: Vec<_> =
-            own.filter_map(|(name, record)| Some((name.clone(), record.rules.ttl_ms?))).collect();
-        let (tick, time_ms) = manager.tick(liveness);
-        let looking = manager.read(move |rows| {
-            let clock = rows.get(&TOTALS, &())?.unwrap_or_default().clock;
-            let age_ms = clock.at(tick, time_ms).age_ms;
-            let is_due = !state::expired(rows, &ttls, age_ms)?.is_empty()
-                || state::expired_upload(rows, age_ms)?.is_some();
-            let counts = !ttls.is_empty()
-                || rows.keys(DUE.all(), None)?.next().is_some()
-                || rows.keys(UPLOADS.all(), None)?.next().is_some();
-            let is_at_risk = !(tick.agreed && clock.last.agreed)
-                && tick.ms >= clock.last.ms + NOTE_TIME_EVERY_MS;
-            let is_behind = counts && (tick.watch != clock.last.watch || is_at_risk);
-            Ok((is_due || is_behind).then_some(Command::Expire { ttls }))
-        });
-        rests = match looking.await {
-            Ok(Some(command)) => manager.decree(command).await.is_err(),
-            _ => true,
-        };
-    }
-}
 
 /// Runs on the leader. It forgets the buckets that were rehomed while this zone was taken for lost,
 /// and brings back one that a put reached just as it was removed.

@@ -58,7 +58,7 @@ async fn shed(
             .filter(|(_, group)| group.holder == from)
             .map(|(shape, group)| shape.group_bytes(group.fragments.count()))
             .sum();
-        let shunned = mover.shunned();
+        let shunned = [mover.shunned(), mover.net.registry().barred_from(&name.bucket)].concat();
         wanted.sort_by_key(|&(_, room)| std::cmp::Reverse(room));
         // A taker never passes the mean, so nothing has cause to move back.
         let mut takers =

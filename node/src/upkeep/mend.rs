@@ -1,4 +1,4 @@
-//! A new holder rebuilds its share of a part, on the leader's order. Bytes never pass the leader.
+//! Rebuilds shares of a part, on the leader's order. The new holder does it, unless it is limited.
 
 use std::sync::Arc;
 use std::time::Duration;

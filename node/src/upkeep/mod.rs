@@ -3,6 +3,7 @@
 mod adapt;
 mod buckets;
 mod drift;
+mod expiry;
 mod heat;
 mod mend;
 mod mover;
@@ -16,7 +17,8 @@ mod survey;
 mod sweep;
 
 pub use adapt::Adapter;
-pub use buckets::{expire_objects, tidy_buckets};
+pub use buckets::tidy_buckets;
+pub use expiry::expire_objects;
 pub use heat::{Thermometer, report_reads};
 pub use mend::Mender;
 pub use mover::Mover;

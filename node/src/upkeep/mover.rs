@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
+use rand::seq::IteratorRandom;
 use strew_placement::{Availability, Change};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::holder::Mend;
@@ -32,7 +33,7 @@ const SHUN_SLOW_FOR: Duration = Duration::from_secs(120);
 
 pub struct Mover<'a> {
     pub manager: &'a Manager,
-    net: &'a Net,
+    pub net: &'a Net,
     liveness: &'a Liveness,
     pace: Pace,
     places: Semaphore,
@@ -90,7 +91,7 @@ impl<'a> Mover<'a> {
             .parts
             .get(index as usize)
             .ok_or_else(|| Error::other("the plan names a part that does not exist"))?;
-        let Some(executor) = add.holders().next() else {
+        let Some(receiver) = add.holders().next() else {
             let after = Part {
                 groups: part
                     .groups
@@ -126,6 +127,18 @@ impl<'a> Mover<'a> {
         let is_absent = |peer: &PeerId| {
             fleet.get(*peer).is_none_or(|peer| peer.availability == Availability::Lost)
         };
+        // A limited peer is only handed its group, and has no say in the row.
+        let shunned = self.shunned();
+        let sources = part
+            .written()
+            .map(|group| group.holder)
+            .filter(|holder| !is_absent(holder) && !shunned.contains(holder));
+        let is_trusted = |peer: &PeerId| self.net.roster().is_trusted(*peer);
+        let executor = add
+            .holders()
+            .find(is_trusted)
+            .or_else(|| sources.filter(is_trusted).choose(&mut rand::rng()));
+        let (executor, began) = (executor.unwrap_or(self.net.me()), Instant::now());
         let slowest =
             self.pace.rate().map_or(SLOWEST_RATE, |rate| (rate / 8).clamp(1, SLOWEST_RATE));
         let within = Duration::from_secs(10 + size / slowest);
@@ -149,13 +162,15 @@ impl<'a> Mover<'a> {
             self.moved_bytes.fetch_add(size, Ordering::Relaxed);
             return Ok(());
         };
-        let culprit = match error {
-            CallError::Fault(Fault::Holder(holder)) => Some((holder, SHUN_FOR)),
-            CallError::Fault(Fault::Slow) => Some((executor, SHUN_SLOW_FOR)),
-            CallError::Fault(_) => None,
-            CallError::NotSent(_) | CallError::NoReply(_) => Some((executor, SHUN_FOR)),
+        let (culprit, time) = match error {
+            CallError::Fault(Fault::Holder(holder)) => (Some(holder), SHUN_FOR),
+            CallError::Fault(Fault::Slow) => (Some(receiver), SHUN_SLOW_FOR),
+            CallError::Fault(_) => (None, SHUN_FOR),
+            CallError::NotSent(_) | CallError::NoReply(_) => (Some(executor), SHUN_FOR),
         };
-        self.shunned.lock().extend(culprit.map(|(peer, time)| (peer, Instant::now() + time)));
+        // So one holder can waste a fifth of the time at most.
+        let until = Instant::now() + time.max(4 * began.elapsed());
+        self.shunned.lock().extend(culprit.map(|peer| (peer, until)));
         Err(Error::unavailable(error))
     }
 }

@@ -17,7 +17,7 @@ use tokio::time::Instant;
 
 use super::{Mover, Popularity, drift};
 use crate::catalog::state::{self, HOLDINGS, REVIEWED, WANTING};
-use crate::membership::{Liveness, Roster, SETTLE_IN, Views};
+use crate::membership::{Liveness, Roster, SETTLE_IN, Views, view};
 use crate::storage::{ReadRows, StoreResult};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -110,7 +110,12 @@ impl Repairer<'_> {
                     .iter()
                     .all(|peer| peer.availability != Availability::Closed)
             {
-                drift_at = Instant::now() + drift::round(self.mover, &self.fleet(true)).await;
+                // A limited peer's word about its room must not draw data to it.
+                let registry = self.roster.registry();
+                let limited = registry.current().filter(|(_, member)| member.rights.limited);
+                let fleet =
+                    self.fleet(true).barring(&limited.map(|(id, _)| id).collect::<Vec<_>>());
+                drift_at = Instant::now() + drift::round(self.mover, &fleet).await;
             }
         }
     }
@@ -162,8 +167,15 @@ impl Repairer<'_> {
                 |_: &_| std::future::ready(lost(&outline(&self.fleet(may_judge))) <= lost(&before));
             let in_order =
                 futures::stream::iter(found.to_repair.into_sorted_vec()).take_while(unchanged);
+            // The rows are read one after another, so that they reach the mover in their order.
             let repairs = in_order
-                .map(|(_, name)| self.repair(name, may_judge, &outlook))
+                .then(|(_, name)| {
+                    manager.read(move |rows| {
+                        Ok(state::manifest(rows, &name)?.map(|manifest| (name, manifest)))
+                    })
+                })
+                .filter_map(|found| std::future::ready(found.ok().flatten()))
+                .map(|(name, manifest)| self.repair(name, manifest, may_judge, &outlook))
                 .boxed()
                 .buffer_unordered(OBJECTS_AT_ONCE);
             if !repairs.fold(more, |any, repaired| async move { any || repaired }).await {
@@ -174,15 +186,14 @@ impl Repairer<'_> {
     }
 
     /// Plans from the row and the fleet as they are now, since its turn may have been long in coming.
-    async fn repair(&self, name: ObjectName, may_judge: bool, outlook: &Outlook) -> bool {
-        let key = name.clone();
-        let Ok(Some(manifest)) =
-            self.mover.manager.read(move |rows| state::manifest(rows, &key)).await
-        else {
-            return false;
-        };
-        let fleet =
-            self.fleet(may_judge).spreading(self.roster.registry().rules(&name.bucket).spread);
+    async fn repair(
+        &self,
+        name: ObjectName,
+        manifest: Manifest,
+        may_judge: bool,
+        outlook: &Outlook,
+    ) -> bool {
+        let fleet = view(self.fleet(may_judge), &self.roster.registry(), &name.bucket);
         let changes = outlook.plan(&manifest, &self.mover.shunned(), &fleet);
         !changes.is_empty() && self.mover.apply(&name, &manifest, changes).await.is_ok()
     }

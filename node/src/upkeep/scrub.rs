@@ -11,7 +11,7 @@ use strew_protocol::calls::leader::{Fate, Holdings, Settle};
 use strew_protocol::command::Command;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::report::Scrubbed;
-use strew_protocol::{Epoch, Error, GroupId, Label, Name, PeerId, Result};
+use strew_protocol::{Epoch, Error, GroupId, Label, Name, Need, PeerId, Result};
 use tokio::time::Instant;
 
 use super::Pace;
@@ -27,6 +27,8 @@ const BACKGROUND_RATE: u64 = 4 << 20;
 /// A small group costs a seek, however few its bytes.
 const LEAST_CHARGE: u64 = 16 << 10;
 const MAX_CHECKS: usize = 16;
+/// So few that even the largest rows fit one answer.
+const FATES_AT_ONCE: usize = 32;
 /// How many damaged groups `scrub` follows until they are mended.
 const MAX_FOLLOWED: usize = 65_536;
 
@@ -122,9 +124,10 @@ impl Scrubber {
     /// A reader's word is only a reason to look.
     async fn check(
         self: Arc<Self>,
-        _: PeerId,
+        reader: PeerId,
         Check { group, bucket }: Check,
     ) -> Result<(), Fault> {
+        self.roster.allow(reader, Need::Read(&bucket))?;
         let Some(zone) = self.roster.home(&bucket) else { return Ok(()) };
         let begin =
             |checking: &mut BTreeSet<_>| checking.len() < MAX_CHECKS && checking.insert(group);
@@ -277,7 +280,7 @@ impl Scrubber {
         groups: Vec<(GroupId, Epoch)>,
     ) -> Result<Vec<(GroupId, Fate)>> {
         let mut fates = Vec::new();
-        for batch in groups.chunks(MAX_BATCH_GROUPS) {
+        for batch in groups.chunks(FATES_AT_ONCE) {
             let settle = Settle { groups: batch.to_vec(), overdue: false, tombstones: Vec::new() };
             let answer = self.catalogs.ask(zone, &settle, Deadline::after(ASK_TIMEOUT)).await?;
             if answer.epoch < self.roster.epoch(zone) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use strew_placement::{Availability, Fleet, Peer, meets_policy, plan_repair};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Dependence, Dependents, PeerReport, Survey, ZoneReport};
-use strew_protocol::{Group, GroupState, Layout, Manifest, ObjectName, Part, PeerId, Standing};
+use strew_protocol::{Group, GroupState, Layout, Manifest, Need, ObjectName, PeerId, Standing};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
@@ -54,10 +54,14 @@ impl Surveyor {
         router.on(&surveyor, Self::dependents);
     }
 
-    async fn survey(self: Arc<Self>, _: PeerId, _: Survey) -> Result<ZoneReport, Fault> {
+    async fn survey(self: Arc<Self>, caller: PeerId, _: Survey) -> Result<ZoneReport, Fault> {
         let manager = self.seat.leader()?;
         manager.confirm_lead().await?;
-        let Count { under_target, unreadable, named, repairing } = self.count(&manager).await?;
+        let Count { under_target, unreadable, mut named, mut repairing } =
+            self.count(&manager).await?;
+        for names in [&mut named, &mut repairing] {
+            names.retain(|name| self.roster.allow(caller, Need::Read(&name.bucket)).is_ok());
+        }
         let totals = manager.read(|rows| rows.get(&TOTALS, &())).await?.unwrap_or_default();
         let (registry, map) = (self.roster.registry(), self.liveness.map());
         let peers = registry.in_zone(self.roster.zone()).map(|(id, member)| {
@@ -104,9 +108,12 @@ impl Surveyor {
 
     async fn dependents(
         self: Arc<Self>,
-        _: PeerId,
+        caller: PeerId,
         Dependents { peer }: Dependents,
     ) -> Result<Dependence, Fault> {
+        if peer != caller {
+            self.roster.allow(caller, Need::Admin("drain or remove another peer"))?;
+        }
         let manager = self.seat.leader()?;
         manager.confirm_lead().await?;
         // Peers that are only down are expected back.
@@ -123,12 +130,7 @@ impl Surveyor {
         let counting = manager.read(move |rows| {
             let mut dependence = Dependence::default();
             each_suspect(rows, &[peer], |name, manifest, _| {
-                if manifest
-                    .parts
-                    .iter()
-                    .flat_map(|part| &part.groups)
-                    .any(|group| group.holder == peer)
-                {
+                if manifest.groups().any(|group| group.holder == peer) {
                     dependence.objects += 1;
                     dependence.vital += u64::from(!is_readable(&manifest, &without));
                     dependence.stuck += u64::from(
@@ -146,8 +148,7 @@ impl Surveyor {
 fn count(rows: &ReadRows, fleet: &Fleet, views: &Views, lost: &[PeerId]) -> StoreResult<Count> {
     let mut count = Count::default();
     each_suspect(rows, lost, |name, manifest, _| {
-        let mut layouts: Vec<_> = manifest.parts.iter().map(Part::layout).collect();
-        layouts.dedup();
+        let layouts = manifest.layouts();
         let is_short = !meets_policy(&layouts, manifest.header.policy, views.of(&name.bucket));
         count.under_target += u64::from(is_short);
         if !is_readable(&manifest, fleet) {

@@ -4,6 +4,8 @@
 //! edge-cloud computing environment", with the search of Deb et al. The aims are the holders'
 //! headroom, even storage, and nearness to the source. We take the knee of the front.
 
+use std::cmp::Ordering;
+
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, RngExt};
 
@@ -53,7 +55,8 @@ impl Method for Nsga2 {
             let children: Vec<_> = (0..POPULATION)
                 .map(|_| judge(breed(&population, cut.width, &peers, rng)))
                 .collect();
-            population = select([population, children].concat());
+            population.extend(children);
+            population = select(population);
         }
         let holders = knee(&fronts(population).swap_remove(0))?.holders.clone();
         Some((cut, Proposal { holders, spares: sorted_by(peers, Peer::strain), exact: false }))
@@ -120,17 +123,24 @@ fn select(all: Vec<Individual<'_>>) -> Vec<Individual<'_>> {
 }
 
 /// Peels off, layer by layer, the individuals that no other beats on every aim.
-fn fronts(mut rest: Vec<Individual<'_>>) -> Vec<Vec<Individual<'_>>> {
+fn fronts(mut all: Vec<Individual<'_>>) -> Vec<Vec<Individual<'_>>> {
     let dominates = |a: &[f64; 3], b: &[f64; 3]| a != b && a.iter().zip(b).all(|(a, b)| a <= b);
-    let mut fronts = Vec::new();
-    while !rest.is_empty() {
-        let costs: Vec<_> = rest.iter().map(|individual| individual.costs).collect();
-        fronts.push(
-            rest.extract_if(.., |individual| {
-                !costs.iter().any(|other| dominates(other, &individual.costs))
-            })
-            .collect(),
-        );
+    // In this order each comes after all that beat it.
+    all.sort_by(|a, b| {
+        a.costs
+            .iter()
+            .zip(&b.costs)
+            .fold(Ordering::Equal, |order, (a, b)| order.then(a.total_cmp(b)))
+    });
+    let mut fronts = Vec::<Vec<Individual<'_>>>::new();
+    for individual in all {
+        let beaten_by = fronts.partition_point(|front| {
+            front.iter().any(|other| dominates(&other.costs, &individual.costs))
+        });
+        match fronts.get_mut(beaten_by) {
+            Some(front) => front.push(individual),
+            None => fronts.push(vec![individual]),
+        }
     }
     fronts
 }

@@ -8,16 +8,15 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::leader::{List, Page, Pieces, Uploads};
-use crate::calls::leader::{Changes, Find, Finds, Follow};
+use crate::calls::leader::{Changes, Find, Finds, Follow, Invites, List, Page, Pieces, Uploads};
 use crate::command::Condition;
 use crate::report::{
-    BucketInfo, Drained, KeyInfo, ObjectInfo, PiecePage, Queued, RecoveryReport, Scrubbed, Status,
-    UploadInfo,
+    BucketInfo, Drained, InviteInfo, KeyInfo, ObjectInfo, PiecePage, Queued, RecoveryReport,
+    Scrubbed, Status, UploadInfo,
 };
 use crate::{
     Ack, Attributes, BucketName, Error, Grant, Location, Metadata, Name, ObjectName, Policy,
-    RulesChange, Strategy, UploadId, UploadName, Version,
+    Rights, RulesChange, Seal, Strategy, UploadId, UploadName, Version,
 };
 
 calls! {
@@ -50,6 +49,8 @@ calls! {
     126 Catalog: Within<RevokeKey> => ();
     127 Catalog: Within<ResolveKey> => Option<KeyInfo>;
     128 Catalog: Within<CheckBucket> => ();
+    129 Catalog: Within<Invites> => Vec<InviteInfo>;
+    130 Catalog: Within<RevokeInvite> => ();
 }
 
 /// A request, and how long it may retry while the cluster is unavailable.
@@ -95,6 +96,9 @@ pub struct Put {
     /// The upload that it is a piece of, and its number there.
     #[serde(default)]
     pub piece: Option<(UploadId, u16)>,
+    /// Set if the program has encrypted the bytes.
+    #[serde(default)]
+    pub seal: Option<Seal>,
 }
 
 impl Put {
@@ -116,6 +120,7 @@ impl Put {
             attributes,
             needs_bucket: false,
             piece,
+            seal: None,
         }
     }
 }
@@ -158,6 +163,9 @@ impl ByteRange {
 pub struct Opened {
     pub info: ObjectInfo,
     pub range: std::ops::Range<u64>,
+    /// If there is one, the bytes that follow are the segments that cover the range.
+    #[serde(default)]
+    pub seal: Option<Seal>,
 }
 
 /// Describes an object.
@@ -198,6 +206,14 @@ pub struct ReportStatus {}
 pub struct NewInvite {
     pub valid_for: Duration,
     pub uses: Option<u32>,
+    #[serde(default)]
+    pub rights: Rights,
+}
+
+/// Ends an invite, given by its id or in full.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct RevokeInvite {
+    pub invite: String,
 }
 
 /// Checks this peer's groups, and waits for the damaged ones to be mended.

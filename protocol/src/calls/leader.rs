@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::admission::{Admitted, Application};
 use crate::command::{Outcome, Proposal};
-use crate::report::{Listed, UploadInfo};
+use crate::report::{InviteInfo, Listed, UploadInfo};
 use crate::{
     BucketName, Change, Cursor, Epoch, GroupId, Header, Key, Layout, Load, Location, Manifest,
     ObjectName, OpenUpload, Part, PeerId, PeerState, Policy, Registry, Seats, Share, Signed,
@@ -33,6 +33,7 @@ calls! {
     55 Catalog: Uploads => Vec<UploadInfo>;
     56 Catalog: Pieces => Gathered;
     57 Catalog: FetchSecret => String;
+    58 Catalog: Invites => Vec<InviteInfo>;
 }
 
 /// Reads a manifest, linearizably.
@@ -345,3 +346,7 @@ pub struct Gathered {
 pub struct FetchSecret {
     pub access_key: String,
 }
+
+/// Lists the invites that still admit.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Invites {}

@@ -74,7 +74,7 @@ export function show(id, ...children) {
 export function bytes(count) {
   const power = Math.min(5, Math.floor(Math.log2(Math.max(1, count)) / 10));
   const units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
-  return `${(count / 1024 ** power).toFixed(power === 0 ? 0 : 1)} ${units[power]}`;
+  return `${(count / 1024 ** power).toFixed(power === 0 ? 0 : 1)}\u00a0${units[power]}`;
 }
 
 /**

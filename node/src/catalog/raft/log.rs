@@ -18,7 +18,7 @@ use strew_protocol::limits::KIB;
 
 use super::Types;
 use super::convert::{from_entry, from_log_id, from_vote, to_entry, to_log_id, to_vote};
-use crate::catalog::manager::Store;
+use crate::catalog::store::Store;
 use crate::storage::{Durability, ReadRows, Space, StoreError, StoreResult, Table, WriteRows};
 
 /// The rows that belong to this manager alone.

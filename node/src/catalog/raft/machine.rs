@@ -5,25 +5,30 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use futures::{Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{RaftSnapshotBuilder, Snapshot};
 use strew_protocol::calls::consensus::{Content, Entry};
-use strew_protocol::command::Outcome;
-use tokio::sync::OwnedMutexGuard;
+use strew_protocol::command::{Command, Outcome, Proposal};
+use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 
 use super::convert::{from_entry, from_meta, to_meta};
 use super::{Staging, Types};
-use crate::catalog::manager::{News, Store};
+use crate::catalog::manager::News;
 use crate::catalog::state::{Effects, Machine, PROGRESS, REGISTRY, STATE, TOTALS};
+use crate::catalog::store::Store;
 use crate::membership::Roster;
 use crate::storage::{Durability, ReadRows, Space, StoreError, StoreResult, WriteRows};
 
 /// Where a snapshot's rows gather until all have come.
 pub const STAGING: Space = Space::new("staging");
 const ENTRIES_PER_COMMIT: usize = 64;
+/// A follower applies puts many at a time, which costs far less time and flash.
+const PUT_OFF_FOR: Duration = Duration::from_millis(200);
+const PUT_OFF_BYTES: usize = 256 << 10;
 
 pub enum SnapshotData {
     Outgoing(Box<ReadRows>),
@@ -33,12 +38,75 @@ pub enum SnapshotData {
 
 #[derive(Clone)]
 pub struct StateMachine {
-    pub store: Store,
-    pub roster: Arc<Roster>,
-    pub news: Arc<News>,
+    store: Store,
+    roster: Arc<Roster>,
+    news: Arc<News>,
+    /// Committed entries that are not in the tables yet. Its lock is held while any are applied.
+    put_off: Arc<Mutex<Vec<Entry>>>,
+    has_put_off: Arc<Notify>,
 }
 
 impl StateMachine {
+    pub fn new(store: Store, roster: Arc<Roster>, news: Arc<News>) -> Self {
+        Self { store, roster, news, put_off: Arc::default(), has_put_off: Arc::default() }
+    }
+
+    /// Applies what was put off, soon after.
+    pub async fn catch_up(self) {
+        loop {
+            self.has_put_off.notified().await;
+            tokio::time::sleep(PUT_OFF_FOR).await;
+            // A failure ends the manager.
+            drop(self.apply_now(Vec::new()).await);
+        }
+    }
+
+    /// Applies what was put off and then `entries`, and gives the outcomes of those.
+    async fn apply_now(&self, entries: Vec<Entry>) -> StoreResult<Vec<Vec<Outcome>>> {
+        let mut put_off = self.put_off.lock().await;
+        let earlier = put_off.len();
+        let entries: Vec<Entry> = put_off.iter().cloned().chain(entries).collect();
+        if entries.is_empty() {
+            return Ok(Vec::new());
+        }
+        // The log is synced, so whatever a crash takes from here is applied again.
+        let applying = self
+            .store
+            .write(Durability::Later, |transaction| apply_all(transaction.rows(STATE)?, entries));
+        let (mut outcomes, effects) = applying.await?;
+        put_off.clear();
+        if effects.registry {
+            self.publish().await?;
+        }
+        self.news.epoch.store(effects.epoch.0, Ordering::Relaxed);
+        if effects.changes {
+            self.news.changes.notify_waiters();
+        }
+        if effects.marks {
+            self.news.marks.notify_one();
+        }
+        if effects.notices {
+            self.news.notices.notify_one();
+        }
+        Ok(outcomes.split_off(earlier))
+    }
+
+    /// Says whether there was room for them.
+    async fn put_off(&self, entries: &mut Vec<Entry>) -> bool {
+        let mut put_off = self.put_off.lock().await;
+        let has_room = put_off
+            .iter()
+            .chain(&*entries)
+            .map(weight_if_it_can_wait)
+            .try_fold(0, |sum, weight| Some(sum + weight?))
+            .is_some_and(|weight| weight <= PUT_OFF_BYTES);
+        if has_room {
+            put_off.append(entries);
+            self.has_put_off.notify_one();
+        }
+        has_room
+    }
+
     /// Makes the catalog's epoch known, and signs its registry for the roster if it holds one.
     pub async fn publish(&self) -> StoreResult<()> {
         let reading = self.store.read(STATE, |rows| {
@@ -53,6 +121,17 @@ impl StateMachine {
     }
 }
 
+/// Only a follower may lag, so only a batch of puts can wait: a new leader's first entry is none,
+/// and it serves no read until that is applied.
+fn weight_if_it_can_wait(entry: &Entry) -> Option<usize> {
+    let Content::Batch(batch) = &entry.content else { return None };
+    let weight = |proposal: &Proposal| match &proposal.command {
+        Command::Put(put) => Some(put.manifest.weight()),
+        _ => None,
+    };
+    batch.proposals.iter().map(weight).sum()
+}
+
 fn apply_all(
     rows: WriteRows<'_>,
     entries: Vec<Entry>,
@@ -61,6 +140,11 @@ fn apply_all(
     let mut machine = Machine::new(rows)?;
     let mut outcomes = Vec::with_capacity(entries.len());
     for entry in entries {
+        // A catch-up that was dropped halfway may have got here first.
+        if progress.applied.is_some_and(|applied| applied.2 >= entry.id.2) {
+            outcomes.push(Vec::new());
+            continue;
+        }
         progress.applied = Some(entry.id);
         outcomes.push(match entry.content {
             Content::Blank => Vec::new(),
@@ -94,25 +178,11 @@ impl RaftStateMachine<Types> for StateMachine {
             let pairs = chunk
                 .into_iter()
                 .map(|item| item.map(|(entry, responder)| (from_entry(entry), responder)));
-            let (entries, responders): (Vec<_>, Vec<_>) = pairs.collect::<io::Result<_>>()?;
-            // The log is synced, so whatever a crash takes from here is applied again.
-            let applying = self.store.write(Durability::Later, |transaction| {
-                apply_all(transaction.rows(STATE)?, entries)
-            });
-            let (outcomes, effects) = applying.await?;
-            if effects.registry {
-                self.publish().await?;
+            let (mut entries, responders): (Vec<_>, Vec<_>) = pairs.collect::<io::Result<_>>()?;
+            if responders.iter().all(Option::is_none) && self.put_off(&mut entries).await {
+                continue;
             }
-            self.news.epoch.store(effects.epoch.0, Ordering::Relaxed);
-            if effects.changes {
-                self.news.changes.notify_waiters();
-            }
-            if effects.marks {
-                self.news.marks.notify_one();
-            }
-            if effects.notices {
-                self.news.notices.notify_one();
-            }
+            let outcomes = self.apply_now(entries).await?;
             for (responder, outcomes) in responders.into_iter().zip(outcomes) {
                 if let Some(responder) = responder {
                     responder.send(outcomes);
@@ -132,6 +202,7 @@ impl RaftStateMachine<Types> for StateMachine {
         data: SnapshotData,
     ) -> io::Result<()> {
         let progress = from_meta(meta);
+        self.apply_now(Vec::new()).await?;
         let installing = self.store.write(Durability::Witnessed, move |transaction| {
             if transaction.rows(STAGING)?.get(&PROGRESS, &())? != Some(progress) {
                 return Err(StoreError::Io(io::Error::other(
@@ -157,6 +228,7 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
     type SnapshotData = SnapshotData;
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
+        self.apply_now(Vec::new()).await?;
         let (rows, progress) = self.store.snapshot(STATE, |rows| rows.get(&PROGRESS, &())).await?;
         Ok(Snapshot {
             meta: to_meta(&progress.unwrap_or_default()),

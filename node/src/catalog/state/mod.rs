@@ -35,6 +35,7 @@ pub use clock::{AGREE_WITHIN_MS, Clock};
 pub use expiry::expired;
 pub use feed::changes;
 pub use query::{fate, is_confirmed, list, manifest};
+pub use registry::invites;
 pub use search::find;
 pub use uploads::{describe_upload, expired_upload, pieces, uploads};
 
@@ -175,7 +176,7 @@ impl<'a> Machine<'a> {
             Command::Notified { holder, through } => self.drop_notices(*holder, *through),
             Command::Mended { objects } => self.unmark(objects),
             Command::Reviewed { short, done } => self.review(short, *done, now.version),
-            Command::Registry(change) => self.change_registry(change, now),
+            Command::Registry(change) => self.change_registry(change, write, now),
             Command::Enquire { name, ticket } => self.check_ticket(name, write, Some(*ticket)),
             Command::Expire { ttls } => self.expire(ttls),
             Command::Rehome(step) => self.rehome(step, now),

@@ -40,9 +40,17 @@ impl Machine<'_> {
         if let Err(rejection) = condition.check(old.as_ref().map(|old| old.header.version)) {
             return Ok(Err(rejection));
         }
-        if let Some(upload) = upload.as_ref().filter(|_| !name.bucket.is_annex()) {
-            self.finish_upload(upload, &pieces, new)?;
-            now.version = self.totals.version.next();
+        match upload {
+            Some(upload) if name.bucket.is_annex() => {
+                if let Err(rejection) = self.weigh_piece(upload, old.as_ref(), new)? {
+                    return Ok(Err(rejection));
+                }
+            }
+            Some(upload) => {
+                self.finish_upload(upload, &pieces, new)?;
+                now.version = self.totals.version.next();
+            }
+            None => {}
         }
         if let Some(old) = old {
             self.supersede(name, &old, now.version)?;

@@ -47,7 +47,7 @@ pub(super) fn listed(ObjectName { bucket, key }: ObjectName, header: &Header) ->
     Listed {
         bucket,
         key,
-        size: header.size,
+        size: header.plain_size(),
         version: header.version,
         modified_ms: header.time_ms,
         etag: header.etag(),

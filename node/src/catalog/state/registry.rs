@@ -2,16 +2,19 @@
 
 use serde::{Deserialize, Serialize};
 use strew_protocol::command::{Applied, RegistryChange, Rejection};
+use strew_protocol::encoding::encode;
 use strew_protocol::limits::{
-    MAX_ADDRESSES, MAX_BUCKETS, MAX_INVITES, MAX_KEYS, MAX_MEMBERS, MAX_NAME_BYTES, MAX_ZONES,
+    MAX_ADDRESSES, MAX_BUCKETS, MAX_INVITES, MAX_KEYS, MAX_MEMBERS, MAX_NAME_BYTES,
+    MAX_REGISTRY_BYTES, MAX_ZONES,
 };
+use strew_protocol::report::InviteInfo;
 use strew_protocol::{
     BucketName, BucketRecord, Epoch, KeyRecord, Member, Name, PeerId, Profile, PublicKey, Registry,
-    Rights, Standing,
+    Rights, Standing, WriteId,
 };
 
 use super::{INVITES, Machine, REGISTRY, Verdict};
-use crate::storage::StoreResult;
+use crate::storage::{Readable, Rows, StoreResult};
 
 /// An expired invite is remembered this long, so that a late joiner is told what is wrong.
 const REMEMBER_EXPIRED_MS: u64 = 30 * 86_400_000;
@@ -22,10 +25,17 @@ pub struct OpenInvite {
     expires_ms: u64,
     uses_left: Option<u32>,
     rights: Rights,
+    #[serde(default)]
+    by: PeerId,
 }
 
 impl Machine<'_> {
-    pub(super) fn change_registry(&mut self, change: &RegistryChange, now: Applied) -> Verdict {
+    pub(super) fn change_registry(
+        &mut self,
+        change: &RegistryChange,
+        write: Option<WriteId>,
+        now: Applied,
+    ) -> Verdict {
         let Some(mut registry) = self.rows.get(&REGISTRY, &())? else {
             return Ok(Err(Rejection::Malformed));
         };
@@ -37,6 +47,7 @@ impl Machine<'_> {
                     expires_ms,
                     uses_left: *uses,
                     rights: rights.clone(),
+                    by: write.unwrap_or_default().peer,
                 };
                 return self.add_invite(key, &invite, now.time_ms);
             }
@@ -48,7 +59,21 @@ impl Machine<'_> {
                 now.time_ms,
             )?,
             RegistryChange::Describe { peer, profile } => describe(&mut registry, *peer, profile),
+            RegistryChange::RevokeInvite { id } => {
+                return Ok(self
+                    .revoke_invites(|key, _| key.id() == *id)?
+                    .then_some(())
+                    .ok_or(Rejection::NotFound));
+            }
+            RegistryChange::SetStanding { peer, standing: Standing::Removed }
+                if registry.is_last_admin(*peer) =>
+            {
+                Err(Rejection::LastAdmin)
+            }
             RegistryChange::SetStanding { peer, standing } => {
+                if *standing == Standing::Removed {
+                    self.revoke_invites(|_, invite| invite.by == *peer)?;
+                }
                 current_member(&mut registry, *peer).map(|member| member.standing = *standing)
             }
             RegistryChange::Observe { peer, downtime } => {
@@ -88,12 +113,33 @@ impl Machine<'_> {
                 Ok(())
             }
         };
+        let grows = matches!(
+            change,
+            RegistryChange::Join { .. }
+                | RegistryChange::Describe { .. }
+                | RegistryChange::CreateBucket { .. }
+                | RegistryChange::CreateKey { .. }
+        );
+        if grows && encode(&registry).len() > MAX_REGISTRY_BYTES {
+            return Ok(Err(Rejection::TooMany));
+        }
         if verdict.is_ok() {
             registry.version = now.version;
             self.rows.put(&REGISTRY, &(), &registry)?;
             self.effects.registry = true;
         }
         Ok(verdict)
+    }
+
+    /// Says whether there were any.
+    fn revoke_invites(
+        &mut self,
+        is_chosen: impl Fn(&PublicKey, &OpenInvite) -> bool,
+    ) -> StoreResult<bool> {
+        let mut chosen = self.rows.scan(INVITES.all(), None)?.collect::<StoreResult<Vec<_>>>()?;
+        chosen.retain(|(key, invite)| is_chosen(key, invite));
+        chosen.iter().try_for_each(|(key, _)| self.rows.remove(&INVITES, key).map(drop))?;
+        Ok(!chosen.is_empty())
     }
 
     fn add_invite(&mut self, key: &PublicKey, invite: &OpenInvite, now_ms: u64) -> Verdict {
@@ -142,6 +188,9 @@ impl Machine<'_> {
             None if is_new_zone && registry.zone_names().len() >= MAX_ZONES => {
                 Rejection::TooManyZones
             }
+            None if invite.rights.limited && registry.eligible(&zone).next().is_none() => {
+                Rejection::CannotFound
+            }
             None if exact_name && name != profile.name => Rejection::NameTaken,
             None => {
                 invite.uses_left = invite.uses_left.map(|uses| uses - 1);
@@ -167,6 +216,25 @@ impl Machine<'_> {
         };
         Ok(Err(rejection))
     }
+}
+
+pub fn invites(rows: &Rows<impl Readable>, now_ms: u64) -> StoreResult<Vec<InviteInfo>> {
+    let (registry, mut open) = (rows.get(&REGISTRY, &())?, Vec::new());
+    for row in rows.scan(INVITES.all(), None)? {
+        let (key, OpenInvite { expires_ms, uses_left, rights, by, .. }) = row?;
+        if expires_ms > now_ms && uses_left != Some(0) {
+            let by = registry.as_ref().map(|registry| registry.name_of(by)).unwrap_or_default();
+            open.push(InviteInfo {
+                id: key.id().to_string(),
+                by,
+                expires_ms,
+                uses_left,
+                rights: (&rights).into(),
+            });
+        }
+    }
+    open.sort_by_key(|invite| invite.expires_ms);
+    Ok(open)
 }
 
 fn describe(registry: &mut Registry, peer: PeerId, profile: &Profile) -> Result<(), Rejection> {

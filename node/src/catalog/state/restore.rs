@@ -42,6 +42,14 @@ impl Machine<'_> {
             .try_fold(false, |any, held| Ok(any || self.rows.has(&HOLDINGS, held)?))
     }
 
+    /// Whether another object of its bucket has one of these groups, as one that was kept aside may.
+    pub fn is_taken(&self, name: &ObjectName, manifest: &Manifest) -> StoreResult<bool> {
+        groups(Some(manifest)).iter().try_fold(false, |any, held| {
+            let owner = self.rows.get(&HOLDINGS, held)?;
+            Ok(any || owner.is_some_and(|(owner, _)| owner != *name && owner.bucket == name.bucket))
+        })
+    }
+
     /// Has `holders` told that every version of an object before `version` is superseded.
     pub fn bury(
         &mut self,
@@ -60,6 +68,17 @@ impl Machine<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Has an object's holders fetch its labels again.
+    pub fn relabel(&mut self, name: &ObjectName) -> StoreResult<()> {
+        let Some(manifest) = self.manifest(name)? else { return Ok(()) };
+        self.notify(
+            name,
+            Event::Relabelled,
+            groups(Some(&manifest)).into_iter(),
+            manifest.header.meta_version,
+        )
     }
 
     /// Makes `new` the object's manifest, and lets `released` go.
@@ -84,7 +103,13 @@ impl Machine<'_> {
             return Ok(());
         }
         let now = self.next_version();
-        let released: BTreeSet<_> = released.iter().copied().collect();
+        let mut released: BTreeSet<_> = released.iter().copied().collect();
+        for held in released.clone() {
+            // An earlier recovery may have kept it aside, under another name.
+            if self.rows.get(&HOLDINGS, &held)?.is_some_and(|(owner, _)| owner != *name) {
+                released.remove(&held);
+            }
+        }
         self.notify(
             name,
             if new.is_none() { Event::Superseded } else { Event::Moved },

@@ -304,7 +304,10 @@ fn an_outbox_entry_commits_once_however_late_its_attempts_and_wherever_its_bucke
     let heir = Catalog::new();
     heir.apply(
         None,
-        Command::Rehome(Box::new(Rehoming::Adopt { name: name(), manifest: queued(4, 80) })),
+        Command::Rehome(Box::new(Rehoming::Adopt {
+            name: name(),
+            manifest: Box::new(queued(4, 80)),
+        })),
     )
     .unwrap();
     assert_eq!(attempt(&heir, 5, 80), Err(Rejection::Forwarded));
@@ -331,6 +334,7 @@ fn a_catalog_that_forgets_a_bucket_lets_no_group_go_and_says_on_whose_word() {
 fn an_upload_lends_only_the_groups_that_its_pieces_have_now() {
     let catalog = Catalog::new();
     let open = OpenUpload {
+        weight: 0,
         header: Header::default(),
         layout: manifest_by(write(1, 0)).parts[0].layout(),
     };

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use strew_protocol::calls::holder::Event;
 use strew_protocol::calls::leader::{Gathered, Pieces, Uploads};
 use strew_protocol::command::{Applied, Rejection};
-use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_PIECES};
+use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_PIECES, MAX_UPLOAD_WEIGHT};
 use strew_protocol::report::UploadInfo;
 use strew_protocol::{BucketName, Header, Manifest, ObjectName, OpenUpload, UploadId, UploadName};
 
@@ -36,7 +36,7 @@ impl Machine<'_> {
         };
         self.rows.set(&UPLOADS_DUE, &(due_ms(&header), name.clone()), true)?;
         self.rows
-            .put(&UPLOADS, &name, &OpenUpload { header, layout: upload.layout.clone() })
+            .put(&UPLOADS, &name, &OpenUpload { header, layout: upload.layout.clone(), weight: 0 })
             .map(Ok)
     }
 
@@ -66,6 +66,24 @@ impl Machine<'_> {
             }
             _ => Err(Rejection::Malformed),
         })
+    }
+
+    /// Counts a piece that replaces `old` against its upload.
+    pub(super) fn weigh_piece(
+        &mut self,
+        name: &UploadName,
+        old: Option<&Manifest>,
+        new: &Manifest,
+    ) -> Verdict {
+        let Some(mut upload) = self.rows.get(&UPLOADS, name)? else {
+            return Ok(Err(Rejection::NoUpload));
+        };
+        upload.weight =
+            upload.weight.saturating_sub(old.map_or(0, Manifest::weight)) + new.weight();
+        if upload.weight > MAX_UPLOAD_WEIGHT {
+            return Ok(Err(Rejection::TooMany));
+        }
+        self.rows.put(&UPLOADS, name, &upload).map(Ok)
     }
 
     /// Frees the pieces' groups for `whole`, and lets go of those that it leaves out.

@@ -1,46 +1,17 @@
 //! A scenario file.
 
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+mod rules;
+mod values;
 
-use serde::{Deserialize, Deserializer, Serialize};
-use strew_node::{Ack, Error, Name, Policy, Result, Spread, Strategy, printable};
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use strew_node::{Ack, Name, Result, Spread, Strategy, printable};
 use strew_protocol::typed;
 
 use super::Shape;
-
-const MAX_PEERS: usize = 500;
-const MAX_CLIENTS: usize = 256;
-const MAX_KEYS: usize = 1_000_000;
-const MAX_OBJECT_BYTES: u64 = 1 << 30;
-const LONGEST: Duration = Duration::from_secs(24 * 3600);
-
-/// Defines a value that is written as a string or a number, and read by `$parse`.
-macro_rules! typed_value {
-    ($(#[$doc:meta])* $name:ident($inner:ty) = $parse:expr) => {
-        $(#[$doc])*
-        #[derive(Debug, Clone, Copy, Default, PartialEq)]
-        pub struct $name(pub $inner);
-
-        impl<'de> Deserialize<'de> for $name {
-            fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                let value = toml::Value::deserialize(input)?;
-                let parsed: Result<$inner> = $parse(&value.as_str().map_or_else(|| value.to_string(), String::from));
-                parsed.map(Self).map_err(|error| serde::de::Error::custom(format!("{error:#}")))
-            }
-        }
-    };
-}
-
-typed_value!(
-    Time(Duration) = |text| typed::duration(text).and_then(|time| within_a_day(time, text))
-);
-typed_value!(Size(u64) = typed::size);
-typed_value!(Rate(u64) = typed::rate);
-typed_value! {
-    /// A reliability, a code such as `4+2`, or `3 replicas`.
-    Keeping(Policy) = policy
-}
+use crate::input::{numbered, read_text};
+pub use values::{Keeping, Rate, Size, Time};
 
 /// Peers, links, a workload, faults and assertions.
 #[derive(Debug, Clone, Deserialize)]
@@ -340,82 +311,6 @@ impl Scenario {
             self.duration.0
         )
     }
-
-    fn check(&self) -> Result<()> {
-        let count =
-            self.peers.iter().map(|peers| peers.count.unwrap_or(1)).fold(0, usize::saturating_add);
-        require((1..=MAX_PEERS).contains(&count), format!("there must be 1 to {MAX_PEERS} peers"))?;
-        let mut names: Vec<String> = self.founders().into_iter().map(|(name, _)| name).collect();
-        names.extend(
-            self.faults
-                .iter()
-                .filter(|fault| fault.kind == FaultKind::Join)
-                .flat_map(|fault| fault.peers.clone()),
-        );
-        for (at, name) in names.iter().enumerate() {
-            let is_plain = !name.is_empty()
-                && name.chars().all(|c| c.is_alphanumeric() || "-_".contains(c))
-                && name != "leader";
-            require(
-                is_plain,
-                format!(
-                    "the peer \"{}\" needs a name of letters, digits and hyphens, other than \"leader\"",
-                    printable(name)
-                ),
-            )?;
-            require(!names[..at].contains(name), format!("there are two peers named {name}"))?;
-        }
-        let faulted = self
-            .faults
-            .iter()
-            .flat_map(|fault| &fault.peers)
-            .filter(|pattern| *pattern != "leader");
-        let streaming =
-            self.streams.iter().flat_map(|stream| stream.followers.iter().chain([&stream.via]));
-        let among = self.random_faults.iter().flat_map(|random| &random.among);
-        let used =
-            self.workload.iter().flat_map(|workload| &workload.via).chain(streaming).chain(among);
-        for pattern in self.links.iter().flat_map(|link| &link.between).chain(faulted).chain(used) {
-            if !names.iter().any(|name| matches(pattern, name)) {
-                return Err(typed::unknown("peer", pattern, names.iter().map(String::as_str)));
-            }
-        }
-        for fault in &self.faults {
-            require(
-                fault.at.0 <= self.duration.0,
-                format!("the fault at {:?} comes after the duration", fault.at.0),
-            )?;
-        }
-        if let Some(random) = &self.random_faults {
-            require(
-                !random.kinds.is_empty() && random.every.0 >= Duration::from_millis(100),
-                "random_faults needs some kinds, and every of 100ms or more",
-            )?;
-            require(
-                random.among.is_empty()
-                    || random.kinds.iter().all(|kind| !kind.is_instant() && !kind.destroys()),
-                "with among, the faults must be of kinds that end, and that destroy nothing",
-            )?;
-        }
-        let workloads = || {
-            self.workload
-                .iter()
-                .map(|workload| workload.name.as_str())
-                .chain(self.streams.iter().map(|stream| stream.name.as_str()))
-        };
-        if let Some(name) = self
-            .assertions
-            .faster
-            .iter()
-            .flat_map(|faster| [&faster.workload, &faster.than])
-            .find(|name| workloads().all(|known| known != *name))
-        {
-            return Err(typed::unknown("workload", name, workloads()));
-        }
-        require(workloads().next().is_some(), "there must be a [[workload]], or some [[streams]]")?;
-        self.streams.iter().try_for_each(Stream::check)?;
-        self.workload.iter().try_for_each(Workload::check)
-    }
 }
 
 impl Stream {
@@ -426,17 +321,6 @@ impl Stream {
     fn usual_size() -> Size {
         Size(1024)
     }
-
-    fn check(&self) -> Result<()> {
-        self.name.parse::<strew_node::BucketName>()?;
-        require(
-            (0.001..=1e6).contains(&self.rate) && (8..=MAX_OBJECT_BYTES).contains(&self.size.0),
-            format!(
-                "the stream {} needs a rate above 0, and a size from 8 bytes to 1 GiB",
-                self.name
-            ),
-        )
-    }
 }
 
 impl Workload {
@@ -445,71 +329,12 @@ impl Workload {
         let text = read_text(&folder.join(path)).map_err(|error| {
             error.context(format!("cannot read the trace {}", printable(&path.to_string_lossy())))
         })?;
-        let mut numbers = std::collections::HashMap::new();
-        for key in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
-            let next = numbers.len();
-            self.traced_keys.push(*numbers.entry(key).or_insert(next));
-        }
-        self.keys = numbers.len();
+        (self.traced_keys, self.keys) = numbered(&text);
         Ok(())
-    }
-
-    fn check(&self) -> Result<()> {
-        let Mix { get, put, swap, delete } = self.mix;
-        require(
-            self.ack != Ack::Local,
-            "queued puts are not linearizable, so they belong in [[streams]]",
-        )?;
-        require(
-            (1..=MAX_CLIENTS).contains(&self.clients) && !self.via.is_empty(),
-            format!("a workload needs 1 to {MAX_CLIENTS} clients, and a peer in via"),
-        )?;
-        require(
-            (1..=MAX_KEYS).contains(&self.keys),
-            format!("a workload needs 1 to {MAX_KEYS} keys"),
-        )?;
-        require(
-            (0.001..=1e6).contains(&self.rate) && (0.0..=10.0).contains(&self.zipf),
-            "rate must be above 0, and zipf from 0 to 10",
-        )?;
-        require([get, put, swap, delete] != [0; 4], "mix needs a weight above 0")?;
-        let in_range = |size: &Size| (8..=MAX_OBJECT_BYTES).contains(&size.0);
-        require(
-            !self.sizes.is_empty() && self.sizes.iter().all(in_range),
-            "sizes go from 8 bytes, which name the write, to 1 GiB",
-        )
     }
 }
 
 /// A name, or the start of one followed by `*`.
 pub fn matches(pattern: &str, name: &str) -> bool {
     pattern.strip_suffix('*').map_or(pattern == name, |start| name.starts_with(start))
-}
-
-fn read_text(path: &Path) -> Result<String> {
-    const LARGEST: u64 = 64 << 20;
-    require(
-        std::fs::metadata(path).map_err(Error::invalid)?.len() <= LARGEST,
-        "it is over 64 MiB",
-    )?;
-    typed::text(&std::fs::read(path).map_err(Error::invalid)?)
-}
-
-fn require(holds: bool, otherwise: impl std::fmt::Display) -> Result<()> {
-    holds.then_some(()).ok_or_else(|| Error::invalid(otherwise))
-}
-
-fn within_a_day(time: Duration, text: &str) -> Result<Duration> {
-    require(time <= LONGEST, format!("{} is over a day", printable(text))).map(|()| time)
-}
-
-fn policy(text: &str) -> Result<Policy> {
-    let lower = text.trim().to_lowercase();
-    match lower.trim_end_matches('s').strip_suffix("replica") {
-        Some(count) => Policy::replicas(
-            count.trim().parse().map_err(|_| Error::invalid("write it as \"3 replicas\""))?,
-        ),
-        None if lower.contains('+') => lower.parse().map(Policy::Code),
-        None => lower.parse().map(Policy::Reliability),
-    }
 }

@@ -1,19 +1,13 @@
-//! The options of `strew run`, from flags, variables and `strew.toml`.
+//! The options of `strew run`.
 
 use std::path::Path;
 use std::time::Duration;
 
-use clap::error::{ContextKind, ContextValue, ErrorKind};
-use clap::{Args, CommandFactory, FromArgMatches, Parser};
+use clap::Args;
 use strew_node::{Builder, Error, Location, Name, Node, ReadPolicy, Reliability, Result, Role};
 use strew_protocol::typed;
 
-use crate::args::{Cli, Command};
 use crate::commands::GatewayOptions;
-use crate::output::show;
-
-const FILE: &str = "strew.toml";
-const MAX_FILE_BYTES: u64 = 1 << 20;
 
 #[derive(Debug, Args)]
 pub struct RunOptions {
@@ -23,6 +17,9 @@ pub struct RunOptions {
     /// Join a cluster, unless the folder already has a peer
     #[arg(long, value_name = "INVITE", num_args = 1..)]
     join: Vec<String>,
+    /// As --join, with the invite in a file, where other users cannot see it
+    #[arg(long, value_name = "FILE")]
+    join_file: Option<std::path::PathBuf>,
     /// This peer's name [default: the host name, made unique]
     #[arg(long)]
     name: Option<Name>,
@@ -44,7 +41,7 @@ pub struct RunOptions {
     /// The chance that this peer can serve its data when asked [default: 0.95]
     #[arg(long, value_name = "P")]
     reliability: Option<Reliability>,
-    /// The most to hold, such as 200GB; 0 holds nothing [default: four fifths of the free disk]
+    /// The most to hold, such as 200GB; 0 holds nothing [default: four fifths of the disk that others leave]
     #[arg(long, value_name = "SIZE", value_parser = typed::size)]
     capacity: Option<u64>,
     /// The most that `put --ack local` may queue [default: 1GiB]
@@ -85,7 +82,7 @@ pub struct RunOptions {
 }
 
 impl RunOptions {
-    pub fn builder(self, folder: &Path) -> Result<Builder> {
+    pub fn builder(mut self, folder: &Path) -> Result<Builder> {
         fn maybe<T>(
             builder: Builder,
             value: Option<T>,
@@ -95,6 +92,12 @@ impl RunOptions {
                 Some(value) => set(builder, value),
                 None => builder,
             }
+        }
+        // The file may be deleted once the peer has joined.
+        if let Some(path) = self.join_file.filter(|path| {
+            self.join.is_empty() && (path.exists() || !folder.join("identity").exists())
+        }) {
+            self.join.push(crate::secrets::read(&path)?);
         }
         let mut builder = Node::builder(folder).mdns(!self.no_mdns);
         builder = match (self.init, self.join.is_empty()) {
@@ -127,113 +130,5 @@ impl RunOptions {
         builder = maybe(builder, self.heat_window, Builder::heat_window);
         builder = maybe(builder, self.read_policy, Builder::read_policy);
         Ok(maybe(builder, self.proxy, Builder::proxy))
-    }
-}
-
-/// Parses the command line. For `run`, the folder's file supplies the defaults.
-pub fn parse() -> Result<Cli> {
-    let cli = parse_with(&[])?;
-    let Command::Run(_) = cli.command else { return Ok(cli) };
-    let path = cli.global.folder()?.join(FILE);
-    let defaults =
-        read_file(&path).map_err(|error| error.context(format!("cannot use {}", show(&path))))?;
-    parse_with(&defaults)
-}
-
-fn parse_with(defaults: &[(clap::Id, Vec<String>)]) -> Result<Cli> {
-    let command = Cli::command().mut_subcommand("run", |run| {
-        run.mut_args(|option| {
-            let variable = format!("STREW_{}", option.get_id().as_str().to_uppercase());
-            match defaults.iter().find(|(id, _)| id == option.get_id()) {
-                Some((_, values)) => option.default_values(values.clone()),
-                None => option,
-            }
-            .env(variable)
-            .hide_env(true)
-        })
-    });
-    let parsed = command.try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches));
-    parsed.map_err(|error| bad_value(&error).unwrap_or_else(|| error.exit()))
-}
-
-/// Our own words for a value that was turned down. clap's would repeat it whole, control characters and all.
-fn bad_value(error: &clap::Error) -> Option<Error> {
-    let cause = std::error::Error::source(error)?
-        .downcast_ref::<Error>()
-        .filter(|_| error.kind() == ErrorKind::ValueValidation)?;
-    Some(match error.get(ContextKind::InvalidArg) {
-        Some(ContextValue::String(option)) if option.starts_with('-') => {
-            cause.clone().context(format!("bad value for {}", option.split(' ').next()?))
-        }
-        _ => cause.clone(),
-    })
-}
-
-/// Each key of the file, as the option that it stands for and that option's values.
-fn read_file(path: &Path) -> Result<Vec<(clap::Id, Vec<String>)>> {
-    #[derive(Parser)]
-    struct Alone {
-        #[command(flatten)]
-        _options: RunOptions,
-    }
-    match std::fs::metadata(path) {
-        Ok(metadata) if metadata.len() > MAX_FILE_BYTES => {
-            return Err(Error::invalid("it is over 1 MiB, so it is no list of options"));
-        }
-        Ok(_) => {}
-        Err(_) => return Ok(Vec::new()),
-    }
-    let text = typed::text(&std::fs::read(path)?)?;
-    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
-        typed::mistake(&text, error.span(), error.message())
-            .note("write each option as key = \"value\", with straight quotes")
-    })?;
-    let grammar = Alone::command();
-    let mut options = Vec::new();
-    for (key, value) in table {
-        let long = key.trim().to_lowercase().replace('_', "-");
-        let Some(option) = grammar.get_arguments().find(|option| option.get_long() == Some(&long))
-        else {
-            return Err(typed::unknown(
-                "key",
-                &key,
-                grammar.get_arguments().filter_map(clap::Arg::get_long),
-            ));
-        };
-        if options.iter().any(|(id, _)| id == option.get_id()) {
-            return Err(Error::invalid(format!("{long} is given twice")));
-        }
-        let values = values_of(&value)
-            .ok_or_else(|| Error::invalid(format!("{long} must be a value or a list of values")))?;
-        // A location may be written as in a fleet file, `[lat, lon]`.
-        let values = if long == "location" { vec![values.join(",")] } else { values };
-        let checked = match option.get_action().takes_values() {
-            true => grammar
-                .clone()
-                .try_get_matches_from(
-                    std::iter::once(String::new())
-                        .chain(values.iter().map(|value| format!("--{long}={value}"))),
-                )
-                .map(drop)
-                .map_err(|error| {
-                    std::error::Error::source(&error)
-                        .map_or_else(|| Error::invalid("it takes one value"), Error::invalid)
-                }),
-            false => typed::flag(&values.concat()).map(drop),
-        };
-        checked.map_err(|error| error.context(format!("bad value for {long}")))?;
-        options.push((option.get_id().clone(), values));
-    }
-    Ok(options)
-}
-
-fn values_of(value: &toml::Value) -> Option<Vec<String>> {
-    match value {
-        toml::Value::String(text) => Some(vec![text.clone()]),
-        toml::Value::Array(items) => {
-            Some(items.iter().map(values_of).collect::<Option<Vec<_>>>()?.concat())
-        }
-        toml::Value::Table(_) => None,
-        other => Some(vec![other.to_string()]),
     }
 }

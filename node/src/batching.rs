@@ -1,0 +1,60 @@
+//! Gathers work into batches that share a sync.
+
+use std::time::Duration;
+
+use tokio::sync::mpsc::Receiver;
+use tokio::time::{Instant, timeout_at};
+
+/// The longest that work waits for company.
+const LINGER: Duration = Duration::from_millis(4);
+
+/// Takes batches from a queue. A commit costs much the same for one item as for twenty, so it waits
+/// a moment for as many as were about last time. A lone writer never waits.
+pub struct Batcher<T> {
+    queue: Receiver<T>,
+    last: usize,
+}
+
+impl<T> Batcher<T> {
+    pub fn new(queue: Receiver<T>) -> Self {
+        Self { queue, last: 0 }
+    }
+
+    /// Adds to `batch` until it is as large as expected, or `is_full`. False once the queue is closed.
+    pub async fn fill(&mut self, batch: &mut Vec<T>, is_full: impl Fn(&[T]) -> bool) -> bool {
+        let expected = self.last + self.queue.len();
+        if batch.is_empty() {
+            batch.extend(self.queue.recv().await);
+        }
+        let until = Instant::now() + LINGER;
+        while !is_full(batch) && (batch.len() < expected || !self.queue.is_empty()) {
+            let Ok(Some(next)) = timeout_at(until, self.queue.recv()).await else { break };
+            batch.push(next);
+        }
+        self.last = batch.len();
+        !batch.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_lone_item_goes_at_once_unless_a_crowd_came_before_it() {
+        let (sender, queue) = tokio::sync::mpsc::channel(8);
+        let mut batcher = Batcher::new(queue);
+        for (sent, is_at_once) in [(1, true), (1, true), (3, true), (1, false), (1, true)] {
+            let mut batch = Vec::new();
+            let mut filling = Box::pin(batcher.fill(&mut batch, |_| false));
+            assert_eq!((&mut filling).now_or_never(), None);
+            (0..sent).for_each(|item| sender.try_send(item).unwrap());
+            let at_once = (&mut filling).now_or_never().is_some();
+            assert!(at_once || filling.as_mut().await);
+            drop(filling);
+            assert_eq!((batch.len(), at_once), (sent, is_at_once));
+        }
+    }
+}

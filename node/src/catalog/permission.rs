@@ -1,0 +1,128 @@
+//! Which peer may propose which change.
+
+use std::collections::BTreeSet;
+use strew_placement::distinct_layouts;
+use strew_protocol::command::{Command, Proposal, RegistryChange, Stamp};
+use strew_protocol::limits::MAX_OPEN_WRITES;
+use strew_protocol::{BucketRules, Error, Need, ObjectName, PeerId, Result, Standing};
+
+use super::Service;
+
+/// In all the distinct layouts of one object.
+const MAX_LIMITED_SHARES: usize = 256;
+const RECOVER: Need<'_> = Need::Admin("recover a zone");
+const SET_RULES: Need<'_> = Need::Admin("manage a bucket's policy");
+
+impl Service {
+    pub(super) fn check_rights(&self, caller: PeerId, proposal: &Proposal) -> Result<()> {
+        let is_own =
+            |stamp: &Stamp| stamp.write.peer == caller && stamp.stragglers.len() <= MAX_OPEN_WRITES;
+        only_if(proposal.stamp.as_ref().is_some_and(is_own))?;
+        let name = match &proposal.command {
+            Command::Put(put) => {
+                let (name, parts) = (&put.name, &put.manifest.parts);
+                self.roster.allow(caller, Need::Write(&name.bucket))?;
+                let holders = parts.iter().flat_map(|part| &part.groups).map(|group| group.holder);
+                let shares =
+                    || distinct_layouts(parts).keys().map(|layout| layout.shares.len()).sum();
+                return self.check_holders(caller, name, holders, shares);
+            }
+            Command::Relayout(relayout) => {
+                self.roster.allow(caller, Need::Trust)?;
+                &relayout.name
+            }
+            Command::AbortUpload(upload) => &upload.object,
+            Command::SetMeta { name, .. }
+            | Command::Delete { name, .. }
+            | Command::Enquire { name, .. }
+            | Command::BeginUpload { name, .. } => name,
+            Command::Damaged { holder, .. } => return only_if(*holder == caller),
+            Command::Registry(change) => return self.check_registry_rights(caller, change),
+            Command::Rehome(_) => {
+                self.roster.allow(caller, RECOVER)?;
+                return only_if(self.roster.may_manage(caller, self.roster.zone()));
+            }
+            Command::Abort { .. }
+            | Command::Notified { .. }
+            | Command::Mended { .. }
+            | Command::Reviewed { .. }
+            | Command::Expire { .. } => return only_if(false),
+        };
+        self.roster.allow(caller, Need::Write(&name.bucket))
+    }
+
+    /// A limited writer may name only real holders, and not so many that judging them takes long.
+    pub(super) fn check_holders(
+        &self,
+        writer: PeerId,
+        name: &ObjectName,
+        holders: impl Iterator<Item = PeerId>,
+        shares: impl FnOnce() -> usize,
+    ) -> Result<()> {
+        if self.roster.is_trusted(writer) {
+            return Ok(());
+        } else if shares() > MAX_LIMITED_SHARES {
+            return Err(Error::refused(format!("{name} is spread over too many sets of holders")));
+        }
+        let is_real = |holder| self.roster.allow(holder, Need::Write(&name.bucket)).is_ok();
+        holders.collect::<BTreeSet<_>>().into_iter().all(is_real).then_some(()).ok_or_else(|| {
+            Error::unavailable(format!("a holder of {name} is not a member that may hold it"))
+                .note("try again")
+        })
+    }
+
+    fn check_registry_rights(&self, caller: PeerId, change: &RegistryChange) -> Result<()> {
+        let registry = self.roster.registry();
+        let need = match change {
+            RegistryChange::Join { .. } => return only_if(false),
+            RegistryChange::Describe { peer, .. } => return only_if(*peer == caller),
+            RegistryChange::Observe { peer, .. } => {
+                return only_if(
+                    registry
+                        .zone_of(*peer)
+                        .is_some_and(|zone| self.roster.may_manage(caller, zone)),
+                );
+            }
+            RegistryChange::Invite { rights, .. } => {
+                rights.check()?;
+                Need::Admin("invite")
+            }
+            RegistryChange::RevokeInvite { .. } => Need::Admin("revoke an invite"),
+            RegistryChange::SetStanding { standing: Standing::Removed, .. } => {
+                Need::Admin("remove a peer")
+            }
+            RegistryChange::SetStanding { standing: Standing::Active, .. }
+                if !self.roster.is_trusted(caller) =>
+            {
+                Need::Admin("cancel a drain")
+            }
+            RegistryChange::SetStanding { peer, .. } if *peer == caller => return Ok(()),
+            RegistryChange::SetStanding { .. } => Need::Admin("drain another peer"),
+            RegistryChange::CreateKey { .. } | RegistryChange::RevokeKey { .. } => {
+                Need::Admin("manage S3 keys")
+            }
+            RegistryChange::Rehome { .. } | RegistryChange::Arrived { .. } => RECOVER,
+            RegistryChange::SetBucket { .. } => SET_RULES,
+            // A writer may make a bucket as its first put would, or bring one back as it was.
+            RegistryChange::CreateBucket { name, record } => {
+                let is_plain = record.rules == BucketRules::default()
+                    && registry.zone_of(caller) == Some(&record.home);
+                let is_as_before =
+                    registry.bucket(name).is_some_and(|old| old.rules == record.rules);
+                if is_plain || is_as_before { Need::Write(name) } else { SET_RULES }
+            }
+            // Removing a bucket and making it again would be a way to drop its policy.
+            RegistryChange::RemoveBucket { name }
+                if registry.rules(name) == BucketRules::default() =>
+            {
+                Need::Write(name)
+            }
+            RegistryChange::RemoveBucket { .. } => SET_RULES,
+        };
+        self.roster.allow(caller, need)
+    }
+}
+
+fn only_if(is_allowed: bool) -> Result<()> {
+    is_allowed.then_some(()).ok_or_else(|| Error::denied("this peer may not make that change"))
+}

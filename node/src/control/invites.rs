@@ -1,0 +1,100 @@
+//! Requests about invites.
+
+use std::sync::Arc;
+
+use strew_protocol::calls::Fault;
+use strew_protocol::calls::control::{NewInvite, RevokeInvite, Within};
+use strew_protocol::calls::leader::Invites;
+use strew_protocol::command::{RegistryChange, Rejection};
+use strew_protocol::limits::MAX_INVITES;
+use strew_protocol::report::InviteInfo;
+use strew_protocol::{Address, Error, Invite, PeerId};
+
+use super::Operations;
+use crate::catalog::rejected;
+use crate::identity::SecretKey;
+use crate::tasks::Deadline;
+
+/// Enough to outlive a peer or two, and few enough to paste.
+const INVITE_ADDRESSES: usize = 4;
+
+impl Operations {
+    pub(super) async fn invites(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<Invites>,
+    ) -> Result<Vec<InviteInfo>, Fault> {
+        Ok(self
+            .catalogs
+            .ask(&self.roster.registry().zone, &call.request, Deadline::after(call.timeout))
+            .await?)
+    }
+
+    pub(super) async fn revoke_invite(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<RevokeInvite>,
+    ) -> Result<(), Fault> {
+        let given = call.request.invite.trim();
+        let id = match u64::from_str_radix(given, 16) {
+            Ok(id) => PeerId(id),
+            Err(_) => {
+                let invite: Invite = given
+                    .parse()
+                    .map_err(|error: Error| error.note("or give an id from `strew invite list`"))?;
+                SecretKey::of_invite(&invite.secret).public().id()
+            }
+        };
+        let outcome = self
+            .catalogs
+            .change_registry(RegistryChange::RevokeInvite { id }, Deadline::after(call.timeout))
+            .await?;
+        Ok(outcome.map(drop).map_err(|_| {
+            Error::not_found(format!("there is no invite {id}"))
+                .note("`strew invite list` shows them")
+        })?)
+    }
+
+    pub(super) async fn invite(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<NewInvite>,
+    ) -> Result<String, Fault> {
+        let NewInvite { valid_for, uses, rights } = call.request;
+        let secret = rand::random();
+        let (key, zone) = (SecretKey::of_invite(&secret).public(), self.roster.zone().clone());
+        let valid_ms = u64::try_from(valid_for.as_millis()).unwrap_or(u64::MAX);
+        let change = RegistryChange::Invite { key, zone, valid_ms, uses, rights };
+        match self.catalogs.change_registry(change, Deadline::after(call.timeout)).await? {
+            Ok(_) => Ok(Invite {
+                cluster: self.roster.identity().cluster,
+                secret,
+                addresses: self.doors(),
+            }
+            .to_string()),
+            Err(Rejection::TooMany) => Err(Error::refused(format!(
+                "{MAX_INVITES} invites are open, which is the limit"
+            ))
+            .note("one invite can admit many peers; use one that you have, or let some expire")
+            .into()),
+            Err(rejection) => Err(rejected(&rejection).into()),
+        }
+    }
+
+    /// Where a joiner can knock: this peer's addresses, then its managers'.
+    fn doors(&self) -> Vec<Address> {
+        let mut doors = self.roster.watch_own_addresses().borrow().clone();
+        let managers =
+            self.roster.seats(self.roster.zone()).map(|seats| seats.managers).unwrap_or_default();
+        let registry = self.roster.registry();
+        let others = managers
+            .iter()
+            .filter(|&&peer| peer != self.roster.me())
+            .filter_map(|peer| registry.members.get(peer));
+        let spare = INVITE_ADDRESSES.saturating_sub(doors.len());
+        doors.extend(
+            others.filter_map(|member| member.profile.addresses.first().cloned()).take(spare),
+        );
+        doors
+    }
+}
