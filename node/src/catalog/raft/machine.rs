@@ -30,8 +30,11 @@ const ENTRIES_PER_COMMIT: usize = 64;
 const PUT_OFF_FOR: Duration = Duration::from_millis(200);
 const PUT_OFF_BYTES: usize = 256 << 10;
 
+pub type Loan = tokio::sync::OwnedRwLockReadGuard<()>;
+
 pub enum SnapshotData {
-    Outgoing(Box<ReadRows>),
+    /// While the second is held, the log after these rows is kept.
+    Outgoing(Box<ReadRows>, Option<Loan>),
     /// The rows are in [`STAGING`], and no other transfer can touch them while this is held.
     Staged(#[expect(dead_code, reason = "held for its lock")] OwnedMutexGuard<Staging>),
 }
@@ -44,11 +47,19 @@ pub struct StateMachine {
     /// Committed entries that are not in the tables yet. Its lock is held while any are applied.
     put_off: Arc<Mutex<Vec<Entry>>>,
     has_put_off: Arc<Notify>,
+    loans: Arc<tokio::sync::RwLock<()>>,
 }
 
 impl StateMachine {
     pub fn new(store: Store, roster: Arc<Roster>, news: Arc<News>) -> Self {
-        Self { store, roster, news, put_off: Arc::default(), has_put_off: Arc::default() }
+        Self {
+            store,
+            roster,
+            news,
+            put_off: Arc::default(),
+            has_put_off: Arc::default(),
+            loans: Arc::default(),
+        }
     }
 
     /// Applies what was put off, soon after.
@@ -192,6 +203,12 @@ impl RaftStateMachine<Types> for StateMachine {
         Ok(())
     }
 
+    /// A newer snapshot lets the log be purged. One that is being sent would then be out of date on
+    /// arrival, and under steady writes so would every next one.
+    async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<Self> {
+        (force || self.loans.try_write().is_ok()).then(|| self.clone())
+    }
+
     async fn get_snapshot_builder(&mut self) -> Self {
         self.clone()
     }
@@ -219,7 +236,11 @@ impl RaftStateMachine<Types> for StateMachine {
     async fn get_current_snapshot(
         &mut self,
     ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
-        let snapshot = self.build_snapshot().await?;
+        let loan = self.loans.clone().read_owned().await;
+        let mut snapshot = self.build_snapshot().await?;
+        if let SnapshotData::Outgoing(_, held) = &mut snapshot.snapshot {
+            *held = Some(loan);
+        }
         Ok(snapshot.meta.last_log_id.is_some().then_some(snapshot))
     }
 }
@@ -232,7 +253,38 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
         let (rows, progress) = self.store.snapshot(STATE, |rows| rows.get(&PROGRESS, &())).await?;
         Ok(Snapshot {
             meta: to_meta(&progress.unwrap_or_default()),
-            snapshot: SnapshotData::Outgoing(Box::new(rows)),
+            snapshot: SnapshotData::Outgoing(Box::new(rows), None),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use strew_protocol::admission::Pass;
+    use strew_protocol::calls::consensus::LogId;
+    use strew_protocol::{Rights, Run, SeatId};
+
+    use super::*;
+    use crate::catalog::Seat;
+    use crate::identity::{Identity, SecretKey};
+    use crate::storage::simulated::SimulatedVolume;
+
+    #[tokio::test]
+    async fn no_snapshot_is_begun_while_one_is_being_sent() {
+        let (volume, key) = (Arc::new(SimulatedVolume::default()), SecretKey::generate());
+        let pass =
+            Pass { key: key.public(), zone: "home".parse().unwrap(), rights: Rights::default() };
+        let identity = Identity::new(key.clone(), key.public(), key.sign(&pass), None).unwrap();
+        let id = LogId(1, SeatId { peer: identity.id, incarnation: 0 }, 1);
+        let database = Seat::database_at(volume.clone(), "test");
+        database.open().unwrap();
+        let roster = Roster::load(identity, Run(1), volume);
+        let mut machine = StateMachine::new(Store::new(database), roster, Arc::default());
+        machine.apply_now(vec![Entry { id, content: Content::Blank }]).await.unwrap();
+
+        let outgoing = machine.get_current_snapshot().await.unwrap().unwrap();
+        assert!(machine.try_create_snapshot_builder(false).await.is_none());
+        drop(outgoing);
+        assert!(machine.try_create_snapshot_builder(false).await.is_some());
     }
 }

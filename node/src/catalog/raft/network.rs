@@ -28,6 +28,8 @@ use crate::tasks::blocking;
 const VOTE_TIMEOUT: Duration = Duration::from_secs(2);
 /// Long, since a dead link is found by its silence and not by this.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(60);
+/// After a snapshot has arrived, so that its follower can begin on the log.
+const LOG_KEPT_FOR: Duration = Duration::from_secs(10);
 const PAGE_BYTES: usize = 256 * KIB;
 
 pub struct Network {
@@ -84,7 +86,7 @@ impl Link {
         vote: VoteOf<Types>,
         snapshot: SnapshotOf<Types, SnapshotData>,
     ) -> Result<VoteOf<Types>, Unreachable<Types>> {
-        let SnapshotData::Outgoing(rows) = snapshot.snapshot else {
+        let SnapshotData::Outgoing(rows, loan) = snapshot.snapshot else {
             return Err(Unreachable::new(&AnyError::error("a staged snapshot cannot be sent")));
         };
         let (rows, transfer) = (Arc::new(rows), rand::random());
@@ -104,7 +106,12 @@ impl Link {
             vote: from_vote(vote),
             progress: from_meta(&snapshot.meta),
         };
-        self.call(install, TRANSFER_TIMEOUT).await.map(to_vote)
+        let vote = self.call(install, TRANSFER_TIMEOUT).await?;
+        self.net.spawn(async move {
+            tokio::time::sleep(LOG_KEPT_FOR).await;
+            drop(loan);
+        });
+        Ok(to_vote(vote))
     }
 }
 
