@@ -13,6 +13,8 @@ use crate::{Outcome, Report, random};
 const QUIET: Duration = Duration::from_secs(100);
 const MEASURED: Duration = Duration::from_secs(30);
 const OBJECTS: usize = 5000;
+/// Five managers, eight peers that it samples and some that sample it, and a few dialled twice.
+const MOST_CONNECTIONS: usize = 32;
 
 /// The bytes a second that a peer sends on average, and the most connections of one that does not manage.
 type Chatter = (f64, usize);
@@ -24,11 +26,12 @@ pub async fn measure(report: &mut Report) -> Outcome<()> {
         [("10 peers", small, 1.0), ("50 peers", large, 1.5), ("10 peers, 5,000 objects", full, 1.1)]
     {
         let figure = format!(
-            "{:7.2} KiB/s sent by each, goal 4 or less; {:.2} times; {connections} connections at most",
+            "{:7.2} KiB/s sent by each, goal 4 or less; {:.2} times; {connections} connections, goal {MOST_CONNECTIONS} or less",
             rate / 1024.0,
             rate / small.0
         );
-        report.line(&format!("idle, {what}"), figure, rate <= 4096.0 && rate <= most * small.0);
+        let met = rate <= 4096.0 && rate <= most * small.0 && connections <= MOST_CONNECTIONS;
+        report.line(&format!("idle, {what}"), figure, met);
     }
     Ok(())
 }
