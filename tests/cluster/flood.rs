@@ -10,7 +10,7 @@ use strew_protocol::{Signed, limits};
 use tokio::io::AsyncWriteExt as _;
 use tokio::net::TcpStream;
 
-use crate::wire::{Calls, Impostor};
+use crate::wire::Impostor;
 
 /// Connections to a gateway, of which every other one has begun a request and stalled.
 pub async fn idle_connections(url: &str, count: usize) -> std::io::Result<Vec<TcpStream>> {
@@ -54,7 +54,7 @@ pub async fn round(member: &Impostor, pass: &Signed<Pass>, address: &str) -> Vec
     for (mut calls, size) in
         streams(12).await.unwrap_or_default().into_iter().zip(sizes.into_iter().cycle())
     {
-        let Calls(stream) = &mut calls;
+        let stream = &mut calls.0;
         drop(stream.write_all(&head(size)).await);
         if size == sizes[2] {
             drop(stream.write_all(&junk).await);

@@ -223,7 +223,7 @@ async fn a_removed_member_loses_its_connections_in_every_zone_and_every_protocol
     }
     fleet.strew(0, "remove impostor").await.ok();
 
-    for (peer, Calls(mut stream)) in status.peers.iter().zip(open) {
+    for (peer, Calls(mut stream, _connection)) in status.peers.iter().zip(open) {
         let ended = tokio::time::timeout(PATIENCE, stream.read(&mut [0])).await.unwrap();
         assert_eq!(ended.unwrap_or(0), 0);
         for protocol in ["/strew/calls/1", "/strew/index/1", "/meshsub/1.1.0"] {

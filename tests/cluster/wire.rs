@@ -2,6 +2,7 @@
 
 use std::io;
 use std::marker::PhantomData;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::poll_fn;
@@ -19,6 +20,7 @@ use strew_protocol::frame::{Frame, Head};
 use strew_protocol::{Invite, Profile, PublicKey, Run, Signature, Signed};
 use tokio::net::TcpStream;
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
+use tokio_util::task::AbortOnDropHandle;
 
 const PATIENCE: Duration = Duration::from_secs(90);
 
@@ -132,13 +134,13 @@ impl Channel {
             yamux::Connection::new(self.0, yamux::Config::default(), yamux::Mode::Client);
         let mut streams = Vec::new();
         for _ in 0..count {
-            streams.push(Calls(
+            streams.push(
                 poll_fn(|cx| connection.poll_new_outbound(cx)).await.map_err(io::Error::other)?,
-            ));
+            );
         }
-        tokio::spawn(async move {
+        let carrier = Arc::new(AbortOnDropHandle::new(tokio::spawn(async move {
             while let Some(Ok(_)) = poll_fn(|cx| connection.poll_next_inbound(cx)).await {}
-        });
+        })));
         let proposal = [
             b"\x13/multistream/1.0.0\n",
             &[protocol.len() as u8 + 1][..],
@@ -146,12 +148,12 @@ impl Channel {
             b"\n",
         ]
         .concat();
-        for Calls(stream) in &mut streams {
+        for stream in &mut streams {
             stream.write_all(&proposal).await?;
             let mut echo = vec![0; proposal.len()];
             within(PATIENCE, stream.read_exact(&mut echo)).await?;
         }
-        Ok(streams)
+        Ok(streams.into_iter().map(|stream| Calls(stream, carrier.clone())).collect())
     }
 
     pub async fn calls(self) -> io::Result<Calls> {
@@ -159,8 +161,8 @@ impl Channel {
     }
 }
 
-/// A stream of calls.
-pub struct Calls(pub yamux::Stream);
+/// A stream of calls. Its connection closes with its last stream, since a member may have only a few.
+pub struct Calls(pub yamux::Stream, pub Arc<AbortOnDropHandle<()>>);
 
 impl Calls {
     pub async fn call<C: Call>(&mut self, call: &C) -> io::Result<Result<C::Reply, Fault>> {

@@ -55,7 +55,7 @@ impl Experiment for Li {
         turn hot from time to time. Each minute hot blocks gain replicas and cold ones shed them. Halfway, the node that \
         has served most fails, and its blocks are copied two at a time. A writer sends each replica over its own link. \
         Assumed: each processor's share of the link's rate, and the demand.";
-    const RUNS: usize = 20;
+    const RUNS: usize = 4;
 
     fn run(&self, rng: &mut StdRng, notes: &mut Notes) -> Result<()> {
         let mut aftermaths = Vec::new();
