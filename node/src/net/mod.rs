@@ -9,6 +9,7 @@ mod index;
 mod muxer;
 mod router;
 mod serve;
+mod silence;
 mod socket;
 mod streams;
 mod tcp;

@@ -3,11 +3,14 @@
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use futures::{AsyncRead, AsyncWrite};
 use libp2p::core::muxing::{StreamMuxer, StreamMuxerEvent};
 use strew_protocol::limits::MIB;
 use yamux::{Connection, ConnectionError, Mode, Stream};
+
+use super::silence::{Heard, Silence};
 
 /// Lanes, gossip and the index need about a dozen. A peer that opens more loses its connection.
 const MAX_STREAMS: usize = 64;
@@ -15,12 +18,15 @@ const MAX_STREAMS: usize = 64;
 const WINDOW_GROWTH_BYTES: usize = 8 * MIB;
 /// With its header, a frame fills one Noise message. The default quadruples the system calls.
 const FRAME_BYTES: usize = 65_535 - 1024 - 12;
+/// A connection closes after this much silence, by when its kept streams have closed.
+const CLOSE_AFTER: Duration = Duration::from_secs(super::IDLE_AFTER_S as u64 + 15);
 
 pub struct Muxer<C> {
     connection: Connection<C>,
     /// Bounded by `MAX_STREAMS`.
     inbound: VecDeque<Stream>,
     acceptor: Option<Waker>,
+    silence: Silence,
 }
 
 impl<C: AsyncRead + AsyncWrite + Unpin> Muxer<C> {
@@ -37,27 +43,29 @@ impl<C: AsyncRead + AsyncWrite + Unpin> Muxer<C> {
             connection: Connection::new(socket, config, mode),
             inbound: VecDeque::new(),
             acceptor: None,
+            silence: Silence::new(CLOSE_AFTER),
         }
     }
 }
 
 impl<C: AsyncRead + AsyncWrite + Unpin> StreamMuxer for Muxer<C> {
-    type Substream = Stream;
+    type Substream = Heard<Stream>;
     type Error = ConnectionError;
 
     fn poll_inbound(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<Stream, Self::Error>> {
+    ) -> Poll<Result<Self::Substream, Self::Error>> {
         self.acceptor = Some(cx.waker().clone());
-        self.inbound.pop_front().map_or(Poll::Pending, |stream| Poll::Ready(Ok(stream)))
+        let Some(stream) = self.inbound.pop_front() else { return Poll::Pending };
+        Poll::Ready(Ok(self.silence.listen_to(stream)))
     }
 
     fn poll_outbound(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<Stream, Self::Error>> {
-        self.connection.poll_new_outbound(cx)
+    ) -> Poll<Result<Self::Substream, Self::Error>> {
+        self.connection.poll_new_outbound(cx).map_ok(|stream| self.silence.listen_to(stream))
     }
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
@@ -68,6 +76,9 @@ impl<C: AsyncRead + AsyncWrite + Unpin> StreamMuxer for Muxer<C> {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Result<StreamMuxerEvent, Self::Error>> {
+        if self.silence.poll_lasted(cx).is_ready() {
+            return Poll::Ready(Err(ConnectionError::Closed));
+        }
         // Waiting for an inbound stream is what moves every stream's bytes.
         loop {
             let stream =
