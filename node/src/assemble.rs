@@ -57,6 +57,8 @@ pub struct Config {
 pub struct Running {
     pub roster: Arc<Roster>,
     pub operations: Arc<Operations>,
+    #[cfg(test)]
+    pub net: Arc<Net>,
     /// Cancelled to ask the peer to stop.
     pub stop: CancellationToken,
     /// Set once it has stopped and let go of its folder.
@@ -216,6 +218,8 @@ async fn launch(
     let running = Running {
         roster: parts.roster.clone(),
         operations: parts.operations.clone(),
+        #[cfg(test)]
+        net: parts.net.clone(),
         stop: stop.clone(),
         ended,
         _stop_on_drop: stop.clone().drop_guard(),
@@ -257,6 +261,7 @@ macro_rules! share {
 impl Parts {
     fn register_handlers(&self) {
         membership::serve_briefings(&self.net, &self.roster);
+        membership::serve_heartbeats(&self.net, &self.liveness);
         disk::serve(
             self.net.router(),
             self.groups.clone(),
@@ -355,7 +360,16 @@ impl Parts {
             let duties = |manager: Arc<catalog::Manager>| async move {
                 tracing::info!("this peer now leads zone {}", roster.zone());
                 let mover = &Mover::new(&manager, net, liveness, repair_rate, moved_bytes);
-                let repairer = Repairer { mover, roster, liveness, popularity, repair_after };
+                let (drifter, repairing) = Default::default();
+                let repairer = Repairer {
+                    mover,
+                    roster,
+                    liveness,
+                    popularity,
+                    repair_after,
+                    drifter,
+                    repairing,
+                };
                 let adapter = Adapter { mover, liveness, thermometer, window: heat_window };
                 tokio::join!(
                     membership::fill_seats(&manager, net, roster, liveness, repair_after),

@@ -1,5 +1,5 @@
-//! Pins every call. Each line of `wire.txt` is a call's number, a request and its reply, as real
-//! peers sent them. Add lines, and change none.
+//! Pins every call. Each line of `wire.txt` is a call's number, a request and its reply, as
+//! peers send them. Add lines, and change none.
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
@@ -41,7 +41,8 @@ macro_rules! count_pinned {
 #[test]
 fn every_call_is_pinned() {
     let checked = count_pinned! {
-        peer::Ping, peer::Briefing, peer::Claims, holder::Reserve, holder::Append, holder::Store,
+        peer::Ping, peer::Briefing, peer::Claims, strew_protocol::Heartbeat,
+        holder::Reserve, holder::Append, holder::Store,
         holder::Read, holder::Notify, holder::Renew, holder::Committed, holder::Mend, holder::Check,
         holder::TakeStock, holder::Witness, command::Proposal, leader::Lookup, leader::List,
         leader::Place, leader::Complete, leader::Settle, leader::Survey, leader::FetchRegistry,

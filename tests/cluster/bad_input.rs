@@ -127,6 +127,7 @@ async fn what_cannot_be_kept_is_refused_and_the_old_object_stays() {
         ("put - data/x --replicas 2 --code 2+1".into(), "cannot be used with"),
         ("put - data/x --meta lane".into(), "NAME=VALUE"),
         ("rm data".into(), "pass -r"),
+        ("run --scrub-every 0".into(), "cannot be turned off"),
     ] {
         fleet.strew(0, &arguments).await.fails(2, &[words]);
     }

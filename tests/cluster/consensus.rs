@@ -160,3 +160,14 @@ async fn a_joiner_waits_for_a_cluster_that_is_not_up_yet() {
     fleet.peers.push(joiner);
     assert_eq!(fleet.settle().await.unwrap().peers.len(), 2);
 }
+
+#[tokio::test]
+async fn status_finds_out_for_itself_who_is_up_in_a_zone_with_no_leader() {
+    let mut fleet = Fleet::with(&[&[], &["--zone=far"]]).await;
+    let camera = fleet.admit("--no-manage", &["--zone=far"]).await;
+    fleet.peers[1].kill();
+    // The restart leaves it with no connection to the camera.
+    fleet.peers[0].start().await.unwrap();
+    let status = fleet.strew(0, "status --json").await.json();
+    assert_eq!(status["peers"][camera]["state"], "up", "{status}");
+}

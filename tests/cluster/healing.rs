@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use strew_netsim::eventually;
+use strew_netsim::harness::{Network, Shape};
 use strew_node::{Bucket, ObjectInfo, PeerState};
 
 use crate::support::{
@@ -227,6 +228,35 @@ async fn data_drifts_from_full_peers_to_a_new_one() {
     let status = fleet.until("the two are about even", is_even).await.unwrap();
     assert!(status.moved_bytes <= 800 << 10, "{status:?}");
     assert_reads(&data, "0", &noise(100 * KIB, 0)).await;
+}
+
+#[tokio::test]
+async fn repair_goes_on_while_a_large_object_drifts_down_a_narrow_link() {
+    let (mut fleet, mut network) = (Fleet::empty(), Network::new(0));
+    network.shape("p0", "p3", Shape { bandwidth: Some(100_000), ..Shape::default() });
+    let mut join = async |fleet: &mut Fleet, options: &[&str]| {
+        let mut peer = fleet.prepare(&format!("p{}", fleet.peers.len()), options);
+        network.attach(&mut peer).await.unwrap();
+        fleet.enrol(vec![peer]).await.unwrap();
+    };
+    // Neither the catalog nor the small object has any use for the narrow link.
+    let (in_the_barn, only_manages) = (["--capacity=64MiB", "--domain=barn"], ["--capacity=0"]);
+    for options in [&in_the_barn[..], &only_manages, &only_manages] {
+        join(&mut fleet, options).await;
+    }
+    fleet.settle().await.unwrap();
+    let data = fleet.data(0).await;
+    for number in 0..3 {
+        data.put(number.to_string(), noise(16 * MIB, number)).replicas(1).await.unwrap();
+    }
+    data.put("small", "x").await.unwrap();
+    join(&mut fleet, &in_the_barn).await;
+    let taker = fleet.peers[3].folder.clone();
+    until("a move begins", || !files_in(&taker.join("incoming")).is_empty()).await;
+
+    join(&mut fleet, &["--capacity=1MiB"]).await;
+    until_object(&data, "small", "the small object rises", |info| is_on(info, 4)).await;
+    assert_eq!(files_in(&taker.join("groups")), [] as [std::path::PathBuf; 0]);
 }
 
 #[tokio::test]

@@ -236,3 +236,27 @@ async fn a_removed_member_loses_its_connections_in_every_zone_and_every_protocol
     let fresh = fleet.strew(0, "invite").await.text().parse().unwrap();
     assert!(thief.peer.apply(&fresh).await.err().unwrap().to_string().contains("cannot return"));
 }
+
+#[tokio::test]
+async fn a_notice_that_names_no_group_takes_nothing_from_an_upload() {
+    let fleet = Fleet::of(1).await;
+    let data = fleet.data(0).await;
+    let begun = data.put("x", "").in_pieces(PATIENCE).await.unwrap();
+    data.upload("x", begun.id).unwrap().put(1, "a piece").await.unwrap();
+    let member = Thief::of(&fleet, "invite").await;
+    let calls = &mut member.calls(&member.address).await;
+    let stock = TakeStock { of: None, after: None, tombstone: None };
+    let piece = loop {
+        let held = calls.call(&stock).await.unwrap().unwrap().held.remove(0);
+        if held.settled {
+            break held.label.name;
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+    };
+
+    let notice = Notice { name: piece, event: Event::Superseded, groups: Vec::new() };
+    let (zone, notices) = ("default".parse().unwrap(), vec![(Version(99), notice)]);
+    calls.call(&Notify { zone, epoch: Epoch(0), notices }).await.unwrap().unwrap();
+    let after = calls.call(&stock).await.unwrap().unwrap();
+    assert!(!after.held[0].retired && after.tombstones.is_empty());
+}

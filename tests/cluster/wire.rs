@@ -1,4 +1,4 @@
-//! A peer written by hand, which can say what a real one never would.
+//! A test peer, which can say what a real one never would.
 
 use std::io;
 use std::marker::PhantomData;

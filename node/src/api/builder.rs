@@ -169,9 +169,13 @@ impl Builder {
     }
 
     /// How often this peer reads all its groups back, slowly, to find decay. By default, fortnightly.
-    pub fn scrub_every(mut self, period: Duration) -> Self {
-        self.config.scrub_every = period;
-        self
+    pub fn scrub_every(self, period: Duration) -> Self {
+        let too_short = || {
+            Error::invalid("the time between scrubs must be a second or more")
+                .note("they cannot be turned off, but a long time makes them rare")
+        };
+        let checked = (period >= Duration::from_secs(1)).then_some(period).ok_or_else(too_short);
+        self.set(checked, |config, period| config.scrub_every = period)
     }
 
     /// Has [`Status`](crate::Status) say where this program serves the dashboard and S3.

@@ -71,3 +71,25 @@ impl fmt::Debug for Node {
         f.debug_struct("Node").field("name", &self.name()).finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+#[tokio::test]
+async fn a_manager_whose_subscription_is_not_known_still_gets_heartbeats() {
+    use std::time::Duration;
+
+    let root = tempfile::tempdir().unwrap();
+    let peer =
+        |name| Node::builder(root.path().join(name)).name(name).listen("127.0.0.1:0").mdns(false);
+    let leader = peer("a").init().start().await.unwrap();
+    let client = leader.with_timeout(Duration::from_secs(60));
+    let invite = client.invite().await.unwrap();
+    leader.running.net.subscribe(false).await;
+
+    let _joiner = peer("b").join(invite).start().await.unwrap();
+    let heard = async {
+        while client.status().await.unwrap().peers.get(1).is_none_or(|b| b.capacity_bytes == 0) {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), heard).await.unwrap();
+}

@@ -66,7 +66,8 @@ impl Service {
         let (zone, epoch, registry) = (self.roster.zone(), manager.epoch(), self.roster.registry());
         let must_be_outside = registry.rules(&name.bucket).spread == Spread::Survive;
         let Some(Manifest { header, parts }) = manifest else {
-            if !must_be_outside {
+            // A piece that is gone may have left its groups to the whole object.
+            if !must_be_outside || name.bucket.is_annex() {
                 return Ok(true);
             }
             let notice =

@@ -9,6 +9,7 @@ use strew_placement::{Domain, at_least};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::control::{ReportStatus, Within};
 use strew_protocol::calls::leader::{Survey, ZoneReport};
+use strew_protocol::calls::peer::Ping;
 use strew_protocol::report::{PeerStatus, Status, ZoneStatus};
 use strew_protocol::{Member, Name, ObjectName, PeerId, PeerState, Registry, Reliability};
 
@@ -17,6 +18,8 @@ use crate::tasks::Deadline;
 
 /// Long enough to ride out an election. `status` is wanted most when no manager will answer.
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(3);
+const PING_TIMEOUT: Duration = Duration::from_secs(1);
+const MOST_PINGS: usize = 256;
 
 /// What each zone's leader last said, for when it cannot be asked.
 #[derive(Default)]
@@ -53,6 +56,7 @@ impl Operations {
             .zip(&surveys)
             .filter_map(|(zone, survey)| survey.is_ok().then_some(zone))
             .collect();
+        self.call_on(|zone| !reachable.contains(zone)).await;
         let mut reports = self.last_reports.0.lock();
         reports.extend(
             surveys.iter().flatten().map(|report| (report.seats.zone.clone(), report.clone())),
@@ -110,6 +114,16 @@ impl Operations {
             zones: zones.iter().map(zone_status).collect(),
             peers,
         })
+    }
+
+    /// Connects to the peers that no leader speaks for, since idle ones keep few connections.
+    async fn call_on(&self, is_leaderless: impl Fn(&Name) -> bool) {
+        let (net, registry) = (&self.reader.net, self.roster.registry());
+        let unknown = registry
+            .current()
+            .filter(|&(id, member)| is_leaderless(&member.zone) && !net.is_connected(id));
+        let pings = unknown.take(MOST_PINGS).map(|(id, _)| net.call(id, &Ping {}, PING_TIMEOUT));
+        futures::future::join_all(pings.collect::<Vec<_>>()).await;
     }
 
     fn peer_status(

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use strew_protocol::calls::holder::{Event, Notice};
 use strew_protocol::calls::leader::{Fate, Row};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{GroupId, Label, ObjectName, Run, Version, WriteId};
+use strew_protocol::{GroupId, Label, ObjectName, PeerId, Run, Version, WriteId};
 use tokio::time::Instant;
 
 use super::tables::{
@@ -22,12 +22,14 @@ const GRACE: Duration = Duration::from_secs(6);
 /// How far reads can stretch that.
 const LONGEST_GRACE: Duration = Duration::from_secs(12 * 3600);
 const MAX_RENEWALS: usize = 4096;
+/// Limited readers have half of those places between them, and this many each.
+const MAX_LIMITED_RENEWALS: usize = 256;
 
 pub(super) struct Grace {
     run: Run,
     started: Instant,
-    /// The objects that are being read, by the write that made them.
-    renewals: Mutex<HashMap<WriteId, Instant>>,
+    /// The objects that are being read, by the write that made them, and their reader if it is limited.
+    renewals: Mutex<HashMap<(WriteId, Option<PeerId>), Instant>>,
 }
 
 impl Grace {
@@ -42,7 +44,21 @@ impl Grace {
     fn renewed(&self) -> Vec<WriteId> {
         let mut renewals = self.renewals.lock();
         renewals.retain(|_, at| at.elapsed() < GRACE);
-        renewals.keys().copied().collect()
+        renewals.keys().map(|&(write, _)| write).collect()
+    }
+
+    fn renew(&self, write: WriteId, limited: Option<PeerId>) {
+        let mut renewals = self.renewals.lock();
+        let has_room = || match limited {
+            None => renewals.len() < MAX_RENEWALS,
+            Some(_) => {
+                let own = renewals.keys().filter(|&&(_, reader)| reader == limited);
+                renewals.len() < MAX_RENEWALS / 2 && own.count() < MAX_LIMITED_RENEWALS
+            }
+        };
+        if renewals.contains_key(&(write, limited)) || has_room() {
+            renewals.insert((write, limited), Instant::now());
+        }
     }
 }
 
@@ -108,7 +124,10 @@ impl Groups {
         let now = self.grace.now();
         let taking = self.committer.commit(move |change| {
             for (version, Notice { name, event, mut groups }) in notices {
-                if groups.is_empty() {
+                if groups.is_empty() && name.bucket.is_annex() {
+                    // A label cannot tell whether its piece has become part of an object.
+                    continue;
+                } else if groups.is_empty() {
                     groups = older_groups(change, &name, version)?;
                 }
                 if event == Event::Superseded
@@ -133,11 +152,8 @@ impl Groups {
     }
 
     /// Keeps the groups of the object that `write` made for another grace.
-    pub fn renew(&self, write: WriteId) {
-        let mut renewals = self.grace.renewals.lock();
-        if renewals.len() < MAX_RENEWALS || renewals.contains_key(&write) {
-            renewals.insert(write, Instant::now());
-        }
+    pub fn renew(&self, write: WriteId, limited_reader: Option<PeerId>) {
+        self.grace.renew(write, limited_reader);
     }
 
     /// Erases a page of the groups whose grace is over. Gives where to go on from, if there may be more.
@@ -251,4 +267,16 @@ fn older_groups(
 fn retire(change: &mut Change<'_>, id: GroupId, now: Retired) -> StoreResult<()> {
     change.rows.remove(&UNSETTLED, &id)?;
     if change.rows.has(&RETIRED, &id)? { Ok(()) } else { change.rows.put(&RETIRED, &id, &now) }
+}
+
+#[test]
+fn limited_readers_cannot_take_the_places_of_others() {
+    let grace = Grace::new(Run(1));
+    let write = |sequence| WriteId { peer: PeerId(0), run: Run(1), sequence };
+    let flood = |reader| (1..5000).for_each(|made_up| grace.renew(write(made_up), Some(reader)));
+    flood(PeerId(1));
+    grace.renew(write(6000), Some(PeerId(2)));
+    (3..20).map(PeerId).for_each(flood);
+    grace.renew(write(7000), None);
+    assert!([6000, 7000].iter().all(|&honest| grace.renewed().contains(&write(honest))));
 }

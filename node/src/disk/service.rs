@@ -201,7 +201,7 @@ impl Service {
 
     async fn renew(self: Arc<Self>, caller: PeerId, call: Renew) -> Result<(), Fault> {
         self.roster.allow(caller, Need::Read(&call.name.bucket))?;
-        self.groups.renew(call.write);
+        self.groups.renew(call.write, (!self.roster.is_trusted(caller)).then_some(caller));
         Ok(())
     }
 }

@@ -85,6 +85,14 @@ impl Pulse {
     }
 }
 
+/// Takes the heartbeats that come as calls.
+pub fn serve_heartbeats(net: &Net, liveness: &Arc<Liveness>) {
+    net.router().on(liveness, |liveness, caller, heartbeat| async move {
+        liveness.hear(caller, heartbeat);
+        Ok(())
+    });
+}
+
 /// Keeps the registry's description of this peer true, as its options and addresses change.
 pub async fn keep_described(mut profile: Profile, roster: Arc<Roster>, catalogs: Arc<Catalogs>) {
     let (mut registries, mut addresses) = (roster.watch_registry(), roster.watch_own_addresses());

@@ -121,9 +121,8 @@ impl Liveness {
         })
     }
 
-    pub fn hear(&self, peer: PeerId, heartbeat: Heartbeat) {
-        self.atlas.note(peer, &heartbeat.round_trips);
-
+    pub fn hear(&self, peer: PeerId, mut heartbeat: Heartbeat) {
+        self.atlas.note(peer, &std::mem::take(&mut heartbeat.round_trips));
         let sign = Sign {
             heartbeat: Some(heartbeat),
             silence: Duration::ZERO,

@@ -20,7 +20,7 @@ use std::time::Duration;
 pub use briefing::{brief_the_zone, serve_briefings};
 pub use downtime::observe_downtime;
 pub use election::{SETTLE_IN, fill_seats};
-pub use heartbeat::{Pulse, keep_described};
+pub use heartbeat::{Pulse, keep_described, serve_heartbeats};
 pub use join::join;
 pub use liveness::Liveness;
 pub use neighbours::{answer_neighbour, confer};

@@ -49,7 +49,8 @@ pub struct Options {
 pub(super) enum Order {
     Open(PeerId, Opened),
     HangUp(PeerId),
-    Publish(Heartbeat),
+    /// With the managers that should hear it.
+    Publish(Heartbeat, Vec<PeerId>),
     Subscribe(bool),
     Announce(Subject, bool),
     LookUp(Subject, oneshot::Sender<Vec<PeerId>>),
@@ -192,7 +193,14 @@ impl Running {
                     let _ = self.swarm.disconnect_peer_id(peer);
                 }
             }
-            Order::Publish(heartbeat) => self.publish(heartbeat),
+            Order::Publish(heartbeat, managers) => {
+                // Gossipsub names its subscriptions only on a first connection. A manager that still
+                // has a dead one to this peer never does, so it is called.
+                for manager in self.unsubscribed(managers) {
+                    self.net.tell(manager, heartbeat.clone());
+                }
+                self.publish(heartbeat);
+            }
             Order::Subscribe(true) => drop(behaviour.gossip.subscribe(&self.topic)),
             Order::Subscribe(false) => drop(behaviour.gossip.unsubscribe(&self.topic)),
             Order::Announce(subject, true) => drop(behaviour.index.start_providing(subject.key())),
@@ -231,6 +239,19 @@ impl Running {
         // With no manager in reach there is nobody to tell.
         let _ = self.swarm.behaviour_mut().gossip.publish(self.topic.clone(), encode(&heartbeat));
         self.last_heartbeat = Some(heartbeat);
+    }
+
+    /// Those of `managers` that are connected, and that a published heartbeat would not reach.
+    fn unsubscribed(&self, mut managers: Vec<PeerId>) -> Vec<PeerId> {
+        let subscribers = self.swarm.behaviour().gossip.all_peers();
+        let subscribers: Vec<PeerId> = subscribers
+            .filter(|(_, topics)| topics.contains(&&self.topic.hash()))
+            .filter_map(|(peer, _)| Some(from_libp2p(peer)?.id()))
+            .collect();
+        managers.retain(|&peer| {
+            peer != self.net.me() && self.net.is_connected(peer) && !subscribers.contains(&peer)
+        });
+        managers
     }
 
     fn handle(&mut self, event: SwarmEvent<BehaviourEvent>) {

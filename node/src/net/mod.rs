@@ -146,7 +146,9 @@ impl Net {
 
     /// Sends a heartbeat to the zone's managers.
     pub async fn publish(&self, heartbeat: Heartbeat) {
-        self.order(Order::Publish(heartbeat)).await;
+        let seats = self.roster.seats(self.roster.zone());
+        self.order(Order::Publish(heartbeat, seats.map_or(Vec::new(), |seats| seats.managers)))
+            .await;
     }
 
     /// Starts or stops receiving the zone's heartbeats.

@@ -25,17 +25,32 @@ pub type Opened = oneshot::Sender<Result<Stream, String>>;
 pub struct Streams {
     /// Requests that wait for a connection. Each lane has one at a time.
     waiting: HashMap<PeerId, Vec<Opened>>,
+    connections: HashMap<PeerId, Connections>,
     events: VecDeque<ToSwarm<(PeerId, Stream), Opened>>,
+}
+
+/// All lanes to a peer share one connection, so that pings keep it open while a long call is quiet.
+#[derive(Default)]
+struct Connections {
+    open: Vec<ConnectionId>,
+    in_use: Option<ConnectionId>,
+}
+
+impl Connections {
+    fn choose(&mut self) -> Option<ConnectionId> {
+        // The newest is the least likely to have died unnoticed.
+        self.in_use = self.in_use.filter(|id| self.open.contains(id)).or(self.open.last().copied());
+        self.in_use
+    }
 }
 
 impl Streams {
     /// Opens a stream on a connection that exists.
-    pub fn open(&mut self, peer_id: PeerId, opened: Opened) {
-        self.events.push_back(ToSwarm::NotifyHandler {
-            peer_id,
-            handler: NotifyHandler::Any,
-            event: opened,
-        });
+    pub fn open(&mut self, peer_id: PeerId, event: Opened) {
+        if let Some(id) = self.connections.get_mut(&peer_id).and_then(Connections::choose) {
+            let handler = NotifyHandler::One(id);
+            self.events.push_back(ToSwarm::NotifyHandler { peer_id, handler, event });
+        }
     }
 
     /// Opens a stream once a dial has succeeded.
@@ -80,10 +95,22 @@ impl NetworkBehaviour for Streams {
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm) {
-        if let FromSwarm::ConnectionEstablished(connection) = event {
-            for opened in self.waiting.remove(&connection.peer_id).unwrap_or_default() {
-                self.open(connection.peer_id, opened);
+        match event {
+            FromSwarm::ConnectionEstablished(new) => {
+                self.connections.entry(new.peer_id).or_default().open.push(new.connection_id);
+                for opened in self.waiting.remove(&new.peer_id).unwrap_or_default() {
+                    self.open(new.peer_id, opened);
+                }
             }
+            FromSwarm::ConnectionClosed(closed) if closed.remaining_established == 0 => {
+                self.connections.remove(&closed.peer_id);
+            }
+            FromSwarm::ConnectionClosed(closed) => {
+                if let Some(connections) = self.connections.get_mut(&closed.peer_id) {
+                    connections.open.retain(|&id| id != closed.connection_id);
+                }
+            }
+            _ => {}
         }
     }
 
@@ -142,4 +169,15 @@ impl ConnectionHandler for Handler {
     ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, Opened, Stream>> {
         self.events.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
+}
+
+#[test]
+fn streams_keep_to_one_connection_for_as_long_as_it_lasts() {
+    let [first, second, third] = [1, 2, 3].map(ConnectionId::new_unchecked);
+    let mut connections = Connections { open: vec![first], in_use: None };
+    assert_eq!(connections.choose(), Some(first));
+    connections.open.extend([second, third]);
+    assert_eq!(connections.choose(), Some(first));
+    connections.open.remove(0);
+    assert_eq!(connections.choose(), Some(third));
 }

@@ -115,7 +115,7 @@ impl Trace {
     pub fn manifest(&self, answered: &BTreeSet<PeerId>) -> Option<Manifest> {
         let header = self.header.clone();
         let is_plausible = header.parts > 0
-            && u64::from(header.parts) <= header.size + 1
+            && u64::from(header.parts - 1) <= header.size
             && header.parts <= 1 << 16;
         let part = |index: u32| {
             let rows = self.rows.get(&index).map_or(&[][..], Vec::as_slice);

@@ -338,3 +338,12 @@ fn a_group_that_is_labelled_under_two_names_goes_to_one_object() {
         (vec![group(0)], vec![], BTreeSet::new())
     );
 }
+
+#[test]
+fn a_label_with_an_impossible_size_makes_no_object() {
+    let (ruins, mut absurd) = (Ruins::new(), manifest(0, 1));
+    absurd.header.size = u64::MAX;
+    ruins.held("x", absurd, 0, true);
+    ruins.recover(1);
+    assert_eq!(ruins.groups("x"), []);
+}

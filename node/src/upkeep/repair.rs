@@ -15,7 +15,8 @@ use strew_protocol::{
 };
 use tokio::time::Instant;
 
-use super::{Mover, Popularity, drift};
+use super::drift::Drifter;
+use super::{Mover, Popularity};
 use crate::catalog::state::{self, HOLDINGS, REVIEWED, WANTING};
 use crate::membership::{Liveness, Roster, SETTLE_IN, Views, view};
 use crate::storage::{ReadRows, StoreResult};
@@ -38,6 +39,9 @@ pub struct Repairer<'a> {
     pub liveness: &'a Liveness,
     pub popularity: &'a Popularity,
     pub repair_after: Duration,
+    pub drifter: Drifter,
+    /// Held during each round of repair.
+    pub repairing: tokio::sync::Mutex<()>,
 }
 
 /// What one scan of the catalog found.
@@ -82,7 +86,11 @@ impl Repairer<'_> {
     /// Runs on the leader.
     pub async fn run(&self) {
         let began = Instant::now();
-        let (mut seen, mut retry_at, mut drift_at) = (Default::default(), Some(began), began);
+        tokio::join!(self.keep_repairing(began), self.keep_drifting(began));
+    }
+
+    async fn keep_repairing(&self, began: Instant) {
+        let (mut seen, mut retry_at) = (Default::default(), Some(began));
         loop {
             let marked = tokio::time::timeout(LOOK_EVERY, self.mover.manager.news.marks.notified())
                 .await
@@ -90,7 +98,7 @@ impl Repairer<'_> {
             let fleet = self.fleet(began.elapsed() >= SETTLE_IN);
             let outline = (outline(&fleet), self.respread());
             if marked || outline != seen || retry_at.is_some_and(|at| at <= Instant::now()) {
-                let scan_began = Instant::now();
+                let (_turn, scan_began) = (self.repairing.lock().await, Instant::now());
                 let pause = self
                     .round(&fleet, began.elapsed() >= SETTLE_IN)
                     .await
@@ -103,19 +111,38 @@ impl Repairer<'_> {
                 )
                 .await;
             }
-            if drift_at <= Instant::now()
-                && fleet
-                    .at_home()
-                    .peers()
-                    .iter()
-                    .all(|peer| peer.availability != Availability::Closed)
-            {
-                // A limited peer's word about its room must not draw data to it.
-                let registry = self.roster.registry();
-                let limited = registry.current().filter(|(_, member)| member.rights.limited);
-                let fleet =
-                    self.fleet(true).barring(&limited.map(|(id, _)| id).collect::<Vec<_>>());
-                drift_at = Instant::now() + drift::round(self.mover, &fleet).await;
+        }
+    }
+
+    async fn keep_drifting(&self, began: Instant) {
+        // Any peer that comes or goes may leave the object that is moving in need of repair.
+        let away = || {
+            let fleet = self.fleet(began.elapsed() >= SETTLE_IN);
+            let fleet = fleet.at_home();
+            let away = fleet.peers().iter().filter(|peer| peer.availability != Availability::Open);
+            away.map(|peer| (peer.id, peer.availability)).collect::<Vec<_>>()
+        };
+        let mut pause = LOOK_EVERY;
+        loop {
+            tokio::time::sleep(std::mem::replace(&mut pause, LOOK_EVERY)).await;
+            // Repair goes first.
+            drop(self.repairing.lock().await);
+            let before = away();
+            if before.iter().any(|&(_, availability)| availability == Availability::Closed) {
+                continue;
+            }
+            // A limited peer's word about its room must not draw data to it.
+            let registry = self.roster.registry();
+            let limited = registry.current().filter(|(_, member)| member.rights.limited);
+            let fleet = self.fleet(true).barring(&limited.map(|(id, _)| id).collect::<Vec<_>>());
+            let upset = async {
+                while away() == before {
+                    tokio::time::sleep(LOOK_EVERY).await;
+                }
+            };
+            tokio::select! {
+                rest = self.drifter.round(self.mover, &fleet) => pause = rest,
+                () = upset => self.drifter.give_up(),
             }
         }
     }
@@ -193,6 +220,10 @@ impl Repairer<'_> {
         may_judge: bool,
         outlook: &Outlook,
     ) -> bool {
+        // Halfway through a move an object has two layouts, and only seems to fall short.
+        if self.drifter.is_moving(&name) {
+            return false;
+        }
         let fleet = view(self.fleet(may_judge), &self.roster.registry(), &name.bucket);
         let changes = outlook.plan(&manifest, &self.mover.shunned(), &fleet);
         !changes.is_empty() && self.mover.apply(&name, &manifest, changes).await.is_ok()

@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Registry, Run, Seats, Signed, WriteId};
+use crate::{Heartbeat, Registry, Run, Seats, Signed, WriteId};
 
 calls! {
     1 Urgent: Ping => Run;
     2 Catalog: Briefing => ();
     3 Urgent: Claims => Vec<WriteId>;
+    4 Urgent: Heartbeat => ();
 }
 
 /// Asks for a sign of life. The reply is the run in which the peer started.
