@@ -42,6 +42,12 @@ impl Connections {
         self.in_use = self.in_use.filter(|id| self.open.contains(id)).or(self.open.last().copied());
         self.in_use
     }
+
+    /// It may only be busy, so it stays open, and is tried again after the others.
+    fn distrust(&mut self, failed: ConnectionId) {
+        self.open.sort_by_key(|&id| id != failed);
+        self.in_use.take_if(|&mut id| id == failed);
+    }
 }
 
 impl Streams {
@@ -114,8 +120,14 @@ impl NetworkBehaviour for Streams {
         }
     }
 
-    fn on_connection_handler_event(&mut self, peer: PeerId, _: ConnectionId, stream: Stream) {
-        self.events.push_back(ToSwarm::GenerateEvent((peer, stream)));
+    fn on_connection_handler_event(&mut self, peer: PeerId, id: ConnectionId, news: News) {
+        match (news, self.connections.get_mut(&peer)) {
+            (News::Inbound(stream), _) => {
+                self.events.push_back(ToSwarm::GenerateEvent((peer, stream)))
+            }
+            (News::OpenedNothing, Some(connections)) => connections.distrust(id),
+            (News::OpenedNothing, None) => {}
+        }
     }
 
     fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, Opened>> {
@@ -123,14 +135,21 @@ impl NetworkBehaviour for Streams {
     }
 }
 
+/// What a connection tells the behaviour.
+#[derive(Debug)]
+pub enum News {
+    Inbound(Stream),
+    OpenedNothing,
+}
+
 #[derive(Default)]
 pub struct Handler {
-    events: VecDeque<ConnectionHandlerEvent<ReadyUpgrade<StreamProtocol>, Opened, Stream>>,
+    events: VecDeque<ConnectionHandlerEvent<ReadyUpgrade<StreamProtocol>, Opened, News>>,
 }
 
 impl ConnectionHandler for Handler {
     type FromBehaviour = Opened;
-    type ToBehaviour = Stream;
+    type ToBehaviour = News;
     type InboundProtocol = ReadyUpgrade<StreamProtocol>;
     type OutboundProtocol = ReadyUpgrade<StreamProtocol>;
     type InboundOpenInfo = ();
@@ -151,12 +170,14 @@ impl ConnectionHandler for Handler {
     ) {
         match event {
             ConnectionEvent::FullyNegotiatedInbound(inbound) => {
-                self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour(inbound.protocol));
+                let news = News::Inbound(inbound.protocol);
+                self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour(news));
             }
             ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
                 drop(outbound.info.send(Ok(outbound.protocol)))
             }
             ConnectionEvent::DialUpgradeError(failed) => {
+                self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour(News::OpenedNothing));
                 drop(failed.info.send(Err("it opened no stream".into())))
             }
             _ => {}
@@ -166,7 +187,7 @@ impl ConnectionHandler for Handler {
     fn poll(
         &mut self,
         _: &mut Context<'_>,
-    ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, Opened, Stream>> {
+    ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, Opened, News>> {
         self.events.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
 }
@@ -180,4 +201,15 @@ fn streams_keep_to_one_connection_for_as_long_as_it_lasts() {
     assert_eq!(connections.choose(), Some(first));
     connections.open.remove(0);
     assert_eq!(connections.choose(), Some(third));
+}
+
+#[test]
+fn a_connection_that_opens_no_stream_gives_way_to_the_others_in_turn() {
+    let (peer, [older, newer]) = (PeerId::random(), [1, 2].map(ConnectionId::new_unchecked));
+    let mut streams = Streams::default();
+    streams.connections.insert(peer, Connections { open: vec![older, newer], in_use: Some(older) });
+    for (failed, next) in [(older, newer), (older, newer), (newer, older)] {
+        streams.on_connection_handler_event(peer, failed, News::OpenedNothing);
+        assert_eq!(streams.connections.get_mut(&peer).unwrap().choose(), Some(next));
+    }
 }
