@@ -6,7 +6,7 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, timeout_at};
 
 /// The longest that work waits for company.
-const LINGER: Duration = Duration::from_millis(4);
+const LINGER: Duration = Duration::from_millis(2);
 
 /// Takes batches from a queue. A commit costs much the same for one item as for twenty, so it waits
 /// a moment for as many as were about last time. A lone writer never waits.

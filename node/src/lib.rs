@@ -39,6 +39,7 @@ mod catalog;
 mod control;
 mod disk;
 mod enrol;
+mod errands;
 mod folder;
 mod identity;
 mod membership;

@@ -8,9 +8,8 @@ use strew_node::{Grant, KeyInfo};
 
 use super::attributes::text;
 use super::errors::{in_bucket, lacking};
-use super::front::Operation;
+use super::front::{Operation, Query};
 use super::{OWNER, S3Gateway};
-use crate::query_of;
 
 /// The starts of headers that ask for what Strew lacks.
 const LACKING: [(&str, &str); 7] = [
@@ -78,7 +77,7 @@ impl S3Access for S3Gateway {
                 return Err(error);
             }
         }
-        let query = query_of(request.uri());
+        let query = Query::of(request.extensions_mut());
         check_version(query.get("versionId").map(String::as_str))?;
         // s3s takes whatever it does not know for the plain operation.
         let names_more = |(name, value): &(&String, &String)| {

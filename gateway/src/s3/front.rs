@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use hyper::body::Incoming;
 use hyper::header::{self, HeaderName, HeaderValue};
+use hyper::http::Extensions;
 use hyper::http::request::Parts;
 use hyper::{Method, Request, Response, StatusCode};
 use s3s::service::S3Service;
@@ -36,6 +37,16 @@ const HOISTED: [&str; 11] = [
 #[derive(Clone, Default)]
 pub struct Operation(pub Arc<OnceLock<String>>);
 
+/// A request's query, decoded once and left among its extensions.
+#[derive(Clone, Default)]
+pub struct Query(Arc<HashMap<String, String>>);
+
+impl Query {
+    pub fn of(extensions: &Extensions) -> Arc<HashMap<String, String>> {
+        extensions.get::<Self>().cloned().unwrap_or_default().0
+    }
+}
+
 pub async fn answer(
     service: S3Service,
     traffic: Traffic,
@@ -47,7 +58,8 @@ pub async fn answer(
     head.extensions.insert(complaint.clone());
     let waits_to_send = head.headers.contains_key(header::EXPECT);
     let answering = async {
-        let query = query_of(&head.uri);
+        let query = Arc::new(query_of(&head.uri));
+        head.extensions.insert(Query(query.clone()));
         check_signing(&head, &query)?;
         hoist(&mut head, &query)?;
         let body = guarded(&head, &query, body, &complaint)?;

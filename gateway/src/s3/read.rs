@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use futures::StreamExt;
-use hyper::header::{HeaderName, HeaderValue};
-use hyper::{HeaderMap, Uri};
+use hyper::header::{HeaderMap, HeaderName, HeaderValue};
+use hyper::http::Extensions;
 use s3s::dto::{
     self, ETag, GetObjectAttributesInput, GetObjectAttributesOutput, GetObjectInput,
     GetObjectOutput, HeadObjectInput, HeadObjectOutput, StreamingBlob, TimestampFormat,
@@ -17,8 +17,8 @@ use super::attributes::{CHECKSUM, CONTENT_HEADERS, piece_sizes};
 use super::checksum::{self, Algorithm, summed};
 use super::conditions::Preconditions;
 use super::errors::blame;
+use super::front::Query;
 use super::{Answer, S3Gateway, ok, page_size, tags, timestamp};
-use crate::query_of;
 
 /// What GET and HEAD have in common.
 struct Read<'a> {
@@ -26,7 +26,7 @@ struct Read<'a> {
     range: Option<dto::Range>,
     part: Option<i32>,
     with_checksum: bool,
-    uri: &'a Uri,
+    extensions: &'a Extensions,
 }
 
 macro_rules! read_of {
@@ -43,7 +43,7 @@ macro_rules! read_of {
             range: input.range,
             part: input.part_number,
             with_checksum: input.checksum_mode.is_some(),
-            uri: &$request.uri,
+            extensions: &$request.extensions,
         }
     }};
 }
@@ -216,8 +216,10 @@ impl Read<'_> {
     }
 
     fn headers(&self, info: &ObjectInfo, range: Option<Range<u64>>) -> HeaderMap {
-        let (query, length) =
-            (query_of(self.uri), range.as_ref().map_or(info.size, |range| range.end - range.start));
+        let (query, length) = (
+            Query::of(self.extensions),
+            range.as_ref().map_or(info.size, |range| range.end - range.start),
+        );
         let content = CONTENT_HEADERS.map(|name| {
             (name, query.get(&format!("response-{name}")).or(info.attributes.get(name)).cloned())
         });

@@ -29,6 +29,7 @@ use crate::tasks::Tasks;
 /// While one entry syncs on the followers the next is syncing here; the rest gather behind them.
 const ENTRIES_UNDER_WAY: usize = 2;
 const BATCH_BYTES: usize = 128 * KIB;
+const READS_PER_ROUND: usize = 256;
 /// A proposal that a majority has not taken by then is left to its sender's retry.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -342,7 +343,15 @@ impl Manager {
     /// the round, but only on clocks that never stop.
     async fn batch_readers(self: Arc<Self>, mut queue: mpsc::Receiver<Waiter<u64>>) {
         let mut waiters = Vec::new();
-        while queue.recv_many(&mut waiters, 1024).await > 0 {
+        while queue.recv_many(&mut waiters, READS_PER_ROUND).await > 0 {
+            // A round costs more than several reads, so those that are nearly here may join it.
+            while waiters.len() < READS_PER_ROUND {
+                tokio::task::yield_now().await;
+                if queue.is_empty() {
+                    break;
+                }
+                queue.recv_many(&mut waiters, READS_PER_ROUND).await;
+            }
             let confirmed = self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await;
             let result = confirmed.map(|read| read.index()).map_err(|_| self.not_leader());
             waiters.drain(..).for_each(|waiter| drop(waiter.send(result.clone())));

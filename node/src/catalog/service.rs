@@ -16,9 +16,8 @@ use strew_protocol::report::UploadInfo;
 use strew_protocol::{GroupId, PeerId, PeerState, Registry, Signed, WriteId};
 use tokio::sync::Semaphore;
 
-use super::state::{self, HOLDINGS};
+use super::state::{self, HOLDINGS, STATE, TOTALS};
 use super::{Catalogs, Manager, Seat, Subscribers, rejected};
-use crate::catalog::state::TOTALS;
 use crate::membership::{Liveness, Roster, answer_neighbour};
 use crate::net::Net;
 use crate::storage::StoreResult;
@@ -74,9 +73,8 @@ impl Service {
         Lookup { name }: Lookup,
     ) -> Result<Option<Found>, Fault> {
         let manager = self.reading_leader(reader, &name.bucket).await?;
-        let Some(manifest) = manager.read(move |rows| state::manifest(rows, &name)).await? else {
-            return Ok(None);
-        };
+        let reading = manager.store.glance(STATE, move |rows| state::manifest(rows, &name));
+        let Some(manifest) = reading.await? else { return Ok(None) };
         self.popularity.count(manifest.header.version);
         let holders = manifest.groups().map(|group| group.holder);
         let holders: std::collections::BTreeSet<_> = holders.collect();

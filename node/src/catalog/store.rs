@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
+use crate::errands::Errands;
 use crate::storage::{Database, Durability, ReadRows, Space, StoreResult, Transaction};
 use crate::tasks::blocking;
 
@@ -11,13 +12,15 @@ use crate::tasks::blocking;
 #[derive(Clone)]
 pub struct Store {
     database: Arc<Database>,
+    errands: Errands,
     pub(super) failed: CancellationToken,
     damaged: CancellationToken,
 }
 
 impl Store {
     pub fn new(database: Arc<Database>) -> Self {
-        Self { database, failed: CancellationToken::new(), damaged: CancellationToken::new() }
+        let (errands, failed, damaged) = Default::default();
+        Self { database, errands, failed, damaged }
     }
 
     pub fn is_damaged(&self) -> bool {
@@ -30,6 +33,16 @@ impl Store {
         read: impl FnOnce(&ReadRows) -> StoreResult<T> + Send + 'static,
     ) -> StoreResult<T> {
         self.watch(self.database.read(space, read).await)
+    }
+
+    /// As [`Self::read`], for the rows of one object.
+    pub async fn glance<T: Send + 'static>(
+        &self,
+        space: Space,
+        read: impl FnOnce(&ReadRows) -> StoreResult<T> + Send + 'static,
+    ) -> StoreResult<T> {
+        let database = self.database.clone();
+        self.watch(self.errands.run(move || database.read_blocking(space, read)).await)
     }
 
     /// As [`Self::read`], and keeps the rows for more.

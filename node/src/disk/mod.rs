@@ -30,6 +30,7 @@ use strew_protocol::{BucketName, Error, GroupId, Label};
 use tables::{BUCKETS, GROUPS, INLINE, RECORDS, Record};
 use tokio::sync::Notify;
 
+use crate::errands::Errands;
 use crate::storage::{Ballast, Database, StoreError, StoreResult, Volume};
 use crate::tasks::blocking;
 
@@ -41,6 +42,7 @@ pub struct Groups {
     ballast: Arc<Ballast>,
     database: Arc<Database>,
     committer: Committer,
+    errands: Errands,
     accounts: Arc<Accounts>,
     incoming: Incoming,
     grace: lifecycle::Grace,
@@ -131,9 +133,10 @@ impl Groups {
         let (database, volume) = (self.database.clone(), self.volume.clone());
         // Made here, since memory that a disk thread has once had stays with that thread.
         let buffer = Vec::with_capacity(count);
-        let reading =
-            blocking(move || read_blocking(&database, &*volume, id, (offset, count), buffer));
-        match reading.await {
+        let read = move || read_blocking(&database, &*volume, id, (offset, count), buffer);
+        let bytes =
+            if count <= INLINE_BYTES { self.errands.run(read).await } else { blocking(read).await };
+        match bytes {
             Ok(bytes) => bytes.ok_or(Fault::Missing),
             Err(error) => {
                 self.committer.report(&error);

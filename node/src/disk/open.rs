@@ -12,6 +12,7 @@ use super::lifecycle::Grace;
 use super::space::Accounts;
 use super::tables::{Change, GROUPS, Record, TOTALS, Totals};
 use super::{Groups, file};
+use crate::errands::Errands;
 use crate::storage::{Ballast, Database, Durability, StoreResult, Volume};
 use crate::tasks::{Tasks, blocking};
 
@@ -42,6 +43,7 @@ impl Groups {
             rebuilt: mechanic.rebuilt.clone(),
             hints: Default::default(),
             committer: Committer::start(mechanic, tasks),
+            errands: Errands::default(),
             incoming: Incoming::new(volume.clone()),
             grace: Grace::new(run),
             queue: 0.into(),
