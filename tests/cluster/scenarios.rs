@@ -28,6 +28,20 @@ async fn mixed_faults_break_no_promise() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_peer_joins_a_scenario_whose_founder_has_left() {
+    let text = r#"
+        duration = "7s"
+        peers = [{ name = "p", count = 4 }]
+        workload = [{ via = ["p2"], rate = 2, keys = 1 }]
+        faults = [
+            { at = "0s", kind = "leave", peers = ["p1"] },
+            { at = "6s", kind = "join", peers = ["late"] },
+        ]"#;
+    let outcome = passes(&Scenario::parse(text, Path::new("")).unwrap(), 1).await;
+    assert!(outcome.peers.iter().any(|peer| peer.name == "late"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn three_zones_write_and_follow_through_cut_uplinks() {
     assert!(passes(&shipped("three-zones"), 1).await.faults.len() >= 2);
 }

@@ -67,14 +67,16 @@ impl<'a> Stage<'a> {
         }
         stage.cluster.enrol(peers).await?;
         stage.cluster.settle().await?;
-        stage.invite = stage
-            .cluster
-            .client()
-            .await?
-            .with_timeout(Duration::from_secs(60))
-            .invite()
-            .admin()
-            .await?;
+        // Removing an admin ends its invites.
+        let faults = scenario.schedule(seed);
+        let leavers = faults.iter().filter(|fault| fault.kind == FaultKind::Leave);
+        let leavers: Vec<_> = leavers.flat_map(|fault| &fault.peers).collect();
+        let stays = |peer: &&Peer| !leavers.iter().any(|pattern| matches(pattern, &peer.name));
+        let inviter = match stage.cluster.peers.iter().find(stays) {
+            Some(peer) => peer.client().await?,
+            None => stage.cluster.client().await?,
+        };
+        stage.invite = inviter.with_timeout(Duration::from_secs(60)).invite().admin().await?;
         Ok(stage)
     }
 

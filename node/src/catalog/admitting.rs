@@ -50,6 +50,7 @@ impl Service {
                 return Err(Fault::Failed(match rejection {
                     Rejection::UnknownInvite => {
                         Error::refused("the cluster does not know this invite, or it was revoked")
+                            .note("removing an admin revokes the invites that it made")
                             .note(new_invite)
                     }
                     Rejection::InviteExpired => {
