@@ -183,6 +183,11 @@ impl Peer {
         self.ready().await
     }
 
+    /// Runs another `strew` binary on the same folder, from the next start on.
+    pub fn set_program(&mut self, program: impl Into<PathBuf>) {
+        self.program = program.into();
+    }
+
     /// Starts it with an invite, and does not wait. A command line would show the invite to every user.
     pub fn join(&mut self, invite: &str) -> Result<()> {
         self.environment.push(("STREW_JOIN".into(), invite.into()));

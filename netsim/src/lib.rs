@@ -7,10 +7,12 @@ mod html;
 #[cfg(feature = "harness")]
 mod input;
 mod launcher;
+mod machine;
 #[cfg(feature = "harness")]
 pub mod study;
 
 mod usage;
 
 pub use launcher::{Cluster, Peer, eventually};
+pub use machine::{Disk, Machine};
 pub use usage::Usage;
