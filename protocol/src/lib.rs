@@ -9,15 +9,19 @@ pub mod command;
 pub mod encoding;
 pub mod frame;
 pub mod group_file;
+pub mod health;
 pub mod limits;
+pub mod log;
 pub mod report;
 pub mod typed;
 
 mod access;
 mod choices;
 mod error;
+mod extended;
 mod feed;
 mod heartbeat;
+mod history;
 mod ids;
 mod invite;
 mod location;
@@ -25,15 +29,19 @@ mod manifest;
 mod names;
 mod policy;
 mod registry;
+mod release;
 mod seal;
 mod shape;
 mod upload;
+mod vitals;
 
 pub use access::{Grant, KeyRecord, Need, Rights};
 pub use choices::{Ack, ReadPolicy, Role, Spread, Strategy};
 pub use error::{Error, ErrorKind, Result};
+pub use extended::Extended;
 pub use feed::{Change, ChangeKind, Cursor};
 pub use heartbeat::{Heartbeat, Load, PeerState};
+pub use history::{Era, History, Position};
 pub use ids::{
     Digest, Epoch, GroupId, PeerId, PublicKey, Run, SeatId, Signature, Version, WriteId,
 };
@@ -48,6 +56,8 @@ pub use registry::{
     BucketRecord, BucketRules, Downtime, Limits, Member, Profile, Registry, RulesChange, Seats,
     Signed, Standing, ZoneRecord,
 };
+pub use release::{Level, Release};
 pub use seal::Seal;
 pub use shape::{Fragments, Shape};
 pub use upload::{OpenUpload, UploadId, UploadName};
+pub use vitals::{Beat, DiskFault, DiskTrouble, Vitals};

@@ -64,6 +64,7 @@ macro_rules! calls {
 
 pub mod consensus;
 pub mod control;
+pub mod extensions;
 pub mod holder;
 pub mod leader;
 pub mod peer;

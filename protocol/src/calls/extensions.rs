@@ -1,0 +1,126 @@
+//! The calls that release 0.2 added, and the richer forms that it gave to older ones.
+//!
+//! A richer form keeps its call's number. See [`Extended`] for why release 0.1 can read it. That
+//! release answers a new call with [`Fault::Unsupported`](super::Fault::Unsupported).
+
+use serde::{Deserialize, Serialize};
+
+use super::consensus::{Appended, Probe, Probed, To};
+use super::control::{Recover, ReportStatus, Within};
+use super::holder::Inventory;
+use super::leader::{
+    Confer, Conferred, Dependence, Dependents, Settle, Settlement, Survey, ZoneReport,
+};
+use crate::health::{HealthDetails, RecoveryDetails};
+use crate::report::{RecoveryReport, Status};
+use crate::{
+    Beat, BucketName, Extended, GroupId, History, Level, Name, PeerId, Registry, Signed, Version,
+    Vitals, log,
+};
+
+calls! {
+    4 Urgent: Beat => ();
+    5 Catalog: ShowHistory => Shown;
+    6 Urgent: ShowVitals => Vitals;
+    32 Catalog: ListUnlisted => Inventory;
+    45 Catalog: WithHistory<Settle> => WithHistory<Settlement>;
+    46 Catalog: Extended<Survey> => Extended<ZoneReport, Option<ZoneCondition>>;
+    50 Catalog: Extended<Dependents, Removal> => Dependence;
+    52 Catalog: Extended<Confer> => Extended<Conferred, Vec<(PeerId, Vitals)>>;
+    59 Catalog: ClaimAdmin => ();
+    60 Urgent: To<log::AppendEntries> => Appended;
+    67 Catalog: Extended<Probe, RecoveryOptions> => Probed;
+    69 Catalog: CloseBucket => bool;
+    107 Catalog: Within<Extended<ReportStatus>> => Extended<Status, HealthDetails>;
+    112 Catalog: Within<Extended<Recover, RecoveryOptions>> => Extended<RecoveryReport, RecoveryDetails>;
+}
+
+/// From a holder, with the furthest history that it has seen. From a leader, with the catalog's
+/// history, which also says that the holder's is part of it.
+pub type WithHistory<T> = Extended<T, Option<Signed<History>>>;
+
+/// Asks a peer to prove how far it has seen a zone's catalog, and the registry, come.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ShowHistory {
+    pub zone: Name,
+    /// The registry that the caller has.
+    pub have: Version,
+}
+
+impl ShowHistory {
+    pub fn new(zone: Name, have: Version) -> Self {
+        Self { zone, have }
+    }
+}
+
+/// The answer to a [`ShowHistory`].
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Shown {
+    pub history: Option<Signed<History>>,
+    pub registry: Option<Signed<Registry>>,
+}
+
+/// Asks a peer for its condition, when no leader can speak for it.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ShowVitals {}
+
+/// Asks a holder for a page of the groups that date from before a recovery, and that no catalog lists.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ListUnlisted {
+    pub after: Option<GroupId>,
+}
+
+/// What a leader adds to its report on its zone.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ZoneCondition {
+    pub level: Level,
+    /// If the catalog is behind, a peer that has seen more than it has.
+    pub behind: Option<PeerId>,
+    /// What each peer last said of itself.
+    pub peers: Vec<(PeerId, Vitals)>,
+}
+
+/// Why a caller asks what rests on a peer.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Removal {
+    /// The peer is about to be removed. If nothing vital rests on it, the leader keeps that true
+    /// for long enough.
+    pub imminent: bool,
+}
+
+/// A member that may manage asks to become an admin, since every admin is lost.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ClaimAdmin {}
+
+/// What a recovery may do besides its usual work.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct RecoveryOptions {
+    /// Make the peer that recovers an admin, if every admin is lost.
+    pub claim_admin: bool,
+    /// Let go of the unlisted groups that make up no whole object.
+    pub discard_unfinished: bool,
+}
+
+/// Asks whether a bucket is empty. If it is, its leader keeps it so while it is being removed.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CloseBucket {
+    pub bucket: BucketName,
+}
+
+impl CloseBucket {
+    pub fn new(bucket: BucketName) -> Self {
+        Self { bucket }
+    }
+}

@@ -1,0 +1,92 @@
+//! A catalog's log as peers of [`Level::ERAS`] and above write it.
+//!
+//! These types stand in for those of [`consensus`](crate::calls::consensus), and have the same
+//! bytes while an entry holds no [`Amendment`].
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::calls::consensus::{self, LogId, Membership, Vote};
+use crate::command::Batch;
+use crate::{Extended, Level, PeerId};
+
+/// A change to a catalog that release 0.1 does not know.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Amendment {
+    /// Every voter and learner knows this level.
+    RaiseLevel(Level),
+    /// Makes a member an admin.
+    Promote(PeerId),
+}
+
+impl Amendment {
+    /// The level that the catalog must have before this is logged.
+    pub fn needs(&self) -> Level {
+        match self {
+            Self::RaiseLevel(_) => Level::BASE,
+            Self::Promote(_) => Level::ERAS,
+        }
+    }
+}
+
+/// A batch, and the amendments that are applied before its proposals.
+pub type AmendedBatch = Extended<Batch, Vec<Amendment>>;
+
+/// One entry of the log.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Entry {
+    pub id: LogId,
+    pub content: Content,
+}
+
+impl Entry {
+    pub fn new(id: LogId, content: Content) -> Self {
+        Self { id, content }
+    }
+}
+
+/// What an [`Entry`] holds. Raft has these three kinds of entry, and new commands go inside a batch.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Content {
+    Blank,
+    Batch(Arc<AmendedBatch>),
+    Membership(Membership),
+}
+
+/// Leaves the amendments out.
+impl From<Entry> for consensus::Entry {
+    fn from(Entry { id, content }: Entry) -> Self {
+        let content = match content {
+            Content::Blank => consensus::Content::Blank,
+            Content::Batch(batch) => consensus::Content::Batch(Arc::new(batch.base.clone())),
+            Content::Membership(membership) => consensus::Content::Membership(membership),
+        };
+        Self { id, content }
+    }
+}
+
+/// Replicates entries; with none, a heartbeat.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct AppendEntries {
+    pub vote: Vote,
+    pub previous: Option<LogId>,
+    pub entries: Vec<Entry>,
+    pub commit: Option<LogId>,
+}
+
+impl AppendEntries {
+    pub fn new(
+        vote: Vote,
+        previous: Option<LogId>,
+        entries: Vec<Entry>,
+        commit: Option<LogId>,
+    ) -> Self {
+        Self { vote, previous, entries, commit }
+    }
+}
