@@ -14,11 +14,13 @@
 #![warn(missing_docs)]
 
 mod dashboard;
+mod health;
 mod listener;
 mod metrics;
 mod s3;
 
 pub use dashboard::Dashboard;
+pub use health::health_json;
 pub use listener::Listener;
 pub use metrics::Traffic;
 pub use s3::S3Gateway;

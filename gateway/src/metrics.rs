@@ -5,7 +5,7 @@ use std::time::Duration;
 use prometheus::{
     Counter, GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry, TextEncoder,
 };
-use strew_node::{PeerState, PeerStatus, Status};
+use strew_node::{DiskFault, Health, PeerState, PeerStatus};
 
 /// What an S3 gateway has answered. Give one clone to it, and one to the dashboard.
 #[derive(Debug, Clone)]
@@ -54,7 +54,16 @@ const PEER_FIGURES: [PeerFigure; 7] = [
     }),
 ];
 
-pub(crate) fn render(status: &Status, traffic: &Traffic) -> prometheus::Result<String> {
+/// Each with the word that `strew --json status` has for it.
+const FAULTS: [(DiskFault, &str); 4] = [
+    (DiskFault::Hung, "hung"),
+    (DiskFault::Failing, "failing"),
+    (DiskFault::ReadOnly, "read-only"),
+    (DiskFault::OutOfInodes, "out-of-inodes"),
+];
+
+pub(crate) fn render(health: &Health, traffic: &Traffic) -> prometheus::Result<String> {
+    let status = &health.status;
     let registry = Registry::new();
     let gauges = |name: &str, help: &str, labels: &[&str]| {
         let gauges = GaugeVec::new(Opts::new(format!("strew_{name}"), help), labels)?;
@@ -68,6 +77,11 @@ pub(crate) fn render(status: &Status, traffic: &Traffic) -> prometheus::Result<S
             "objects_unreadable",
             "Objects that cannot be read until holders return.",
             status.unreadable,
+        ),
+        (
+            "unlisted_groups",
+            "Groups that a recovery missed, and no catalog lists.",
+            health.unlisted_groups(),
         ),
         ("outbox_entries", "Puts that are queued on this peer.", status.outbox),
         ("outbox_bytes", "The bytes that are queued on this peer.", status.outbox_bytes),
@@ -85,6 +99,26 @@ pub(crate) fn render(status: &Status, traffic: &Traffic) -> prometheus::Result<S
             gauges.with_label_values(&[&peer.name, peer.zone.as_str()]).set(figure(peer));
         }
     }
+    let faults = gauges(
+        "peer_disk_fault",
+        "Whether a peer's disk has this fault.",
+        &["peer", "zone", "fault"],
+    )?;
+    let releases =
+        gauges("peer_release_info", "The release that a peer runs.", &["peer", "zone", "release"])?;
+    for peer in &status.peers {
+        let condition = health.peer(peer);
+        for (fault, label) in FAULTS {
+            let gauge = faults.with_label_values(&[&peer.name, peer.zone.as_str(), label]);
+            gauge.set((condition.fault == Some(fault)).into());
+        }
+        if let Some(release) = &condition.release {
+            releases.with_label_values(&[&peer.name, peer.zone.as_str(), release]).set(1.0);
+        }
+    }
+    let levels = gauges("zone_level", "The level of a zone's catalog.", &["zone"])?;
+    let behind =
+        gauges("zone_behind", "Whether a zone's catalog is behind its holders.", &["zone"])?;
     let reachable = gauges("zone_reachable", "Whether a zone's leader answers.", &["zone"])?;
     let available = gauges(
         "zone_catalog_availability_ratio",
@@ -92,6 +126,11 @@ pub(crate) fn render(status: &Status, traffic: &Traffic) -> prometheus::Result<S
         &["zone"],
     )?;
     for zone in &status.zones {
+        let condition = health.zone(zone);
+        if let Some(level) = condition.level {
+            levels.with_label_values(&[zone.name.as_str()]).set(level.0.into());
+        }
+        behind.with_label_values(&[zone.name.as_str()]).set(condition.behind.into());
         reachable.with_label_values(&[zone.name.as_str()]).set(zone.reachable.into());
         available.with_label_values(&[zone.name.as_str()]).set(zone.catalog_availability.get());
     }

@@ -17,16 +17,16 @@ use crate::control::{self, Operations};
 use crate::disk::{self, Groups};
 use crate::enrol::{self, Entry};
 use crate::folder::{Folder, Settings};
-use crate::membership::{self, Liveness, Pulse, Roster};
+use crate::membership::{self, Liveness, Pulse, Roster, VitalsReporter};
 use crate::net::{self, Driver, Net, Proxy};
 use crate::outbox::{Forwarder, Outbox};
 use crate::recovery::Recovery;
-use crate::storage::{Ballast, Volume};
-use crate::tasks::{Deadline, Tasks, blocking};
+use crate::storage::{Ballast, DiskMonitor, Volume};
+use crate::tasks::{Tasks, blocking};
 use crate::transfer::{Reader, Writer};
 use crate::upkeep::{
-    self, Adapter, Mender, Mover, Pace, Popularity, Repairer, Scrubber, Settler, Surveyor,
-    Thermometer,
+    self, Adapter, DependenceCounter, Mender, Mover, Pace, Popularity, Repairer, Scrubber, Settler,
+    Surveyor, Thermometer,
 };
 
 const DEFAULT_OUTBOX_BYTES: u64 = 1 << 30;
@@ -134,25 +134,26 @@ async fn launch(
     profile: Profile,
     listen: Vec<SocketAddr>,
 ) -> Result<Running> {
-    let (volume, capacity) =
-        (folder.volume.clone(), settings.outbox_capacity.unwrap_or(DEFAULT_OUTBOX_BYTES));
-    let outbox = blocking(move || Outbox::open(volume, capacity))
+    let (monitor, volume) = DiskMonitor::watch(folder.volume.clone());
+    let outbox_volume = volume.clone();
+    let capacity = settings.outbox_capacity.unwrap_or(DEFAULT_OUTBOX_BYTES);
+    let outbox = blocking(move || Outbox::open(outbox_volume, capacity))
         .await
         .map_err(|error| Error::other(error).context("cannot read the outbox"))?;
     let tasks = Tasks::default();
-    let ballast = Arc::new(Ballast::new(folder.volume.clone()));
+    let ballast = Arc::new(Ballast::new(volume.clone()));
     let opening = Groups::open(
-        folder.volume.clone(),
+        volume.clone(),
+        monitor.clone(),
         ballast.clone(),
         settings.capacity,
         settings.run,
         &tasks,
     );
     let groups = opening.await.map_err(|error| folder.unwritable(error))?;
-    let (net, driver) = Net::new(roster.clone(), tasks.clone());
+    let (net, driver) = Net::new(roster.clone(), monitor, tasks.clone());
     let liveness = Liveness::new(roster.clone());
-    let seat =
-        Seat::new(net.clone(), roster.clone(), liveness.clone(), folder.volume.clone(), ballast);
+    let seat = Seat::new(net.clone(), roster.clone(), liveness.clone(), volume.clone(), ballast);
     let catalogs = Catalogs::new(net.clone(), roster.clone());
     let reader = Reader {
         net: net.clone(),
@@ -161,13 +162,8 @@ async fn launch(
         policy: config.read_policy,
     };
     let scrubber = Scrubber::new(net.router(), groups.clone(), catalogs.clone(), roster.clone());
-    let recovery = Recovery::new(
-        net.clone(),
-        roster.clone(),
-        seat.clone(),
-        catalogs.clone(),
-        folder.volume.clone(),
-    );
+    let recovery =
+        Recovery::new(net.clone(), roster.clone(), seat.clone(), catalogs.clone(), volume);
     Mender {
         reader: reader.clone(),
         roster: roster.clone(),
@@ -189,7 +185,10 @@ async fn launch(
         config.endpoints.clone(),
     );
     let (popularity, subscribers, thermometer, moved_bytes) = Default::default();
+    let reporter =
+        Arc::new(VitalsReporter { net: net.clone(), seat: seat.clone(), groups: groups.clone() });
     let parts = Parts {
+        reporter,
         folder,
         roster,
         net,
@@ -243,6 +242,7 @@ struct Parts {
     seat: Arc<Seat>,
     catalogs: Arc<Catalogs>,
     groups: Arc<Groups>,
+    reporter: Arc<VitalsReporter>,
     operations: Arc<Operations>,
     popularity: Arc<Popularity>,
     subscribers: Arc<Subscribers>,
@@ -284,6 +284,9 @@ impl Parts {
         share!(self => seat, roster, liveness, moved_bytes);
         self.thermometer.serve(self.net.router(), seat.clone());
         Surveyor::serve(self.net.router(), seat, roster, liveness, moved_bytes);
+        share!(self => seat, net, liveness);
+        DependenceCounter { seat, net, liveness }.serve();
+        self.reporter.serve();
     }
 
     async fn open_doors(
@@ -300,7 +303,7 @@ impl Parts {
             let (catalogs, zone) = (catalogs.clone(), roster.registry().zone.clone());
             async move {
                 let asked = catalogs
-                    .ask(&zone, &application, Deadline::after(Duration::from_secs(5)))
+                    .ask(&zone, &application, catalogs.deadline(&zone, Duration::from_secs(5)))
                     .await;
                 asked.map_err(|error| catalogs.needs_registry(error, &zone))
             }
@@ -344,8 +347,9 @@ impl Parts {
             self.net.clone(),
             self.tasks.clone(),
         ));
-        share!(self => roster, net, liveness, seat, groups);
-        self.tasks.spawn(Pulse { roster, net, liveness, seat, groups }.run());
+        share!(self => roster, net, liveness, seat, groups, reporter);
+        self.tasks.spawn(Pulse { roster, net, liveness, seat, groups, reporter }.run());
+        self.tasks.spawn(self.groups.clone().watch_disk());
         share!(self => groups, catalogs, roster, net);
         self.tasks.spawn(Settler { groups, catalogs, roster, net }.run());
     }
@@ -357,30 +361,29 @@ impl Parts {
             let (net, roster, liveness, catalogs, popularity, moved_bytes) =
                 (&net, &roster, &liveness, &catalogs, &popularity, &moved_bytes);
             let (thermometer, subscribers) = (&thermometer, &subscribers);
-            let duties = |manager: Arc<catalog::Manager>| async move {
-                tracing::info!("this peer now leads zone {}", roster.zone());
+            let upkeep = |manager: Arc<catalog::Manager>| async move {
                 let mover = &Mover::new(&manager, net, liveness, repair_rate, moved_bytes);
-                let (drifter, repairing) = Default::default();
-                let repairer = Repairer {
-                    mover,
-                    roster,
-                    liveness,
-                    popularity,
-                    repair_after,
-                    drifter,
-                    repairing,
-                };
+                let repairer = Repairer::new(mover, roster, liveness, popularity, repair_after);
                 let adapter = Adapter { mover, liveness, thermometer, window: heat_window };
                 tokio::join!(
                     membership::fill_seats(&manager, net, roster, liveness, repair_after),
-                    membership::brief_the_zone(net, roster, liveness),
                     membership::observe_downtime(roster, liveness, catalogs),
+                    manager.give_way_to_better(),
                     upkeep::deliver_notices(&manager, net, roster),
-                    membership::confer(roster, liveness, catalogs, subscribers),
                     upkeep::expire_objects(&manager, roster, liveness),
                     upkeep::tidy_buckets(&manager, roster, catalogs),
                     repairer.run(),
                     adapter.run(),
+                );
+            };
+            // Whatever changes or erases anything runs only on a catalog that is not behind.
+            let duties = |manager: Arc<catalog::Manager>| async move {
+                tracing::info!("this peer now leads zone {}", roster.zone());
+                tokio::join!(
+                    manager.verify_history(),
+                    membership::brief_the_zone(net, roster, liveness),
+                    membership::confer(roster, liveness, catalogs, subscribers),
+                    manager.while_sound(|| upkeep(manager.clone())),
                 );
             };
             seat.while_leading(duties).await;

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use strew_protocol::admission::Pass;
 use strew_protocol::encoding::{decode, encode};
-use strew_protocol::{PeerId, PublicKey, Registry, Signature, Signed};
+use strew_protocol::{History, PeerId, PublicKey, Registry, Signature, Signed};
 
 /// The seed of an Ed25519 key.
 #[derive(Clone, Serialize, Deserialize)]
@@ -62,6 +62,10 @@ impl Signable for Pass {
 
 impl Signable for Registry {
     const CONTEXT: &str = "strew 1 registry";
+}
+
+impl Signable for History {
+    const CONTEXT: &str = "strew 1 history";
 }
 
 impl Signable for PublicKey {

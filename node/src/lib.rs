@@ -61,15 +61,18 @@ pub use api::{
 };
 pub use bytes::Bytes;
 pub use strew_protocol::calls::leader::Page;
+pub use strew_protocol::health::{
+    Health, HealthDetails, PeerHealth, RecoveryDetails, RecoveryOutcome, ZoneHealth,
+};
 pub use strew_protocol::report::{
     BucketInfo, Doubt, DoubtKind, Drained, GroupHealth, GroupInfo, InviteInfo, KeyInfo, Listed,
     ObjectInfo, PartInfo, PeerStatus, PieceInfo, PiecePage, Queued, RecoveryReport, RightsInfo,
     Scrubbed, Status, UploadInfo, ZoneStatus,
 };
 pub use strew_protocol::{
-    Ack, Attributes, BucketName, Change, ChangeKind, Code, Cursor, Error, ErrorKind, Grant, Key,
-    Load, Location, Metadata, Name, ObjectName, PeerState, Policy, ReadPolicy, Reliability, Result,
-    Role, Spread, Strategy, UploadId, Version, printable,
+    Ack, Attributes, BucketName, Change, ChangeKind, Code, Cursor, DiskFault, Error, ErrorKind,
+    Grant, Key, Level, Load, Location, Metadata, Name, ObjectName, PeerState, Policy, ReadPolicy,
+    Reliability, Result, Role, Spread, Strategy, UploadId, Version, printable,
 };
 
 /// For the benchmarks. Not part of the interface, and may change in any release.

@@ -134,4 +134,10 @@ pub struct Recover {
     /// Take over all of another zone's buckets, with whatever is left of them
     #[arg(long)]
     pub all: bool,
+    /// Make this peer an admin, if every admin is lost
+    #[arg(long)]
+    pub claim_admin: bool,
+    /// Erase the groups that an earlier recovery missed and that make up no whole object
+    #[arg(long)]
+    pub discard_unfinished: bool,
 }

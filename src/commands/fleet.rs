@@ -4,7 +4,10 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use indicatif::ProgressBar;
-use strew_node::{BucketName, DoubtKind, Error, Name, RecoverRequest, RecoveryReport, Result};
+use strew_node::{
+    BucketName, DoubtKind, Error, Name, RecoverRequest, RecoveryDetails, RecoveryOutcome,
+    RecoveryReport, Result,
+};
 use tokio::io::AsyncBufReadExt;
 use tokio::time::Instant;
 
@@ -91,19 +94,24 @@ pub async fn remove(global: &Global, Remove { peer, force }: Remove) -> Result<(
     )
 }
 
-pub async fn recover(global: &Global, Recover { yes, mut zone, all }: Recover) -> Result<()> {
+pub async fn recover(global: &Global, options: Recover) -> Result<()> {
+    let Recover { yes, mut zone, all, claim_admin, discard_unfinished } = options;
     let client = attach(global).await?;
     let with = |request: RecoverRequest, zone: &Option<Name>| {
         let request = zone.iter().fold(request, |request, zone| request.zone(zone.as_str()));
-        if all { request.all() } else { request }
+        let request = if all { request.all() } else { request };
+        let request = if claim_admin { request.claim_admin() } else { request };
+        if discard_unfinished { request.discard_unfinished() } else { request }.outcome()
     };
     if !yes {
         let plan = with(client.plan_recovery(), &zone).await?;
-        zone = Some(plan.zone.clone());
-        eprintln!(
-            "{}\n\nAny old manager that returns will be fenced, and changes that only it knows of are lost.",
-            describe(&plan)
-        );
+        zone = Some(plan.report.zone.clone());
+        eprintln!("{}\n", describe(&plan));
+        if !plan.details.catalog_kept {
+            eprintln!(
+                "Any old manager that returns will be fenced, and changes that only it knows of are lost."
+            );
+        }
         eprint!("Go ahead? [y/N] ");
         let mut answer = String::new();
         tokio::io::BufReader::new(tokio::io::stdin()).read_line(&mut answer).await?;
@@ -114,11 +122,31 @@ pub async fn recover(global: &Global, Recover { yes, mut zone, all }: Recover) -
             return Err(Error::refused("nothing was changed").note("answer yes, or pass --yes"));
         }
     }
-    let report = with(client.recover(), &zone).await?;
-    done(global, &report, &describe(&report))
+    let outcome = with(client.recover(), &zone).await?;
+    done(
+        global,
+        Recovered { report: &outcome.report, details: outcome.details },
+        &describe(&outcome),
+    )
 }
 
-fn describe(report: &RecoveryReport) -> String {
+#[derive(serde::Serialize)]
+struct Recovered<'a> {
+    #[serde(flatten)]
+    report: &'a RecoveryReport,
+    #[serde(flatten)]
+    details: RecoveryDetails,
+}
+
+fn headline(RecoveryOutcome { report, details, .. }: &RecoveryOutcome) -> String {
+    let objects = count(report.objects, "object");
+    if details.catalog_kept {
+        let verb = if report.done { "adopted" } else { "will adopt" };
+        return format!(
+            "Zone {} keeps its catalog, and {verb} {objects} that it did not list.",
+            report.zone
+        );
+    }
     let source = report
         .catalog_from
         .as_ref()
@@ -126,12 +154,16 @@ fn describe(report: &RecoveryReport) -> String {
             format!("{peer}'s catalog and the holders")
         });
     let verb = if report.done { "Recovered" } else { "This will recover" };
-    let mut lines = vec![format!(
-        "{verb} zone {} under epoch {}: {}, from {source}.",
-        report.zone,
-        report.epoch,
-        count(report.objects, "object")
-    )];
+    format!("{verb} zone {} under epoch {}: {objects}, from {source}.", report.zone, report.epoch)
+}
+
+fn describe(outcome: &RecoveryOutcome) -> String {
+    let report = &outcome.report;
+    let mut lines = vec![headline(outcome)];
+    if outcome.details.admin_claimed {
+        let verb = if report.done { "is now" } else { "will become" };
+        lines.push(format!("This peer {verb} an admin. Remove the peers that will not return."));
+    }
     let names = |buckets: &[BucketName]| {
         buckets.iter().map(BucketName::as_str).collect::<Vec<_>>().join(", ")
     };
@@ -142,7 +174,7 @@ fn describe(report: &RecoveryReport) -> String {
         lines.push(format!("Left with the lost zone, since they were not set to survive it: {}. --all takes them too.", names(&report.left_behind)));
     }
     if !report.silent.is_empty() {
-        lines.push(format!("No answer from {}. An object held only there, and listed in no surviving catalog, is left out.", report.silent.join(", ")));
+        lines.push(format!("No answer from {}. An object held only there, and listed in no surviving catalog, is left out until that peer returns and this is run again.", report.silent.join(", ")));
     }
     if report.doubtful > 0 {
         lines.push(format!("In doubt: {}", count(report.doubtful, "write")));
@@ -159,9 +191,9 @@ fn describe(report: &RecoveryReport) -> String {
                 "kept, but it cannot be read until more holders return".into()
             }
             (DoubtKind::Gone, _) => {
-                "no holder has it, so it was deleted or is lost; left out".into()
+                "its holders do not have it whole, so it was deleted or is lost; left out".into()
             }
-            _ => "an unfinished write; its groups stay on their disks".into(),
+            _ => "not whole; its groups stay on their disks until --discard-unfinished".into(),
         };
         format!("  {}/{}: {fate}", doubt.bucket, doubt.key)
     }));

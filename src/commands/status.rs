@@ -1,14 +1,16 @@
 //! `status`.
 
-use strew_node::{PeerState, PeerStatus, Result, Status};
+use strew_gateway::health_json;
+use strew_node::{Health, PeerHealth, PeerState, PeerStatus, Result};
 
 use super::attach;
 use crate::args::Global;
 use crate::output;
 
 pub async fn status(global: &Global) -> Result<()> {
-    let status = attach(global).await?.status().await?;
-    if status.stale {
+    let health = attach(global).await?.health().await?;
+    let status = &health.status;
+    if status.zones.is_empty() || status.zones.iter().any(|zone| !zone.reachable) {
         let silent = status
             .zones
             .iter()
@@ -19,10 +21,11 @@ pub async fn status(global: &Global) -> Result<()> {
             silent.collect::<Vec<_>>().join(" or")
         ));
     }
-    if global.json { output::json(&status) } else { output::line(describe(&status)) }
+    if global.json { output::json(&health_json(&health)?) } else { output::line(describe(&health)) }
 }
 
-fn describe(status: &Status) -> String {
+fn describe(health: &Health) -> String {
+    let status = &health.status;
     let up = status
         .peers
         .iter()
@@ -30,6 +33,9 @@ fn describe(status: &Status) -> String {
         .count();
     let safety = match status.under_target {
         _ if status.stale => "their safety cannot be checked now".into(),
+        0 if health.unlisted_groups() > 0 => {
+            format!("at target, but {} UNLISTED", output::count(health.unlisted_groups(), "group"))
+        }
         0 => "all at target".into(),
         short => format!("{short} UNDER TARGET"),
     };
@@ -70,7 +76,12 @@ fn describe(status: &Status) -> String {
     summary.extend(status.zones.iter().map(|zone| {
         let managers =
             status.peers.iter().filter(|peer| peer.zone == zone.name && peer.manager).count();
-        let state = if zone.reachable { "" } else { ", NO LEADER" };
+        let condition = health.zone(zone);
+        let state = match condition.level {
+            _ if !zone.reachable => ", NO LEADER".into(),
+            _ if condition.behind => ", BEHIND ITS HOLDERS".into(),
+            level => level.map(|level| format!(", level {level}")).unwrap_or_default(),
+        };
         let managers = output::count(managers as u64, "manager");
         vec![
             "catalog".into(),
@@ -83,11 +94,13 @@ fn describe(status: &Status) -> String {
     if let [only] = status.peers.iter().filter(|peer| peer.rights.admin).collect::<Vec<_>>()[..]
         && status.peers.len() > 1
     {
-        summary.push(vec!["admins".into(), format!("only {}; if it is lost nobody can invite or recover, so join another by `strew invite --admin`", only.name)]);
+        summary.push(vec!["admins".into(), format!("only {}; if it is lost another must run `strew recover --claim-admin`, so join one by `strew invite --admin`", only.name)]);
     }
     let served = [("dashboard", &status.dashboard), ("s3", &status.s3)];
     summary
         .extend(served.into_iter().filter_map(|(what, url)| Some(vec![what.into(), url.clone()?])));
+    let advice =
+        health.details.advice.iter().map(|advice| format!("\n\n{}", strew_node::printable(advice)));
     let head = [
         "PEER",
         "STATE",
@@ -99,14 +112,21 @@ fn describe(status: &Status) -> String {
         "RELIABILITY",
         "USED",
         "CAPACITY",
+        "RELEASE",
     ]
     .map(String::from)
     .to_vec();
-    let peers = std::iter::once(head).chain(status.peers.iter().map(row));
-    format!("{}\n\n{}", output::columns(summary), output::columns(peers))
+    let peers =
+        std::iter::once(head).chain(status.peers.iter().map(|peer| row(peer, health.peer(peer))));
+    format!(
+        "{}\n\n{}{}",
+        output::columns(summary),
+        output::columns(peers),
+        advice.collect::<String>()
+    )
 }
 
-fn row(peer: &PeerStatus) -> Vec<String> {
+fn row(peer: &PeerStatus, health: PeerHealth) -> Vec<String> {
     let seat = match (peer.leader, peer.manager) {
         (true, _) => "leader",
         (_, true) => "manager",
@@ -119,7 +139,9 @@ fn row(peer: &PeerStatus) -> Vec<String> {
     };
     vec![
         peer.name.clone(),
-        peer.state.to_string(),
+        health
+            .fault
+            .map_or(peer.state.to_string(), |fault| format!("{}, disk {fault}", peer.state)),
         seat.into(),
         rights.into(),
         peer.role.to_string(),
@@ -128,5 +150,6 @@ fn row(peer: &PeerStatus) -> Vec<String> {
         peer.reliability.to_string(),
         output::bytes(peer.used_bytes),
         output::bytes(peer.capacity_bytes),
+        health.release.unwrap_or("-".into()),
     ]
 }

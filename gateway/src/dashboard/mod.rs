@@ -9,10 +9,10 @@ use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
 use s3s::Body;
 use serde::Serialize;
-use strew_node::{Client, Error, ErrorKind, Result, Status};
+use strew_node::{Client, Error, ErrorKind, Health, Result};
 use tokio::sync::Mutex;
 
-use crate::{Listener, Traffic, metrics, query_of};
+use crate::{Listener, Traffic, health_json, metrics, query_of};
 
 /// However many ask, the managers are asked at most this often.
 const STATUS_LASTS: Duration = Duration::from_secs(1);
@@ -37,7 +37,7 @@ pub struct Dashboard {
     /// A hash, since two of those compare in constant time.
     token: blake3::Hash,
     traffic: Traffic,
-    status: Mutex<Option<(Instant, Arc<Status>)>>,
+    status: Mutex<Option<(Instant, Arc<Health>)>>,
 }
 
 impl Dashboard {
@@ -91,7 +91,7 @@ impl Dashboard {
         let given = |name: &str| query.get(name).map_or("", String::as_str);
         let bucket = || self.client.bucket(given("bucket"));
         match path {
-            "/api/status" => json(&*self.status().await?),
+            "/api/status" => json(&health_json(&*self.status().await?)?),
             "/api/buckets" => json(&self.client.buckets().await?),
             "/api/objects" => json(
                 &bucket()?.page(given("prefix"), Some("/"), given("after"), ROWS_PER_PAGE).await?,
@@ -103,20 +103,29 @@ impl Dashboard {
 
     /// Other zones may be cut off without making this peer useless.
     async fn readiness(&self) -> Result<Response<Body>> {
-        let status = self.status().await?;
-        let own = status.peers.iter().find(|peer| peer.name == status.name).map(|peer| &peer.zone);
-        match status.zones.iter().any(|zone| Some(&zone.name) == own && zone.reachable) {
-            true => Ok(reply(StatusCode::OK, TEXT, "ready\n")),
-            false => Err(Error::unavailable("this peer's zone has no leader within reach")),
+        let health = self.status().await?;
+        let status = &health.status;
+        let me = status.peers.iter().find(|peer| peer.name == status.name);
+        if let Some(fault) = me.and_then(|me| health.peer(me).fault) {
+            return Err(Error::unavailable(format!("this peer's disk is {fault}")));
+        }
+        let own = status.zones.iter().find(|zone| Some(&zone.name) == me.map(|me| &me.zone));
+        match own.filter(|zone| zone.reachable) {
+            None => Err(Error::unavailable("this peer's zone has no leader within reach")),
+            Some(zone) if health.zone(zone).behind => {
+                Err(Error::unavailable("this peer's zone has a catalog that is behind its holders")
+                    .note("run `strew recover`"))
+            }
+            Some(_) => Ok(reply(StatusCode::OK, TEXT, "ready\n")),
         }
     }
 
-    async fn status(&self) -> Result<Arc<Status>> {
+    async fn status(&self) -> Result<Arc<Health>> {
         let mut kept = self.status.lock().await;
         match &*kept {
             Some((at, status)) if at.elapsed() < STATUS_LASTS => Ok(status.clone()),
             _ => {
-                let status = Arc::new(self.client.status().await?);
+                let status = Arc::new(self.client.health().await?);
                 *kept = Some((Instant::now(), status.clone()));
                 Ok(status)
             }

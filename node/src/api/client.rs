@@ -10,10 +10,11 @@ use strew_protocol::calls::control::{
     RevokeInvite, RevokeKey, Scrub, Within,
 };
 use strew_protocol::calls::leader::Invites;
+use strew_protocol::health::Health;
 use strew_protocol::report::{
     BucketInfo, Drained, InviteInfo, KeyInfo, ObjectInfo, Queued, Scrubbed, Status,
 };
-use strew_protocol::{Error, Result};
+use strew_protocol::{Error, Extended, Result};
 use tokio_util::sync::CancellationToken;
 
 use super::{Bucket, InviteRequest, KeyRequest, RecoverRequest, RemoveRequest};
@@ -75,6 +76,12 @@ impl Client {
     /// Describes the cluster. If no manager answers, it gives what the peer last knew, and says so.
     pub async fn status(&self) -> Result<Status> {
         self.ask(ReportStatus {}).await
+    }
+
+    /// As [`Self::status`], with each peer's release and disk fault, each zone's level, and advice.
+    pub async fn health(&self) -> Result<Health> {
+        let answer = self.ask(Extended::<ReportStatus>::from(ReportStatus {})).await?;
+        Ok(Health::new(answer.base, answer.extension))
     }
 
     /// Makes an invite for [`Builder::join`](crate::Builder::join). Await the result.
@@ -143,6 +150,9 @@ impl Client {
     /// copies that survive and from the holders. The old managers are fenced if they return.
     ///
     /// If this peer's zone is well and another is lost, this zone takes over the buckets that were set to survive that.
+    ///
+    /// It also replaces a catalog that was restored from a backup and is behind its holders, and has a
+    /// sound one adopt what an earlier recovery missed.
     pub fn recover(&self) -> RecoverRequest {
         RecoverRequest::new(self.clone(), true)
     }

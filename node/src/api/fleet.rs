@@ -5,8 +5,10 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use strew_protocol::calls::control::{ConfigureBucket, Recover};
+use strew_protocol::calls::extensions::RecoveryOptions;
+use strew_protocol::health::RecoveryOutcome;
 use strew_protocol::report::{BucketInfo, RecoveryReport};
-use strew_protocol::{BucketName, Name, Policy, Result, RulesChange, Spread};
+use strew_protocol::{BucketName, Extended, Name, Policy, Result, RulesChange, Spread};
 
 use super::Client;
 
@@ -67,13 +69,19 @@ impl BucketRequest {
 pub struct RecoverRequest {
     client: Client,
     call: Recover,
+    options: RecoveryOptions,
     zone: Result<Option<Name>>,
 }
 awaitable!(RecoverRequest => RecoveryReport);
 
 impl RecoverRequest {
     pub(super) fn new(client: Client, apply: bool) -> Self {
-        Self { client, call: Recover { apply, zone: None, all: false }, zone: Ok(None) }
+        Self {
+            client,
+            call: Recover { apply, zone: None, all: false },
+            options: RecoveryOptions::default(),
+            zone: Ok(None),
+        }
     }
 
     /// Names the lost zone.
@@ -87,8 +95,27 @@ impl RecoverRequest {
         self
     }
 
+    /// Makes this peer an admin first. It is refused while any admin answers, and on a limited peer.
+    pub fn claim_admin(mut self) -> Self {
+        self.options.claim_admin = true;
+        self
+    }
+
+    /// Lets go of the unlisted groups that make up no whole object. Every member must answer.
+    pub fn discard_unfinished(mut self) -> Self {
+        self.options.discard_unfinished = true;
+        self
+    }
+
+    /// Runs it, as awaiting does, and also says what kind of recovery it was.
+    pub async fn outcome(self) -> Result<RecoveryOutcome> {
+        let call = Extended::new(Recover { zone: self.zone?, ..self.call }, self.options);
+        let answer =
+            if call.apply { self.client.change(call).await } else { self.client.ask(call).await }?;
+        Ok(RecoveryOutcome::new(answer.base, answer.extension))
+    }
+
     async fn send(self) -> Result<RecoveryReport> {
-        let call = Recover { zone: self.zone?, ..self.call };
-        if call.apply { self.client.change(call).await } else { self.client.ask(call).await }
+        Ok(self.outcome().await?.report)
     }
 }

@@ -48,6 +48,29 @@ impl Catalogs {
         self.call(zone, call, deadline).await.0
     }
 
+    /// As [`Self::ask`], for a call that release 0.1 lacks. `None` if the leader runs that.
+    pub async fn ask_if_supported<C: Call>(
+        &self,
+        zone: &Name,
+        call: &C,
+        deadline: Deadline,
+    ) -> Result<Option<C::Reply>> {
+        match self.ask(zone, call, deadline).await {
+            Err(error) if error == unsupported(zone) => Ok(None),
+            answer => answer.map(Some),
+        }
+    }
+
+    /// A deadline for a call to a zone's leader, given the time that would do on a LAN.
+    pub fn deadline(&self, zone: &Name, on_a_lan: Duration) -> Deadline {
+        Deadline::after(self.net.allow(zone, on_a_lan))
+    }
+
+    /// The time to allow for a call to the registry's leader, given what would do on a LAN.
+    pub fn allow_registry(&self, on_a_lan: Duration) -> Duration {
+        self.net.allow(&self.roster.registry().zone, on_a_lan)
+    }
+
     /// Commits `write`. An error says whether the outcome is unknown.
     pub async fn commit(
         &self,
@@ -202,6 +225,13 @@ impl Catalogs {
 pub(super) fn no_leader(zone: &Name) -> Error {
     Error::unavailable(format!("zone {zone} has no leader within reach"))
         .note("a majority of its managers must be up and connected; `strew status` shows them")
+        .note("meanwhile `strew get --stale` and `strew ls --stale` read from the holders")
+        .note("if those managers are gone for good, run `strew recover`")
+}
+
+pub(super) fn unsupported(zone: &Name) -> Error {
+    Error::refused(format!("the leader of zone {zone} runs a release that cannot do this"))
+        .note("upgrade the zone's managers; `strew status` shows their releases")
 }
 
 pub fn no_bucket(bucket: &BucketName) -> Error {

@@ -2,24 +2,31 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, RaftError};
-use openraft::{ChangeMembers, EmptyNode, ReadPolicy, ServerState};
+use openraft::raft::linearizable_read::LinearizerOption;
+use openraft::{ChangeMembers, EmptyNode, ServerState};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::consensus::{Export, Exported, LogId, Membership};
 use strew_protocol::command::{Batch, Command, Outcome, Proposal, Tick};
 use strew_protocol::encoding::encode;
 use strew_protocol::limits::{KIB, MAX_MESSAGE_BYTES};
-use strew_protocol::{Epoch, Error, Result, SeatId, Seats};
-use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
+use strew_protocol::log::{AmendedBatch, Amendment};
+use strew_protocol::{Epoch, Error, Extended, Level, PeerId, Release, Result, SeatId, Seats};
+use tokio::sync::{RwLock, Semaphore, mpsc, oneshot, watch};
 use tokio::time::Instant;
 
-use super::raft::{self, Log, Network, Raft, SeatRecord, Staging, StateMachine, from_membership};
+use super::fences::{Fence, Fences};
+use super::news::News;
+use super::raft::{
+    self, Log, Network, Raft, SeatRecord, Staging, StateMachine, Timers, from_membership,
+};
 use super::state::{PROGRESS, STATE};
+use super::stopwatch::Stopwatch;
 use super::store::Store;
+use super::verification::Verdict;
 use crate::batching::Batcher;
 use crate::membership::{Liveness, Roster};
 use crate::net::Net;
@@ -37,30 +44,26 @@ type Waiter<T> = oneshot::Sender<Result<T, Fault>>;
 /// A proposal, its size, and who waits for it.
 type Proposed = (Proposal, usize, Waiter<Outcome>);
 
+/// This peer's copy of its zone's catalog, and its part in the consensus on it.
 pub struct Manager {
     record: SeatRecord,
     pub(super) raft: Raft,
     pub(super) store: Store,
     pub(super) staging: Arc<tokio::sync::Mutex<Staging>>,
-    roster: Arc<Roster>,
+    pub(super) timers: Timers,
+    machine: StateMachine,
+    pub(super) net: Arc<Net>,
+    pub(super) roster: Arc<Roster>,
+    pub(super) liveness: Arc<Liveness>,
     proposals: mpsc::Sender<Proposed>,
     readers: mpsc::Sender<Waiter<u64>>,
     pub news: Arc<News>,
-    /// Its name and its start.
-    stopwatch: (u32, Instant),
+    /// Each proposal holds this for reading until it is applied.
+    fences: RwLock<Fences>,
+    pub(super) verdict: watch::Sender<Verdict>,
+    stopwatch: Stopwatch,
+    pub(super) started: Instant,
     tasks: Tasks,
-}
-
-/// What applying the log tells the rest of the peer.
-#[derive(Default)]
-pub struct News {
-    /// Rung when a holder has something to be told.
-    pub notices: Notify,
-    /// Rung when an object is marked for repair.
-    pub marks: Notify,
-    /// Rung when a feed grows.
-    pub changes: Notify,
-    pub epoch: AtomicU16,
 }
 
 impl Manager {
@@ -74,29 +77,39 @@ impl Manager {
         let id = SeatId { peer: roster.me(), incarnation: record.incarnation };
         let news = Arc::<News>::default();
         let machine = StateMachine::new(store.clone(), roster.clone(), news.clone());
-        let (network, log) =
-            (Network { net, epoch: record.epoch }, Log::open(store.clone()).await?);
+        let network = Network { net: net.clone(), epoch: record.epoch, news: news.clone() };
+        let log = Log::open(store.clone()).await?;
+        let behind = store.read(raft::LOG, |rows| rows.get(&raft::BEHIND, &())).await?;
         machine.publish().await?;
         let config = Arc::new(raft::config().validate().map_err(Error::other)?);
-        let raft =
-            Raft::new(id, config, network, log, machine.clone()).await.map_err(Error::other)?;
+        let starting = Raft::new(id, config, network.clone(), log, machine.clone());
+        let raft = starting.await.map_err(Error::other)?;
 
-        let ((proposals, proposed), (readers, reading)) = (mpsc::channel(256), mpsc::channel(256));
-        let (staging, tasks) = (Arc::default(), Tasks::default());
+        let (proposals, proposed) = mpsc::channel(256);
+        let (readers, reading) = mpsc::channel(256);
         let manager = Arc::new(Self {
             record,
+            timers: Timers::new(raft.clone(), network, liveness.clone()),
             raft,
             store,
-            staging,
+            machine: machine.clone(),
+            staging: Arc::default(),
+            net,
             roster,
+            liveness,
             proposals,
             readers,
             news,
-            stopwatch: (rand::random(), Instant::now()),
-            tasks,
+            fences: RwLock::default(),
+            verdict: watch::Sender::new(behind.map_or(Verdict::Unchecked, Verdict::Behind)),
+            stopwatch: Stopwatch::start(),
+            started: Instant::now(),
+            tasks: Tasks::default(),
         });
+        let timing = manager.clone();
+        manager.tasks.spawn(async move { timing.timers.run().await });
         manager.publish_seats();
-        manager.tasks.spawn(manager.clone().batch_proposals(proposed, liveness));
+        manager.tasks.spawn(manager.clone().batch_proposals(proposed));
         manager.tasks.spawn(manager.clone().batch_readers(reading));
         manager.tasks.spawn(machine.catch_up());
         Ok(manager)
@@ -119,22 +132,13 @@ impl Manager {
         drop(self.tasks.ended().await);
     }
 
-    /// Hands the lead to the best-informed follower, so that a clean stop costs no election.
-    pub(super) async fn step_down(&self) {
-        let replication =
-            self.raft.data_metrics().borrow_watched().replication.clone().unwrap_or_default();
-        let followers = self.raft.voter_ids().filter(|seat| seat.peer != self.roster.me());
-        let successor =
-            followers.filter_map(|seat| Some(((*replication.get(&seat)?)?, seat))).max();
-        if let Some((_, successor)) = successor.filter(|_| self.is_leader()) {
-            drop(self.raft.trigger().transfer_leader(successor).await);
-            drop(tokio::time::timeout(Duration::from_millis(500), self.until_leading(false)).await);
-        }
-    }
-
     /// The epoch of the versions that it gives out.
     pub fn epoch(&self) -> Epoch {
-        Epoch(self.news.epoch.load(Ordering::Relaxed)).max(self.record.epoch)
+        self.news.totals().version.epoch().max(self.record.epoch)
+    }
+
+    pub fn level(&self) -> Level {
+        self.news.totals().level
     }
 
     /// The epoch in which its log began. It stays as it is when this zone takes over another's buckets.
@@ -143,9 +147,9 @@ impl Manager {
     }
 
     /// The stopwatch and the zone's clock, as the next entry would have them.
-    pub fn tick(&self, liveness: &Liveness) -> (Tick, u64) {
-        let ((watch, started), (time_ms, agreed)) = (self.stopwatch, liveness.time());
-        (Tick { watch, ms: started.elapsed().as_millis() as u64, agreed }, time_ms)
+    pub fn tick(&self) -> (Tick, u64) {
+        let (time_ms, agreed) = self.liveness.time();
+        (self.stopwatch.read(time_ms, agreed), time_ms)
     }
 
     pub(super) fn incarnation(&self) -> u32 {
@@ -182,6 +186,9 @@ impl Manager {
             ))
             .into());
         }
+        self.check_verdict()?;
+        let fences = self.fences.read().await;
+        fences.check(&proposal.command, &self.roster.registry())?;
         let (waiter, outcome) = oneshot::channel();
         self.proposals.send((proposal, bytes, waiter)).await.map_err(|_| self.not_leader())?;
         outcome.await.unwrap_or(Err(Fault::Interrupted))
@@ -190,6 +197,53 @@ impl Manager {
     /// Logs a command of the leader's own, which does no harm if repeated.
     pub async fn decree(&self, command: Command) -> Result<Outcome, Fault> {
         self.propose(Proposal { stamp: None, command }).await
+    }
+
+    /// Logs what release 0.1 does not know. It is refused until the catalog's level allows it.
+    pub async fn amend(&self, amendment: Amendment) -> Result<(), Fault> {
+        self.check_verdict()?;
+        if self.level() < amendment.needs() {
+            let names = self.behind_level(amendment.needs()).into_iter();
+            let names: Vec<_> = names.map(|peer| self.roster.registry().name_of(peer)).collect();
+            let error = Error::refused(format!(
+                "this needs every manager of zone {} to run release {}",
+                self.roster.zone(),
+                Release::CURRENT
+            ));
+            return Err(error
+                .note(format!("upgrade {}, or bring it back", names.join(", ")))
+                .into());
+        }
+        let (tick, time_ms) = self.tick();
+        let batch = Batch { time_ms, proposals: Vec::new(), tick };
+        self.log(Extended::new(batch, vec![amendment])).await.map(drop)
+    }
+
+    /// The voters and learners that are not heard to know `level`.
+    pub fn behind_level(&self, level: Level) -> BTreeSet<PeerId> {
+        let Membership { voters, learners } = self.membership();
+        let knows = |peer: PeerId| {
+            let sign = self.liveness.sign(peer);
+            sign.fresh().is_some() && sign.vitals.release.level >= level
+        };
+        let seated = voters.into_iter().flatten().chain(learners).map(|seat| seat.peer);
+        seated.filter(|&peer| !knows(peer) || !self.roster.knows_level(peer, level)).collect()
+    }
+
+    /// Puts a fence up. What is read afterwards has every write that it did not stop.
+    pub async fn raise_fence(&self, fence: Fence) -> Result<(), Fault> {
+        self.fences.write().await.raise(fence);
+        // An entry whose proposer gave up on it may still commit, but only before this one.
+        self.decree(Command::Abort { writes: Vec::new() }).await.map(drop)
+    }
+
+    pub async fn lower_fence(&self, fence: &Fence) {
+        self.fences.write().await.lower(fence);
+    }
+
+    /// The peers that are about to be removed.
+    pub async fn leaving(&self) -> Vec<PeerId> {
+        self.fences.read().await.leaving()
     }
 
     /// Checks with a majority that this manager leads, and waits until it has applied all that was
@@ -211,6 +265,16 @@ impl Manager {
     /// The last entry in this manager's log.
     pub fn last_logged(&self) -> Option<LogId> {
         self.raft.data_metrics().borrow_watched().last_log.map(raft::from_log_id)
+    }
+
+    pub(super) fn last_applied(&self) -> Option<LogId> {
+        self.raft.data_metrics().borrow_watched().last_applied.map(raft::from_log_id)
+    }
+
+    /// As [`Self::confirm_lead`], and the tables then have every committed entry for certain.
+    pub(super) async fn catch_up(&self) -> Result<(), Fault> {
+        self.confirm_lead().await?;
+        Ok(self.machine.flush().await?)
     }
 
     /// A page of this copy, for a recovery.
@@ -235,6 +299,7 @@ impl Manager {
                         raft::read_entries(rows, from..u64::MAX, PAGE_BYTES)
                     })
                     .await?;
+                let entries = entries.into_iter().map(Into::into).collect();
                 Ok(Exported { entries, ..Exported::default() })
             }
         }
@@ -295,11 +360,7 @@ impl Manager {
         }
     }
 
-    async fn batch_proposals(
-        self: Arc<Self>,
-        queue: mpsc::Receiver<Proposed>,
-        liveness: Arc<Liveness>,
-    ) {
+    async fn batch_proposals(self: Arc<Self>, queue: mpsc::Receiver<Proposed>) {
         let places = Arc::new(Semaphore::new(ENTRIES_UNDER_WAY));
         let (mut queue, mut gathered) = (Batcher::new(queue), Vec::new());
         let is_full = |gathered: &[Proposed]| {
@@ -310,7 +371,7 @@ impl Manager {
         {
             let (proposals, waiters) =
                 gathered.drain(..).map(|(proposal, _, waiter)| (proposal, waiter)).unzip();
-            let (tick, time_ms) = self.tick(&liveness);
+            let (tick, time_ms) = self.tick();
             let (manager, batch) = (self.clone(), Batch { time_ms, proposals, tick });
             self.tasks.spawn(async move {
                 manager.commit(batch, waiters).await;
@@ -320,23 +381,28 @@ impl Manager {
     }
 
     async fn commit(&self, batch: Batch, waiters: Vec<Waiter<Outcome>>) {
-        let fault =
-            match tokio::time::timeout(COMMIT_TIMEOUT, self.raft.client_write(Arc::new(batch)))
-                .await
-            {
-                Ok(Ok(written)) => {
-                    return waiters
-                        .into_iter()
-                        .zip(written.data)
-                        .for_each(|(waiter, outcome)| drop(waiter.send(Ok(outcome))));
-                }
-                // Only this error promises that the entry never entered the log.
-                Ok(Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_)))) => {
-                    self.not_leader()
-                }
-                _ => Fault::Interrupted,
-            };
-        waiters.into_iter().for_each(|waiter| drop(waiter.send(Err(fault.clone()))));
+        let waiters = waiters.into_iter();
+        match self.log(batch.into()).await {
+            Ok(outcomes) => {
+                waiters.zip(outcomes).for_each(|(waiter, outcome)| drop(waiter.send(Ok(outcome))))
+            }
+            Err(fault) => waiters.for_each(|waiter| drop(waiter.send(Err(fault.clone())))),
+        }
+    }
+
+    async fn log(&self, batch: AmendedBatch) -> Result<Vec<Outcome>, Fault> {
+        // Turning it away spares its sender an outcome that is unknown.
+        if self.timers.is_cut_off() {
+            return Err(self.not_leader());
+        }
+        match tokio::time::timeout(COMMIT_TIMEOUT, self.raft.client_write(Arc::new(batch))).await {
+            Ok(Ok(written)) => Ok(written.data),
+            // Only this error promises that the entry never entered the log.
+            Ok(Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_)))) => {
+                Err(self.not_leader())
+            }
+            _ => Err(Fault::Interrupted),
+        }
     }
 
     /// One round of heartbeats serves every read that was waiting when it began. A lease would save
@@ -352,7 +418,10 @@ impl Manager {
                 }
                 queue.recv_many(&mut waiters, READS_PER_ROUND).await;
             }
-            let confirmed = self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await;
+            // An answer of no age at all is one to a heartbeat that is sent now.
+            let fresh_round = LinearizerOption::new(Some(Duration::ZERO), true);
+            let option = fresh_round.with_wait_timeout(self.timers.answer_within());
+            let confirmed = self.raft.ensure_linearizable(option).await;
             let result = confirmed.map(|read| read.index()).map_err(|_| self.not_leader());
             waiters.drain(..).for_each(|waiter| drop(waiter.send(result.clone())));
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use strew_placement::distinct_layouts;
-use strew_protocol::command::{Command, Proposal, RegistryChange, Stamp};
+use strew_protocol::command::{Command, Proposal, RegistryChange, Rehoming, Stamp};
 use strew_protocol::limits::MAX_OPEN_WRITES;
 use strew_protocol::{BucketRules, Error, Need, ObjectName, PeerId, Result, Standing};
 
@@ -11,7 +11,7 @@ use super::Service;
 /// In all the distinct layouts of one object.
 const MAX_LIMITED_SHARES: usize = 256;
 const RECOVER: Need<'_> = Need::Admin("recover a zone");
-const SET_RULES: Need<'_> = Need::Admin("manage a bucket's policy");
+pub(super) const SET_RULES: Need<'_> = Need::Admin("manage a bucket's policy");
 
 impl Service {
     pub(super) fn check_rights(&self, caller: PeerId, proposal: &Proposal) -> Result<()> {
@@ -38,8 +38,11 @@ impl Service {
             | Command::BeginUpload { name, .. } => name,
             Command::Damaged { holder, .. } => return only_if(*holder == caller),
             Command::Registry(change) => return self.check_registry_rights(caller, change),
-            Command::Rehome(_) => {
-                self.roster.allow(caller, RECOVER)?;
+            Command::Rehome(step) => {
+                // `propose` checks that the admins are lost.
+                if !self.claims_admin(caller, step) {
+                    self.roster.allow(caller, RECOVER)?;
+                }
                 return only_if(self.roster.may_manage(caller, self.roster.zone()));
             }
             Command::Abort { .. }
@@ -49,6 +52,13 @@ impl Service {
             | Command::Expire { .. } => return only_if(false),
         };
         self.roster.allow(caller, Need::Write(&name.bucket))
+    }
+
+    /// Whether a peer that is no admin is taking over a lost zone's registry, with itself made one.
+    pub(super) fn claims_admin(&self, caller: PeerId, step: &Rehoming) -> bool {
+        let Rehoming::Begin { registry: Some(registry), .. } = step else { return false };
+        self.roster.allow(caller, RECOVER).is_err()
+            && registry.members.get(&caller).is_some_and(|member| member.rights.admin)
     }
 
     /// A limited writer may name only real holders, and not so many that judging them takes long.

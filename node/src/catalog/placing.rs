@@ -105,9 +105,12 @@ impl Service {
     ) -> Result<(Placement, Option<Matched>), Fault> {
         let (manager, Case { name, policy, queued, consumers }) = (self.seat.leader()?, case);
         let spread = self.rules_of(&name.bucket).await?.spread;
-        let fleet = |hoped_for: &[PeerState]| {
-            view(self.fleet(consumers, hoped_for), &self.roster.registry(), &name.bucket)
+        let leaving = manager.leaving().await;
+        let fleet_if = |hoped_for: &[PeerState], room_on_its_way: &dyn Fn(PeerId) -> u64| {
+            let whole = self.fleet(consumers, hoped_for, room_on_its_way).barring(&leaving);
+            view(whole, &self.roster.registry(), &name.bucket)
         };
+        let fleet = |hoped_for: &[PeerState]| fleet_if(hoped_for, &|_| 0);
         let mut decision = decide(&fleet(&[]));
         if !matches!(decision, Ok(Decision { short: false, .. })) {
             // A leader that is cut off would blame the fleet for its own plight.
@@ -138,7 +141,17 @@ impl Service {
         let may_wait = queued
             || spread == Spread::Survive
             || (policy == Policy::Default && matches!(refusal, Refusal::TooFewDomains { .. }));
-        let mut error = refusal.explain(name, policy);
+        let releasing = |peer| {
+            let reported = self.liveness.sign(peer).vitals.releasing;
+            reported.saturating_add(manager.news.just_released(peer))
+        };
+        if decide(&fleet_if(&[], &releasing)).is_ok() {
+            let error = Error::unavailable(format!("there is no room for {name} yet"))
+                .note("what was deleted is kept for a few seconds, or while it is being read")
+                .note("try again; nothing more need be deleted");
+            return Err(Fault::NotYet(error));
+        }
+        let mut error = self.note_disk_faults(refusal.explain(name, policy));
         if may_wait && decide(&fleet(&[PeerState::Suspect, PeerState::Down])).is_ok() {
             error = error.with_kind(ErrorKind::Unavailable);
         }
@@ -149,13 +162,33 @@ impl Service {
         })
     }
 
-    /// The fleet as it would be if the peers in the states `hoped_for` came back.
-    fn fleet(&self, consumers: &[PeerId], hoped_for: &[PeerState]) -> Fleet {
+    /// A peer that is up and has free bytes may still take nothing.
+    fn note_disk_faults(&self, error: Error) -> Error {
+        const NAMED: usize = 5;
+        let registry = self.roster.registry();
+        let notes = registry.current().filter_map(|(id, member)| {
+            let fault = self.liveness.sign(id).disk()?.fault;
+            Some(format!("the disk of {} is {fault}: {}", member.profile.name, fault.remedy()))
+        });
+        notes.take(NAMED).fold(error, Error::note)
+    }
+
+    /// The fleet as it would be if the peers in the states `hoped_for` came back, and each had more room.
+    fn fleet(
+        &self,
+        consumers: &[PeerId],
+        hoped_for: &[PeerState],
+        more_room: &dyn Fn(PeerId) -> u64,
+    ) -> Fleet {
         self.liveness.fleet_with(|sign, member| {
             let mut peer = sign.peer(member);
-            if hoped_for.contains(&sign.state(member.standing)) {
+            peer.room += more_room(peer.id).min(peer.used);
+            // A disk in trouble may come back, as a peer that is down may.
+            let state = sign.disk().map_or(sign.state(member.standing), |_| PeerState::Down);
+            if hoped_for.contains(&state) {
+                let is_room_known = sign.heartbeat.is_some() && sign.vitals.disk.is_none();
                 peer.availability = Availability::Open;
-                peer.room = if sign.heartbeat.is_some() { peer.room } else { u64::MAX };
+                peer.room = if is_room_known { peer.room } else { u64::MAX };
             }
             if consumers.is_empty() { peer } else { self.subscribers.load(peer, consumers) }
         })

@@ -4,10 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use strew_protocol::calls::Fault;
-use strew_protocol::command::{Command, Outcome, Proposal, Rejection};
+use strew_protocol::command::{Command, Outcome, Proposal, Rehoming, Rejection};
 use strew_protocol::{BucketName, BucketRules, Error, Need, PeerId, Result, Spread, UploadName};
 
+use super::state::HOLDINGS;
 use super::{Manager, Service};
+use crate::membership::check_admins_lost;
+use crate::storage::StoreResult;
 use crate::tasks::Deadline;
 
 /// Shorter than a caller's patience with a leader.
@@ -17,22 +20,16 @@ impl Service {
     pub(super) async fn propose(
         self: Arc<Self>,
         caller: PeerId,
-        proposal: Proposal,
+        mut proposal: Proposal,
     ) -> Result<Outcome, Fault> {
         let manager = self.seat.leader()?;
         self.check_rights(caller, &proposal)?;
+        if let Command::Put(put) = &mut proposal.command {
+            // Repair has already looked through what such a holder has, and would miss this.
+            put.short |= put.manifest.groups().any(|group| !self.liveness.is_well(group.holder));
+        }
         let name = match &proposal.command {
-            Command::Put(put) => {
-                if put.manifest.groups().any(|group| self.roster.is_removed(group.holder)) {
-                    return Err(Error::unavailable(format!(
-                        "a holder of {} was removed during the write",
-                        put.name
-                    ))
-                    .note("try again")
-                    .into());
-                }
-                put.name.clone()
-            }
+            Command::Put(put) => put.name.clone(),
             Command::SetMeta { name, .. }
             | Command::Delete { name, .. }
             | Command::Enquire { name, .. } => name.clone(),
@@ -44,6 +41,13 @@ impl Service {
             Command::Registry(_) => {
                 self.check_keeps_registry()?;
                 return manager.propose(proposal).await;
+            }
+            Command::Rehome(step) if self.claims_admin(caller, step) => {
+                check_admins_lost(&self.net, caller).await?;
+                return manager.propose(proposal).await;
+            }
+            Command::Rehome(step) if names_listed_groups(&manager, step).await? => {
+                return Ok(Err(Rejection::Exists));
             }
             _ => return manager.propose(proposal).await,
         };
@@ -77,8 +81,11 @@ impl Service {
     /// A bucket's rules, if it is this zone's to serve.
     pub(super) async fn rules_of(&self, bucket: &BucketName) -> Result<BucketRules, Fault> {
         let is_here = || self.roster.home(bucket).as_ref() == Some(self.roster.zone());
-        if !is_here() {
-            drop(self.catalogs.fresh_registry(Deadline::after(BRIEFLY)).await);
+        // One that was removed may have been made again.
+        let is_removed = self.roster.registry().bucket(bucket).is_some_and(|record| record.removed);
+        if !is_here() || is_removed {
+            let deadline = Deadline::after(self.catalogs.allow_registry(BRIEFLY));
+            drop(self.catalogs.fresh_registry(deadline).await);
         }
         let error = || {
             Error::unavailable(format!(
@@ -103,4 +110,21 @@ impl Service {
         self.rules_of(bucket).await?;
         self.confirmed_leader().await
     }
+}
+
+/// Two objects must never share a group, or deleting one would destroy the other.
+async fn names_listed_groups(manager: &Manager, step: &Rehoming) -> StoreResult<bool> {
+    let Rehoming::Adopt { name, manifest } = step else { return Ok(false) };
+    let name = name.clone();
+    let groups: Vec<_> = manifest.groups().map(|group| (group.holder, group.id)).collect();
+    let reading = manager.read(move |rows| {
+        for held in &groups {
+            // A retry finds them under its own name, and gets its first outcome.
+            if rows.get(&HOLDINGS, held)?.is_some_and(|(owner, _)| owner != name) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    });
+    reading.await
 }

@@ -6,7 +6,7 @@ use rand::seq::IteratorRandom;
 use strew_protocol::calls::{Call, Fault};
 use strew_protocol::{Error, Name, PeerId, Result};
 
-use super::client::{Catalogs, RETRY_PAUSE, no_leader};
+use super::client::{Catalogs, RETRY_PAUSE, no_leader, unsupported};
 use crate::net::{CallError, Subject};
 use crate::tasks::Deadline;
 
@@ -21,7 +21,8 @@ impl Catalogs {
         call: &C,
         deadline: Deadline,
     ) -> (Result<C::Reply>, bool) {
-        let mut search = Search { patience: FIRST_PATIENCE, ..Search::default() };
+        let patience = self.net.allow(zone, FIRST_PATIENCE);
+        let mut search = Search { patience, ..Search::default() };
         loop {
             while let Some(manager) = self.next_to_try(zone, &mut search, deadline) {
                 let patience = search.patience.min(deadline.left()).max(Duration::from_millis(200));
@@ -93,6 +94,7 @@ impl Catalogs {
                 (leader, search.found_leader, search.not_yet) = (Some(manager), true, Some(error));
             }
             CallError::Fault(Fault::Failed(error)) => return Some(error),
+            CallError::Fault(Fault::Unsupported) => return Some(unsupported(zone)),
             CallError::Fault(fault) => {
                 return Some(
                     Error::other(fault).context(format!("the leader of zone {zone} failed")),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::consensus::{LeaveSeat, TakeSeat, To};
 use strew_protocol::limits::MIB;
-use strew_protocol::{Epoch, Error, PeerId, Registry, Result, SeatId};
+use strew_protocol::{DiskFault, Epoch, Error, PeerId, Registry, Result, SeatId};
 use tokio::sync::{Mutex, watch};
 
 use super::Manager;
@@ -15,7 +15,7 @@ use super::state::{Machine, STATE};
 use super::store::Store;
 use crate::membership::{Liveness, Roster};
 use crate::net::{Net, Subject};
-use crate::storage::{Ballast, Database, Durability, StoreResult, Volume};
+use crate::storage::{Ballast, Database, Durability, StoreResult, Volume, disk_error};
 use crate::tasks::blocking;
 
 const FILE: &str = "catalog.redb";
@@ -107,9 +107,17 @@ impl Seat {
         self.manager().map(|manager| manager.incarnation())
     }
 
-    /// The manager, if it leads a catalog that no recovery has replaced.
+    /// The manager, if it leads a catalog that is known not to be behind.
     pub fn leader(&self) -> Result<Arc<Manager>, Fault> {
-        match self.manager().filter(|manager| !self.is_fenced(manager)) {
+        let manager = self.unchecked_leader()?;
+        manager.check_verdict().map(|()| manager)
+    }
+
+    /// The manager, if it leads a catalog that no recovery has replaced.
+    pub fn unchecked_leader(&self) -> Result<Arc<Manager>, Fault> {
+        // On a hung disk Raft stands still, and cannot even learn that another leads.
+        match self.manager().filter(|manager| !self.is_fenced(manager) && !self.net.disk.is_hung())
+        {
             Some(manager) if manager.is_leader() => Ok(manager),
             Some(manager) => Err(manager.not_leader()),
             None => {
@@ -118,13 +126,21 @@ impl Seat {
         }
     }
 
-    /// The manager that a Raft message is for, if it is the one here.
+    /// The manager that a Raft message is for, if it is the one here and may heed the caller.
     pub(super) fn addressed<M>(
         &self,
         caller: PeerId,
         call: To<M>,
     ) -> Result<(Arc<Manager>, M), Fault> {
         self.check_caller(caller)?;
+        let level = self.manager().map(|manager| manager.level()).unwrap_or_default();
+        if !self.roster.knows_level(caller, level) {
+            return Err(Error::refused("the caller's release is too old for this catalog").into());
+        }
+        // Messages would only pile up behind the one that is stuck.
+        if self.net.disk.is_hung() {
+            return Err(disk_error(DiskFault::Hung).into());
+        }
         let is_it = |manager: &Arc<Manager>| {
             manager.incarnation() == call.seat && manager.seat_epoch() == call.epoch
         };
@@ -185,7 +201,7 @@ impl Seat {
                 async { while !self.is_fenced(&manager) && seats.changed().await.is_ok() {} };
             tokio::select! {
                 _ = managers.changed() => continue,
-                () = self.liveness.listen() => {}
+                () = self.liveness.listen(&self.net) => {}
                 () = manager.run() => {}
                 () = fenced => {}
             }

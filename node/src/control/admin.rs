@@ -5,14 +5,16 @@ use std::time::Duration;
 
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::control::{Drain, Recover, Remove, Scrub, Within};
+use strew_protocol::calls::extensions::{RecoveryOptions, Removal};
 use strew_protocol::calls::leader::{Dependence, Dependents, Survey};
 use strew_protocol::command::RegistryChange;
+use strew_protocol::health::RecoveryDetails;
 use strew_protocol::report::{Drained, RecoveryReport, Scrubbed};
-use strew_protocol::{Error, Member, Need, PeerId, PeerState, Result, Standing, typed};
+use strew_protocol::{Error, Extended, Member, Need, PeerId, PeerState, Result, Standing, typed};
 
 use super::Operations;
 use super::buckets::zone_named;
-use crate::catalog::{last_admin, rejected};
+use crate::catalog::{FENCED_FOR, last_admin, rejected};
 use crate::tasks::Deadline;
 
 /// Repair looks for work twice a second, and tries again every five.
@@ -30,15 +32,15 @@ impl Operations {
     pub(super) async fn recover(
         self: Arc<Self>,
         _: PeerId,
-        call: Within<Recover>,
-    ) -> Result<RecoveryReport, Fault> {
-        let zone = call
-            .request
+        call: Within<Extended<Recover, RecoveryOptions>>,
+    ) -> Result<Extended<RecoveryReport, RecoveryDetails>, Fault> {
+        let Extended { base: recover, extension: options, .. } = call.request;
+        let zone = recover
             .zone
             .as_ref()
             .map(|zone| zone_named(&self.roster.registry(), zone))
             .transpose()?;
-        Ok(self.recovery.recover(Recover { zone, ..call.request }).await?)
+        Ok(self.recovery.recover(Recover { zone, ..recover }, options).await?)
     }
 
     pub(super) async fn drain(
@@ -52,7 +54,8 @@ impl Operations {
         if member.standing != standing {
             self.set_standing(id, standing, deadline).await?;
         }
-        let Dependence { objects, stuck, .. } = self.dependence(id, deadline).await?;
+        let Dependence { objects, stuck, .. } =
+            self.dependence(id, Removal::default(), deadline).await?;
         let manager = self
             .catalogs
             .ask(&member.zone, &Survey {}, deadline)
@@ -98,10 +101,8 @@ impl Operations {
         } else if registry.is_last_admin(id) {
             return Err(last_admin().into());
         }
-        let vital = if call.request.force { 0 } else { self.dependence(id, deadline).await?.vital };
-        if vital > 0 {
-            let error = Error::refused(format!("{vital} objects cannot be read without {name}"));
-            return Err(error.note(format!("if it can still run, `strew drain {name}` first; if it is gone for good, pass --force")).into());
+        if !call.request.force {
+            self.check_nothing_vital(id, Removal::default(), deadline).await?;
         }
         let is_lost = !keeps
             && self
@@ -129,7 +130,31 @@ impl Operations {
                     .into());
             }
         }
+        if call.request.force {
+            return Ok(self.set_standing(id, Standing::Removed, deadline).await?);
+        }
+        // Writes went on meanwhile. This time the leaders hold off any that would change their answer.
+        let mut removal = Removal::default();
+        removal.imminent = true;
+        self.check_nothing_vital(id, removal, Deadline::after(call.timeout)).await?;
+        let deadline = Deadline::after(call.timeout.min(FENCED_FOR / 2));
         Ok(self.set_standing(id, Standing::Removed, deadline).await?)
+    }
+
+    async fn check_nothing_vital(
+        &self,
+        peer: PeerId,
+        removal: Removal,
+        deadline: Deadline,
+    ) -> Result<()> {
+        let vital = self.dependence(peer, removal, deadline).await?.vital;
+        if vital == 0 {
+            return Ok(());
+        }
+        let name = self.roster.registry().name_of(peer);
+        Err(Error::refused(format!("{vital} objects cannot be read without {name}"))
+            .note("holders that are down do not count; bring back any that can return")
+            .note(format!("if it can still run, `strew drain {name}` first; if it is gone for good, pass --force")))
     }
 
     async fn is_needed_for_majority(
@@ -147,8 +172,14 @@ impl Operations {
         Ok(managers.contains(&id) && (live <= managers.len() / 2 || report.leader == id))
     }
 
-    async fn dependence(&self, peer: PeerId, deadline: Deadline) -> Result<Dependence> {
-        let (homes, call) = (self.roster.registry().homes(), Dependents { peer });
+    async fn dependence(
+        &self,
+        peer: PeerId,
+        removal: Removal,
+        deadline: Deadline,
+    ) -> Result<Dependence> {
+        let homes = self.roster.registry().homes();
+        let call = Extended::new(Dependents { peer }, removal);
         let counts = futures::future::try_join_all(
             homes.iter().map(|zone| self.catalogs.ask(zone, &call, deadline)),
         )

@@ -3,8 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use strew_protocol::calls::Fault;
+use strew_protocol::calls::consensus::Probe;
 use strew_protocol::calls::control::{Buckets, CheckBucket, ConfigureBucket, RemoveBucket, Within};
+use strew_protocol::calls::extensions::CloseBucket;
 use strew_protocol::calls::leader::{Confer, List};
 use strew_protocol::command::{RegistryChange, Rejection};
 use strew_protocol::report::BucketInfo;
@@ -19,6 +23,7 @@ use crate::tasks::Deadline;
 
 /// For a call that can do without its answer.
 const BRIEFLY: Duration = Duration::from_secs(2);
+const AN_ELECTION: Duration = Duration::from_secs(3);
 
 impl Operations {
     /// A zone that is cut off lists what it last knew.
@@ -29,7 +34,11 @@ impl Operations {
     ) -> Result<Vec<BucketInfo>, Fault> {
         let cached = self.roster.registry();
         let is_abroad = cached.zone != *self.roster.zone();
-        let patience = if is_abroad { call.timeout.min(BRIEFLY) } else { call.timeout };
+        let patience = if is_abroad {
+            call.timeout.min(self.catalogs.allow_registry(BRIEFLY))
+        } else {
+            call.timeout
+        };
         let registry = match self.catalogs.fresh_registry(Deadline::after(patience)).await {
             Err(_) if is_abroad => cached,
             fresh => fresh?,
@@ -92,7 +101,44 @@ impl Operations {
             }
             false => RegistryChange::SetBucket { name, change },
         };
-        Ok(self.change_bucket(&bucket, wanted, deadline).await?)
+        let (info, is_known_at_home) = self.change_bucket(&bucket, wanted, deadline).await?;
+        if !create && !(is_known_at_home && self.tell_managers(&info.zone).await) {
+            return Err(pending(&info).into());
+        }
+        Ok(info)
+    }
+
+    /// Has most of a zone's managers store the registry, so that any later leader there knows it.
+    async fn tell_managers(&self, zone: &Name) -> bool {
+        // Its own log has the change.
+        if *zone == self.roster.registry().zone {
+            return true;
+        }
+        let net = &self.reader.net;
+        let managers = self.roster.seats(zone).map(|seats| seats.managers).unwrap_or_default();
+        let news = Probe { claim: false, zone: None, registry: self.roster.signed_registry() };
+        let tell = |&manager| net.call(manager, &news, net.allow(zone, BRIEFLY));
+        let answers: FuturesUnordered<_> = managers.iter().map(tell).collect();
+        let majority = managers.len() / 2 + 1;
+        let stored = answers.filter(|answer| std::future::ready(answer.is_ok()));
+        stored.take(majority).count().await == majority
+    }
+
+    async fn close_if_empty(&self, bucket: &BucketName, deadline: Deadline) -> Result<bool> {
+        let home = self.catalogs.home(bucket, deadline).await?;
+        let close = CloseBucket::new(bucket.clone());
+        if let Some(is_empty) = self.catalogs.ask_if_supported(&home, &close, deadline).await? {
+            return Ok(is_empty);
+        }
+        // A leader of release 0.1 holds no write off, but brings the bucket back if one slips in.
+        let first = List {
+            bucket: bucket.clone(),
+            prefix: String::new(),
+            after: None,
+            limit: 1,
+            delimiter: None,
+        };
+        Ok(self.catalogs.ask(&home, &first, deadline).await?.objects.is_empty())
     }
 
     pub(super) async fn remove_bucket(
@@ -101,41 +147,25 @@ impl Operations {
         call: Within<RemoveBucket>,
     ) -> Result<(), Fault> {
         let (bucket, deadline) = (call.request.bucket, Deadline::after(call.timeout));
-        let first = List {
-            bucket: bucket.clone(),
-            prefix: String::new(),
-            after: None,
-            limit: 1,
-            delimiter: None,
-        };
-        if !self
-            .catalogs
-            .ask(&self.catalogs.home(&bucket, deadline).await?, &first, deadline)
-            .await?
-            .objects
-            .is_empty()
-        {
+        if !self.close_if_empty(&bucket, deadline).await? {
             return Err(Error::refused(format!("the bucket {bucket} is not empty"))
                 .note(format!("`strew rm -r {bucket}` deletes its objects"))
                 .into());
         }
-        self.change_bucket(
-            &bucket,
-            RegistryChange::RemoveBucket { name: bucket.clone() },
-            deadline,
-        )
-        .await?;
+        let removal = RegistryChange::RemoveBucket { name: bucket.clone() };
+        self.change_bucket(&bucket, removal, deadline).await?;
         // Any that are left will expire.
         drop(self.abort_all_uploads(&bucket, deadline).await);
         Ok(())
     }
 
+    /// Also says whether the bucket's leader has heard of the change.
     async fn change_bucket(
         &self,
         bucket: &BucketName,
         change: RegistryChange,
         deadline: Deadline,
-    ) -> Result<BucketInfo> {
+    ) -> Result<(BucketInfo, bool)> {
         self.catalogs.change_registry(change, deadline).await?.map_err(
             |rejection| match rejection {
                 Rejection::Exists => {
@@ -160,9 +190,24 @@ impl Operations {
             registry: self.roster.signed_registry(),
             about: Vec::new(),
         };
-        drop(self.catalogs.ask(&info.zone, &news, Deadline::after(BRIEFLY)).await);
-        Ok(info)
+        let told = self
+            .catalogs
+            .ask(&info.zone, &news, self.catalogs.deadline(&info.zone, AN_ELECTION))
+            .await;
+        let is_known_at_home = told.is_ok() || info.zone == registry.zone;
+        Ok((info, is_known_at_home))
     }
+}
+
+fn pending(BucketInfo { bucket, zone, .. }: &BucketInfo) -> Error {
+    Error::outcome_unknown(format!(
+        "the change to {bucket} is recorded, but pending in zone {zone}"
+    ))
+    .note("that zone is its home, and cannot be reached")
+    .note(
+        "until it hears, it keeps to the old rules, and an old TTL goes on deleting objects there",
+    )
+    .note("nothing more is needed; to know that it has heard, run this again")
 }
 
 /// The zone with this name, in any letter case.

@@ -3,6 +3,7 @@
 mod admin;
 mod attach;
 mod buckets;
+mod health;
 mod invites;
 mod keys;
 mod objects;
@@ -16,7 +17,7 @@ use strew_protocol::calls::control::{Get, Opened, Put, Within};
 use strew_protocol::calls::{Call, Fault};
 use strew_protocol::frame::Frame;
 use strew_protocol::report::ObjectInfo;
-use strew_protocol::{Ack, Error, Need, Result};
+use strew_protocol::{Ack, DiskFault, Error, Need, Result};
 
 use crate::catalog::Catalogs;
 use crate::disk::Groups;
@@ -24,6 +25,7 @@ use crate::membership::Roster;
 use crate::net::{Router, decode_reply};
 use crate::outbox::Outbox;
 use crate::recovery::Recovery;
+use crate::storage::disk_error;
 use crate::tasks::Deadline;
 use crate::transfer::{ByteStream, Payload, Reader, Writer};
 use crate::upkeep::Scrubber;
@@ -117,6 +119,9 @@ impl Operations {
         if call.request.piece.is_some() {
             return self.writer.put(call.request, None, payload, call.timeout).await;
         } else if call.request.ack == Ack::Local {
+            if self.groups.monitor.is_hung() {
+                return Err(disk_error(DiskFault::Hung).context("this peer cannot queue the put"));
+            }
             return self.outbox.queue(call.request, payload).await;
         }
         let (name, deadline) = (call.request.name.clone(), Deadline::after(call.timeout));

@@ -8,12 +8,16 @@ use parking_lot::Mutex;
 use strew_placement::{Domain, at_least};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::control::{ReportStatus, Within};
+use strew_protocol::calls::extensions::{ShowVitals, ZoneCondition};
 use strew_protocol::calls::leader::{Survey, ZoneReport};
-use strew_protocol::calls::peer::Ping;
+use strew_protocol::health::HealthDetails;
 use strew_protocol::report::{PeerStatus, Status, ZoneStatus};
-use strew_protocol::{Member, Name, ObjectName, PeerId, PeerState, Registry, Reliability};
+use strew_protocol::{
+    Extended, Member, Name, ObjectName, PeerId, PeerState, Registry, Reliability, Vitals,
+};
 
-use super::Operations;
+use super::{Operations, health};
+use crate::net::CallError;
 use crate::tasks::Deadline;
 
 /// Long enough to ride out an election. `status` is wanted most when no manager will answer.
@@ -36,14 +40,16 @@ impl Operations {
     pub(super) async fn status(
         self: Arc<Self>,
         _: PeerId,
-        call: Within<ReportStatus>,
-    ) -> Result<Status, Fault> {
-        let deadline = Deadline::after(call.timeout.min(SURVEY_TIMEOUT));
+        call: Within<Extended<ReportStatus>>,
+    ) -> Result<Extended<Status, HealthDetails>, Fault> {
         let known = self.roster.registry().zone_names();
+        let allowed = known.iter().map(|zone| self.reader.net.allow(zone, SURVEY_TIMEOUT)).max();
+        let deadline = Deadline::after(call.timeout.min(allowed.unwrap_or(SURVEY_TIMEOUT)));
         let catalogs = &self.catalogs;
         let survey = |zones: BTreeSet<Name>| {
             futures::future::join_all(zones.into_iter().map(move |zone| async move {
-                let report = catalogs.ask(&zone, &Survey {}, deadline).await;
+                let report =
+                    catalogs.ask(&zone, &Extended::<Survey>::from(Survey {}), deadline).await;
                 (zone, report)
             }))
         };
@@ -56,10 +62,15 @@ impl Operations {
             .zip(&surveys)
             .filter_map(|(zone, survey)| survey.is_ok().then_some(zone))
             .collect();
-        self.call_on(|zone| !reachable.contains(zone)).await;
+        let conditions: BTreeMap<Name, ZoneCondition> = surveys
+            .iter()
+            .flatten()
+            .filter_map(|report| Some((report.seats.zone.clone(), report.extension.clone()?)))
+            .collect();
+        let vitals = self.gather_vitals(&conditions).await;
         let mut reports = self.last_reports.0.lock();
         reports.extend(
-            surveys.iter().flatten().map(|report| (report.seats.zone.clone(), report.clone())),
+            surveys.iter().flatten().map(|report| (report.seats.zone.clone(), report.base.clone())),
         );
         // A lost zone's objects are counted where they were rehomed.
         let homes = self.roster.registry().homes();
@@ -86,10 +97,11 @@ impl Operations {
                 &registry,
             ),
         };
-        Ok(Status {
+        let is_behind = conditions.values().any(|condition| condition.behind.is_some());
+        let status = Status {
             cluster: self.roster.identity().cluster.id().to_string(),
             name: registry.name_of(self.roster.me()),
-            stale: reachable.len() < zones.len().max(1),
+            stale: reachable.len() < zones.len().max(1) || is_behind,
             objects: reports.values().map(|report| report.objects).sum(),
             object_bytes: reports.values().map(|report| report.bytes).sum(),
             under_target: reports.values().map(|report| report.under_target).sum(),
@@ -113,17 +125,32 @@ impl Operations {
             outbox_refused: backlog.refused,
             zones: zones.iter().map(zone_status).collect(),
             peers,
-        })
+        };
+        let details = health::describe(&status, &registry, &conditions, &vitals);
+        Ok(Extended::new(status, details))
     }
 
-    /// Connects to the peers that no leader speaks for, since idle ones keep few connections.
-    async fn call_on(&self, is_leaderless: impl Fn(&Name) -> bool) {
-        let (net, registry) = (&self.reader.net, self.roster.registry());
-        let unknown = registry
+    /// What the leaders have heard, and what the peers that none speaks for say themselves. Asking
+    /// those also connects to them, and idle peers keep few connections.
+    async fn gather_vitals(
+        &self,
+        conditions: &BTreeMap<Name, ZoneCondition>,
+    ) -> BTreeMap<PeerId, Vitals> {
+        let net = &self.reader.net;
+        let registry = self.roster.registry();
+        let others = registry
             .current()
-            .filter(|&(id, member)| is_leaderless(&member.zone) && !net.is_connected(id));
-        let pings = unknown.take(MOST_PINGS).map(|(id, _)| net.call(id, &Ping {}, PING_TIMEOUT));
-        futures::future::join_all(pings.collect::<Vec<_>>()).await;
+            .filter(|&(id, member)| id != net.me() && !conditions.contains_key(&member.zone));
+        let ask = |id| async move {
+            match net.call(id, &ShowVitals::default(), net.allow_peer(id, PING_TIMEOUT)).await {
+                Err(CallError::Fault(Fault::Unsupported)) => Some((id, Vitals::default())),
+                answer => Some((id, answer.ok()?)),
+            }
+        };
+        let unknown = others.take(MOST_PINGS).map(|(id, _)| id).chain([net.me()]);
+        let answers = futures::future::join_all(unknown.map(ask).collect::<Vec<_>>()).await;
+        let reported = conditions.values().flat_map(|condition| condition.peers.iter().copied());
+        reported.chain(answers.into_iter().flatten()).collect()
     }
 
     fn peer_status(

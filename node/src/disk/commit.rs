@@ -81,7 +81,10 @@ async fn run(mechanic: Arc<Mechanic>, queue: mpsc::Receiver<Job>, trouble: Arc<T
                     jobs.drain(..).for_each(|(_, done)| drop(done.send(Err(copy(&error)))));
                 }
             };
-            drop(tokio::time::timeout(MEND_PAUSE, refusing).await);
+            tokio::select! {
+                () = refusing => {}
+                () = mechanic.serve_until_writable(MEND_PAUSE) => {}
+            }
         }
         mechanic.accounts.set_broken(false);
     }
@@ -97,7 +100,7 @@ async fn commit(mechanic: &Arc<Mechanic>, jobs: Vec<Job>) -> StoreResult<()> {
             changes.into_iter().try_for_each(|apply| apply(&mut change))?;
             change.rows.put(&TOTALS, &(), &change.totals).map(|()| change.totals)
         })?;
-        mechanic.accounts.set_used(totals.used);
+        mechanic.accounts.set_stored(totals);
         Ok(())
     })
     .await;

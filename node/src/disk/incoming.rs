@@ -129,6 +129,7 @@ impl Incoming {
 
     pub async fn abandon(&self, id: GroupId) {
         let arriving = self.files.lock().remove(&id);
+        // Closing its file may wait for the disk.
         drop(tokio::task::spawn_blocking(move || drop(arriving)).await);
     }
 
@@ -160,9 +161,14 @@ impl Draft {
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        if !self.published {
-            // Whatever is left behind goes at the next start.
-            drop(self.volume.remove(&path(self.id)));
+        if self.published {
+            return;
+        }
+        let volume = self.volume.clone();
+        let path = path(self.id);
+        // A hung disk must not hold up an async thread. Whatever is left behind goes at the next start.
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn_blocking(move || drop(volume.remove(&path)));
         }
     }
 }

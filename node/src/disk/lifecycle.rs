@@ -7,11 +7,12 @@ use parking_lot::Mutex;
 use strew_protocol::calls::holder::{Event, Notice};
 use strew_protocol::calls::leader::{Fate, Row};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{GroupId, Label, ObjectName, PeerId, Run, Version, WriteId};
+use strew_protocol::{GroupId, History, Label, ObjectName, PeerId, Run, Signed, Version, WriteId};
 use tokio::time::Instant;
 
 use super::tables::{
-    BY_NAME, Change, GROUPS, Question, RECORDS, RETIRED, Record, Retired, TOMBSTONES, UNSETTLED,
+    BY_NAME, Change, GROUPS, HISTORIES, Question, RECORDS, RETIRED, Record, Retired, TOMBSTONES,
+    UNSETTLED,
 };
 use super::{Groups, file};
 use crate::storage::{StoreError, StoreResult};
@@ -94,13 +95,31 @@ impl Groups {
         fates: Vec<(GroupId, Fate)>,
         confirmed: Vec<(ObjectName, Version)>,
     ) -> StoreResult<()> {
+        self.settle_up_to(fates, confirmed, Vec::new()).await
+    }
+
+    /// As [`Self::settle`], and remembers how far the catalogs that answered had come.
+    pub async fn settle_up_to(
+        &self,
+        fates: Vec<(GroupId, Fate)>,
+        confirmed: Vec<(ObjectName, Version)>,
+        histories: Vec<Signed<History>>,
+    ) -> StoreResult<()> {
+        let newer = |signed| Some((self.histories.advance(&signed)?, signed));
+        let histories: Vec<_> = histories.into_iter().filter_map(newer).collect();
+        if fates.is_empty() && confirmed.is_empty() && histories.is_empty() {
+            return Ok(());
+        }
         let (now, ids) = (self.grace.now(), fates.iter().map(|&(id, _)| id).collect::<Vec<_>>());
         let settling = self.committer.commit(move |change| {
+            for (zone, signed) in histories {
+                change.rows.put(&HISTORIES, &zone, &signed)?;
+            }
             for (id, fate) in fates {
                 match fate {
                     Fate::Live(row) => commit(change, id, *row)?,
-                    Fate::Discard => retire(change, id, now)?,
-                    Fate::Unknown => drop(change.rows.remove(&UNSETTLED, &id)?),
+                    Fate::Discard => change.retire(id, now)?,
+                    Fate::Unknown => keep_unlisted(change, id)?,
                     Fate::Pending => {}
                 }
             }
@@ -142,7 +161,7 @@ impl Groups {
                             change.ask_about(id, &record.label, version)?
                         }
                         (Event::Relabelled, None) => {}
-                        (Event::Superseded | Event::Moved, _) => retire(change, id, now)?,
+                        (Event::Superseded | Event::Moved, _) => change.retire(id, now)?,
                     }
                 }
             }
@@ -207,6 +226,7 @@ fn commit(
     id: GroupId,
     Row { name, header, index, part }: Row,
 ) -> StoreResult<()> {
+    change.set_unlisted(id, false)?;
     // A notice may have come since the question was asked, and then it is asked again.
     if change
         .rows
@@ -264,9 +284,10 @@ fn older_groups(
     Ok(older)
 }
 
-fn retire(change: &mut Change<'_>, id: GroupId, now: Retired) -> StoreResult<()> {
+fn keep_unlisted(change: &mut Change<'_>, id: GroupId) -> StoreResult<()> {
     change.rows.remove(&UNSETTLED, &id)?;
-    if change.rows.has(&RETIRED, &id)? { Ok(()) } else { change.rows.put(&RETIRED, &id, &now) }
+    let is_wanted = change.rows.has(&RECORDS, &id)? && !change.rows.has(&RETIRED, &id)?;
+    change.set_unlisted(id, is_wanted)
 }
 
 #[test]

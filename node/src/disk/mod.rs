@@ -2,8 +2,10 @@
 //!
 //! Only the catalog's word removes a group: see [`Groups::settle`] and [`Groups::take_notices`].
 
+mod bookmarks;
 mod commit;
 mod file;
+mod health;
 mod incoming;
 mod lifecycle;
 mod open;
@@ -14,7 +16,7 @@ mod stock;
 mod tables;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use commit::Committer;
@@ -31,7 +33,7 @@ use tables::{BUCKETS, GROUPS, INLINE, RECORDS, Record};
 use tokio::sync::Notify;
 
 use crate::errands::Errands;
-use crate::storage::{Ballast, Database, StoreError, StoreResult, Volume};
+use crate::storage::{Ballast, Database, DiskMonitor, StoreError, StoreResult, Volume};
 use crate::tasks::blocking;
 
 /// Up to this size a group shares a database commit with others, and costs no file.
@@ -39,6 +41,9 @@ const INLINE_BYTES: usize = 64 * KIB;
 
 pub struct Groups {
     volume: Arc<dyn Volume>,
+    pub monitor: Arc<DiskMonitor>,
+    findings: health::Findings,
+    histories: bookmarks::Histories,
     ballast: Arc<Ballast>,
     database: Arc<Database>,
     committer: Committer,
@@ -48,6 +53,7 @@ pub struct Groups {
     grace: lifecycle::Grace,
     hints: stock::Hints,
     rebuilt: Arc<Notify>,
+    is_audited: AtomicBool,
     queue: AtomicU32,
     bytes_moved: AtomicU64,
     pub readings: readings::Readings,
@@ -72,6 +78,16 @@ impl Groups {
     /// How many requests are waiting for the disk.
     pub fn queue(&self) -> u32 {
         self.queue.load(Ordering::Relaxed)
+    }
+
+    /// Whether it has checked, since it started or lost its database, that it has what its zone's
+    /// catalog expects. Until then the catalog may count on groups that are not here.
+    pub fn is_audited(&self) -> bool {
+        self.is_audited.load(Ordering::Relaxed)
+    }
+
+    pub fn set_audited(&self, is_audited: bool) {
+        self.is_audited.store(is_audited, Ordering::Relaxed);
     }
 
     /// Every byte that has been stored or served since the start.
@@ -108,7 +124,8 @@ impl Groups {
                 self.unsettled.notify_one();
                 return Ok(());
             }
-            self.reserve(id, content_bytes, usize::MAX).await?;
+            // Its hashes are left out, as they are where the leader judges whether it fits.
+            self.reserve(id, record.used_bytes(id), usize::MAX).await?;
         }
         if self.database.read(GROUPS, move |rows| rows.has(&RECORDS, &id)).await? {
             self.incoming.abandon(id).await;

@@ -1,11 +1,13 @@
 //! Opens the holder's database, and rebuilds it from the group files if it is lost.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use strew_protocol::Run;
 use strew_protocol::limits::MIB;
 use tokio::sync::Notify;
 
+use super::bookmarks::Histories;
 use super::commit::Committer;
 use super::incoming::{self, Incoming};
 use super::lifecycle::Grace;
@@ -13,7 +15,7 @@ use super::space::Accounts;
 use super::tables::{Change, GROUPS, Record, TOTALS, Totals};
 use super::{Groups, file};
 use crate::errands::Errands;
-use crate::storage::{Ballast, Database, Durability, StoreResult, Volume};
+use crate::storage::{Ballast, Database, DiskMonitor, Durability, StoreResult, Volume};
 use crate::tasks::{Tasks, blocking};
 
 pub const DATABASE: &str = "groups.redb";
@@ -22,15 +24,17 @@ const CACHE_BYTES: usize = 2 * MIB;
 impl Groups {
     pub async fn open(
         volume: Arc<dyn Volume>,
+        monitor: Arc<DiskMonitor>,
         ballast: Arc<Ballast>,
         capacity: Option<u64>,
         run: Run,
         tasks: &Tasks,
     ) -> StoreResult<Arc<Self>> {
         let database = Database::new(volume.clone(), DATABASE, &[GROUPS], CACHE_BYTES);
-        let accounts = Accounts::new(volume.clone(), capacity);
+        let accounts = Accounts::new(volume.clone(), monitor.clone(), capacity);
         let mechanic = Arc::new(Mechanic {
             volume: volume.clone(),
+            monitor: monitor.clone(),
             ballast: ballast.clone(),
             database: database.clone(),
             accounts: accounts.clone(),
@@ -39,13 +43,19 @@ impl Groups {
         let preparing = mechanic.clone();
         blocking(move || preparing.prepare_folders()).await?;
         mechanic.clone().mend(false).await?;
+        let loading = database.clone();
+        let histories = blocking(move || Histories::load(&loading)).await?;
         Ok(Arc::new(Self {
+            histories,
+            monitor,
+            findings: Default::default(),
             rebuilt: mechanic.rebuilt.clone(),
             hints: Default::default(),
             committer: Committer::start(mechanic, tasks),
             errands: Errands::default(),
             incoming: Incoming::new(volume.clone()),
             grace: Grace::new(run),
+            is_audited: false.into(),
             queue: 0.into(),
             bytes_moved: 0.into(),
             readings: Default::default(),
@@ -61,6 +71,7 @@ impl Groups {
 /// Gets the database into working order.
 pub struct Mechanic {
     volume: Arc<dyn Volume>,
+    monitor: Arc<DiskMonitor>,
     ballast: Arc<Ballast>,
     pub database: Arc<Database>,
     pub accounts: Arc<Accounts>,
@@ -89,10 +100,26 @@ impl Mechanic {
                 }
                 Err(error) => return Err(error),
             };
-            self.accounts.set_used(totals.used);
+            self.accounts.set_stored(totals);
             Ok(())
         })
         .await
+    }
+
+    /// Waits for a `pause` at least, and for as long as the disk takes no writes. Meanwhile the
+    /// database is open for reading, if the disk allows that.
+    pub async fn serve_until_writable(&self, pause: Duration) {
+        let mut is_open = false;
+        loop {
+            if !is_open && self.monitor.refuses_writes() {
+                let database = self.database.clone();
+                is_open = blocking(move || database.open_read_only()).await.is_ok();
+            }
+            tokio::time::sleep(pause).await;
+            if !self.monitor.refuses_writes() {
+                return;
+            }
+        }
     }
 
     fn prepare_folders(&self) -> StoreResult<()> {

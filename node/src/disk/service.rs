@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use strew_protocol::calls::Fault;
+use strew_protocol::calls::extensions::ListUnlisted;
 use strew_protocol::calls::holder::{
     Append, Committed, Inventory, Notify, Queue, Read, Renew, Reserve, Store, TakeStock, Witness,
 };
@@ -17,6 +18,7 @@ use super::Groups;
 use crate::catalog::{Catalogs, no_bucket};
 use crate::membership::Roster;
 use crate::net::Router;
+use crate::storage::disk_error;
 use crate::tasks::Deadline;
 
 /// Well within a writer's patience with a holder.
@@ -40,6 +42,7 @@ pub fn serve(router: &Router, groups: Arc<Groups>, roster: Arc<Roster>, catalogs
     router.on(&service, Service::witness);
     router.on(&service, Service::committed);
     router.on(&service, Service::take_stock);
+    router.on(&service, Service::list_unlisted);
 }
 
 impl Service {
@@ -50,7 +53,7 @@ impl Service {
             return Err(Error::refused("no group is that large").into());
         }
         let most = if self.roster.is_trusted(caller) { usize::MAX } else { MAX_LIMITED_ARRIVALS };
-        self.groups.reserve(call.group, call.bytes, most).await
+        self.write(self.groups.reserve(call.group, call.bytes, most)).await
     }
 
     async fn append(
@@ -60,7 +63,9 @@ impl Service {
         bytes: Bytes,
     ) -> Result<((), Bytes), Fault> {
         check_writer(caller, call.group)?;
-        self.groups.append(call.group, call.offset, bytes).await.map(|()| Default::default())
+        self.write(self.groups.append(call.group, call.offset, bytes))
+            .await
+            .map(|()| Default::default())
     }
 
     async fn store(
@@ -87,7 +92,7 @@ impl Service {
             )
             .into());
         }
-        self.groups.store(group, label, tail).await.map(|()| Default::default())
+        self.write(self.groups.store(group, label, tail)).await.map(|()| Default::default())
     }
 
     async fn read(
@@ -96,6 +101,11 @@ impl Service {
         call: Read,
         _: Bytes,
     ) -> Result<(Queue, Bytes), Fault> {
+        if let Some(trouble) = self.groups.trouble().filter(|trouble| !trouble.readable)
+            && self.groups.monitor.is_hung()
+        {
+            return Err(disk_error(trouble.fault).into());
+        }
         let grant = self
             .roster
             .pass(reader)
@@ -125,7 +135,8 @@ impl Service {
             buckets.iter().try_for_each(|bucket| self.check_catalog(caller, &zone, epoch, bucket))
         };
         check()?;
-        self.groups.take_notices(notices).await?;
+        self.groups.note_outdated_history(zone.clone());
+        self.groups.monitor.unless_hung(self.groups.take_notices(notices)).await??;
         Ok(check()?)
     }
 
@@ -143,9 +154,18 @@ impl Service {
             return Err(Fault::Missing);
         }
         let fates = groups.into_iter().map(|(id, row)| (id, Fate::Live(Box::new(row))));
-        self.groups.settle(fates.collect(), Vec::new()).await?;
+        self.groups.monitor.unless_hung(self.groups.settle(fates.collect(), Vec::new())).await??;
+        self.groups.note_outdated_history(zone.clone());
+        self.groups.unsettled.notify_one();
         // A recovery may have fenced that catalog, and taken stock here, while this was on its way to disk.
         Ok(check()?)
+    }
+
+    /// A writer is told at once of a disk that hangs or fails, and so can go to another.
+    async fn write(&self, writing: impl Future<Output = Result<(), Fault>>) -> Result<(), Fault> {
+        let monitor = &self.groups.monitor;
+        let written = monitor.unless_hung(writing).await?;
+        written.map_err(|fault| monitor.fault().map_or(fault, |cause| disk_error(cause).into()))
     }
 
     /// A group is taken only for a bucket that exists, and that both ends may write.
@@ -157,7 +177,11 @@ impl Service {
         if self.roster.registry().bucket(bucket).is_some() {
             return Ok(());
         }
-        match self.catalogs.fresh_registry(Deadline::after(REGISTRY_TIMEOUT)).await {
+        match self
+            .catalogs
+            .fresh_registry(Deadline::after(self.catalogs.allow_registry(REGISTRY_TIMEOUT)))
+            .await
+        {
             Ok(registry) => registry.bucket(bucket).map(drop).ok_or_else(|| no_bucket(bucket)),
             Err(_) if self.roster.is_trusted(writer) => Ok(()),
             Err(error) => Err(error),
@@ -197,6 +221,15 @@ impl Service {
         self.roster
             .allow(caller, call.of.as_ref().map_or(Need::Trust, |name| Need::Read(&name.bucket)))?;
         Ok(self.groups.inventory(call.of, call.after, call.tombstone).await?)
+    }
+
+    async fn list_unlisted(
+        self: Arc<Self>,
+        caller: PeerId,
+        call: ListUnlisted,
+    ) -> Result<Inventory, Fault> {
+        self.roster.allow(caller, Need::Trust)?;
+        Ok(self.groups.unlisted(call.after).await?)
     }
 
     async fn renew(self: Arc<Self>, caller: PeerId, call: Renew) -> Result<(), Fault> {

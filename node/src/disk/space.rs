@@ -5,7 +5,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use strew_protocol::calls::Fault;
 
-use crate::storage::{Ballast, Volume};
+use super::tables::Totals;
+use crate::storage::{Ballast, DiskMonitor, Volume, disk_error};
 
 /// With no capacity given, groups may use this many fifths of the disk that others leave.
 const DEFAULT_FIFTHS: u64 = 4;
@@ -14,17 +15,22 @@ const DEFAULT_FIFTHS: u64 = 4;
 pub struct Space {
     pub used: u64,
     pub room: u64,
+    /// The used bytes that will be free once their groups' grace is over.
+    pub releasing: u64,
+    /// How many groups no catalog lists.
+    pub unlisted: u64,
 }
 
 pub struct Accounts {
     volume: Arc<dyn Volume>,
+    monitor: Arc<DiskMonitor>,
     capacity: Option<u64>,
     books: Mutex<Books>,
 }
 
 #[derive(Default)]
 struct Books {
-    used: u64,
+    stored: Totals,
     reserved: u64,
     /// The reserved bytes that the disk does not show as taken yet.
     unwritten: u64,
@@ -39,17 +45,22 @@ pub struct Reservation {
 }
 
 impl Accounts {
-    pub fn new(volume: Arc<dyn Volume>, capacity: Option<u64>) -> Arc<Self> {
-        Arc::new(Self { volume, capacity, books: Mutex::default() })
+    pub fn new(
+        volume: Arc<dyn Volume>,
+        monitor: Arc<DiskMonitor>,
+        capacity: Option<u64>,
+    ) -> Arc<Self> {
+        Arc::new(Self { volume, monitor, capacity, books: Mutex::default() })
     }
 
     pub fn space(&self) -> Space {
         let (free, books) = (self.free(), self.books.lock());
-        Space { used: books.used, room: self.room(&books, free) }
+        let Totals { used, releasing, unlisted } = books.stored;
+        Space { used, room: self.room(&books, free), releasing, unlisted }
     }
 
-    pub fn set_used(&self, used: u64) {
-        self.books.lock().used = used;
+    pub fn set_stored(&self, totals: Totals) {
+        self.books.lock().stored = totals;
     }
 
     /// While the database takes no writes there is no room, whatever the disk says.
@@ -64,17 +75,18 @@ impl Accounts {
     }
 
     fn free(&self) -> u64 {
-        self.volume.free_bytes().unwrap_or(0)
+        // A disk in trouble has no room, and asking a hung one might never return.
+        if self.monitor.fault().is_some() { 0 } else { self.volume.free_bytes().unwrap_or(0) }
     }
 
     fn room(&self, books: &Books, free: u64) -> u64 {
-        let ours = books.used + books.reserved - books.unwritten;
+        let ours = books.stored.used + books.reserved - books.unwritten;
         let capacity = self.capacity.unwrap_or(free.saturating_add(ours) / 5 * DEFAULT_FIFTHS);
         let on_disk = free.saturating_sub(Ballast::HEADROOM_BYTES + books.unwritten);
         if books.broken {
             0
         } else {
-            capacity.saturating_sub(books.used + books.reserved).min(on_disk)
+            capacity.saturating_sub(books.stored.used + books.reserved).min(on_disk)
         }
     }
 }
@@ -92,6 +104,9 @@ impl Reservation {
     }
 
     fn grow(&mut self, bytes: u64) -> Result<(), Fault> {
+        if let Some(fault) = self.accounts.monitor.fault() {
+            return Err(disk_error(fault).into());
+        }
         let (free, mut books) = (self.accounts.free(), self.accounts.books.lock());
         if self.accounts.room(&books, free) < bytes.max(1) {
             return Err(Fault::Full);

@@ -7,9 +7,11 @@ use strew_protocol::calls::Fault;
 use strew_protocol::calls::holder::{Held, Inventory};
 use strew_protocol::command::Applied;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{Digest, GroupId, Label, ObjectName};
+use strew_protocol::{Digest, GroupId, Label, ObjectName, Version};
 
-use super::tables::{BY_NAME, GROUPS, RECORDS, RETIRED, Record, TOMBSTONES, UNSETTLED, record};
+use super::tables::{
+    BY_NAME, GROUPS, RECORDS, RETIRED, Record, TOMBSTONES, UNLISTED, UNSETTLED, record,
+};
 use super::{Groups, file};
 use crate::storage::{ReadRows, StoreResult};
 
@@ -64,21 +66,7 @@ impl Groups {
                         .collect::<StoreResult<_>>()?,
                 ),
             };
-            let more = ids.len() == MAX_BATCH_GROUPS || tombstones.len() == MAX_BATCH_GROUPS;
-            let (mut page, mut weight) =
-                (Inventory { held: Vec::new(), tombstones, last: None, more }, 0);
-            for id in ids {
-                if weight > PAGE_BYTES {
-                    return Ok(Inventory { more: true, ..page });
-                }
-                if let Some(Record { label, .. }) = record(rows, id)? {
-                    weight += label.weight();
-                    let settled = rows.has(&BY_NAME, &(label.name.clone(), id))?;
-                    page.held.push(Held { id, label, retired: rows.has(&RETIRED, &id)?, settled });
-                }
-                page.last = Some(id);
-            }
-            Ok(page)
+            page_of(rows, ids, tombstones)
         });
         let mut inventory = reading.await?;
         let hints = self.hints.0.lock();
@@ -109,14 +97,13 @@ impl Groups {
             .await
     }
 
-    /// Some group, drawn at random.
-    pub async fn any_group(&self) -> StoreResult<Option<GroupId>> {
-        use rand::seq::IteratorRandom;
-        self.database
-            .read(GROUPS, |rows| {
-                rows.keys(RECORDS.all(), None)?.choose(&mut rand::rng()).transpose()
-            })
-            .await
+    /// A page of the groups that date from before a recovery, and that the catalog does not list.
+    pub async fn unlisted(&self, after: Option<GroupId>) -> StoreResult<Inventory> {
+        let reading = self.database.read(GROUPS, move |rows| {
+            let ids = rows.keys(UNLISTED.all(), after.as_ref())?.take(MAX_BATCH_GROUPS);
+            page_of(rows, ids.collect::<StoreResult<_>>()?, Vec::new())
+        });
+        reading.await
     }
 
     /// Those of `ids` that are not here.
@@ -173,6 +160,29 @@ impl Groups {
     pub async fn rebuilt(&self) {
         self.rebuilt.notified().await;
     }
+}
+
+/// As many of these groups as fit a page.
+fn page_of(
+    rows: &ReadRows,
+    ids: Vec<GroupId>,
+    tombstones: Vec<(ObjectName, Version)>,
+) -> StoreResult<Inventory> {
+    let more = ids.len() == MAX_BATCH_GROUPS || tombstones.len() == MAX_BATCH_GROUPS;
+    let mut page = Inventory { held: Vec::new(), tombstones, last: None, more };
+    let mut weight = 0;
+    for id in ids {
+        if weight > PAGE_BYTES {
+            return Ok(Inventory { more: true, ..page });
+        }
+        if let Some(Record { label, .. }) = record(rows, id)? {
+            weight += label.weight();
+            let settled = rows.has(&BY_NAME, &(label.name.clone(), id))?;
+            page.held.push(Held { id, label, retired: rows.has(&RETIRED, &id)?, settled });
+        }
+        page.last = Some(id);
+    }
+    Ok(page)
 }
 
 /// Unsettled groups are not listed by name yet, but there are few of them.

@@ -1,7 +1,9 @@
 //! The holder's tables, and the changes that keep them in step.
 
 use serde::{Deserialize, Serialize};
-use strew_protocol::{BucketName, Epoch, GroupId, Label, ObjectName, Run, Version};
+use strew_protocol::{
+    BucketName, Epoch, GroupId, History, Label, Name, ObjectName, Run, Signed, Version,
+};
 
 use crate::storage::{Readable, Rows, Space, StoreError, StoreResult, Table, WriteRows};
 
@@ -21,12 +23,26 @@ pub const BY_NAME: Table<(ObjectName, GroupId), ()> = Table::new(6);
 pub const TOMBSTONES: Table<ObjectName, Version> = Table::new(7);
 /// How many committed groups each bucket has here.
 pub const BUCKETS: Table<BucketName, u64> = Table::new(8);
+/// The furthest that each zone's catalog has been seen to come.
+pub const HISTORIES: Table<Name, Signed<History>> = Table::new(9);
+/// Groups from before a recovery that the catalog does not list. They stay until one adopts them.
+pub const UNLISTED: Table<GroupId, ()> = Table::new(10);
+/// The epoch of each zone under which every older group was asked about.
+pub const RECONCILED: Table<Name, Epoch> = Table::new(11);
+/// How far the background scrub has come in its pass.
+pub const SCRUBBED_TO: Table<(), GroupId> = Table::new(12);
 
 /// A database without this row is new, or has lost everything.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Totals {
     /// The fragment bytes of all groups.
     pub used: u64,
+    /// Those of the groups that are waiting out their grace.
+    #[serde(default)]
+    pub releasing: u64,
+    /// How many groups are [`UNLISTED`].
+    #[serde(default)]
+    pub unlisted: u64,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -42,7 +58,7 @@ impl Record {
         Some(part.shape.hashes_range(part.group(id)?.fragments.count()).end)
     }
 
-    fn used_bytes(&self, id: GroupId) -> u64 {
+    pub fn used_bytes(&self, id: GroupId) -> u64 {
         let part = &self.label.part;
         part.group(id).map_or(0, |group| part.shape.group_bytes(group.fragments.count()))
     }
@@ -109,15 +125,43 @@ impl Change<'_> {
         self.rows.put(&RECORDS, &id, &Record { label, ..old })
     }
 
+    pub fn set_unlisted(&mut self, id: GroupId, is_unlisted: bool) -> StoreResult<()> {
+        if is_unlisted && !self.rows.has(&UNLISTED, &id)? {
+            self.totals.unlisted += 1;
+            self.rows.set(&UNLISTED, &id, true)?;
+        } else if !is_unlisted && self.totals.unlisted > 0 && self.rows.remove(&UNLISTED, &id)? {
+            self.totals.unlisted -= 1;
+        }
+        Ok(())
+    }
+
+    /// Begins a group's grace, unless it has begun.
+    pub fn retire(&mut self, id: GroupId, now: Retired) -> StoreResult<()> {
+        self.rows.remove(&UNSETTLED, &id)?;
+        self.set_unlisted(id, false)?;
+        if self.rows.has(&RETIRED, &id)? {
+            return Ok(());
+        }
+        self.totals.releasing += self.record(id)?.map_or(0, |record| record.used_bytes(id));
+        self.rows.put(&RETIRED, &id, &now)
+    }
+
+    /// Removes a group whose grace is over.
     pub fn erase(&mut self, id: GroupId) -> StoreResult<()> {
         if let Some(record) = self.record(id)? {
+            self.totals.releasing = self.totals.releasing.saturating_sub(record.used_bytes(id));
             self.totals.used = self.totals.used.saturating_sub(record.used_bytes(id));
             self.unlist(id, &record.label.name)?;
         }
         self.rows.remove(&RECORDS, &id)?;
         self.rows.remove_between(&INLINE, &(id, 0), &(id, u32::MAX))?;
         self.rows.remove(&UNSETTLED, &id)?;
-        self.rows.remove(&RETIRED, &id).map(drop)
+        self.rows.remove(&RETIRED, &id)?;
+        // A record that was damaged meanwhile could not be subtracted.
+        if self.rows.keys(RETIRED.all(), None)?.next().is_none() {
+            self.totals.releasing = 0;
+        }
+        Ok(())
     }
 
     pub fn record(&self, id: GroupId) -> StoreResult<Option<Record>> {

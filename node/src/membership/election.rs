@@ -6,7 +6,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use strew_placement::{Availability, Candidate, elect, seats_for};
 use strew_protocol::calls::consensus::{LeaveSeat, TakeSeat, To};
-use strew_protocol::{Error, PeerId, Result, SeatId, Standing};
+use strew_protocol::log::Amendment;
+use strew_protocol::{Error, Level, PeerId, Result, SeatId, Standing};
 use tokio::time::Instant;
 
 use super::{Liveness, Roster};
@@ -81,6 +82,7 @@ impl Election<'_> {
         }
         if next == voters.iter().copied().collect() {
             self.dismiss_former(voters).await;
+            self.raise_level().await?;
             return Ok(false);
         }
         for &newcomer in next.iter().filter(|seat| !voters.contains(seat)) {
@@ -107,6 +109,16 @@ impl Election<'_> {
         Ok(true)
     }
 
+    /// Only this task changes the seats, so no older peer can be seated between the check and the entry.
+    async fn raise_level(&self) -> Result<()> {
+        let level = Level::CURRENT;
+        if self.manager.level() < level && self.manager.behind_level(level).is_empty() {
+            self.manager.amend(Amendment::RaiseLevel(level)).await.map_err(Error::unavailable)?;
+            tracing::info!("the catalog of zone {} is now at level {level}", self.roster.zone());
+        }
+        Ok(())
+    }
+
     fn wanted(&self, voters: &[SeatId], learners: &[SeatId]) -> Vec<PeerId> {
         let registry = self.roster.registry();
         let is_in = |seats: &[SeatId], peer| seats.iter().any(|seat| seat.peer == peer);
@@ -117,8 +129,10 @@ impl Election<'_> {
             .map(|(id, member)| {
                 let sign = self.liveness.sign(id);
                 let mut peer = sign.peer(member);
+                let is_away = sign.is_silent_for(self.replace_after)
+                    || sign.has_had_trouble_for(self.replace_after);
                 if peer.availability == Availability::Lost
-                    && (sign.silence < self.replace_after || self.began.elapsed() < SETTLE_IN)
+                    && (!is_away || self.began.elapsed() < SETTLE_IN)
                 {
                     peer.availability = Availability::Closed;
                 }
@@ -129,6 +143,9 @@ impl Election<'_> {
                     } else {
                         Availability::Closed
                     };
+                }
+                if sign.fresh().is_some() && sign.vitals.release.level < self.manager.level() {
+                    peer.availability = Availability::Lost;
                 }
                 let uptime =
                     Duration::from_secs(sign.fresh().map_or(0, |heartbeat| heartbeat.uptime_s));
@@ -183,11 +200,9 @@ impl Election<'_> {
         if let Some(&seat) = seats.iter().find(still_held) {
             return Ok(seat);
         }
-        match self
-            .net
-            .call(peer, &TakeSeat { epoch: self.manager.seat_epoch() }, CALL_TIMEOUT)
-            .await
-        {
+        // Making a catalog takes about ten syncs.
+        let timeout = self.net.allow_peer(peer, CALL_TIMEOUT) + 10 * sign.sync_time();
+        match self.net.call(peer, &TakeSeat { epoch: self.manager.seat_epoch() }, timeout).await {
             Ok(seat) => Ok(SeatId { peer, ..seat }),
             Err(error) => {
                 self.pass_over(peer);

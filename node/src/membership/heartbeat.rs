@@ -6,11 +6,11 @@ use std::time::Duration;
 use rand::seq::IteratorRandom;
 use strew_protocol::calls::peer::Ping;
 use strew_protocol::command::{Command, RegistryChange};
-use strew_protocol::{Heartbeat, PeerId, Profile};
+use strew_protocol::{Beat, Heartbeat, PeerId, Profile};
 
 use super::load::LoadMeter;
 use super::sounding::Soundings;
-use super::{Liveness, Roster};
+use super::{Liveness, Roster, VitalsReporter};
 use crate::catalog::{Catalogs, Seat};
 use crate::disk::Groups;
 use crate::net::Net;
@@ -27,6 +27,7 @@ pub struct Pulse {
     pub liveness: Arc<Liveness>,
     pub seat: Arc<Seat>,
     pub groups: Arc<Groups>,
+    pub reporter: Arc<VitalsReporter>,
 }
 
 impl Pulse {
@@ -34,13 +35,19 @@ impl Pulse {
         let (mut seats, mut meter, soundings) =
             (self.roster.watch_seats(), LoadMeter::new(), Arc::<Soundings>::default());
         self.net.spawn(soundings.clone().run(self.net.clone(), self.roster.clone()));
+        let mut faults = self.net.disk.watch_fault();
         for beat in 0.. {
-            let heartbeat = self.heartbeat(&mut meter, &soundings);
+            let heartbeat =
+                Beat::new(self.heartbeat(&mut meter, &soundings), self.reporter.vitals());
             self.liveness.hear(self.roster.me(), heartbeat.clone());
             self.net.publish(heartbeat).await;
             self.peers_to_ping(beat).into_iter().for_each(|peer| self.net.tell(peer, Ping {}));
-            // New managers hear from this peer at once.
-            let _ = tokio::time::timeout(INTERVAL, seats.changed()).await;
+            // New managers hear from this peer at once, and so does everyone of a disk's fault.
+            tokio::select! {
+                _ = seats.changed() => {}
+                _ = faults.changed() => {}
+                () = tokio::time::sleep(INTERVAL) => {}
+            }
         }
     }
 
@@ -87,7 +94,7 @@ impl Pulse {
 
 /// Takes the heartbeats that come as calls.
 pub fn serve_heartbeats(net: &Net, liveness: &Arc<Liveness>) {
-    net.router().on(liveness, |liveness, caller, heartbeat| async move {
+    net.router().on(liveness, |liveness, caller, heartbeat: Beat| async move {
         liveness.hear(caller, heartbeat);
         Ok(())
     });

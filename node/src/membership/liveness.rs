@@ -5,19 +5,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use strew_placement::{Availability, Fleet, Map, Peer, Zone};
+use strew_placement::{Fleet, Map, Peer, Zone};
 use strew_protocol::calls::leader::{Conferred, Offer};
-use strew_protocol::{BucketName, Heartbeat, Member, Name, PeerId, PeerState, Standing};
+use strew_protocol::{
+    Beat, BucketName, Extended, Heartbeat, Member, Name, PeerId, PeerState, Position, Standing,
+    Version, Vitals,
+};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::atlas::Atlas;
-use super::{Roster, view};
+use super::{Roster, Sign, view};
 use crate::catalog::state::AGREE_WITHIN_MS;
+use crate::net::Net;
 use crate::tasks::clock_ms;
 
-const SUSPECT_AFTER: Duration = Duration::from_secs(3);
-const DOWN_AFTER: Duration = Duration::from_secs(8);
 /// Silence is counted in ticks, so that a pause or a clock jump here is not blamed on others.
 const TICK: Duration = Duration::from_millis(250);
 
@@ -30,30 +32,24 @@ pub struct Liveness {
     pub arrivals: Notify,
 }
 
-/// The last sign of life from a peer.
-#[derive(Debug, Clone, Default)]
-pub struct Sign {
-    pub heartbeat: Option<Heartbeat>,
-    pub silence: Duration,
-    /// With this its clock can be read now, whatever this peer's own has done since.
-    heard: Option<Instant>,
-}
-
 /// What another zone's leader last said, and how long ago.
 #[derive(Default)]
 struct Neighbour {
-    said: Option<Conferred>,
+    said: Option<Extended<Conferred, Vec<(PeerId, Vitals)>>>,
     silence: Duration,
+    round_trip: Duration,
 }
 
 impl Neighbour {
     /// A peer that was not offered counts, but has no room for this zone.
     fn sign(&self, peer: PeerId) -> Sign {
+        let round_trip = self.round_trip;
         let Some(said) = &self.said else {
-            return Sign { silence: self.silence, ..Sign::default() };
+            return Sign { silence: self.silence, round_trip, ..Sign::default() };
         };
         if let Some(&(_, silence)) = said.silent.iter().find(|&&(silent, _)| silent == peer) {
-            return Sign { silence: silence.saturating_add(self.silence), ..Sign::default() };
+            let silence = silence.saturating_add(self.silence);
+            return Sign { silence, round_trip, ..Sign::default() };
         }
         let offer = said.offers.iter().find(|offer| offer.peer == peer);
         let heartbeat = offer.map(|&Offer { used, room, load, .. }| Heartbeat {
@@ -62,50 +58,13 @@ impl Neighbour {
             load,
             ..Heartbeat::default()
         });
-        Sign { heartbeat: Some(heartbeat.unwrap_or_default()), silence: self.silence, heard: None }
-    }
-}
-
-impl Sign {
-    /// Whether it is too early to say anything: it has not been heard, nor had time to be.
-    pub fn is_awaited(&self) -> bool {
-        self.heartbeat.is_none() && self.silence < SUSPECT_AFTER
-    }
-
-    /// The heartbeat, while it is fresh.
-    pub fn fresh(&self) -> Option<&Heartbeat> {
-        self.heartbeat.as_ref().filter(|_| self.silence < SUSPECT_AFTER)
-    }
-
-    pub fn state(&self, standing: Standing) -> PeerState {
-        match standing {
-            Standing::Removed => PeerState::Down,
-            _ if self.silence >= DOWN_AFTER => PeerState::Down,
-            _ if self.fresh().is_none() => PeerState::Suspect,
-            Standing::Draining => PeerState::Draining,
-            Standing::Active => PeerState::Up,
-        }
-    }
-
-    /// The member as placement sees it.
-    pub fn peer(&self, member: &Member) -> Peer {
-        let availability = match self.state(member.standing) {
-            PeerState::Up => Availability::Open,
-            PeerState::Down => Availability::Lost,
-            _ => Availability::Closed,
-        };
-        let Heartbeat { used, room, load, peak_traffic, .. } =
-            self.heartbeat.clone().unwrap_or_default();
-        // Sums of these must not overflow, whatever a peer says.
-        let [used, room] = [used, room].map(|bytes| bytes.min(1 << 50));
-        // What it has been seen to do is only a floor under what its link can.
-        Peer {
-            availability,
-            used,
-            room,
-            load,
-            bandwidth: (peak_traffic > 12_500_000).then_some(peak_traffic),
-            ..Peer::of(member)
+        let vitals = said.extension.iter().find(|&&(troubled, _)| troubled == peer);
+        Sign {
+            heartbeat: Some(heartbeat.unwrap_or_default()),
+            vitals: vitals.map(|&(_, vitals)| vitals).unwrap_or_default(),
+            silence: self.silence,
+            round_trip,
+            heard: None,
         }
     }
 }
@@ -121,11 +80,14 @@ impl Liveness {
         })
     }
 
-    pub fn hear(&self, peer: PeerId, mut heartbeat: Heartbeat) {
+    pub fn hear(&self, peer: PeerId, beat: Beat) {
+        let Extended { base: mut heartbeat, extension: vitals, .. } = beat;
         self.atlas.note(peer, &std::mem::take(&mut heartbeat.round_trips));
         let sign = Sign {
             heartbeat: Some(heartbeat),
+            vitals,
             silence: Duration::ZERO,
+            round_trip: Duration::from_millis(vitals.round_trip_ms.into()),
             heard: Some(Instant::now()),
         };
         if self.peers.lock().insert(peer, sign).is_none_or(|before| before.fresh().is_none()) {
@@ -142,11 +104,17 @@ impl Liveness {
         self.neighbours.lock().entry(zone.clone()).or_default();
     }
 
-    pub fn hear_neighbour(&self, zone: &Name, said: Conferred, round_trip: Duration) {
+    pub fn hear_neighbour(
+        &self,
+        zone: &Name,
+        said: Extended<Conferred, Vec<(PeerId, Vitals)>>,
+        round_trip: Duration,
+    ) {
         self.atlas.note_zone(zone, round_trip);
-        self.neighbours
-            .lock()
-            .insert(zone.clone(), Neighbour { said: Some(said), silence: Duration::ZERO });
+        self.neighbours.lock().insert(
+            zone.clone(),
+            Neighbour { said: Some(said), silence: Duration::ZERO, round_trip },
+        );
     }
 
     /// Of another zone's peers only the leader knows anything.
@@ -158,8 +126,30 @@ impl Liveness {
         .unwrap_or_default()
     }
 
-    pub fn state(&self, peer: PeerId) -> Option<PeerState> {
-        Some(self.sign(peer).state(self.roster.registry().members.get(&peer)?.standing))
+    /// A peer whose disk is in trouble is read last, or not at all.
+    pub fn state_for_readers(&self, peer: PeerId) -> Option<PeerState> {
+        let standing = self.roster.registry().members.get(&peer)?.standing;
+        let sign = self.sign(peer);
+        Some(match sign.disk() {
+            Some(trouble) if trouble.readable => PeerState::Suspect,
+            Some(_) => PeerState::Down,
+            None => sign.state(standing),
+        })
+    }
+
+    /// Whether a peer is up, is staying, and has a disk that works.
+    pub fn is_well(&self, peer: PeerId) -> bool {
+        self.state_for_readers(peer) == Some(PeerState::Up)
+    }
+
+    /// How far each peer that was heard says that it has seen the catalog, and the registry, come.
+    /// A catalog that is behind may not know that some of them are members.
+    pub fn claims(&self) -> Vec<(PeerId, (Option<Position>, Version))> {
+        let peers = self.peers.lock();
+        let claim = |(&peer, sign): (&PeerId, &Sign)| {
+            Some((peer, (sign.vitals.seen, sign.heartbeat.as_ref()?.registry)))
+        };
+        peers.iter().filter_map(claim).collect()
     }
 
     /// The cluster's members, each as `describe` sees it.
@@ -223,19 +213,31 @@ impl Liveness {
         self.fleet_with(Sign::peer)
     }
 
-    /// Counts silence from now on, and keeps the map. It runs while this peer has a seat.
-    pub async fn listen(&self) {
-        tokio::join!(self.count_silence(), self.atlas.keep_current(&self.roster));
+    /// The fleet in which the peers that count are those that can be read from now.
+    pub fn sources(&self) -> Fleet {
+        self.fleet_with(Sign::source)
     }
 
-    async fn count_silence(&self) {
+    /// Counts silence from now on, and keeps the map. It runs while this peer has a seat.
+    pub async fn listen(&self, net: &Net) {
+        tokio::join!(self.count_silence(net), self.atlas.keep_current(&self.roster));
+    }
+
+    async fn count_silence(&self, net: &Net) {
         self.peers.lock().retain(|&peer, _| peer == self.roster.me());
         loop {
             tokio::time::sleep(TICK).await;
             let registry = self.roster.registry();
+            let usual = net.round_trip_to_zone(self.roster.zone());
             let mut peers = self.peers.lock();
             for (id, _) in registry.in_zone(self.roster.zone()) {
-                peers.entry(id).or_default();
+                let sign = peers.entry(id).or_default();
+                // Release 0.1 reports no round trip, and a peer that has not been heard reports nothing.
+                if sign.heartbeat.is_none() {
+                    sign.round_trip = net.round_trip(id).max(usual);
+                } else if sign.vitals.round_trip_ms == 0 && sign.silence.is_zero() {
+                    sign.round_trip = net.round_trip(id);
+                }
             }
             peers.values_mut().for_each(|sign| sign.silence += TICK);
             self.neighbours.lock().values_mut().for_each(|neighbour| neighbour.silence += TICK);

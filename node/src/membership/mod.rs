@@ -11,8 +11,10 @@ mod load;
 mod neighbours;
 mod rights;
 mod roster;
+mod sign;
 mod sounding;
 mod views;
+mod vitals;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,9 +26,12 @@ pub use heartbeat::{Pulse, keep_described, serve_heartbeats};
 pub use join::join;
 pub use liveness::Liveness;
 pub use neighbours::{answer_neighbour, confer};
+pub use rights::check_admins_lost;
 pub use roster::Roster;
+pub use sign::Sign;
 use strew_protocol::Error;
 pub use views::{Views, view};
+pub use vitals::VitalsReporter;
 
 use crate::net::Net;
 use crate::tasks::Tasks;

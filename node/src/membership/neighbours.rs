@@ -7,13 +7,12 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use strew_placement::Peer;
-use strew_protocol::Name;
 use strew_protocol::calls::leader::{Confer, Conferred, Offer};
+use strew_protocol::{Extended, Name, PeerId, Vitals};
 use tokio::time::Instant;
 
 use super::{Liveness, Roster};
 use crate::catalog::{Catalogs, MAX_CONSUMERS, Subscribers};
-use crate::tasks::Deadline;
 
 const CONFER_EVERY: Duration = Duration::from_millis(700);
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -67,14 +66,16 @@ async fn confer_with(
             registry: roster.signed_registry().filter(|_| is_behind),
             about,
         };
-        let answer = catalogs.ask(&zone, &call, Deadline::after(TIMEOUT)).await;
+        let call = Extended::<Confer>::from(call);
+        let answer = catalogs.ask(&zone, &call, catalogs.deadline(&zone, TIMEOUT)).await;
         // A zone that is newer than its leader's registry, or the other way round, may not know whom to ask.
         is_behind = answer.as_ref().is_ok_and(|answer| answer.have < registry.version);
         if let Ok(mut answer) = answer {
             round_trips.push_front(began.elapsed());
             round_trips.truncate(8);
-            answer.registry.take().into_iter().for_each(|newer| roster.learn_registry(newer));
+            answer.base.registry.take().into_iter().for_each(|newer| roster.learn_registry(newer));
             answer
+                .base
                 .seats
                 .take()
                 .into_iter()
@@ -91,7 +92,11 @@ async fn confer_with(
 }
 
 /// A leader's side of a conference.
-pub fn answer_neighbour(roster: &Roster, liveness: &Liveness, call: Confer) -> Conferred {
+pub fn answer_neighbour(
+    roster: &Roster,
+    liveness: &Liveness,
+    call: Confer,
+) -> Extended<Conferred, Vec<(PeerId, Vitals)>> {
     call.registry.into_iter().for_each(|newer| roster.learn_registry(newer));
     let registry = roster.registry();
     let signs = registry.in_zone(roster.zone()).map(|(id, member)| (liveness.sign(id), member));
@@ -107,7 +112,10 @@ pub fn answer_neighbour(roster: &Roster, liveness: &Liveness, call: Confer) -> C
     let about = &call.about[..call.about.len().min(MAX_CONSUMERS)];
     let offered =
         peers.iter().enumerate().filter(|(at, peer)| *at < OFFERED || about.contains(&peer.id));
-    Conferred {
+    let troubled =
+        heard.iter().filter(|(sign, _)| sign.vitals.disk.is_some() || sign.vitals.unaudited);
+    let troubled = troubled.map(|(sign, member)| (member.key.id(), sign.vitals)).collect();
+    let conferred = Conferred {
         have: registry.version,
         seats: roster.seats(roster.zone()),
         registry: roster.signed_registry().filter(|_| registry.version > call.have),
@@ -120,5 +128,6 @@ pub fn answer_neighbour(roster: &Roster, liveness: &Liveness, call: Confer) -> C
             })
             .collect(),
         silent: silent.into_iter().map(|(sign, member)| (member.key.id(), sign.silence)).collect(),
-    }
+    };
+    Extended::new(conferred, troubled)
 }

@@ -1,11 +1,17 @@
 //! What this peer lets others do, and believes from them.
 
+use std::time::Duration;
+
+use strew_protocol::calls::peer::Ping;
 use strew_protocol::{BucketName, Epoch, Error, Name, Need, PeerId, Result};
 
 use super::Roster;
+use crate::net::Net;
 
 /// Recoveries that may have happened without this peer's hearing.
 const UNHEARD_EPOCHS: u16 = 2;
+
+const ADMIN_ANSWERS_WITHIN: Duration = Duration::from_secs(3);
 
 impl Roster {
     pub fn allow(&self, peer: PeerId, need: Need<'_>) -> Result<()> {
@@ -39,4 +45,19 @@ impl Roster {
             .chain(registry.zones.values().map(|zone| zone.epoch));
         epoch.0 <= known.fold(registry.version.epoch(), Epoch::max).0.saturating_add(UNHEARD_EPOCHS)
     }
+}
+
+/// Refuses if some admin other than `claimant` answers.
+pub async fn check_admins_lost(net: &Net, claimant: PeerId) -> Result<()> {
+    let registry = net.registry();
+    let admins = registry.current().filter(|&(id, member)| member.rights.admin && id != claimant);
+    let pings = admins.map(|(id, member)| async move {
+        let timeout = net.allow_peer(id, ADMIN_ANSWERS_WITHIN);
+        net.call(id, &Ping {}, timeout).await.ok().map(|_| &member.profile.name)
+    });
+    let answers = futures::future::join_all(pings.collect::<Vec<_>>()).await;
+    answers.into_iter().flatten().next().map_or(Ok(()), |admin| {
+        Err(Error::denied(format!("{admin} is an admin, and is up"))
+            .note("an admin can be claimed only when every other is lost; run this there"))
+    })
 }

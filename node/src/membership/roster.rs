@@ -10,7 +10,8 @@ use strew_protocol::admission::{Credentials, Pass};
 use strew_protocol::calls::leader::Settlement;
 use strew_protocol::limits::MAX_ADDRESSES;
 use strew_protocol::{
-    Address, BucketName, Epoch, Name, PeerId, Registry, Run, Seats, Signed, Standing,
+    Address, BucketName, Epoch, Level, Name, PeerId, Registry, Release, Run, Seats, Signed,
+    Standing,
 };
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
@@ -44,6 +45,8 @@ struct Learnt {
     hints: HashMap<PeerId, Vec<Address>>,
     /// Covers members that are newer than the cached registry.
     passes: HashMap<PeerId, Pass>,
+    /// What members said that they run, when they last connected.
+    releases: HashMap<PeerId, Release>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -201,11 +204,12 @@ impl Roster {
     }
 
     /// Notes what a member said as it connected.
-    pub fn meet(&self, pass: Pass, mut credentials: Credentials) {
+    pub fn meet(&self, pass: Pass, mut credentials: Credentials, release: Release) {
         let peer = pass.key.id();
         credentials.addresses.truncate(MAX_ADDRESSES);
         let mut learnt = self.learnt.lock();
         learnt.passes.insert(peer, pass);
+        learnt.releases.insert(peer, release);
         if learnt.addresses.get(&peer) != Some(&credentials.addresses) {
             learnt.addresses.insert(peer, credentials.addresses);
             self.unsaved.notify_one();
@@ -214,6 +218,15 @@ impl Roster {
         if let Some(seats) = credentials.seats.filter(|seats| self.may_manage(peer, &seats.zone)) {
             self.learn_seats(seats);
         }
+    }
+
+    /// Whether a member's release knows `level`, by its last greeting.
+    pub fn knows_level(&self, peer: PeerId, level: Level) -> bool {
+        let release = match peer == self.me() {
+            true => Release::CURRENT,
+            false => self.learnt.lock().releases.get(&peer).copied().unwrap_or_default(),
+        };
+        release.level >= level
     }
 
     /// Notes where a member may be, on someone else's word.

@@ -53,11 +53,12 @@ impl Soundings {
                 drop(registries.changed().await);
                 continue;
             };
+            let timeout = net.allow_peer(peer, TIMEOUT);
             // The first call may have to connect, so only the second is timed.
-            if net.call(peer, &Ping {}, TIMEOUT).await.is_ok() {
+            if net.call(peer, &Ping {}, timeout).await.is_ok() {
                 let began = Instant::now();
                 if let (Ok(_), Some(sounding)) =
-                    (net.call(peer, &Ping {}, TIMEOUT).await, self.0.lock().get_mut(&peer))
+                    (net.call(peer, &Ping {}, timeout).await, self.0.lock().get_mut(&peer))
                 {
                     sounding.micros.push_front(began.elapsed().as_micros() as u32);
                     sounding.micros.truncate(SAMPLES);

@@ -21,7 +21,7 @@ use strew_protocol::encoding::{decode, encode};
 use strew_protocol::limits::{
     MAX_MESSAGE_BYTES, MAX_STRANGER_BYTES, OLDEST_WIRE_VERSION, WIRE_VERSION,
 };
-use strew_protocol::{Address, Error, PeerId, PublicKey, Result, Run, Signed};
+use strew_protocol::{Address, Error, Extended, PeerId, PublicKey, Release, Result, Run, Signed};
 use tokio::time::Instant;
 
 use super::address::host_and_port;
@@ -73,6 +73,7 @@ impl Gate {
             ConnectedPoint::Dialer { .. } => None,
         };
         let noise = self.noise.clone();
+        let began = Instant::now();
         let (peer, mut channel) = match point {
             ConnectedPoint::Dialer { .. } => noise.upgrade_outbound(socket, "").await,
             ConnectedPoint::Listener { .. } => noise.upgrade_inbound(socket, "").await,
@@ -91,7 +92,8 @@ impl Gate {
                 self.introduce(&mut channel, key).await.map(|()| yamux::Mode::Client)
             }
             ConnectedPoint::Listener { .. } => {
-                self.receive(&mut channel, key).await.map(|()| yamux::Mode::Server)
+                // The listener's side of Noise lasts one round trip.
+                self.receive(&mut channel, key, began.elapsed()).await.map(|()| yamux::Mode::Server)
             }
         }?;
         Ok((peer, StreamMuxerBox::new(Muxer::new(channel, mode))))
@@ -112,17 +114,17 @@ impl Gate {
     async fn introduce(&self, channel: &mut Channel, key: PublicKey) -> io::Result<()> {
         let roster = &self.net.roster;
         let credentials = Some(roster.credentials());
-        send(
-            channel,
-            &Hello { versions: VERSIONS, cluster: roster.identity().cluster, credentials },
-        )
-        .await?;
-        match receive::<Answer>(channel, MAX_STRANGER_BYTES).await? {
-            Ok(credentials) => {
+        let hello = Hello { versions: VERSIONS, cluster: roster.identity().cluster, credentials };
+        let began = Instant::now();
+        send(channel, &Extended::new(hello, Release::CURRENT)).await?;
+        let answer: Result<Extended<Credentials, Release>, Rebuff> =
+            receive(channel, MAX_STRANGER_BYTES).await?;
+        match answer {
+            Ok(Extended { base: credentials, extension: release, .. }) => {
                 let pass = self
                     .check(&credentials.pass, key)
                     .map_err(|_| io::Error::other("it is not a member"))?;
-                self.record(pass, credentials);
+                self.record(pass, credentials, release, began.elapsed());
                 Ok(())
             }
             Err(rebuff) => {
@@ -132,13 +134,20 @@ impl Gate {
         }
     }
 
-    async fn receive(&self, channel: &mut Channel, key: PublicKey) -> io::Result<()> {
-        let hello: Hello = receive(channel, MAX_STRANGER_BYTES).await?;
+    async fn receive(
+        &self,
+        channel: &mut Channel,
+        key: PublicKey,
+        round_trip: Duration,
+    ) -> io::Result<()> {
+        let Extended::<Hello, Release> { base: hello, extension: release, .. } =
+            receive(channel, MAX_STRANGER_BYTES).await?;
         let verdict = self.judge(&hello, key).await;
-        send(channel, &verdict.clone().map(|_| self.net.roster.credentials())).await?;
+        let own = |_| Extended::new(self.net.roster.credentials(), Release::CURRENT);
+        send(channel, &verdict.clone().map(own)).await?;
         if let Some((pass, credentials)) = verdict.map_err(io::Error::other)?.zip(hello.credentials)
         {
-            self.record(pass, credentials);
+            self.record(pass, credentials, release, round_trip);
             return Ok(());
         }
         let application: Application = receive(channel, MAX_STRANGER_BYTES).await?;
@@ -201,11 +210,12 @@ impl Gate {
         is_elder
     }
 
-    fn record(&self, pass: Pass, credentials: Credentials) {
+    fn record(&self, pass: Pass, credentials: Credentials, release: Release, round_trip: Duration) {
+        self.net.round_trips.note(pass.key.id(), round_trip);
         let sighting =
             (credentials.run, Instant::now(), Duration::from_millis(credentials.uptime_ms));
         self.sightings.lock().insert(pass.key.id(), sighting);
-        self.net.roster.meet(pass, credentials);
+        self.net.roster.meet(pass, credentials, release);
     }
 
     /// Stops this peer if a member that may manage says that it has no place in the cluster.

@@ -16,12 +16,13 @@ use libp2p::swarm::{DialError, NetworkBehaviour, SwarmEvent};
 use libp2p::{Multiaddr, Swarm, Transport, kad, mdns};
 use strew_protocol::encoding::{decode, encode};
 use strew_protocol::limits::{KIB, MAX_MEMBERS};
-use strew_protocol::{Digest, Heartbeat, PeerId};
+use strew_protocol::{Beat, Digest, PeerId};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::address::{to_multiaddr, worth_sharing};
 use super::admission::{Gate, HANDSHAKE_TIMEOUT};
+use super::announcements::Announcements;
 use super::index::{self, Kademlia, Queries};
 use super::serve::Budgets;
 use super::streams::{Opened, Streams};
@@ -43,14 +44,14 @@ pub struct Options {
     pub proxy: Option<Proxy>,
     pub relay: Relay,
     /// Is given each heartbeat and the peer that signed it. It must not wait.
-    pub on_heartbeat: Box<dyn Fn(PeerId, Heartbeat) + Send>,
+    pub on_heartbeat: Box<dyn Fn(PeerId, Beat) + Send>,
 }
 
 pub(super) enum Order {
     Open(PeerId, Opened),
     HangUp(PeerId),
     /// With the managers that should hear it.
-    Publish(Heartbeat, Vec<PeerId>),
+    Publish(Beat, Vec<PeerId>),
     Subscribe(bool),
     Announce(Subject, bool),
     LookUp(Subject, oneshot::Sender<Vec<PeerId>>),
@@ -106,6 +107,7 @@ impl Driver {
             last_heartbeat: None,
             budgets: Budgets::new(),
             queries: Queries::default(),
+            announcements: Announcements::default(),
             failed_dials: HashMap::new(),
             relocated: HashMap::new(),
         };
@@ -124,6 +126,9 @@ impl Driver {
                 tokio::select! {
                     event = running.swarm.select_next_some() => running.handle(event),
                     Some(order) = orders.recv() => running.obey(order),
+                    subject = running.announcements.next() => {
+                        drop(running.swarm.behaviour_mut().index.start_providing(subject.key()));
+                    }
                 }
             }
         });
@@ -171,10 +176,11 @@ struct Running {
     net: Arc<Net>,
     swarm: Swarm<Behaviour>,
     topic: IdentTopic,
-    on_heartbeat: Box<dyn Fn(PeerId, Heartbeat) + Send>,
-    last_heartbeat: Option<Heartbeat>,
+    on_heartbeat: Box<dyn Fn(PeerId, Beat) + Send>,
+    last_heartbeat: Option<Beat>,
     budgets: Budgets,
     queries: Queries,
+    announcements: Announcements,
     failed_dials: HashMap<libp2p::PeerId, (Instant, String)>,
     relocated: HashMap<libp2p::PeerId, Instant>,
 }
@@ -203,8 +209,10 @@ impl Running {
             }
             Order::Subscribe(true) => drop(behaviour.gossip.subscribe(&self.topic)),
             Order::Subscribe(false) => drop(behaviour.gossip.unsubscribe(&self.topic)),
-            Order::Announce(subject, true) => drop(behaviour.index.start_providing(subject.key())),
-            Order::Announce(subject, false) => behaviour.index.stop_providing(&subject.key()),
+            Order::Announce(subject, true) => self.announcements.add(subject),
+            Order::Announce(subject, false) => {
+                self.announcements.withdraw(&mut behaviour.index, &subject)
+            }
             Order::LookUp(subject, answer) => {
                 self.queries.look_up(&mut behaviour.index, &subject, answer)
             }
@@ -233,9 +241,9 @@ impl Running {
         }
     }
 
-    fn publish(&mut self, mut heartbeat: Heartbeat) {
+    fn publish(&mut self, mut heartbeat: Beat) {
         // A message's id is the hash of its bytes, so no two may be alike.
-        heartbeat.nonce = rand::random();
+        heartbeat.base.nonce = rand::random();
         // With no manager in reach there is nobody to tell.
         let _ = self.swarm.behaviour_mut().gossip.publish(self.topic.clone(), encode(&heartbeat));
         self.last_heartbeat = Some(heartbeat);

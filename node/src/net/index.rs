@@ -56,7 +56,8 @@ pub(super) fn behaviour(me: libp2p::PeerId) -> Kademlia {
         .set_record_filtering(kad::StoreInserts::FilterBoth)
         .set_query_timeout(Duration::from_secs(3))
         .set_periodic_bootstrap_interval(None)
-        .set_provider_publication_interval(Some(Duration::from_secs(3600)))
+        // `Announcements` repeats them, at its own pace.
+        .set_provider_publication_interval(None)
         .set_provider_record_ttl(Some(Duration::from_secs(3 * 3600)));
     let mut index = Kademlia::with_config(me, MemoryStore::with_config(me, store), config);
     // Left to itself it stays a client on a private network.

@@ -2,6 +2,7 @@
 
 mod address;
 mod admission;
+mod announcements;
 mod contact;
 mod driver;
 mod frames;
@@ -13,6 +14,7 @@ mod silence;
 mod socket;
 mod streams;
 mod tcp;
+mod timing;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -31,10 +33,13 @@ pub use router::{Router, decode_reply, reply, request};
 use strew_protocol::calls::peer::Ping;
 use strew_protocol::calls::{Call, Fault, Lane};
 use strew_protocol::frame::Frame;
-use strew_protocol::{Heartbeat, PeerId, Registry};
+use strew_protocol::{Beat, PeerId, Registry};
+use timing::RoundTrips;
+pub use timing::{LONGEST_ROUND_TRIP, LONGEST_SYNC};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::membership::Roster;
+use crate::storage::DiskMonitor;
 use crate::tasks::Tasks;
 
 /// A peer that owes an answer and stays silent this long is pinged.
@@ -65,14 +70,24 @@ pub struct Net {
     orders: mpsc::Sender<Order>,
     contacts: Mutex<HashMap<PeerId, Arc<Contact>>>,
     connected: Mutex<HashSet<PeerId>>,
+    round_trips: RoundTrips,
+    pub disk: Arc<DiskMonitor>,
 }
 
 impl Net {
     /// Makes the handle. Calls to other peers wait until the [`Driver`] runs.
-    pub fn new(roster: Arc<Roster>, tasks: Tasks) -> (Arc<Self>, Driver) {
+    pub fn new(roster: Arc<Roster>, disk: Arc<DiskMonitor>, tasks: Tasks) -> (Arc<Self>, Driver) {
         let (orders, queue) = mpsc::channel(256);
-        let (router, contacts, connected) = Default::default();
-        let net = Arc::new(Self { roster, router, tasks, orders, contacts, connected });
+        let net = Arc::new(Self {
+            roster,
+            router: Router::default(),
+            tasks,
+            orders,
+            contacts: Mutex::default(),
+            connected: Mutex::default(),
+            round_trips: RoundTrips::default(),
+            disk,
+        });
         net.tasks.spawn(net.clone().watch_contacts());
         (net.clone(), Driver::new(net, queue))
     }
@@ -145,7 +160,7 @@ impl Net {
     }
 
     /// Sends a heartbeat to the zone's managers.
-    pub async fn publish(&self, heartbeat: Heartbeat) {
+    pub async fn publish(&self, heartbeat: Beat) {
         let seats = self.roster.seats(self.roster.zone());
         self.order(Order::Publish(heartbeat, seats.map_or(Vec::new(), |seats| seats.managers)))
             .await;
@@ -182,6 +197,7 @@ impl Net {
     ) -> Result<Frame, CallError> {
         frame.head().map_err(|oversized| CallError::NotSent(oversized.to_string()))?;
         let deadline = tokio::time::Instant::now() + timeout;
+        let is_ping = frame.method == Ping::METHOD;
         let (reply, answer) = oneshot::channel();
         if peer == self.me() {
             let handling = self.router.dispatch(peer, frame);
@@ -194,10 +210,16 @@ impl Net {
             sent.unwrap_or_else(|_| Err("it could not be reached in time".into()))
                 .map_err(CallError::NotSent)?;
         }
-        match tokio::time::timeout_at(deadline, answer).await {
+        let sent_at = tokio::time::Instant::now();
+        let frame = match tokio::time::timeout_at(deadline, answer).await {
             Ok(answer) => answer.map_err(|_| CallError::NoReply("the connection was lost".into())),
             Err(_) => Err(CallError::NoReply("it did not answer in time".into())),
+        }?;
+        // A ping is answered from memory, so its time is the link's.
+        if is_ping {
+            self.round_trips.note(peer, sent_at.elapsed());
         }
+        Ok(frame)
     }
 
     async fn open_stream(&self, peer: PeerId) -> Result<libp2p::Stream, String> {

@@ -12,8 +12,9 @@ use yamux::{Connection, ConnectionError, Mode, Stream};
 
 use super::silence::{Heard, Silence};
 
-/// Lanes, gossip and the index need about a dozen. A peer that opens more loses its connection.
-const MAX_STREAMS: usize = 64;
+/// Lanes and gossip need about a dozen, and Kademlia may take 32 each way. A peer that opens more
+/// loses its connection.
+const MAX_STREAMS: usize = 96;
 /// How far the streams' windows may grow in all. Yamux's default is a gibibyte.
 const WINDOW_GROWTH_BYTES: usize = 8 * MIB;
 /// With its header, a frame fills one Noise message. The default quadruples the system calls.

@@ -6,12 +6,14 @@ use std::time::Duration;
 use strew_protocol::calls::consensus::{Content, Entry, Export, Exported};
 use strew_protocol::calls::holder::{Held, Inventory, TakeStock};
 use strew_protocol::command::Command;
-use strew_protocol::{Epoch, Error, GroupId, Manifest, ObjectName, PeerId, Result, Version};
+use strew_protocol::{
+    Epoch, Error, GroupId, Manifest, ObjectName, PeerId, Result, Run, Version, WriteId,
+};
 
 use crate::catalog::state::{Machine, STATE};
 use crate::membership::Roster;
 use crate::net::Net;
-use crate::storage::{Database, Durability, Space, StoreResult, Table, WriteRows};
+use crate::storage::{Database, Durability, ReadRows, Space, StoreResult, Table, WriteRows};
 use crate::tasks::{Deadline, blocking};
 
 /// What the holders said.
@@ -142,6 +144,13 @@ pub fn note_held(rows: &mut WriteRows<'_>, holder: PeerId, held: &Held) -> Store
         rows.set(&PRESENT, &(holder, held.id), true)?;
     }
     rows.put(&HELD, &(held.label.name.clone(), (holder, held.id)), held)
+}
+
+/// The next object that a holder has a group of.
+pub fn next_held(said: &ReadRows, after: Option<&ObjectName>) -> StoreResult<Option<ObjectName>> {
+    let last_write = WriteId { peer: PeerId(u64::MAX), run: Run(u64::MAX), sequence: u64::MAX };
+    let past = after.map(|name| (name.clone(), (PeerId(u64::MAX), GroupId(last_write, u32::MAX))));
+    Ok(said.keys(HELD.all(), past.as_ref())?.next().transpose()?.map(|(name, _)| name))
 }
 
 pub fn keep_credible(page: &mut Inventory, holder: PeerId, roster: &Roster) {

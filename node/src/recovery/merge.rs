@@ -1,18 +1,20 @@
 //! Decides, object by object, what a recovered catalog holds.
 //!
 //! A group is let go only on firm ground: the copied catalog had done with it, a tombstone covers
-//! it, or a later version is known to be readable. Whatever else is found is kept.
+//! it, or a later version is known to be readable. Whatever else is found is kept. If the copy and
+//! its holders have forked, versions say nothing about which write came later, and only the copy's
+//! own notices are firm ground.
 
 use std::collections::BTreeSet;
 
 use strew_protocol::limits::MAX_KEY_BYTES;
 use strew_protocol::report::{Doubt, DoubtKind, RecoveryReport};
 use strew_protocol::{
-    Epoch, GroupId, GroupState, Manifest, ObjectName, PeerId, Registry, Run, Version, WriteId,
+    Epoch, GroupId, GroupState, Manifest, ObjectName, PeerId, Registry, Version, WriteId,
 };
 
 use super::evidence::{Evidence, Trace, is_readable_from};
-use super::gather::{EVIDENCE, HELD, LOGGED, PRESENT, TOMBSTONES};
+use super::gather::{EVIDENCE, HELD, LOGGED, PRESENT, TOMBSTONES, next_held};
 use crate::catalog::state;
 use crate::catalog::state::{Machine, OBJECTS, PROGRESS, STATE, TOTALS};
 use crate::storage::{Database, Durability, ReadRows, StoreResult};
@@ -31,6 +33,8 @@ pub struct Witnesses {
     pub silent: Vec<PeerId>,
     /// The highest epoch that they have anything from. A catalog can begin one that nothing else records.
     pub epoch: Epoch,
+    /// Whether some have seen changes that the copy lacks, while it has made others of its own.
+    pub have_forked: bool,
 }
 
 /// Brings the catalog that was copied into `scratch` up to the evidence there, under a new epoch.
@@ -46,6 +50,9 @@ pub fn merge(
     change(scratch, |machine| {
         machine.begin_epoch(epoch, registry)?;
         machine.forget_uploads(None)?;
+        if witnesses.have_forked {
+            return Ok(());
+        }
         // A holder that returns must still be told what was deleted while it was away.
         said.scan(TOMBSTONES.all(), None)?.try_for_each(|row| {
             row.and_then(|(name, version)| machine.bury(&name, version, &witnesses.silent))
@@ -91,7 +98,7 @@ impl Merge<'_> {
             current = None;
         }
         keep_damage(current.as_mut(), copied.as_ref());
-        let answered = &self.witnesses.answered;
+        let Witnesses { answered, have_forked, .. } = self.witnesses;
         let readable = current
             .as_ref()
             .filter(|current| current.parts.iter().all(|part| is_readable_from(part, answered)));
@@ -102,10 +109,10 @@ impl Merge<'_> {
         let (mut released, mut doubtful) = (Vec::new(), Vec::new());
         for (&write, trace) in &evidence.0 {
             let kept = current.as_ref().filter(|current| current.header.write == write);
-            // What the copy remembers of writers says nothing about an earlier epoch's writes.
-            let copy_knows = trace.epoch == self.copied_to.epoch() && machine.is_over(write)?;
-            let is_superseded = trace.version() < tombstone
-                || readable.is_some_and(|newer| trace.version() < newer.header.version);
+            let copy_knows = self.copy_knows(machine, write, trace)?;
+            let is_superseded = !have_forked
+                && (trace.version() < tombstone
+                    || readable.is_some_and(|newer| trace.version() < newer.header.version));
             let is_done_with = match kept {
                 Some(_) => readable.is_some(),
                 None if trace.version() != Version::default() && is_superseded => true,
@@ -118,7 +125,9 @@ impl Merge<'_> {
                     kept.is_some_and(|kept| kept.parts.iter().any(|part| part.group(id).is_some()))
                 };
                 released.extend(trace.held.iter().filter(|&&(_, id)| !is_named(id)));
-            } else if kept.is_none() && !trace.held.is_empty() {
+            } else if kept.is_none()
+                && (!trace.held.is_empty() || *have_forked && self.may_be_on_silent(trace))
+            {
                 doubtful.push((write, trace));
             }
         }
@@ -161,16 +170,34 @@ impl Merge<'_> {
     ) -> StoreResult<()> {
         let evidence = self.evidence(machine, name, copied.as_ref())?;
         let tombstone = self.said.get(&TOMBSTONES, name)?;
-        let aside = ObjectName { bucket: name.bucket.owner().into_owned(), key: name.key.clone() };
+        let in_bucket =
+            ObjectName { bucket: name.bucket.owner().into_owned(), key: name.key.clone() };
         for (&write, trace) in &evidence.0 {
             let is_listed = copied.as_ref().is_some_and(|copied| copied.header.write == write);
-            let is_done_with =
-                !is_listed && trace.epoch == self.copied_to.epoch() && machine.is_over(write)?;
-            if !is_done_with && tombstone.is_none_or(|deleted| trace.version() >= deleted) {
-                self.keep_doubtful(machine, &aside, write, trace, false)?;
+            let is_done_with = !is_listed && self.copy_knows(machine, write, trace)?;
+            let is_deleted = !self.witnesses.have_forked
+                && tombstone.is_some_and(|deleted| trace.version() < deleted);
+            if !is_done_with && !is_deleted {
+                self.keep_doubtful(machine, &in_bucket, write, trace, false)?;
             }
         }
         Ok(())
+    }
+
+    /// Whether the copy saw this write end. What it remembers of writers says nothing about an earlier
+    /// epoch's writes, nor about those that were committed on the other side of a fork.
+    fn copy_knows(
+        &self,
+        machine: &mut Machine<'_>,
+        write: WriteId,
+        trace: &Trace,
+    ) -> StoreResult<bool> {
+        let may_know = trace.epoch == self.copied_to.epoch() && !self.witnesses.have_forked;
+        Ok(may_know && machine.is_over(write)?)
+    }
+
+    fn may_be_on_silent(&self, trace: &Trace) -> bool {
+        trace.manifest(&self.witnesses.answered).is_some_and(|manifest| manifest.is_sound())
     }
 
     fn evidence(
@@ -180,9 +207,12 @@ impl Merge<'_> {
         copied: Option<&Manifest>,
     ) -> StoreResult<Evidence> {
         let mut evidence = Evidence::default();
-        self.said.scan(HELD.under(name), None)?.try_for_each(|row| {
-            row.map(|((_, (holder, _)), held)| evidence.add_group(holder, held))
-        })?;
+        for row in self.said.scan(HELD.under(name), None)? {
+            let ((_, (holder, id)), held) = row?;
+            if !(self.witnesses.have_forked && machine.has_released(name, (holder, id))?) {
+                evidence.add_group(holder, held);
+            }
+        }
         // A holder that saw the commit knows its version better than a log that may have been overruled.
         let is_news = |logged: &Manifest| {
             evidence.0.get(&logged.header.write).is_none_or(|trace| {
@@ -197,7 +227,9 @@ impl Merge<'_> {
             .0
             .values_mut()
             .try_for_each(|trace| trace.borrow(|held| self.said.has(&PRESENT, held)))?;
-        let Some(copied) = copied else { return Ok(evidence) };
+        let Some(copied) = copied.filter(|_| !self.witnesses.have_forked) else {
+            return Ok(evidence);
+        };
         // The copy may still owe a notice for a group that it moved, which labels go on naming.
         let is_listed = |id| copied.parts.iter().any(|part| part.group(id).is_some());
         if let Some(trace) = evidence.0.get_mut(&copied.header.write) {
@@ -215,9 +247,11 @@ impl Merge<'_> {
         copied: Option<&Manifest>,
     ) -> Option<Manifest> {
         let copied_to = self.copied_to;
+        let have_forked = self.witnesses.have_forked;
         // What the copy saw committed and does not list, it saw superseded.
         let may_stand = |trace: &&Trace| {
-            trace.version() > copied_to
+            have_forked
+                || trace.version() > copied_to
                 || copied.is_some_and(|copied| copied.header.version == trace.version())
         };
         for trace in evidence.standing(tombstone).into_iter().filter(may_stand) {
@@ -251,13 +285,7 @@ impl Merge<'_> {
             return Ok(());
         }
         let key_is_free = is_first_write && trace.version() == Version::default();
-        let aside = format!("{ASIDE}/{}/{}", GroupId(write, 0), name.key.as_str());
-        let aside =
-            aside[..aside.floor_char_boundary(MAX_KEY_BYTES)].parse().ok().filter(|_| !key_is_free);
-        let kept_as = ObjectName {
-            key: aside.unwrap_or_else(|| name.key.clone()),
-            bucket: name.bucket.clone(),
-        };
+        let kept_as = if key_is_free { name.clone() } else { aside(name, write) };
         manifest.header.version = Version::default();
         machine.restore(&kept_as, Some(manifest), &[])?;
         machine.relabel(&kept_as)?;
@@ -266,16 +294,35 @@ impl Merge<'_> {
     }
 
     fn list(&mut self, name: &ObjectName, kind: DoubtKind, kept_as: Option<&ObjectName>) {
-        self.report.doubtful += 1;
-        if self.report.doubts.len() < LISTED {
-            let kept_as = kept_as.map(|name| name.key.clone());
-            self.report.doubts.push(Doubt {
-                bucket: name.bucket.clone(),
-                key: name.key.clone(),
-                kind,
-                kept_as,
-            });
-        }
+        list_doubt(self.report, name, kind, kept_as);
+    }
+}
+
+pub fn list_doubt(
+    report: &mut RecoveryReport,
+    name: &ObjectName,
+    kind: DoubtKind,
+    kept_as: Option<&ObjectName>,
+) {
+    report.doubtful += 1;
+    if report.doubts.len() < LISTED {
+        let kept_as = kept_as.map(|name| name.key.clone());
+        report.doubts.push(Doubt {
+            bucket: name.bucket.clone(),
+            key: name.key.clone(),
+            kind,
+            kept_as,
+        });
+    }
+}
+
+/// Where a write is kept that cannot have its own key.
+pub fn aside(name: &ObjectName, write: WriteId) -> ObjectName {
+    let key = format!("{ASIDE}/{}/{}", GroupId(write, 0), name.key.as_str());
+    let key = key[..key.floor_char_boundary(MAX_KEY_BYTES)].parse();
+    ObjectName {
+        bucket: name.bucket.owner().into_owned(),
+        key: key.unwrap_or_else(|_| name.key.clone()),
     }
 }
 
@@ -310,18 +357,7 @@ fn next_name(
     said: &ReadRows,
     after: Option<&ObjectName>,
 ) -> StoreResult<Option<ObjectName>> {
-    let last = (
-        PeerId(u64::MAX),
-        GroupId(
-            WriteId { peer: PeerId(u64::MAX), run: Run(u64::MAX), sequence: u64::MAX },
-            u32::MAX,
-        ),
-    );
-    let held = said
-        .keys(HELD.all(), after.map(|name| (name.clone(), last)).as_ref())?
-        .next()
-        .transpose()?
-        .map(|(name, _)| name);
+    let held = next_held(said, after)?;
     let listed = copy.keys(OBJECTS.all(), after)?.next().transpose()?;
     let logged = said.keys(LOGGED.all(), after)?.next().transpose()?;
     Ok([held, listed, logged].into_iter().flatten().min())

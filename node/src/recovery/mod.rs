@@ -1,5 +1,6 @@
 //! Doing without a catalog: reading an object from its holders alone, and rebuilding the catalog.
 
+mod adopt;
 mod evidence;
 mod gather;
 mod merge;

@@ -4,43 +4,52 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::StreamExt;
+use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use parking_lot::Mutex;
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::consensus::{Export, Exported, Probe, Probed};
 use strew_protocol::calls::control::Recover;
-use strew_protocol::calls::leader::Survey;
+use strew_protocol::calls::extensions::{ClaimAdmin, RecoveryOptions, ShowHistory, ZoneCondition};
+use strew_protocol::calls::leader::{Survey, ZoneReport};
+use strew_protocol::health::RecoveryDetails;
 use strew_protocol::limits::MAX_ZONES;
 use strew_protocol::report::RecoveryReport;
-use strew_protocol::{Epoch, Error, Name, Need, ObjectName, PeerId, Result, Version};
+use strew_protocol::{
+    Epoch, Error, Extended, Name, Need, ObjectName, PeerId, Registry, Result, Version,
+};
 use tokio::time::Instant;
 
 use super::gather::{EVIDENCE, copy_catalog, take_stock};
 use super::merge::{Witnesses, merge};
-use crate::catalog::state::{STATE, TOTALS};
+use crate::catalog::state::{self, STATE, TOTALS};
 use crate::catalog::{Catalogs, Seat};
-use crate::membership::Roster;
-use crate::net::Net;
+use crate::identity::verify;
+use crate::membership::{Roster, check_admins_lost};
+use crate::net::{CallError, Net};
 use crate::storage::{Database, Durability, StoreError, Volume};
 use crate::tasks::{Deadline, blocking};
 
 const SCRATCH: &str = "recovery.redb";
-/// Longer than an election.
-const LEADER_TIMEOUT: Duration = Duration::from_secs(3);
-const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
+/// Longer than an election, and than a new leader's wait for its peers.
+const LEADER_TIMEOUT: Duration = Duration::from_secs(6);
+const LEADER_STARTS_WITHIN: Duration = Duration::from_secs(30);
+/// Longer than a peer takes to find that the admins are lost.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(8);
 /// How long a peer that backs one recovery turns others down.
 const BACKED_FOR: Duration = Duration::from_secs(120);
 const AT_ONCE: usize = 16;
 const RECOVER: Need<'_> = Need::Admin("recover a zone");
 
 pub struct Recovery {
-    net: Arc<Net>,
+    pub(super) net: Arc<Net>,
     pub(super) roster: Arc<Roster>,
     seat: Arc<Seat>,
     pub(super) catalogs: Arc<Catalogs>,
     volume: Arc<dyn Volume>,
     /// Whose recovery of each zone this peer backs.
     backed: Mutex<HashMap<Name, (PeerId, Instant)>>,
+    /// The member that last showed that it may recover though it is no admin, since all are lost.
+    claimant: Mutex<Option<PeerId>>,
     running: tokio::sync::Mutex<()>,
 }
 
@@ -52,43 +61,45 @@ impl Recovery {
         catalogs: Arc<Catalogs>,
         volume: Arc<dyn Volume>,
     ) -> Arc<Self> {
-        let (backed, running) = Default::default();
-        let recovery = Arc::new(Self { net, roster, seat, catalogs, volume, backed, running });
+        let recovery = Arc::new(Self {
+            net,
+            roster,
+            seat,
+            catalogs,
+            volume,
+            backed: Mutex::default(),
+            claimant: Mutex::default(),
+            running: tokio::sync::Mutex::default(),
+        });
         recovery.net.router().on(&recovery, Self::probe);
         recovery.net.router().on(&recovery, Self::export);
         recovery
     }
 
     /// Works out what a recovery would do and, with `apply`, does it.
-    pub async fn recover(&self, Recover { apply, zone, all }: Recover) -> Result<RecoveryReport> {
-        self.roster.allow(self.roster.me(), RECOVER)?;
+    pub async fn recover(
+        &self,
+        call: Recover,
+        options: RecoveryOptions,
+    ) -> Result<Extended<RecoveryReport, RecoveryDetails>> {
+        let claims_admin = self.check_may_recover(options).await?;
         let _running = self
             .running
             .try_lock()
             .map_err(|_| Error::unavailable("a recovery is already under way on this peer"))?;
-        let own = self.roster.zone();
-        let zone = match zone {
-            Some(zone) => self.check_leaderless(&zone).await.map(|()| zone)?,
-            None if self.check_leaderless(own).await.is_ok() => own.clone(),
-            None => self.lost_zone(all).await?,
-        };
-        self.volume.remove(SCRATCH)?;
         let scratch = Seat::database_at(self.volume.clone(), SCRATCH);
+        let volume = self.volume.clone();
+        let opening = scratch.clone();
         let recovering = async {
-            let opening = scratch.clone();
             blocking(move || {
-                opening.open().and_then(|()| {
-                    opening.write_blocking(Durability::Later, |transaction| {
-                        transaction.clear(EVIDENCE)
-                    })
-                })
+                volume.remove(SCRATCH)?;
+                opening.open()?;
+                opening.write_blocking(Durability::Later, |transaction| transaction.clear(EVIDENCE))
             })
             .await?;
-            if zone == *own {
-                self.recover_into(&scratch, apply).await
-            } else {
-                self.rehome(&scratch, &zone, all, apply).await
-            }
+            let mut options = options;
+            options.claim_admin = claims_admin;
+            self.choose_and_recover(&scratch, call, options).await
         };
         let recovered = recovering.await;
         let volume = self.volume.clone();
@@ -100,13 +111,100 @@ impl Recovery {
         recovered
     }
 
-    async fn recover_into(&self, scratch: &Arc<Database>, apply: bool) -> Result<RecoveryReport> {
+    /// Says whether this peer must first become an admin.
+    async fn check_may_recover(&self, options: RecoveryOptions) -> Result<bool> {
+        let me = self.roster.me();
+        let Err(denied) = self.roster.allow(me, RECOVER) else { return Ok(false) };
+        if !self.roster.is_trusted(me) {
+            return Err(denied);
+        } else if !options.claim_admin {
+            return Err(denied.note("if every admin is lost, pass --claim-admin"));
+        }
+        check_admins_lost(&self.net, me).await.map(|()| true)
+    }
+
+    async fn choose_and_recover(
+        &self,
+        scratch: &Arc<Database>,
+        Recover { apply, zone, all }: Recover,
+        options: RecoveryOptions,
+    ) -> Result<Extended<RecoveryReport, RecoveryDetails>> {
+        let own = self.roster.zone();
+        let keeper = self.roster.registry().zone.clone();
+        let mut details = RecoveryDetails::default();
+        // With a leader to log it, a claim needs no recovery.
+        let is_promoted = options.claim_admin && self.has_sound_leader(&keeper).await;
+        if is_promoted && apply {
+            self.catalogs
+                .ask(&keeper, &ClaimAdmin::default(), Deadline::after(LEADER_STARTS_WITHIN))
+                .await?;
+            self.catalogs.fresh_registry(Deadline::after(LEADER_STARTS_WITHIN)).await?;
+        }
+        let survey = self.survey(own).await;
+        let was_behind = survey.as_ref().is_some_and(is_behind);
+        let is_own_meant = zone.as_ref().is_none_or(|zone| zone == own);
+        let report = match survey.filter(|_| !was_behind) {
+            None if is_own_meant => {
+                details.admin_claimed = is_promoted || options.claim_admin && keeper == *own;
+                return Ok(Extended::new(
+                    self.recover_into(scratch, apply, options, was_behind).await?,
+                    details,
+                ));
+            }
+            Some(survey) if is_own_meant => {
+                let may_adopt = !options.claim_admin || is_promoted;
+                let adopted = match may_adopt {
+                    true => {
+                        self.adopt_unlisted(
+                            scratch,
+                            survey.epoch,
+                            apply,
+                            options.discard_unfinished,
+                        )
+                        .await?
+                    }
+                    false => None,
+                };
+                let nothing = || self.blank_report(own, survey.epoch, &Witnesses::default(), apply);
+                adopted.or_else(|| is_promoted.then(nothing))
+            }
+            _ => None,
+        };
+        details.admin_claimed = options.claim_admin;
+        details.catalog_kept = report.is_some();
+        if let Some(report) = report {
+            return Ok(Extended::new(report, details));
+        }
+        let lost = match zone {
+            Some(zone) => self.check_leaderless(&zone).await.map(|()| zone)?,
+            None => self.lost_zone(all, options).await?,
+        };
+        if options.claim_admin && !is_promoted && lost != keeper {
+            return Err(Error::refused(format!(
+                "the admins are listed in zone {keeper}, which has no leader"
+            ))
+            .note(format!("recover that zone first, with --zone {keeper}")));
+        }
+        Ok(Extended::new(self.rehome(scratch, &lost, all, apply, options).await?, details))
+    }
+
+    async fn recover_into(
+        &self,
+        scratch: &Arc<Database>,
+        apply: bool,
+        options: RecoveryOptions,
+        was_behind: bool,
+    ) -> Result<RecoveryReport> {
         let zone = self.roster.zone().clone();
         // Other zones may know that some of this one's buckets, or the registry, have been taken over.
         let probed = self
-            .probe_members(None, Probe { claim: apply, zone: Some(zone.clone()), registry: None })
+            .probe_members(
+                None,
+                Probe { claim: apply, zone: Some(zone.clone()), registry: None },
+                options,
+            )
             .await?;
-        let registry = self.roster.registry();
+        let registry = self.registry_after(options);
         let known = probed
             .iter()
             .map(|(_, answer)| answer.epoch)
@@ -124,7 +222,10 @@ impl Recovery {
         let is_ours = |name: &ObjectName| {
             registry.bucket(&name.bucket).is_some_and(|bucket| bucket.authority() == Some(&zone))
         };
-        let witnesses = self.hear_holders(scratch, |_| true, is_ours).await?;
+        let mut witnesses = self.hear_holders(scratch, |_| true, is_ours).await?;
+        if source.is_some() {
+            witnesses.have_forked = self.have_forked(scratch, &witnesses, was_behind).await?;
+        }
         let epoch = next_epoch([
             known,
             copied.epoch(),
@@ -155,7 +256,7 @@ impl Recovery {
             self.check_leaderless(&report.zone).await?;
             self.seat.adopt(SCRATCH).await?;
             self.catalogs
-                .ask(&report.zone, &Survey {}, Deadline::after(Duration::from_secs(30)))
+                .ask(&report.zone, &Survey {}, Deadline::after(LEADER_STARTS_WITHIN))
                 .await?;
             tracing::warn!(
                 "recovered zone {} under epoch {}, with {} objects",
@@ -174,16 +275,30 @@ impl Recovery {
         is_asked: impl Fn(PeerId) -> bool,
         is_ours: impl Fn(&ObjectName) -> bool + Sync,
     ) -> Result<Witnesses> {
-        let members: Vec<_> =
-            self.roster.registry().current().map(|(id, _)| (id, is_asked(id))).collect();
         let is_ours = &is_ours;
-        let stock = futures::stream::iter(members).map(|(peer, is_asked)| async move {
-            let stock =
-                if is_asked { take_stock(&self.net, peer, scratch, is_ours).await? } else { None };
-            Ok::<_, StoreError>((peer, stock))
-        });
-        let stock: Vec<_> =
-            futures::TryStreamExt::try_collect(stock.boxed().buffer_unordered(AT_ONCE)).await?;
+        self.hear_each(|peer| {
+            let is_asked = is_asked(peer);
+            async move {
+                Ok(if is_asked {
+                    take_stock(&self.net, peer, scratch, is_ours).await?
+                } else {
+                    None
+                })
+            }
+        })
+        .await
+    }
+
+    /// Has `hear` ask each member. It gives the highest epoch that it heard of, or `None` for silence.
+    pub(super) async fn hear_each<F: Future<Output = Result<Option<Epoch>>> + Send>(
+        &self,
+        hear: impl Fn(PeerId) -> F,
+    ) -> Result<Witnesses> {
+        let registry = self.roster.registry();
+        let hearing =
+            registry.current().map(|(peer, _)| hear(peer).map_ok(move |heard| (peer, heard)));
+        let hearing = futures::stream::iter(hearing.collect::<Vec<_>>());
+        let stock: Vec<_> = hearing.boxed().buffer_unordered(AT_ONCE).try_collect().await?;
         let mut witnesses = Witnesses::default();
         for (peer, epoch) in stock {
             witnesses.epoch = witnesses.epoch.max(epoch.unwrap_or_default());
@@ -219,11 +334,60 @@ impl Recovery {
         }
     }
 
+    /// Whether the copy in `scratch` went its own way after it parted from what some holder saw.
+    /// A copy with no eras cannot tell, and is taken to have done so if it led while it was behind.
+    async fn have_forked(
+        &self,
+        scratch: &Arc<Database>,
+        witnesses: &Witnesses,
+        was_behind: bool,
+    ) -> Result<bool> {
+        // The peer that proved it to be behind may be one of these.
+        if was_behind && !witnesses.silent.is_empty() {
+            return Ok(true);
+        }
+        let zone = self.roster.zone();
+        let call = &ShowHistory::new(zone.clone(), Version(u64::MAX));
+        let ask = |peer| async move {
+            let shown = self.net.call(peer, call, self.net.allow_peer(peer, PROBE_TIMEOUT)).await;
+            verify(&shown.ok()?.history?, &self.roster.identity().cluster)
+        };
+        let asking = futures::stream::iter(witnesses.answered.clone()).map(ask);
+        let seen: Vec<_> =
+            asking.boxed().buffer_unordered(AT_ONCE).filter_map(std::future::ready).collect().await;
+        let zone = zone.clone();
+        let comparing = scratch.read(STATE, move |rows| {
+            let seen = seen.iter().filter(|history| history.zone == zone);
+            let forks = seen.map(|history| state::has_forked(rows, history));
+            let forks = forks.collect::<Result<Vec<_>, _>>()?;
+            Ok(forks.into_iter().any(|has_forked| has_forked.unwrap_or(was_behind)))
+        });
+        Ok(comparing.await?)
+    }
+
+    /// The registry, with this peer an admin if it claims to be one.
+    pub(super) fn registry_after(&self, options: RecoveryOptions) -> Arc<Registry> {
+        let mut registry = self.roster.registry();
+        if options.claim_admin
+            && let Some(me) = Arc::make_mut(&mut registry).members.get_mut(&self.roster.me())
+        {
+            me.rights.admin = true;
+        }
+        registry
+    }
+
+    /// Refuses if the zone has a leader, unless its catalog is behind.
     pub(super) async fn check_leaderless(&self, zone: &Name) -> Result<()> {
-        self.catalogs
-            .ask(zone, &Survey {}, Deadline::after(LEADER_TIMEOUT))
-            .await
-            .map_or(Ok(()), |_| Err(nothing_to_recover(zone)))
+        if self.has_sound_leader(zone).await { Err(nothing_to_recover(zone)) } else { Ok(()) }
+    }
+
+    async fn has_sound_leader(&self, zone: &Name) -> bool {
+        self.survey(zone).await.is_some_and(|report| !is_behind(&report))
+    }
+
+    async fn survey(&self, zone: &Name) -> Option<Extended<ZoneReport, Option<ZoneCondition>>> {
+        let deadline = self.catalogs.deadline(zone, LEADER_TIMEOUT);
+        self.catalogs.ask(zone, &Extended::<Survey>::from(Survey {}), deadline).await.ok()
     }
 
     /// Asks the members, or one zone's, what they have, and learns the newest registry among them.
@@ -231,7 +395,9 @@ impl Recovery {
         &self,
         only: Option<&Name>,
         probe: Probe,
+        options: RecoveryOptions,
     ) -> Result<Vec<(PeerId, Probed)>> {
+        let probe = Extended::new(probe, options);
         loop {
             let registry = self.roster.registry();
             let members: Vec<PeerId> = registry
@@ -241,18 +407,30 @@ impl Recovery {
                 .collect();
             let probe = &probe;
             let asking = futures::stream::iter(members).map(|peer| async move {
-                let answer = self.net.call(peer, probe, PROBE_TIMEOUT).await.ok()?;
+                let timeout = self.net.allow_peer(peer, PROBE_TIMEOUT);
+                let is_trusted = self.roster.is_trusted(peer);
+                let answer = match self.net.call(peer, probe, timeout).await {
+                    // It may have the newest catalog, which must not be left out unnoticed.
+                    Err(CallError::Fault(Fault::Failed(error)))
+                        if options.claim_admin && is_trusted =>
+                    {
+                        let name = self.roster.registry().name_of(peer);
+                        let error = error.context(format!("{name} does not accept the claim"));
+                        return Some(Err(error.note("if it runs release 0.1, upgrade it first")));
+                    }
+                    answer => answer.ok()?,
+                };
                 // Of a limited peer's answer only the registry counts, which is signed.
                 let bare =
                     Probed { copy: None, epoch: Epoch::default(), backs: None, ..answer.clone() };
-                Some((peer, if self.roster.is_trusted(peer) { answer } else { bare }))
+                Some(Ok((peer, if is_trusted { answer } else { bare })))
             });
             let probed: Vec<_> = asking
                 .boxed()
                 .buffer_unordered(4 * AT_ONCE)
                 .filter_map(std::future::ready)
-                .collect()
-                .await;
+                .try_collect()
+                .await?;
             if let Some(rival) = probed
                 .iter()
                 .find_map(|(_, answer)| answer.backs.filter(|&peer| peer != self.roster.me()))
@@ -276,9 +454,16 @@ impl Recovery {
     async fn probe(
         self: Arc<Self>,
         caller: PeerId,
-        Probe { claim, zone, registry }: Probe,
+        call: Extended<Probe, RecoveryOptions>,
     ) -> Result<Probed, Fault> {
-        self.roster.allow(caller, RECOVER)?;
+        if call.extension.claim_admin && self.roster.allow(caller, RECOVER).is_err() {
+            self.roster.allow(caller, Need::Trust)?;
+            check_admins_lost(&self.net, caller).await?;
+            *self.claimant.lock() = Some(caller);
+        } else {
+            self.roster.allow(caller, RECOVER)?;
+        }
+        let Probe { claim, zone, registry } = call.base;
         let zone = zone.unwrap_or_else(|| self.roster.zone().clone());
         if let Some(registry) = registry {
             self.roster.learn_registry(registry);
@@ -305,10 +490,16 @@ impl Recovery {
     }
 
     async fn export(self: Arc<Self>, caller: PeerId, export: Export) -> Result<Exported, Fault> {
-        self.roster.allow(caller, RECOVER)?;
+        if *self.claimant.lock() != Some(caller) {
+            self.roster.allow(caller, RECOVER)?;
+        }
         self.seat.check_caller(caller)?;
         Ok(self.seat.manager().ok_or(Fault::Missing)?.export(export).await?)
     }
+}
+
+fn is_behind(report: &Extended<ZoneReport, Option<ZoneCondition>>) -> bool {
+    report.extension.as_ref().is_some_and(|condition| condition.behind.is_some())
 }
 
 pub(super) fn next_epoch(known: impl IntoIterator<Item = Epoch>) -> Result<Epoch> {

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
 use strew_protocol::calls::consensus::Probe;
+use strew_protocol::calls::extensions::RecoveryOptions;
 use strew_protocol::calls::leader::{FetchRegistry, Survey};
 use strew_protocol::command::{Command, RegistryChange, Rehoming, Rejection};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
@@ -28,7 +29,7 @@ const AT_ONCE: usize = 64;
 
 impl Recovery {
     /// The one other zone that has something to take over, and none of whose peers answers.
-    pub(super) async fn lost_zone(&self, all: bool) -> Result<Name> {
+    pub(super) async fn lost_zone(&self, all: bool, options: RecoveryOptions) -> Result<Name> {
         let (registry, own) = (self.roster.registry(), self.roster.zone());
         if let Some(unfinished) = registry
             .buckets
@@ -58,7 +59,7 @@ impl Recovery {
                 .note("name one with --zone"));
             }
         };
-        match self.probe_members(Some(&zone), Probe { claim: false, zone: Some(zone.clone()), registry: None }).await?.first() {
+        match self.probe_members(Some(&zone), Probe { claim: false, zone: Some(zone.clone()), registry: None }, options).await?.first() {
             Some((peer, _)) => Err(Error::refused(format!("zone {zone} has no leader, but {} is up there", registry.name_of(*peer)))
                 .note(format!("run `strew recover` on that peer; or, to move the zone's buckets here, pass --zone {zone}"))),
             None => Ok(zone),
@@ -71,11 +72,12 @@ impl Recovery {
         lost: &Name,
         all: bool,
         apply: bool,
+        options: RecoveryOptions,
     ) -> Result<RecoveryReport> {
         let own = self.roster.zone();
         let survey = self.catalogs.ask(own, &Survey {}, Deadline::after(TIMEOUT)).await?;
         let probe = |registry| Probe { claim: apply, zone: Some(lost.clone()), registry };
-        let mut probed = self.probe_members(None, probe(None)).await?;
+        let mut probed = self.probe_members(None, probe(None), options).await?;
         let registry = self.roster.registry();
         let buckets = movable(&registry, lost, own, all);
         if buckets.is_empty() && registry.zone != *lost {
@@ -96,8 +98,9 @@ impl Recovery {
         let left_behind = registry.buckets.iter().filter_map(stays).collect();
         let witnesses = loop {
             if apply {
-                self.claim_buckets(&self.roster.registry(), lost, &buckets, epoch).await?;
-                probed = self.probe_members(None, probe(self.roster.signed_registry())).await?;
+                self.claim_buckets(&self.registry_after(options), lost, &buckets, epoch).await?;
+                probed =
+                    self.probe_members(None, probe(self.roster.signed_registry()), options).await?;
             }
             let fenced: Vec<PeerId> = probed.iter().map(|&(peer, _)| peer).collect();
             let witnesses = self
@@ -126,7 +129,7 @@ impl Recovery {
         if apply {
             self.adopt(scratch, &buckets, epoch).await?;
             self.change_registry(RegistryChange::Arrived { zone: own.clone(), epoch }).await?;
-            self.probe_members(None, probe(self.roster.signed_registry())).await?;
+            self.probe_members(None, probe(self.roster.signed_registry()), options).await?;
             tracing::warn!(
                 "took over {} objects from zone {lost}, under epoch {}",
                 report.objects,

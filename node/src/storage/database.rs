@@ -1,9 +1,11 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::RwLock;
 use redb::{BackendError, ReadableDatabase, TableDefinition};
 
+use super::overlay::Overlay;
 use super::{File, ReadRows, Rows, StoreError, StoreResult, Volume, WriteRows};
 use crate::tasks::blocking;
 
@@ -34,6 +36,8 @@ pub struct Database {
     spaces: &'static [Space],
     cache_bytes: usize,
     open: RwLock<Option<redb::Database>>,
+    /// Changed only under the lock of `open`.
+    is_read_only: AtomicBool,
 }
 
 /// A write transaction.
@@ -65,16 +69,33 @@ impl Database {
         spaces: &'static [Space],
         cache_bytes: usize,
     ) -> Arc<Self> {
-        Arc::new(Self { volume, path, spaces, cache_bytes, open: RwLock::new(None) })
+        let open = RwLock::new(None);
+        Arc::new(Self { volume, path, spaces, cache_bytes, open, is_read_only: false.into() })
     }
 
     /// Opens it, or makes it. After an IO error it must be opened again.
     pub fn open(&self) -> StoreResult<()> {
+        self.open_on(false, || {
+            let file = self.volume.create(self.path)?;
+            self.volume.sync_folder("").map(|()| file)
+        })
+    }
+
+    /// Opens it without writing to the disk. It then refuses every change.
+    pub fn open_read_only(&self) -> StoreResult<()> {
+        self.open_on(true, || Ok(Arc::new(Overlay::new(self.volume.open(self.path)?)?)))
+    }
+
+    fn open_on(
+        &self,
+        is_read_only: bool,
+        file: impl FnOnce() -> std::io::Result<Arc<dyn File>>,
+    ) -> StoreResult<()> {
         let mut open = self.open.write();
         contain(|| {
             *open = None;
-            let file = self.volume.create(self.path)?;
-            self.volume.sync_folder("")?;
+            self.is_read_only.store(is_read_only, Ordering::Relaxed);
+            let file = file()?;
             let mut builder = redb::Builder::new();
             let database =
                 builder.set_cache_size(self.cache_bytes).create_with_backend(Backend(file))?;
@@ -134,6 +155,9 @@ impl Database {
         change: impl FnOnce(&Transaction) -> StoreResult<T>,
     ) -> StoreResult<T> {
         let open = self.open.read();
+        if self.is_read_only.load(Ordering::Relaxed) {
+            return Err(StoreError::Io(std::io::ErrorKind::ReadOnlyFilesystem.into()));
+        }
         contain(|| {
             let mut transaction =
                 Transaction(open.as_ref().ok_or(StoreError::Closed)?.begin_write()?);

@@ -1,6 +1,6 @@
 use strew_protocol::{
-    BucketName, GroupId, Key, ObjectName, PeerId, PublicKey, Run, UploadId, UploadName, Version,
-    WriteId,
+    BucketName, GroupId, Key, Name, ObjectName, PeerId, PublicKey, Run, UploadId, UploadName,
+    Version, WriteId,
 };
 
 /// A row's key, or the start of one. The bytes sort as the values do.
@@ -57,7 +57,7 @@ macro_rules! texts {
         }
     )*};
 }
-texts!(BucketName, Key);
+texts!(BucketName, Key, Name);
 
 macro_rules! structs {
     ($($name:ident { $($field:tt),* })*) => {$(

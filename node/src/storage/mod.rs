@@ -3,6 +3,8 @@
 mod ballast;
 mod database;
 mod key;
+mod monitor;
+mod overlay;
 mod rows;
 #[cfg(test)]
 pub mod simulated;
@@ -13,6 +15,7 @@ use std::io;
 pub use ballast::Ballast;
 pub use database::{Database, Durability, Space, Transaction};
 pub use key::RowKey;
+pub use monitor::{DiskMonitor, disk_error};
 pub use rows::{ReadRows, Readable, Rows, Table, WriteRows};
 use strew_protocol::Error;
 use strew_protocol::calls::Fault;

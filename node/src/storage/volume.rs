@@ -28,6 +28,14 @@ pub trait Volume: Debug + Send + Sync {
     fn list(&self, path: &str) -> io::Result<Box<dyn Iterator<Item = io::Result<String>>>>;
     fn sync_folder(&self, path: &str) -> io::Result<()>;
     fn free_bytes(&self) -> io::Result<u64>;
+    /// How many more files can be made, if the file system has such a limit.
+    fn free_inodes(&self) -> io::Result<Option<u64>> {
+        Ok(None)
+    }
+    /// Whether the file system is mounted read-only.
+    fn is_read_only(&self) -> io::Result<bool> {
+        Ok(false)
+    }
 }
 
 /// An open file of a [`Volume`].
@@ -129,6 +137,16 @@ impl Volume for LocalVolume {
     fn free_bytes(&self) -> io::Result<u64> {
         let stats = rustix::fs::statvfs(&self.0)?;
         Ok(stats.f_bavail.saturating_mul(stats.f_frsize))
+    }
+
+    fn free_inodes(&self) -> io::Result<Option<u64>> {
+        let stats = rustix::fs::statvfs(&self.0)?;
+        // FAT and btrfs have no such limit, and report no inodes at all.
+        Ok((stats.f_files > 0).then_some(stats.f_ffree))
+    }
+
+    fn is_read_only(&self) -> io::Result<bool> {
+        Ok(rustix::fs::statvfs(&self.0)?.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY))
     }
 }
 

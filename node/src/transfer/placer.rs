@@ -23,6 +23,7 @@ const SHARED_FOR: Duration = Duration::from_secs(1);
 const SHARED_USES: u32 = 64;
 const MAX_SHARED: usize = 32;
 const LAST_ASK: Duration = Duration::from_secs(1);
+const FULL_HEARD_WITHIN: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 /// Recent placements of small objects, which spare the next ones a round trip.
@@ -90,6 +91,8 @@ pub struct Placer {
     /// The shares of the last layout that are only for subscribers.
     pub extras: Vec<Share>,
     failures: BTreeMap<PeerId, Failure>,
+    /// When a holder first turned out to have no room.
+    first_full: Option<Instant>,
     patient: bool,
     /// Of the first placement. All of a write's groups belong to one epoch.
     epoch: Option<Epoch>,
@@ -116,6 +119,7 @@ impl Placer {
             owed: Vec::new(),
             extras: Vec::new(),
             failures,
+            first_full: None,
             patient: false,
             epoch: None,
             short: false,
@@ -151,6 +155,9 @@ impl Placer {
             tracing::debug!("{holder} failed a write of {}: {failure}", self.name);
             if failure == Failure::Slow {
                 self.reader.waits.note_straggler(holder);
+            }
+            if failure == Failure::Full {
+                self.first_full.get_or_insert_with(Instant::now);
             }
             self.shared.clear();
             self.failures.insert(holder, failure);
@@ -284,6 +291,14 @@ impl Placer {
         Ok(placement.layouts)
     }
 
+    /// The leader learns of a full disk from the next heartbeat. Only then can it say whether room is
+    /// on its way, and have the write wait for that.
+    fn may_retry_full(&self) -> bool {
+        let heard_within = self.reader.net.allow(&self.zone, FULL_HEARD_WITHIN);
+        self.failures.values().any(|failure| *failure == Failure::Full)
+            && self.first_full.is_some_and(|at| at.elapsed() < heard_within)
+    }
+
     /// Does without the failed holders if it can, and otherwise gives them another chance.
     async fn ask<C: Call<Reply = Placement>>(
         &mut self,
@@ -302,9 +317,12 @@ impl Placer {
                 self.patient = true;
             } else if refused && any_failed && deadline.pause(RETRY_PAUSE).await {
                 self.failures.retain(|_, failure| *failure == Failure::Full);
+            } else if refused && self.may_retry_full() && deadline.pause(RETRY_PAUSE).await {
+                self.failures.retain(|_, failure| *failure != Failure::Full);
             } else if refused && !self.failures.is_empty() {
                 // A refusal that comes only of avoiding the failed holders is not the cluster's last word.
-                let (unhindered, briefly) = (call(Vec::new()), Deadline::after(LAST_ASK));
+                let (unhindered, briefly) =
+                    (call(Vec::new()), self.reader.catalogs.deadline(&self.zone, LAST_ASK));
                 let verdict = self.reader.catalogs.ask(&self.zone, &unhindered, briefly).await;
                 return Err(verdict.err().unwrap_or_else(|| self.gave_up()));
             } else {

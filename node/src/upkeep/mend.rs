@@ -92,7 +92,13 @@ impl Mender {
         let outcome = self
             .reader
             .catalogs
-            .commit(&zone, &write, epoch, command, Deadline::after(COMMIT_TIMEOUT))
+            .commit(
+                &zone,
+                &write,
+                epoch,
+                command,
+                self.reader.catalogs.deadline(&zone, COMMIT_TIMEOUT),
+            )
             .await?;
         outcome.map(drop).map_err(|rejection| rejected(&rejection).into())
     }

@@ -1,7 +1,10 @@
 //! The work that keeps the store in order while nobody is asking for anything.
 
 mod adapt;
+mod audit;
+mod backlog;
 mod buckets;
+mod dependents;
 mod drift;
 mod expiry;
 mod heat;
@@ -15,9 +18,11 @@ mod scrub;
 mod settle;
 mod survey;
 mod sweep;
+mod triage;
 
 pub use adapt::Adapter;
 pub use buckets::tidy_buckets;
+pub use dependents::DependenceCounter;
 pub use expiry::expire_objects;
 pub use heat::{Thermometer, report_reads};
 pub use mend::Mender;

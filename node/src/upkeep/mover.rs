@@ -4,16 +4,19 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use futures::stream::FuturesUnordered;
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
 use strew_placement::{Availability, Change};
 use strew_protocol::calls::Fault;
-use strew_protocol::calls::holder::Mend;
+use strew_protocol::calls::holder::{Mend, Read};
 use strew_protocol::calls::leader::Row;
 use strew_protocol::command::{Command, Relayout};
 use strew_protocol::limits::{KIB, MIB};
-use strew_protocol::{Error, Manifest, ObjectName, Part, PeerId, Result};
+use strew_protocol::{
+    Error, Group, GroupId, GroupState, Layout, Manifest, ObjectName, Part, PeerId, Result,
+};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
@@ -28,6 +31,7 @@ const MOST_CHARGE: u64 = 4 * MIB as u64;
 const BYTES_UNDER_WAY: usize = 12 * MIB;
 /// A new holder that manages less than this is given up on, unless the cap is what holds it back.
 const SLOWEST_RATE: u64 = 64 * KIB as u64;
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 const SHUN_FOR: Duration = Duration::from_secs(10);
 const SHUN_SLOW_FOR: Duration = Duration::from_secs(120);
 
@@ -81,6 +85,32 @@ impl<'a> Mover<'a> {
         applied.inspect_err(|error| tracing::debug!("could not move a part of {name}: {error:#}"))
     }
 
+    /// A plan counts on peers that are only briefly away, and on groups that nobody has missed yet.
+    /// Before any group goes, enough of those that stay must answer to rebuild the part.
+    async fn check_what_stays(&self, part: &Part, add: &Layout, keep: &[GroupId]) -> Result<()> {
+        let mut proven = add.clone();
+        if proven.is_readable() || part.written().all(|group| keep.contains(&group.id)) {
+            return Ok(());
+        }
+        let kept = part
+            .written()
+            .filter(|group| keep.contains(&group.id) && group.state != GroupState::Damaged);
+        let probe = |group: &Group| {
+            let share = group.share();
+            let nothing = Read { group: group.id, offset: 0, bytes: 0 };
+            let timeout = self.net.allow_peer(share.holder, PROBE_TIMEOUT);
+            async move { self.net.call(share.holder, &nothing, timeout).await.ok().map(|_| share) }
+        };
+        let mut answers: FuturesUnordered<_> = kept.map(probe).collect();
+        while let Some(answer) = answers.next().await {
+            proven.shares.extend(answer);
+            if proven.is_readable() {
+                return Ok(());
+            }
+        }
+        Err(Error::unavailable("too few of the groups that would stay can be read"))
+    }
+
     async fn apply_one(
         &self,
         name: &ObjectName,
@@ -91,6 +121,7 @@ impl<'a> Mover<'a> {
             .parts
             .get(index as usize)
             .ok_or_else(|| Error::other("the plan names a part that does not exist"))?;
+        self.check_what_stays(part, &add, &keep).await?;
         let Some(receiver) = add.holders().next() else {
             let after = Part {
                 groups: part
@@ -141,7 +172,8 @@ impl<'a> Mover<'a> {
         let (executor, began) = (executor.unwrap_or(self.net.me()), Instant::now());
         let slowest =
             self.pace.rate().map_or(SLOWEST_RATE, |rate| (rate / 8).clamp(1, SLOWEST_RATE));
-        let within = Duration::from_secs(10 + size / slowest);
+        let within =
+            self.net.allow(self.net.roster().zone(), Duration::from_secs(10 + size / slowest));
         let order = Mend {
             absent: part.groups.iter().map(|group| group.holder).filter(is_absent).collect(),
             row: Row {

@@ -23,6 +23,11 @@ impl Popularity {
         *count = count.saturating_add(1);
     }
 
+    /// A snapshot of one object's count.
+    pub fn of(&self, object: Version) -> BTreeMap<Version, u32> {
+        self.0.lock().get(&object).map(|&count| (object, count)).into_iter().collect()
+    }
+
     pub fn snapshot(&self) -> BTreeMap<Version, u32> {
         self.0.lock().clone()
     }

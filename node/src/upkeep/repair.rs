@@ -1,123 +1,227 @@
 //! The leader brings objects back to their targets.
+//!
+//! When the fleet changes, a pass goes through every object that is marked or has a group on a lost
+//! peer. Between passes only newly marked objects are looked at, and those whose retry is due. So an
+//! object that cannot be helped costs nothing until the fleet changes again.
 
-use std::collections::{BTreeMap, BinaryHeap, HashSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use strew_placement::{
-    Availability, Change, Fleet, HOT_READS, Peer, Urgency, is_healthy, plan_payment, plan_repair,
-};
+use parking_lot::Mutex;
+use strew_placement::{Availability, Fleet, Peer, is_healthy};
 use strew_protocol::command::Command;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{
-    Error, Group, Layout, Manifest, ObjectName, PeerId, Result, Standing, Version,
-};
+use strew_protocol::{Error, Manifest, PeerId, Result, Standing, Version};
+use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::backlog::{Backlog, PER_SCAN, Rank};
 use super::drift::Drifter;
+use super::triage::{Findings, Outlook, Triage, lost_peers};
 use super::{Mover, Popularity};
-use crate::catalog::state::{self, HOLDINGS, REVIEWED, WANTING};
+use crate::catalog::state::{self, HOLDINGS, REVIEWED};
 use crate::membership::{Liveness, Roster, SETTLE_IN, Views, view};
-use crate::storage::{ReadRows, StoreResult};
+use crate::storage::StoreResult;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
-/// What is left undone is tried again this often, if nothing else has changed.
-const RETRY_EVERY: Duration = Duration::from_secs(5);
-/// How many of the most urgent objects one scan keeps in memory.
-const PER_SCAN: usize = 16_384;
+/// For what may clear by itself: an error, a holder that is passed over, room that has grown.
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// In case something that is not watched has made a stuck object repairable.
+const RETRY_STUCK_AFTER: Duration = Duration::from_secs(3600);
+const RETRY_OWED_AFTER: Duration = Duration::from_secs(2);
+/// A pass that the fleet's change did not call for takes this small a share of the time.
+const REST_PER_SCAN: u32 = 50;
+/// A disk that fails is not a peer that restarts, so its groups are not left for `repair_after`.
+const FAULT_LASTS: Duration = Duration::from_secs(10);
 const OBJECTS_AT_ONCE: usize = 32;
-/// An owed group waits this long even for an idle holder, since a young object is often overwritten.
-const OWED_AT_LEAST_MS: u64 = 2000;
-const OWED_AT_MOST_MS: u64 = 30_000;
-/// A holder is idle below this many bytes a second, with nothing in its queue.
-const IDLE_TRAFFIC: u64 = 1 << 20;
 
 pub struct Repairer<'a> {
-    pub mover: &'a Mover<'a>,
-    pub roster: &'a Roster,
-    pub liveness: &'a Liveness,
-    pub popularity: &'a Popularity,
-    pub repair_after: Duration,
-    pub drifter: Drifter,
-    /// Held during each round of repair.
-    pub repairing: tokio::sync::Mutex<()>,
+    mover: &'a Mover<'a>,
+    roster: &'a Roster,
+    liveness: &'a Liveness,
+    popularity: &'a Popularity,
+    repair_after: Duration,
+    began: Instant,
+    drifter: Drifter,
+    backlog: Mutex<Backlog>,
+    /// Rung when the backlog's queue may have grown.
+    queued: Notify,
 }
 
-/// What one scan of the catalog found.
+/// What the last pass went by, and what it found.
 #[derive(Default)]
-struct Scan {
-    /// The least urgent is on top, to be pushed out.
-    to_repair: BinaryHeap<(Urgency, ObjectName)>,
-    /// Marked objects that turn out to be well.
-    well: Vec<(ObjectName, Version)>,
-    /// Whether some object needs what cannot be done now.
-    stuck: bool,
+struct LastPass {
+    outline: (Vec<Outline>, Version),
+    /// The least room that each peer has had since.
+    rooms: BTreeMap<PeerId, u64>,
+    is_stuck: bool,
+    took: Duration,
 }
 
-/// What a round's plans go by, besides the fleet.
-struct Outlook {
-    avoid: Vec<PeerId>,
-    reads: BTreeMap<Version, u32>,
-    now_ms: u64,
-}
-
-impl Outlook {
-    fn reads(&self, manifest: &Manifest) -> u32 {
-        self.reads.get(&manifest.header.version).copied().unwrap_or(0)
-    }
-
-    /// What is owed is settled before anything else is tried.
-    fn plan(&self, manifest: &Manifest, avoid: &[PeerId], fleet: &Fleet) -> Vec<Change> {
-        // Either way round, so that a clock which jumps back cannot put the deadline off.
-        let age_ms = self.now_ms.abs_diff(manifest.header.time_ms);
-        let is_due = age_ms >= OWED_AT_MOST_MS || f64::from(self.reads(manifest)) >= HOT_READS;
-        let is_idle = |holder: &Peer| {
-            age_ms >= OWED_AT_LEAST_MS
-                && holder.load.queue == 0
-                && holder.load.traffic < IDLE_TRAFFIC
-        };
-        plan_payment(manifest, is_due, is_idle, avoid, fleet)
-            .unwrap_or_else(|| plan_repair(manifest, avoid, fleet, &mut rand::rng()).changes)
-    }
-}
-
-impl Repairer<'_> {
-    /// Runs on the leader.
-    pub async fn run(&self) {
-        let began = Instant::now();
-        tokio::join!(self.keep_repairing(began), self.keep_drifting(began));
-    }
-
-    async fn keep_repairing(&self, began: Instant) {
-        let (mut seen, mut retry_at) = (Default::default(), Some(began));
-        loop {
-            let marked = tokio::time::timeout(LOOK_EVERY, self.mover.manager.news.marks.notified())
-                .await
-                .is_ok();
-            let fleet = self.fleet(began.elapsed() >= SETTLE_IN);
-            let outline = (outline(&fleet), self.respread());
-            if marked || outline != seen || retry_at.is_some_and(|at| at <= Instant::now()) {
-                let (_turn, scan_began) = (self.repairing.lock().await, Instant::now());
-                let pause = self
-                    .round(&fleet, began.elapsed() >= SETTLE_IN)
-                    .await
-                    .unwrap_or(Some(RETRY_EVERY));
-                seen = outline;
-                retry_at = pause.map(|pause| Instant::now() + pause);
-                // A catalog full of objects that cannot be helped must not keep the leader busy.
-                tokio::time::sleep(
-                    scan_began.elapsed().min(Duration::from_secs(1)).max(LOOK_EVERY / 2),
-                )
-                .await;
-            }
+impl<'a> Repairer<'a> {
+    pub fn new(
+        mover: &'a Mover<'a>,
+        roster: &'a Roster,
+        liveness: &'a Liveness,
+        popularity: &'a Popularity,
+        repair_after: Duration,
+    ) -> Self {
+        Self {
+            mover,
+            roster,
+            liveness,
+            popularity,
+            repair_after,
+            began: Instant::now(),
+            drifter: Drifter::default(),
+            backlog: Mutex::default(),
+            queued: Notify::new(),
         }
     }
 
-    async fn keep_drifting(&self, began: Instant) {
+    /// Runs on the leader.
+    pub async fn run(&self) {
+        // The first pass will find these.
+        self.mover.manager.news.take_marked();
+        tokio::join!(self.keep_looking(), self.keep_repairing(), self.keep_drifting());
+    }
+
+    async fn keep_looking(&self) {
+        let mut last = LastPass::default();
+        loop {
+            let marked = self.mover.manager.news.marks.notified();
+            drop(tokio::time::timeout(LOOK_EVERY, marked).await);
+            let began = Instant::now();
+            if let Err(error) = self.look(&mut last).await {
+                tracing::debug!("could not look for objects to repair: {error:#}");
+                self.backlog.lock().pass_within(RETRY_AFTER);
+            }
+            // Marks that come in a stream share a look.
+            tokio::time::sleep(began.elapsed().clamp(LOOK_EVERY / 2, 2 * LOOK_EVERY)).await;
+        }
+    }
+
+    async fn look(&self, last: &mut LastPass) -> Result<()> {
+        let manager = self.mover.manager;
+        let fleet = self.fleet();
+        let sources = self.liveness.sources();
+        let outline = (outline(&fleet, &sources), self.respread());
+        if outline != last.outline {
+            self.review(&fleet).await?;
+            self.backlog.lock().start_over();
+            last.outline = outline;
+        }
+        let rest = RETRY_AFTER.max(last.took * REST_PER_SCAN);
+        if last.has_room_grown(&fleet) && last.is_stuck {
+            self.backlog.lock().pass_within(rest);
+        }
+        let marked = manager.news.take_marked();
+        let (page, mut names) = {
+            let mut backlog = self.backlog.lock();
+            if marked.overflowed {
+                backlog.pass_within(last.took);
+            }
+            (backlog.next_page(), backlog.take_due())
+        };
+        names.extend(marked.names);
+        if page.is_none() && names.is_empty() {
+            return Ok(());
+        }
+        let lost = lost_peers(&fleet, self.roster);
+        let views = Views::new(fleet, self.roster.registry());
+        let triage = Arc::new(Triage { views, sources, outlook: self.outlook() });
+
+        let looking = triage.clone();
+        let (found, names) =
+            manager.read(move |rows| Ok((looking.look_at(rows, &names)?, names))).await?;
+        let to_repair: std::collections::HashSet<_> =
+            found.to_repair.iter().map(|rank| &rank.name).collect();
+        let done_with = names.iter().filter(|name| !to_repair.contains(name));
+        done_with.for_each(|name| self.backlog.lock().forget(name));
+        let mut is_stuck = self.act_on(found).await?;
+        if let Some(page) = page {
+            let began = Instant::now();
+            let scanning = triage.clone();
+            last.is_stuck &= page.after.is_some();
+            let found =
+                manager.read(move |rows| scanning.scan(rows, &lost, page.after.as_ref())).await?;
+            last.took = began.elapsed();
+            let end = found.to_repair.peek().filter(|_| found.has_more).cloned();
+            self.backlog.lock().end_page(end);
+            is_stuck |= self.act_on(found).await?;
+        }
+        if is_stuck {
+            last.is_stuck = true;
+            let is_passing = !triage.outlook.avoid.is_empty();
+            self.backlog.lock().pass_within(if is_passing { rest } else { RETRY_STUCK_AFTER });
+        }
+        Ok(())
+    }
+
+    /// Says whether some object is stuck.
+    async fn act_on(&self, findings: Findings) -> Result<bool> {
+        let Findings { to_repair, well, waiting, is_stuck, .. } = findings;
+        {
+            let mut backlog = self.backlog.lock();
+            to_repair.into_iter().for_each(|rank| backlog.push(rank));
+            for (name, version) in waiting {
+                backlog.defer(name, version, RETRY_OWED_AFTER);
+            }
+            if well.len() == PER_SCAN {
+                backlog.pass_within(Duration::ZERO);
+            }
+        }
+        self.queued.notify_one();
+        for objects in well.chunks(MAX_BATCH_GROUPS) {
+            let unmarking =
+                self.mover.manager.decree(Command::Mended { objects: objects.to_vec() });
+            unmarking.await.map(drop).map_err(Error::unavailable)?;
+        }
+        Ok(is_stuck)
+    }
+
+    async fn keep_repairing(&self) {
+        // The rows are read one after another, so that they reach the mover in their order.
+        let in_order = futures::stream::repeat(()).then(|()| self.next_to_repair());
+        let repairs =
+            in_order.boxed().for_each_concurrent(OBJECTS_AT_ONCE, |(rank, manifest)| async {
+                let succeeded = self.repair(&rank, manifest).await;
+                self.backlog.lock().finish(rank, succeeded);
+            });
+        repairs.await;
+    }
+
+    async fn next_to_repair(&self) -> (Rank, Option<Manifest>) {
+        loop {
+            let next = self.backlog.lock().pop();
+            if let Some(rank) = next {
+                let name = rank.name.clone();
+                let reading = self.mover.manager.read(move |rows| state::manifest(rows, &name));
+                return (rank, reading.await.ok().flatten());
+            }
+            self.queued.notified().await;
+        }
+    }
+
+    /// Plans from the row and the fleet as they are now, since its turn may have been long in coming.
+    /// False if it was tried, and failed.
+    async fn repair(&self, Rank { name, .. }: &Rank, manifest: Option<Manifest>) -> bool {
+        // Halfway through a move an object has two layouts, and only seems to fall short.
+        let Some(manifest) = manifest.filter(|_| !self.drifter.is_moving(name)) else {
+            return true;
+        };
+        let fleet = view(self.fleet(), &self.roster.registry(), &name.bucket);
+        let reads = self.popularity.of(manifest.header.version);
+        let changes = self.outlook_with(reads).plan(&manifest, &fleet);
+        self.mover.apply(name, &manifest, changes).await.is_ok()
+    }
+
+    async fn keep_drifting(&self) {
         // Any peer that comes or goes may leave the object that is moving in need of repair.
         let away = || {
-            let fleet = self.fleet(began.elapsed() >= SETTLE_IN);
+            let fleet = self.fleet();
             let fleet = fleet.at_home();
             let away = fleet.peers().iter().filter(|peer| peer.availability != Availability::Open);
             away.map(|peer| (peer.id, peer.availability)).collect::<Vec<_>>()
@@ -126,7 +230,9 @@ impl Repairer<'_> {
         loop {
             tokio::time::sleep(std::mem::replace(&mut pause, LOOK_EVERY)).await;
             // Repair goes first.
-            drop(self.repairing.lock().await);
+            if self.backlog.lock().is_busy() {
+                continue;
+            }
             let before = away();
             if before.iter().any(|&(_, availability)| availability == Availability::Closed) {
                 continue;
@@ -134,7 +240,7 @@ impl Repairer<'_> {
             // A limited peer's word about its room must not draw data to it.
             let registry = self.roster.registry();
             let limited = registry.current().filter(|(_, member)| member.rights.limited);
-            let fleet = self.fleet(true).barring(&limited.map(|(id, _)| id).collect::<Vec<_>>());
+            let fleet = self.fleet().barring(&limited.map(|(id, _)| id).collect::<Vec<_>>());
             let upset = async {
                 while away() == before {
                     tokio::time::sleep(LOOK_EVERY).await;
@@ -148,85 +254,22 @@ impl Repairer<'_> {
     }
 
     /// The fleet as repair sees it: a peer that is only briefly away still counts.
-    fn fleet(&self, may_judge: bool) -> Fleet {
+    fn fleet(&self) -> Fleet {
+        let may_judge = self.began.elapsed() >= SETTLE_IN;
         self.liveness.fleet_with(|sign, member| {
             let peer = sign.peer(member);
-            let is_gone = may_judge && sign.fresh().is_none() && sign.silence >= self.repair_after;
+            let is_gone =
+                may_judge && sign.fresh().is_none() && sign.is_silent_for(self.repair_after);
+            let has_failed = sign.has_had_trouble_for(FAULT_LASTS.min(self.repair_after));
             let availability = match peer.availability {
-                _ if is_gone || member.standing != Standing::Active => Availability::Lost,
+                _ if is_gone || has_failed || member.standing != Standing::Active => {
+                    Availability::Lost
+                }
                 Availability::Lost => Availability::Closed,
                 other => other,
             };
             Peer { availability, ..peer }
         })
-    }
-
-    /// Repairs what it can. If something is left, gives how long to wait before the next round.
-    async fn round(&self, fleet: &Fleet, may_judge: bool) -> Result<Option<Duration>> {
-        let (manager, began) = (self.mover.manager, Instant::now());
-        self.review(fleet).await?;
-        // Steady writes can bring new work for ever, and must not put off the rest.
-        while began.elapsed() < SETTLE_IN {
-            let (fleet, outlook) = (self.fleet(may_judge), Arc::new(self.outlook()));
-            let (before, suspects) = (outline(&fleet), lost_peers(&fleet, self.roster));
-            let (reachable, any_lost) = (self.liveness.fleet(), !suspects.is_empty());
-            let (seen, views) = (outlook.clone(), Views::new(fleet, self.roster.registry()));
-            let found =
-                manager.read(move |rows| scan(rows, &views, &reachable, &suspects, &seen)).await?;
-            let more = found.well.len() == PER_SCAN;
-            for objects in found.well.chunks(MAX_BATCH_GROUPS) {
-                manager
-                    .decree(Command::Mended { objects: objects.to_vec() })
-                    .await
-                    .map(drop)
-                    .map_err(Error::unavailable)?;
-            }
-            if found.to_repair.is_empty() && !more {
-                // A write that was under way may yet commit onto a peer that is lost.
-                return Ok((found.stuck || any_lost).then_some(RETRY_EVERY));
-            }
-            tracing::debug!("repairing {} objects", found.to_repair.len());
-            // Another loss may make other objects more urgent than these.
-            let lost = |outline: &[Outline]| {
-                outline.iter().filter(|peer| peer.1 == Availability::Lost).count()
-            };
-            let unchanged =
-                |_: &_| std::future::ready(lost(&outline(&self.fleet(may_judge))) <= lost(&before));
-            let in_order =
-                futures::stream::iter(found.to_repair.into_sorted_vec()).take_while(unchanged);
-            // The rows are read one after another, so that they reach the mover in their order.
-            let repairs = in_order
-                .then(|(_, name)| {
-                    manager.read(move |rows| {
-                        Ok(state::manifest(rows, &name)?.map(|manifest| (name, manifest)))
-                    })
-                })
-                .filter_map(|found| std::future::ready(found.ok().flatten()))
-                .map(|(name, manifest)| self.repair(name, manifest, may_judge, &outlook))
-                .boxed()
-                .buffer_unordered(OBJECTS_AT_ONCE);
-            if !repairs.fold(more, |any, repaired| async move { any || repaired }).await {
-                return Ok(Some(RETRY_EVERY));
-            }
-        }
-        Ok(Some(Duration::ZERO))
-    }
-
-    /// Plans from the row and the fleet as they are now, since its turn may have been long in coming.
-    async fn repair(
-        &self,
-        name: ObjectName,
-        manifest: Manifest,
-        may_judge: bool,
-        outlook: &Outlook,
-    ) -> bool {
-        // Halfway through a move an object has two layouts, and only seems to fall short.
-        if self.drifter.is_moving(&name) {
-            return false;
-        }
-        let fleet = view(self.fleet(may_judge), &self.roster.registry(), &name.bucket);
-        let changes = outlook.plan(&manifest, &self.mover.shunned(), &fleet);
-        !changes.is_empty() && self.mover.apply(&name, &manifest, changes).await.is_ok()
     }
 
     /// When the spread of one of this zone's buckets last changed.
@@ -237,11 +280,11 @@ impl Repairer<'_> {
     }
 
     fn outlook(&self) -> Outlook {
-        Outlook {
-            avoid: self.mover.shunned(),
-            reads: self.popularity.snapshot(),
-            now_ms: self.liveness.time_ms(),
-        }
+        self.outlook_with(self.popularity.snapshot())
+    }
+
+    fn outlook_with(&self, reads: BTreeMap<Version, u32>) -> Outlook {
+        Outlook { avoid: self.mover.shunned(), reads, now_ms: self.liveness.time_ms() }
     }
 
     /// Marks the objects that fall short since a holder's reliability or domain, or a bucket's spread, has changed.
@@ -292,89 +335,29 @@ impl Repairer<'_> {
     }
 }
 
-type Outline = (PeerId, Availability, u64, bool);
+impl LastPass {
+    /// Whether some peer has clearly more room than it had, which an object may have been waiting for.
+    fn has_room_grown(&mut self, fleet: &Fleet) -> bool {
+        let mut has_grown = false;
+        for peer in fleet.peers() {
+            let least = self.rooms.entry(peer.id).or_insert(peer.room);
+            let is_roomier = peer.room > *least + *least / 16;
+            if is_roomier || peer.room < *least {
+                *least = peer.room;
+            }
+            has_grown |= is_roomier;
+        }
+        has_grown
+    }
+}
+
+type Outline = (PeerId, Availability, u64, bool, bool);
 
 /// What about a fleet can change what repair would do.
-fn outline(fleet: &Fleet) -> Vec<Outline> {
-    fleet
-        .peers()
-        .iter()
-        .map(|peer| (peer.id, peer.availability, peer.fingerprint(), peer.takes(0)))
-        .collect()
-}
-
-/// The peers whose groups count for nothing: those lost in `fleet`, and those removed.
-pub fn lost_peers(fleet: &Fleet, roster: &Roster) -> Vec<PeerId> {
-    let registry = roster.registry();
-    let removed = registry
-        .members
-        .iter()
-        .filter(|(_, member)| member.standing == Standing::Removed)
-        .map(|(&id, _)| id);
-    fleet
-        .peers()
-        .iter()
-        .filter(|peer| peer.availability == Availability::Lost)
-        .map(|peer| peer.id)
-        .chain(removed)
-        .collect()
-}
-
-/// Visits each object that was marked, with its mark, or that has a group on one of `peers`.
-/// No other can need repair, so the cost of a loss does not grow with the rest of the catalog.
-pub fn each_suspect(
-    rows: &ReadRows,
-    peers: &[PeerId],
-    mut visit: impl FnMut(ObjectName, Manifest, Option<Version>),
-) -> StoreResult<()> {
-    let mut seen = HashSet::new();
-    let mut look = |name: ObjectName, mark| {
-        let is_new =
-            rows.get(&state::OBJECTS, &name)?.is_some_and(|header| seen.insert(header.version));
-        if is_new && let Some(manifest) = state::manifest(rows, &name)? {
-            visit(name, manifest, mark);
-        }
-        StoreResult::Ok(())
+fn outline(fleet: &Fleet, sources: &Fleet) -> Vec<Outline> {
+    let outline = |peer: &Peer| {
+        let serves = sources.counted(peer.id).is_some();
+        (peer.id, peer.availability, peer.fingerprint(), peer.takes(0), serves)
     };
-    rows.scan(WANTING.all(), None)?
-        .try_for_each(|row| row.and_then(|(name, mark)| look(name, Some(mark))))?;
-    peers.iter().try_for_each(|peer| {
-        rows.scan(HOLDINGS.under(peer), None)?.try_for_each(|row| look(row?.1.0, None))
-    })
-}
-
-fn scan(
-    rows: &ReadRows,
-    views: &Views,
-    reachable: &Fleet,
-    lost: &[PeerId],
-    outlook: &Outlook,
-) -> StoreResult<Scan> {
-    let mut scan = Scan::default();
-    each_suspect(rows, lost, |name, manifest, mark| {
-        let fleet = views.of(&name.bucket);
-        if is_healthy(&manifest, fleet) {
-            scan.well.extend(mark.filter(|_| scan.well.len() < PER_SCAN).map(|mark| (name, mark)));
-        } else if !has_sources(&manifest, reachable)
-            || outlook.plan(&manifest, &outlook.avoid, fleet).is_empty()
-        {
-            scan.stuck = true;
-        } else {
-            scan.to_repair.push((Urgency::of(&manifest, outlook.reads(&manifest), fleet), name));
-            if scan.to_repair.len() > PER_SCAN {
-                scan.to_repair.pop();
-            }
-        }
-    })?;
-    Ok(scan)
-}
-
-/// Whether every part might be read back. A damaged group counts, since most of it may be sound.
-fn has_sources(manifest: &Manifest, reachable: &Fleet) -> bool {
-    manifest.parts.iter().all(|part| {
-        reachable.can_read(&Layout {
-            need: part.shape.need(),
-            shares: part.written().map(Group::share).collect(),
-        })
-    })
+    fleet.peers().iter().map(outline).collect()
 }

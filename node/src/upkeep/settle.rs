@@ -4,16 +4,16 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use strew_protocol::calls::extensions::WithHistory;
 use strew_protocol::calls::leader::{Fate, Settle, Settlement};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{BucketName, GroupId, Name, ObjectName, Result};
+use strew_protocol::{BucketName, Extended, GroupId, Name, ObjectName, Result};
 use tokio::time::Instant;
 
 use crate::catalog::Catalogs;
 use crate::disk::{Chores, Groups};
 use crate::membership::Roster;
 use crate::net::{Net, Subject};
-use crate::tasks::Deadline;
 
 /// Long enough for a writer to commit, so that most groups are asked about once.
 const GATHER: Duration = Duration::from_millis(200);
@@ -129,11 +129,18 @@ impl Settler {
                 by_zone.entry(zone).or_insert_with(nothing).tombstones.push(tombstone);
             }
         }
-        let (mut fates, mut confirmed) = (Vec::new(), Vec::new());
+        for zone in self.groups.take_outdated_histories() {
+            by_zone.entry(zone).or_insert_with(nothing);
+        }
+        let mut fates = Vec::new();
+        let mut confirmed = Vec::new();
+        let mut histories = Vec::new();
         for (zone, settle) in by_zone {
             let ids = settle.groups.iter().map(|&(id, _)| id);
-            match self.catalogs.ask(&zone, &settle, Deadline::after(ASK_TIMEOUT)).await {
-                Ok(answer) if stands(&zone, &answer) => {
+            match ask_fates(&self.catalogs, &self.groups, &zone, settle.clone(), ASK_TIMEOUT).await
+            {
+                Ok(Extended { base: answer, extension: history, .. }) if stands(&zone, &answer) => {
+                    histories.extend(history);
                     fates.extend(ids.zip(answer.fates));
                     let verdicts = settle.tombstones.into_iter().zip(answer.confirmed);
                     confirmed.extend(
@@ -147,9 +154,7 @@ impl Settler {
         }
         waiting.extend(fates.extract_if(.., |(_, fate)| *fate == Fate::Pending).map(|(id, _)| id));
         let dropped_tombstones = !confirmed.is_empty();
-        if dropped_tombstones || !fates.is_empty() {
-            self.groups.settle(fates, confirmed).await?;
-        }
+        self.groups.settle_up_to(fates, confirmed, histories).await?;
         Ok((waiting, dropped_tombstones))
     }
 
@@ -163,4 +168,17 @@ impl Settler {
         *announced = held;
         Ok(())
     }
+}
+
+/// Asks a catalog about groups, and shows it how far it has been seen to come. One that is behind
+/// that refuses to answer. The answer has no history if the leader is of release 0.1, and checks nothing.
+pub(super) async fn ask_fates(
+    catalogs: &Catalogs,
+    groups: &Groups,
+    zone: &Name,
+    settle: Settle,
+    on_a_lan: Duration,
+) -> Result<WithHistory<Settlement>> {
+    let call = Extended::new(settle, groups.history(zone).map(|(_, signed)| signed));
+    catalogs.ask(zone, &call, catalogs.deadline(zone, on_a_lan)).await
 }

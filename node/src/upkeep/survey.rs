@@ -1,17 +1,19 @@
 //! The leader's report on its zone.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use strew_placement::{Availability, Fleet, Peer, meets_policy, plan_repair};
+use strew_placement::{Fleet, meets_policy};
 use strew_protocol::calls::Fault;
-use strew_protocol::calls::leader::{Dependence, Dependents, PeerReport, Survey, ZoneReport};
-use strew_protocol::{Group, GroupState, Layout, Manifest, Need, ObjectName, PeerId, Standing};
+use strew_protocol::calls::extensions::ZoneCondition;
+use strew_protocol::calls::leader::{PeerReport, Survey, ZoneReport};
+use strew_protocol::{Extended, Need, ObjectName, PeerId};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::repair::{each_suspect, lost_peers};
+use super::triage::{each_suspect, is_readable, lost_peers};
 use crate::catalog::state::TOTALS;
 use crate::catalog::{Manager, Seat};
 use crate::membership::{Liveness, Roster, Views};
@@ -28,8 +30,14 @@ pub struct Surveyor {
     roster: Arc<Roster>,
     liveness: Arc<Liveness>,
     moved_bytes: Arc<AtomicU64>,
-    /// The last count, and until when it stands.
-    counted: Mutex<Option<(Count, Instant)>>,
+    counted: Mutex<Option<Kept>>,
+}
+
+/// A slow count. It stands for a while, unless another peer is lost or stops serving.
+struct Kept {
+    count: Count,
+    lost: [Vec<PeerId>; 2],
+    until: Instant,
 }
 
 #[derive(Clone, Default)]
@@ -51,11 +59,15 @@ impl Surveyor {
         let surveyor =
             Arc::new(Self { seat, roster, liveness, moved_bytes, counted: Mutex::default() });
         router.on(&surveyor, Self::survey);
-        router.on(&surveyor, Self::dependents);
     }
 
-    async fn survey(self: Arc<Self>, caller: PeerId, _: Survey) -> Result<ZoneReport, Fault> {
-        let manager = self.seat.leader()?;
+    async fn survey(
+        self: Arc<Self>,
+        caller: PeerId,
+        _: Extended<Survey>,
+    ) -> Result<Extended<ZoneReport, Option<ZoneCondition>>, Fault> {
+        let manager = self.seat.unchecked_leader()?;
+        let manager = if manager.behind().is_some() { manager } else { self.seat.leader()? };
         manager.confirm_lead().await?;
         let Count { under_target, unreadable, mut named, mut repairing } =
             self.count(&manager).await?;
@@ -77,7 +89,15 @@ impl Surveyor {
                 round_trip_ms: map.remoteness(id),
             }
         });
-        Ok(ZoneReport {
+        let heard = |(id, _)| {
+            let sign = self.liveness.sign(id);
+            sign.heartbeat.map(|_| (id, sign.vitals))
+        };
+        let mut condition = ZoneCondition::default();
+        condition.level = totals.level;
+        condition.behind = manager.behind();
+        condition.peers = registry.in_zone(self.roster.zone()).filter_map(heard).collect();
+        let report = ZoneReport {
             seats: self.roster.seats(self.roster.zone()).ok_or_else(|| manager.not_leader())?,
             leader: self.roster.me(),
             epoch: manager.epoch(),
@@ -89,84 +109,48 @@ impl Surveyor {
             repairing,
             named,
             moved_bytes: self.moved_bytes.load(Ordering::Relaxed),
-        })
+        };
+        Ok(Extended::new(report, Some(condition)))
     }
 
+    /// The counts of a catalog that is behind would be false comfort, so none is made.
     async fn count(&self, manager: &Manager) -> StoreResult<Count> {
+        if manager.behind().is_some() {
+            return Ok(Count::default());
+        }
         let mut counted = self.counted.lock().await;
-        if let Some((count, _)) = counted.as_ref().filter(|(_, until)| Instant::now() < *until) {
-            return Ok(count.clone());
+        let fleet = self.liveness.fleet();
+        let sources = self.liveness.sources();
+        let mut lost = [&fleet, &sources].map(|fleet| lost_peers(fleet, &self.roster));
+        lost.iter_mut().for_each(|peers| peers.sort_unstable());
+        if let Some(kept) =
+            counted.as_ref().filter(|kept| Instant::now() < kept.until && kept.lost == lost)
+        {
+            return Ok(kept.count.clone());
         }
-        let (fleet, began) = (self.liveness.fleet(), Instant::now());
-        let lost = lost_peers(&fleet, &self.roster);
-        let views = Views::new(fleet.clone(), self.roster.registry());
-        let count = manager.read(move |rows| count(rows, &fleet, &views, &lost)).await?;
-        *counted = (began.elapsed() > SLOW_COUNT)
-            .then(|| (count.clone(), Instant::now() + began.elapsed() * 10));
+        let began = Instant::now();
+        let views = Views::new(fleet, self.roster.registry());
+        let suspects = Vec::from_iter(BTreeSet::from_iter(lost.concat()));
+        let count = manager.read(move |rows| count(rows, &sources, &views, &suspects)).await?;
+        let until = Instant::now() + began.elapsed() * 10;
+        *counted =
+            (began.elapsed() > SLOW_COUNT).then(|| Kept { count: count.clone(), lost, until });
         Ok(count)
-    }
-
-    async fn dependents(
-        self: Arc<Self>,
-        caller: PeerId,
-        Dependents { peer }: Dependents,
-    ) -> Result<Dependence, Fault> {
-        if peer != caller {
-            self.roster.allow(caller, Need::Admin("drain or remove another peer"))?;
-        }
-        let manager = self.seat.leader()?;
-        manager.confirm_lead().await?;
-        // Peers that are only down are expected back.
-        let without = self.liveness.fleet_with(|sign, member| {
-            let seen = sign.peer(member);
-            let availability = match seen.availability {
-                _ if seen.id == peer => Availability::Lost,
-                Availability::Open if member.standing == Standing::Active => Availability::Open,
-                _ => Availability::Closed,
-            };
-            Peer { availability, ..seen }
-        });
-        let views = Views::new(without.clone(), self.roster.registry());
-        let counting = manager.read(move |rows| {
-            let mut dependence = Dependence::default();
-            each_suspect(rows, &[peer], |name, manifest, _| {
-                if manifest.groups().any(|group| group.holder == peer) {
-                    dependence.objects += 1;
-                    dependence.vital += u64::from(!is_readable(&manifest, &without));
-                    dependence.stuck += u64::from(
-                        !plan_repair(&manifest, &[], views.of(&name.bucket), &mut rand::rng())
-                            .suffices,
-                    );
-                }
-            })?;
-            Ok(dependence)
-        });
-        Ok(counting.await?)
     }
 }
 
-fn count(rows: &ReadRows, fleet: &Fleet, views: &Views, lost: &[PeerId]) -> StoreResult<Count> {
+fn count(rows: &ReadRows, sources: &Fleet, views: &Views, lost: &[PeerId]) -> StoreResult<Count> {
     let mut count = Count::default();
     each_suspect(rows, lost, |name, manifest, _| {
-        let layouts = manifest.layouts();
-        let is_short = !meets_policy(&layouts, manifest.header.policy, views.of(&name.bucket));
-        count.under_target += u64::from(is_short);
-        if !is_readable(&manifest, fleet) {
+        if !is_readable(&manifest, sources) {
+            count.under_target += 1;
             count.unreadable += 1;
             count.named.extend((count.named.len() < NAMED).then_some(name));
-        } else if is_short && count.repairing.len() < NAMED {
-            count.repairing.push(name);
+        } else if !meets_policy(&manifest.layouts(), manifest.header.policy, views.of(&name.bucket))
+        {
+            count.under_target += 1;
+            count.repairing.extend((count.repairing.len() < NAMED).then_some(name));
         }
     })?;
     Ok(count)
-}
-
-fn is_readable(manifest: &Manifest, fleet: &Fleet) -> bool {
-    manifest.parts.iter().all(|part| {
-        let sound = part.written().filter(|group| {
-            group.state != GroupState::Damaged && fleet.counted(group.holder).is_some()
-        });
-        let layout = Layout { need: part.shape.need(), shares: sound.map(Group::share).collect() };
-        layout.is_readable()
-    })
 }

@@ -30,7 +30,11 @@ pub async fn sweep(groups: Arc<Groups>, net: Arc<Net>) {
 }
 
 async fn review(groups: &Groups, net: &Net, id: GroupId, idle: Duration) {
-    match net.call(id.write().peer, &Claims { writes: vec![id.write()] }, INTERVAL).await {
+    let writer = id.write().peer;
+    match net
+        .call(writer, &Claims { writes: vec![id.write()] }, net.allow_peer(writer, INTERVAL))
+        .await
+    {
         Ok(claimed) => groups.review_arrival(id, !claimed.is_empty()).await,
         Err(_) if idle >= GIVE_UP_AFTER => groups.review_arrival(id, false).await,
         Err(_) => {}

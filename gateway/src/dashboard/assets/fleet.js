@@ -10,6 +10,8 @@ import { bar, bytes, counted, html, isolated, percent, show, svg } from "./dom.j
  * @property {string} zone
  * @property {string} role
  * @property {"up" | "suspect" | "down" | "draining"} state
+ * @property {string | null} fault
+ * @property {string | null} release
  * @property {boolean} manager
  * @property {boolean} leader
  * @property {number} reliability
@@ -46,7 +48,7 @@ export function showFleet(status, lit, filter) {
   /** @param {Peer} peer */
   const matches = (peer) => `${peer.name} ${peer.zone} ${about(peer)}`.toLowerCase().includes(filter);
   /** @param {Peer} peer */
-  const rank = (peer) => (peer.state !== "up" ? 0 : lit.has(peer.name) ? 1 : peer.manager ? 2 : 3);
+  const rank = (peer) => (tone(peer) !== "up" ? 0 : lit.has(peer.name) ? 1 : peer.manager ? 2 : 3);
   const zones = status.zones.flatMap((zone) => {
     const peers = inZone(zone.name);
     const figures = ` ${counted(peers.length, "peer")}, catalog ${percent(zone.catalog_availability)} available `;
@@ -61,7 +63,16 @@ export function showFleet(status, lit, filter) {
 
 /** @param {Peer} peer */
 function about(peer) {
-  return `${peer.state}, ${peer.leader ? "leader" : peer.manager ? "manager" : peer.role}`;
+  const state = peer.fault === null ? peer.state : `${peer.state}, disk ${peer.fault}`;
+  return `${state}, ${peer.leader ? "leader" : peer.manager ? "manager" : peer.role}`;
+}
+
+/**
+ * A peer whose disk has failed needs looking at as much as one that is down.
+ * @param {Peer} peer
+ */
+function tone(peer) {
+  return peer.fault === null ? peer.state : "down";
 }
 
 /**
@@ -71,12 +82,13 @@ function about(peer) {
 function tile(peer, lit) {
   const element = html(
     "li",
-    `tile ${peer.state}${lit.has(peer.name) ? " lit" : ""}`,
+    `tile ${tone(peer)}${lit.has(peer.name) ? " lit" : ""}`,
     html("b", "", isolated(peer.name)),
     html("small", "", `${about(peer)}, ${bytes(peer.used_bytes)}`),
     bar(peer.used_bytes / Math.max(1, peer.capacity_bytes)),
   );
-  element.title = `${peer.role}, reliability ${percent(peer.reliability)}, capacity ${bytes(peer.capacity_bytes)}`;
+  const release = peer.release ?? "unknown";
+  element.title = `${peer.role}, release ${release}, reliability ${percent(peer.reliability)}, capacity ${bytes(peer.capacity_bytes)}`;
   return element;
 }
 
@@ -174,7 +186,7 @@ function mark({ peer, x, y }, radius, isLit) {
     ? svg("rect", { class: "mark", x: x - radius, y: y - radius, width: 2 * radius, height: 2 * radius })
     : svg("circle", { class: "mark", cx: x, cy: y, r: radius });
   const halo = isLit && svg("circle", { class: "halo", cx: x, cy: y, r: 1.5 * radius + 2 });
-  return svg("g", { class: peer.state }, svg("title", {}, `${peer.name}: ${about(peer)}`), halo, shape);
+  return svg("g", { class: tone(peer) }, svg("title", {}, `${peer.name}: ${about(peer)}`), halo, shape);
 }
 
 /**
@@ -186,7 +198,7 @@ function mark({ peer, x, y }, radius, isLit) {
 function names(points, radius, lit) {
   /** @type {Point[]} */
   const named = [];
-  const urgent = points.filter(({ peer }) => peer.state !== "up" || lit.has(peer.name));
+  const urgent = points.filter(({ peer }) => tone(peer) !== "up" || lit.has(peer.name));
   for (const point of [...urgent, ...(points.length <= ALL_NAMED ? points : [])]) {
     /** @param {Point} other */
     const covers = ({ peer, x, y }) =>

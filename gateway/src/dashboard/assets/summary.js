@@ -17,6 +17,8 @@ import { bar, button, bytes, counted, html, isolated, show } from "./dom.js";
  * @property {string[]} repairing_objects
  * @property {number} moved_bytes
  * @property {number} outbox
+ * @property {number} unlisted_groups
+ * @property {string[]} advice
  * @property {{name: string, reachable: boolean, catalog_availability: number}[]} zones
  * @property {Peer[]} peers
  */
@@ -59,6 +61,8 @@ function safety(status, unreadable) {
     verdict = ["suspect", "Cannot tell now"];
   } else if (status.under_target > 0) {
     verdict = ["suspect", `${status.under_target} under target`];
+  } else if (status.unlisted_groups > 0) {
+    verdict = ["suspect", `${counted(status.unlisted_groups, "group")} unlisted`];
   }
   const silent = status.zones.filter((zone) => !zone.reachable).map((zone) => zone.name);
   const notes = [
@@ -66,22 +70,28 @@ function safety(status, unreadable) {
     silent.length > 0 && `no leader in ${silent.join(", ")}`,
     status.outbox > 0 && `${status.outbox} more only in this peer's outbox`,
   ];
-  return card("Is my data safe?", verdict, html("small", "", notes.filter(Boolean).join("; ")), unreadable);
+  const figures = html("small", "", notes.filter(Boolean).join("; "));
+  const advice = status.advice.map((sentence) => html("small", "advice", sentence));
+  return card("Is my data safe?", verdict, figures, ...advice, unreadable);
 }
 
 /** @param {Peer[]} all */
 function peers(all) {
   const down = all.filter((peer) => peer.state === "down");
   const suspect = all.filter((peer) => peer.state === "suspect");
+  const faulty = all.filter((peer) => peer.fault !== null && peer.state !== "down");
   let verdict = ["up", "Nothing"];
   if (down.length > 0) {
     verdict = ["down", `${counted(down.length, "peer")} down`];
+  } else if (faulty.length > 0) {
+    verdict = ["down", counted(faulty.length, "disk")];
   } else if (suspect.length > 0) {
     verdict = ["suspect", `${counted(suspect.length, "peer")} suspect`];
   }
   const away = [...down, ...suspect].map((peer) => html("li", "", isolated(peer.name)));
   const up = html("small", "", `${all.length - away.length} of ${all.length} up`);
-  return card("What is down?", verdict, up, html("ul", "", ...away));
+  const disks = faulty.map((peer) => html("li", "", isolated(peer.name), `: disk ${peer.fault}`));
+  return card("What is down?", verdict, up, html("ul", "", ...away, ...disks));
 }
 
 /** @param {Peer[]} all */

@@ -6,7 +6,8 @@ use openraft::impls::leader_id_adv::LeaderId;
 use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, StoredMembershipOf, VoteOf};
 use openraft::{EmptyNode, EntryPayload};
 use strew_protocol::SeatId;
-use strew_protocol::calls::consensus::{Content, Entry, LogId, Membership, Progress, Vote};
+use strew_protocol::calls::consensus::{LogId, Membership, Progress, Vote};
+use strew_protocol::log::{Content, Entry};
 
 use super::Types;
 
@@ -53,7 +54,7 @@ pub fn from_entry(entry: EntryOf<Types>) -> Entry {
         EntryPayload::Normal(batch) => Content::Batch(batch),
         EntryPayload::Membership(membership) => Content::Membership(from_membership(&membership)),
     };
-    Entry { id: from_log_id(entry.log_id), content }
+    Entry::new(from_log_id(entry.log_id), content)
 }
 
 pub fn to_meta(progress: &Progress) -> SnapshotMetaOf<Types> {

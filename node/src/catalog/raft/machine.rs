@@ -4,20 +4,19 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::{Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{RaftSnapshotBuilder, Snapshot};
-use strew_protocol::calls::consensus::{Content, Entry};
 use strew_protocol::command::{Command, Outcome, Proposal};
+use strew_protocol::log::{Content, Entry};
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 
 use super::convert::{from_entry, from_meta, to_meta};
 use super::{Staging, Types};
-use crate::catalog::manager::News;
+use crate::catalog::news::News;
 use crate::catalog::state::{Effects, Machine, PROGRESS, REGISTRY, STATE, TOTALS};
 use crate::catalog::store::Store;
 use crate::membership::Roster;
@@ -68,8 +67,13 @@ impl StateMachine {
             self.has_put_off.notified().await;
             tokio::time::sleep(PUT_OFF_FOR).await;
             // A failure ends the manager.
-            drop(self.apply_now(Vec::new()).await);
+            drop(self.flush().await);
         }
+    }
+
+    /// Puts in the tables all that Raft has been told is applied.
+    pub async fn flush(&self) -> StoreResult<()> {
+        self.apply_now(Vec::new()).await.map(drop)
     }
 
     /// Applies what was put off and then `entries`, and gives the outcomes of those.
@@ -89,16 +93,7 @@ impl StateMachine {
         if effects.registry {
             self.publish().await?;
         }
-        self.news.epoch.store(effects.epoch.0, Ordering::Relaxed);
-        if effects.changes {
-            self.news.changes.notify_waiters();
-        }
-        if effects.marks {
-            self.news.marks.notify_one();
-        }
-        if effects.notices {
-            self.news.notices.notify_one();
-        }
+        self.news.spread(effects);
         Ok(outcomes.split_off(earlier))
     }
 
@@ -124,7 +119,7 @@ impl StateMachine {
             Ok((rows.get(&REGISTRY, &())?, rows.get(&TOTALS, &())?.unwrap_or_default()))
         });
         let (registry, totals) = reading.await?;
-        self.news.epoch.store(totals.version.epoch().0, Ordering::Relaxed);
+        self.news.set_totals(totals);
         if let Some((registry, key)) = registry.zip(self.roster.identity().cluster_key.as_ref()) {
             self.roster.learn_registry(key.sign(&registry));
         }
@@ -136,6 +131,9 @@ impl StateMachine {
 /// and it serves no read until that is applied.
 fn weight_if_it_can_wait(entry: &Entry) -> Option<usize> {
     let Content::Batch(batch) = &entry.content else { return None };
+    if !batch.extension.is_empty() {
+        return None;
+    }
     let weight = |proposal: &Proposal| match &proposal.command {
         Command::Put(put) => Some(put.manifest.weight()),
         _ => None,
@@ -159,7 +157,7 @@ fn apply_all(
         progress.applied = Some(entry.id);
         outcomes.push(match entry.content {
             Content::Blank => Vec::new(),
-            Content::Batch(batch) => machine.apply(&batch)?,
+            Content::Batch(batch) => machine.apply_amended(&batch, &batch.extension)?,
             Content::Membership(membership) => {
                 (progress.membership_at, progress.membership) = (Some(entry.id), membership);
                 Vec::new()
@@ -219,7 +217,7 @@ impl RaftStateMachine<Types> for StateMachine {
         data: SnapshotData,
     ) -> io::Result<()> {
         let progress = from_meta(meta);
-        self.apply_now(Vec::new()).await?;
+        self.flush().await?;
         let installing = self.store.write(Durability::Witnessed, move |transaction| {
             if transaction.rows(STAGING)?.get(&PROGRESS, &())? != Some(progress) {
                 return Err(StoreError::Io(io::Error::other(
@@ -249,7 +247,7 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
     type SnapshotData = SnapshotData;
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
-        self.apply_now(Vec::new()).await?;
+        self.flush().await?;
         let (rows, progress) = self.store.snapshot(STATE, |rows| rows.get(&PROGRESS, &())).await?;
         Ok(Snapshot {
             meta: to_meta(&progress.unwrap_or_default()),
@@ -280,7 +278,7 @@ mod tests {
         database.open().unwrap();
         let roster = Roster::load(identity, Run(1), volume);
         let mut machine = StateMachine::new(Store::new(database), roster, Arc::default());
-        machine.apply_now(vec![Entry { id, content: Content::Blank }]).await.unwrap();
+        machine.apply_now(vec![Entry::new(id, Content::Blank)]).await.unwrap();
 
         let outgoing = machine.get_current_snapshot().await.unwrap().unwrap();
         assert!(machine.try_create_snapshot_builder(false).await.is_none());

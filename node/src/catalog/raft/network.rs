@@ -13,33 +13,37 @@ use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{AnyError, EmptyNode, RaftNetworkFactory, RaftNetworkV2};
 use strew_protocol::calls::Call;
 use strew_protocol::calls::consensus::{
-    AppendEntries, Appended, InstallSnapshot, LeaveSeat, LogId, RequestVote, SnapshotPage, To,
-    TransferLeader,
+    Appended, InstallSnapshot, LeaveSeat, LogId, RequestVote, SnapshotPage, To, TransferLeader,
 };
+use strew_protocol::calls::peer::Ping;
 use strew_protocol::limits::KIB;
-use strew_protocol::{Epoch, SeatId};
+use strew_protocol::log::AppendEntries;
+use strew_protocol::{Epoch, PeerId, SeatId};
 
 use super::Types;
 use super::convert::{from_entry, from_log_id, from_meta, from_vote, to_log_id, to_vote};
 use super::machine::SnapshotData;
-use crate::net::Net;
+use crate::catalog::news::News;
+use crate::net::{CallError, Net};
 use crate::tasks::blocking;
 
-const VOTE_TIMEOUT: Duration = Duration::from_secs(2);
-/// Long, since a dead link is found by its silence and not by this.
+/// Both are long, since a dead link is found by its silence and not by these.
+const VOTE_TIMEOUT: Duration = Duration::from_secs(30);
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(60);
 /// After a snapshot has arrived, so that its follower can begin on the log.
 const LOG_KEPT_FOR: Duration = Duration::from_secs(10);
 const PAGE_BYTES: usize = 256 * KIB;
 
+/// The way to the other managers of one catalog.
+#[derive(Clone)]
 pub struct Network {
     pub net: Arc<Net>,
     pub epoch: Epoch,
+    pub news: Arc<News>,
 }
 
 pub struct Link {
-    net: Arc<Net>,
-    epoch: Epoch,
+    network: Network,
     to: SeatId,
     /// The last entry that the follower said it had synced.
     acknowledged: Option<LogId>,
@@ -49,7 +53,38 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, to: SeatId, _: &EmptyNode) -> Link {
-        Link { net: self.net.clone(), epoch: self.epoch, to, acknowledged: None }
+        Link { network: self.clone(), to, acknowledged: None }
+    }
+}
+
+impl Network {
+    /// A manager that was put back on an older release would drop from the log what it does not know.
+    /// So it is sent nothing, and its answers do not count.
+    pub async fn call<M>(
+        &self,
+        to: SeatId,
+        message: M,
+        timeout: Duration,
+    ) -> Result<<To<M> as Call>::Reply, Unreachable<Types>>
+    where
+        To<M>: Call,
+    {
+        let unreachable = |error: CallError| Unreachable::new(&error);
+        // Its release is known from the greeting, and may have changed while it was away.
+        if !self.net.is_connected(to.peer) {
+            self.net.call(to.peer, &Ping {}, timeout).await.map_err(unreachable)?;
+        }
+        self.check_level(to.peer)?;
+        let call = To { seat: to.incarnation, epoch: self.epoch, message };
+        let reply = self.net.call(to.peer, &call, timeout).await.map_err(unreachable)?;
+        self.check_level(to.peer).map(|()| reply)
+    }
+
+    fn check_level(&self, peer: PeerId) -> Result<(), Unreachable<Types>> {
+        match self.net.roster().knows_level(peer, self.news.totals().level) {
+            true => Ok(()),
+            false => Err(Unreachable::new(&AnyError::error("its release is too old"))),
+        }
     }
 }
 
@@ -62,23 +97,7 @@ impl Link {
     where
         To<M>: Call,
     {
-        let call = To { seat: self.to.incarnation, epoch: self.epoch, message };
-        self.net.call(self.to.peer, &call, timeout).await.map_err(|error| Unreachable::new(&error))
-    }
-
-    async fn request_vote(
-        &self,
-        request: VoteRequest<Types>,
-        trial: bool,
-    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        let (vote, last) = (from_vote(request.vote), request.last_log_id.map(from_log_id));
-        let voted = self
-            .call(
-                RequestVote { vote, last, trial, handover: request.leadership_transfer },
-                VOTE_TIMEOUT,
-            )
-            .await?;
-        Ok(VoteResponse::new(to_vote(voted.vote), voted.last.map(to_log_id), voted.granted))
+        self.network.call(self.to, message, timeout).await
     }
 
     async fn send_snapshot(
@@ -107,7 +126,7 @@ impl Link {
             progress: from_meta(&snapshot.meta),
         };
         let vote = self.call(install, TRANSFER_TIMEOUT).await?;
-        self.net.spawn(async move {
+        self.network.net.spawn(async move {
             tokio::time::sleep(LOG_KEPT_FOR).await;
             drop(loan);
         });
@@ -126,12 +145,12 @@ impl RaftNetworkV2<Types> for Link {
         let previous = request.prev_log_id.map(from_log_id);
         let entries: Vec<_> = request.entries.into_iter().map(from_entry).collect();
         let last = entries.last().map(|entry| entry.id);
-        let append = AppendEntries {
-            vote: from_vote(request.vote),
+        let append = AppendEntries::new(
+            from_vote(request.vote),
             previous,
             entries,
-            commit: request.leader_commit.map(from_log_id),
-        };
+            request.leader_commit.map(from_log_id),
+        );
         Ok(match self.call(append, TRANSFER_TIMEOUT).await? {
             Appended::All => {
                 self.acknowledged = self.acknowledged.max(last);
@@ -158,15 +177,15 @@ impl RaftNetworkV2<Types> for Link {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.request_vote(request, false).await
-    }
-
-    async fn pre_vote(
-        &mut self,
-        request: VoteRequest<Types>,
-        _: RPCOption,
-    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.request_vote(request, true).await
+        // A manager stands only after a handover or a pre-vote, so no voter need wait out its lease.
+        let request = RequestVote {
+            vote: from_vote(request.vote),
+            last: request.last_log_id.map(from_log_id),
+            trial: false,
+            handover: true,
+        };
+        let voted = self.call(request, VOTE_TIMEOUT).await?;
+        Ok(VoteResponse::new(to_vote(voted.vote), voted.last.map(to_log_id), voted.granted))
     }
 
     async fn full_snapshot(

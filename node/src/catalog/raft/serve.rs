@@ -8,9 +8,9 @@ use openraft::raft::{
 };
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::consensus::{
-    AppendEntries, Appended, InstallSnapshot, RequestVote, SnapshotPage, To, TransferLeader, Vote,
-    Voted,
+    Appended, InstallSnapshot, LogId, RequestVote, SnapshotPage, To, TransferLeader, Vote, Voted,
 };
+use strew_protocol::log::AppendEntries;
 use strew_protocol::{Error, PeerId};
 
 use super::STAGING;
@@ -45,13 +45,24 @@ async fn append_entries(
     if !append.entries.iter().zip(first..).all(|(entry, index)| entry.id.2 == index) {
         return Err(Error::invalid("the entries are not consecutive").into());
     }
+    let applied = manager.last_applied();
+    let mut ids = append.previous.into_iter().chain(append.entries.iter().map(|entry| entry.id));
+    if ids.any(|id| applied.is_some_and(|applied| would_undo(id, applied))) {
+        let error = "its log lacks entries that were committed, so it was restored from a copy";
+        return Err(Error::refused(error).into());
+    }
     let request = AppendEntriesRequest {
         vote: to_vote(append.vote),
         prev_log_id: append.previous.map(to_log_id),
         entries: append.entries.into_iter().map(to_entry).collect(),
         leader_commit: append.commit.map(to_log_id),
     };
-    Ok(match manager.raft.append_entries(request).await.map_err(Error::unavailable)? {
+    let _in_hand = manager.timers.begin_message();
+    let response = manager.raft.append_entries(request).await.map_err(Error::unavailable)?;
+    if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
+        manager.timers.heard_leader(caller);
+    }
+    Ok(match response {
         AppendEntriesResponse::Success => Appended::All,
         AppendEntriesResponse::PartialSuccess(through) => {
             Appended::Through(through.map(from_log_id))
@@ -61,20 +72,32 @@ async fn append_entries(
     })
 }
 
+/// Whether a leader's log has a later leader's entry in a place where this manager has applied one.
+fn would_undo(LogId(term, leader, index): LogId, applied: LogId) -> bool {
+    index <= applied.2 && (term, leader) > (applied.0, applied.1)
+}
+
 async fn request_vote(
     seat: Arc<Seat>,
     caller: PeerId,
     call: To<RequestVote>,
 ) -> Result<Voted, Fault> {
-    let (manager, RequestVote { vote, last, trial, handover }) = seat.addressed(caller, call)?;
+    let (manager, request) = seat.addressed(caller, call)?;
+    let trial = manager.timers.answer_trial(&request);
+    if request.trial || !(request.handover || trial.granted) {
+        return Ok(trial);
+    }
     let request = VoteRequest {
-        vote: to_vote(vote),
-        last_log_id: last.map(to_log_id),
-        leadership_transfer: handover,
+        vote: to_vote(request.vote),
+        last_log_id: request.last.map(to_log_id),
+        // The lease that counts is the timers', and not openraft's own.
+        leadership_transfer: true,
     };
-    let response =
-        if trial { manager.raft.pre_vote(request).await } else { manager.raft.vote(request).await };
-    let response = response.map_err(Error::unavailable)?;
+    let _in_hand = manager.timers.begin_message();
+    let response = manager.raft.vote(request).await.map_err(Error::unavailable)?;
+    if response.vote_granted {
+        manager.timers.voted_for(caller);
+    }
     Ok(Voted {
         vote: from_vote(response.vote),
         granted: response.vote_granted,

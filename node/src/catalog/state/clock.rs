@@ -1,4 +1,7 @@
-//! The catalog's age, by which TTLs are counted. It may run slow, but no one clock can hurry it.
+//! The catalog's age, by which TTLs are counted.
+//!
+//! Every manager of every release must apply this rule alike, so it cannot change. A leader of release
+//! 0.1 may say that the clocks agree, and have them count. This release never does: see `Stopwatch`.
 
 use serde::{Deserialize, Serialize};
 use strew_protocol::command::Tick;

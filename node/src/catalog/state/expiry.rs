@@ -4,7 +4,7 @@ use strew_protocol::command::Condition;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{BucketName, ObjectName};
 
-use super::{AGES, DUE, Machine, Verdict, expired_upload};
+use super::{AGES, DUE, Machine, UPLOADS_DUE, Verdict, expired_upload};
 use crate::storage::{Readable, Rows, StoreResult};
 
 /// Some of the objects that have outlived their own TTL, or else their bucket's.
@@ -24,6 +24,23 @@ pub fn expired(
         }
     }
     Ok(names)
+}
+
+/// How long until something may next expire, if anything can.
+pub fn soonest_expiry(
+    rows: &Rows<impl Readable>,
+    ttls: &[(BucketName, u64)],
+    age_ms: u64,
+) -> StoreResult<Option<u64>> {
+    let object = rows.keys(DUE.all(), None)?.next().transpose()?.map(|(due_ms, _)| due_ms);
+    let upload = rows.keys(UPLOADS_DUE.all(), None)?.next().transpose()?.map(|(due_ms, _)| due_ms);
+    let mut soonest = object.into_iter().chain(upload).min();
+    for (bucket, ttl_ms) in ttls {
+        let oldest = rows.keys(AGES.under(bucket), None)?.next().transpose()?;
+        let due = oldest.map(|(_, (born_ms, _))| born_ms.saturating_add(*ttl_ms));
+        soonest = soonest.into_iter().chain(due).min();
+    }
+    Ok(soonest.map(|due_ms| due_ms.saturating_sub(age_ms)))
 }
 
 impl Machine<'_> {

@@ -3,8 +3,10 @@
 //! Everything here is deterministic: it reads no clock and draws no random number.
 
 mod clock;
+mod eras;
 mod expiry;
 mod feed;
+mod marked;
 mod objects;
 mod query;
 mod registry;
@@ -23,18 +25,22 @@ use serde::{Deserialize, Serialize};
 use strew_protocol::calls::consensus::Progress;
 use strew_protocol::calls::holder::Notice;
 use strew_protocol::command::{Applied, Batch, Command, Outcome, Proposal, Rehoming, Rejection};
+use strew_protocol::encoding::is_default;
+use strew_protocol::log::Amendment;
 use strew_protocol::{
-    BucketName, ChangeKind, Epoch, GroupId, Header, Key, ObjectName, OpenUpload, Part, PeerId,
-    PublicKey, Registry, UploadName, Version, WriteId,
+    BucketName, ChangeKind, Era, GroupId, Header, Key, Level, ObjectName, OpenUpload, Part, PeerId,
+    Position, PublicKey, Registry, UploadName, Version, WriteId,
 };
 use writers::Writer;
 
 use crate::storage::{Space, StoreResult, Table, WriteRows};
 
 pub use clock::{AGREE_WITHIN_MS, Clock};
-pub use expiry::expired;
+pub use eras::{has_forked, history, includes};
+pub use expiry::{expired, soonest_expiry};
 pub use feed::changes;
-pub use query::{fate, is_confirmed, list, manifest};
+pub use marked::Marked;
+pub use query::{awaits_notice, fate, is_confirmed, list, manifest};
 pub use registry::invites;
 pub use search::find;
 pub use uploads::{describe_upload, expired_upload, pieces, uploads};
@@ -76,6 +82,8 @@ pub const DUE: Table<(u64, ObjectName), ()> = Table::new(21);
 pub const UPLOADS: Table<UploadName, OpenUpload> = Table::new(22);
 /// The open uploads, by the catalog's age at their end.
 const UPLOADS_DUE: Table<(u64, UploadName), ()> = Table::new(23);
+/// The latest eras, oldest first.
+const ERAS: Table<(), Vec<Era>> = Table::new(24);
 
 /// A bucket's keys, in the order of some number.
 type Index = Table<(BucketName, (u64, Key)), ()>;
@@ -95,6 +103,17 @@ pub struct Totals {
     /// The registry on whose word it last forgot a bucket.
     #[serde(default)]
     pub forgot_by: Version,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub level: Level,
+    /// The id of the era that gave out `version`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub era: Option<u32>,
+}
+
+impl Totals {
+    pub fn position(&self) -> Position {
+        (self.version, self.era).into()
+    }
 }
 
 /// What a command did, if the disk allowed it.
@@ -109,13 +128,16 @@ pub struct Machine<'a> {
 }
 
 /// What the entries changed that others wait for.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Effects {
     pub registry: bool,
     pub notices: bool,
-    pub marks: bool,
+    /// The objects that were marked for repair.
+    pub marked: Marked,
+    /// The bytes that each holder was told to let go.
+    pub released: BTreeMap<PeerId, u64>,
     pub changes: bool,
-    pub epoch: Epoch,
+    pub totals: Totals,
 }
 
 impl<'a> Machine<'a> {
@@ -125,8 +147,36 @@ impl<'a> Machine<'a> {
     }
 
     pub fn apply(&mut self, batch: &Batch) -> StoreResult<Vec<Outcome>> {
+        self.apply_amended(batch, &[])
+    }
+
+    /// Gives the outcome of each proposal. An amendment has none, since it cannot be turned down.
+    pub fn apply_amended(
+        &mut self,
+        batch: &Batch,
+        amendments: &[Amendment],
+    ) -> StoreResult<Vec<Outcome>> {
+        let before = self.totals.version;
         self.totals.clock = self.totals.clock.at(batch.tick, batch.time_ms);
-        batch.proposals.iter().map(|proposal| self.apply_once(proposal, batch.time_ms)).collect()
+        amendments.iter().try_for_each(|amendment| self.amend(amendment))?;
+        let outcomes =
+            batch.proposals.iter().map(|proposal| self.apply_once(proposal, batch.time_ms));
+        let outcomes = outcomes.collect::<StoreResult<_>>()?;
+        self.note_era(batch.tick.watch, before).map(|()| outcomes)
+    }
+
+    fn amend(&mut self, amendment: &Amendment) -> StoreResult<()> {
+        match *amendment {
+            Amendment::RaiseLevel(level) => {
+                self.totals.level = self.totals.level.max(level);
+                // The first era begins here, so that even an idle catalog has one.
+                self.next_version();
+                Ok(())
+            }
+            Amendment::Promote(peer) => self.promote(peer),
+            // The level keeps such an entry from this release. To skip it would be to diverge.
+            _ => Err(std::io::Error::other("the log has an entry of a later release").into()),
+        }
     }
 
     /// Writes back what was kept in memory.
@@ -136,7 +186,7 @@ impl<'a> Machine<'a> {
         }
         self.rows.put(&TOTALS, &(), &self.totals)?;
         self.rows.put(&PROGRESS, &(), progress)?;
-        Ok(Effects { epoch: self.totals.version.epoch(), ..self.effects })
+        Ok(Effects { totals: self.totals, ..self.effects })
     }
 
     fn apply_once(&mut self, proposal: &Proposal, time_ms: u64) -> StoreResult<Outcome> {

@@ -201,7 +201,7 @@ impl Machine<'_> {
     }
 
     pub(super) fn mark(&mut self, name: &ObjectName, now: Version) -> StoreResult<()> {
-        self.effects.marks = true;
+        self.effects.marked.insert(name.clone());
         self.rows.put(&WANTING, name, &now)
     }
 
@@ -275,6 +275,13 @@ impl Machine<'_> {
         now: Version,
     ) -> StoreResult<()> {
         self.remove(name, old)?;
+        for part in &old.parts {
+            for group in part.written() {
+                let released = self.effects.released.entry(group.holder).or_default();
+                *released =
+                    released.saturating_add(part.shape.group_bytes(group.fragments.count()));
+            }
+        }
         self.notify(name, Event::Superseded, groups(&old.parts).map(held), now)
     }
 

@@ -1,11 +1,13 @@
 //! Reads of the catalog.
 
+use std::collections::HashSet;
+
 use strew_protocol::calls::leader::{Fate, List, Page, Row};
 use strew_protocol::limits::MAX_PAGE_ROWS;
 use strew_protocol::report::Listed;
 use strew_protocol::{Epoch, GroupId, Header, Key, Manifest, ObjectName, PeerId, Version};
 
-use super::{HOLDINGS, OBJECTS, PARTS, TOTALS, UNCONFIRMED, WRITERS};
+use super::{HOLDINGS, NOTICES, OBJECTS, PARTS, TOTALS, UNCONFIRMED, WRITERS};
 use crate::storage::{Readable, Rows, StoreError, StoreResult};
 
 pub fn manifest(rows: &Rows<impl Readable>, name: &ObjectName) -> StoreResult<Option<Manifest>> {
@@ -77,6 +79,25 @@ pub fn fate(
         std::cmp::Ordering::Equal if is_over => Fate::Discard,
         _ => Fate::Pending,
     })
+}
+
+/// Tells whether a holder has yet to be told of a group. If it is far behind, that may be any group.
+pub fn awaits_notice(
+    rows: &Rows<impl Readable>,
+    holder: PeerId,
+) -> StoreResult<impl Fn(GroupId) -> bool> {
+    const LOOKED_AT: usize = 1024;
+    let mut named = HashSet::new();
+    let mut may_be_any = false;
+    for (seen, row) in rows.scan(NOTICES.under(&holder), None)?.enumerate() {
+        let (_, notice) = row?;
+        may_be_any = seen == LOOKED_AT || notice.groups.is_empty();
+        if may_be_any {
+            break;
+        }
+        named.extend(notice.groups);
+    }
+    Ok(move |group| may_be_any || named.contains(&group))
 }
 
 /// Whether every holder of an object's versions before `version` has let them go.

@@ -131,6 +131,15 @@ impl Machine<'_> {
         Ok(verdict)
     }
 
+    pub(super) fn promote(&mut self, peer: PeerId) -> StoreResult<()> {
+        let Some(mut registry) = self.rows.get(&REGISTRY, &())? else { return Ok(()) };
+        let Ok(member) = current_member(&mut registry, peer) else { return Ok(()) };
+        member.rights.admin = !member.rights.limited;
+        registry.version = self.next_version();
+        self.effects.registry = true;
+        self.rows.put(&REGISTRY, &(), &registry)
+    }
+
     /// Says whether there were any.
     fn revoke_invites(
         &mut self,

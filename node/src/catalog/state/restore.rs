@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use strew_protocol::calls::holder::{Event, Notice};
 use strew_protocol::{Epoch, GroupId, Manifest, ObjectName, PeerId, Registry, Version, WriteId};
 
-use super::{HOLDINGS, Machine, NOTICES, PARTS, REGISTRY, UNCONFIRMED, WANTING, manifest};
+use super::{ERAS, HOLDINGS, Machine, NOTICES, PARTS, REGISTRY, UNCONFIRMED, WANTING, manifest};
 use crate::storage::StoreResult;
 
 impl Machine<'_> {
@@ -13,9 +13,12 @@ impl Machine<'_> {
     pub fn begin_epoch(&mut self, epoch: Epoch, registry: Option<&Registry>) -> StoreResult<()> {
         self.totals.version = epoch.start().next();
         self.totals.recovered = self.totals.version;
+        self.totals.era = None;
+        self.rows.remove(&ERAS, &())?;
         // A zone that was taken for lost may have a copy of a registry that has moved on.
         let stored = self.rows.get(&REGISTRY, &())?.filter(|_| registry.is_some());
         self.rows.remove(&REGISTRY, &())?;
+        // Of two with one version the last is taken, which may have a new admin.
         let newest = stored.iter().chain(registry).max_by_key(|registry| registry.version);
         newest.map_or(Ok(()), |newest| {
             self.rows.put(
@@ -33,6 +36,19 @@ impl Machine<'_> {
     /// Whether the old catalog knew that this write could never commit.
     pub fn is_over(&mut self, write: WriteId) -> StoreResult<bool> {
         Ok(self.writer(write.peer)?.is_over(write))
+    }
+
+    /// Whether a holder has yet to be told that it may let a group of this object go.
+    pub fn has_released(&self, name: &ObjectName, held: (PeerId, GroupId)) -> StoreResult<bool> {
+        let (holder, group) = held;
+        for key in self.rows.keys(UNCONFIRMED.under(name), None)? {
+            let (_, (version, told)) = key?;
+            let notice = self.rows.get(&NOTICES, &(told, version))?.filter(|_| told == holder);
+            if notice.is_some_and(|notice| notice.groups.contains(&group)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Whether some object already has one of these groups.

@@ -1,0 +1,29 @@
+//! The cluster's state as JSON, for `strew --json status` and for the dashboard.
+
+use serde::Serialize;
+use serde_json::{Value, json};
+use strew_node::{Error, Health, Result};
+
+/// A [`Status`](strew_node::Status), with the fields of each peer's and each zone's health added to
+/// its own, and with `advice` and `unlisted_groups` at the top.
+pub fn health_json(health: &Health) -> Result<Value> {
+    let status = &health.status;
+    let peers = status.peers.iter().map(|peer| merged(peer, &health.peer(peer)));
+    let zones = status.zones.iter().map(|zone| merged(zone, &health.zone(zone)));
+    let more = json!({
+        "peers": peers.collect::<Result<Vec<_>>>()?,
+        "zones": zones.collect::<Result<Vec<_>>>()?,
+        "unlisted_groups": health.unlisted_groups(),
+        "advice": health.details.advice,
+    });
+    merged(status, &more)
+}
+
+fn merged(base: &impl Serialize, more: &impl Serialize) -> Result<Value> {
+    let mut base = serde_json::to_value(base).map_err(Error::other)?;
+    let more = serde_json::to_value(more).map_err(Error::other)?;
+    if let (Value::Object(fields), Value::Object(more)) = (&mut base, more) {
+        fields.extend(more);
+    }
+    Ok(base)
+}

@@ -1,0 +1,247 @@
+//! A leader checks that its catalog is not behind what its peers have seen.
+//!
+//! Raft cannot tell when most managers were restored from a backup: they agree with each other. But
+//! holders remember how far the catalog had come. So a new leader serves nothing until it has heard
+//! from them, and goes on listening for those that were away. Once one proves the catalog to be
+//! behind, it erases nothing, gives out no version and serves no read, until a recovery replaces it.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use futures::StreamExt;
+use openraft::async_runtime::WatchReceiver;
+use strew_protocol::calls::Fault;
+use strew_protocol::calls::extensions::ShowHistory;
+use strew_protocol::{Error, History, Name, PeerId, Position, Registry, Signed, Version};
+
+use super::{Manager, raft, state};
+use crate::identity::verify;
+use crate::storage::Durability;
+
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+const FIRST_LOOK_EVERY: Duration = Duration::from_millis(50);
+/// After a manager starts, its first heartbeats may be this long in coming.
+const HEARD_WITHIN: Duration = Duration::from_secs(3);
+/// Long enough to connect over a link whose round trip has not been measured yet.
+const ASK_TIMEOUT: Duration = Duration::from_secs(5);
+const AT_ONCE: usize = 32;
+
+/// What a manager knows of its catalog's standing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    Unchecked,
+    /// Nobody had seen more than it has, when it began to lead in this term.
+    Sound(u64),
+    /// This peer has seen more.
+    Behind(PeerId),
+}
+
+impl Manager {
+    /// Refuses unless the catalog was found sound in the present term.
+    pub(super) fn check_verdict(&self) -> Result<(), Fault> {
+        let verdict = *self.verdict.borrow();
+        match verdict {
+            Verdict::Sound(term) if term == self.term() => Ok(()),
+            Verdict::Behind(witness) => {
+                Err(behind(self.roster.zone(), witness, &self.roster.registry()).into())
+            }
+            _ if !self.is_leader() => Err(self.not_leader()),
+            _ => Err(Fault::NotYet(
+                Error::unavailable("a new leader is waiting to hear from its peers")
+                    .note("try again"),
+            )),
+        }
+    }
+
+    /// A peer that has proved the catalog to be behind.
+    pub fn behind(&self) -> Option<PeerId> {
+        match *self.verdict.borrow() {
+            Verdict::Behind(witness) => Some(witness),
+            _ => None,
+        }
+    }
+
+    /// Runs `duty` once the catalog is found sound, and drops it if it proves to be behind.
+    pub async fn while_sound<F: Future<Output = ()>>(&self, duty: impl Fn() -> F) {
+        let mut verdicts = self.verdict.subscribe();
+        loop {
+            verdicts.mark_unchanged();
+            let serving = async {
+                if self.check_verdict().is_ok() {
+                    duty().await;
+                }
+                std::future::pending().await
+            };
+            tokio::select! {
+                () = serving => {}
+                _ = verdicts.changed() => {}
+            }
+        }
+    }
+
+    /// Runs on the leader.
+    pub async fn verify_history(&self) {
+        let asked_all = tokio_util::sync::CancellationToken::new();
+        let asking = async {
+            self.ask_the_unheard().await;
+            asked_all.cancel();
+        };
+        let listening = async {
+            let mut checked = HashMap::new();
+            while self.behind().is_none() {
+                let term = self.term();
+                let arrival = self.liveness.arrivals.notified();
+                let is_first = self.check_verdict().is_err();
+                let may_decide = self.has_heard_enough(asked_all.is_cancelled());
+                let is_checked = (!is_first || self.catch_up().await.is_ok())
+                    && self.check_heartbeats(&mut checked).await.is_ok();
+                if is_first && may_decide && is_checked {
+                    self.verdict.send_if_modified(|verdict| {
+                        let is_open = !matches!(verdict, Verdict::Behind(_));
+                        *verdict = if is_open { Verdict::Sound(term) } else { *verdict };
+                        is_open
+                    });
+                }
+                let pause = if is_first { FIRST_LOOK_EVERY } else { LOOK_EVERY };
+                drop(tokio::time::timeout(pause, arrival).await);
+            }
+        };
+        tokio::join!(asking, listening);
+        std::future::pending().await
+    }
+
+    /// Checks a history that a peer shows. If the catalog lacks it, the catalog stops for good.
+    pub(super) async fn check_history(
+        &self,
+        witness: PeerId,
+        signed: &Signed<History>,
+    ) -> Result<(), Fault> {
+        let history = verify(signed, &self.roster.identity().cluster);
+        let history = history.filter(|history| history.zone == *self.roster.zone());
+        let history = history.ok_or_else(|| Error::denied("no leader of this zone signed that"))?;
+        if self.includes(history.position()).await? { Ok(()) } else { self.halt(witness).await }
+    }
+
+    /// The catalog's history, as far as this manager has applied it.
+    pub async fn signed_history(&self) -> Result<Option<Signed<History>>, Fault> {
+        let zone = self.roster.zone().clone();
+        let history = self.read(move |rows| state::history(rows, zone)).await?;
+        Ok(self.roster.identity().cluster_key.as_ref().map(|key| key.sign(&history)))
+    }
+
+    /// A manager that was a follower has been hearing heartbeats all along, and need not wait.
+    fn has_heard_enough(&self, has_asked_all: bool) -> bool {
+        let running_for = self.started.elapsed();
+        let registry = self.roster.registry();
+        let mut members = registry.in_zone(self.roster.zone());
+        let has_heard_all = members.all(|(id, _)| self.liveness.sign(id).heartbeat.is_some());
+        running_for >= ASK_TIMEOUT
+            || has_asked_all && (has_heard_all || running_for >= HEARD_WITHIN)
+    }
+
+    /// Other zones' peers send no heartbeats here, and this zone's may still be finding their way.
+    async fn ask_the_unheard(&self) {
+        let registry = self.roster.registry();
+        let zone = self.roster.zone();
+        let is_home = registry.zone == *zone || registry.homes().contains(zone);
+        let unheard = registry.current().filter(|&(id, member)| match member.zone == *zone {
+            true => self.liveness.sign(id).heartbeat.is_none(),
+            false => is_home && (member.profile.holds || !member.rights.limited),
+        });
+        let unheard: Vec<_> = unheard.map(|(id, _)| id).collect();
+        let asking = |peer| async move { drop(self.ask_for_proof(peer).await) };
+        futures::stream::iter(unheard).for_each_concurrent(AT_ONCE, asking).await;
+    }
+
+    /// A heartbeat is not signed by a leader, so what it claims is only a reason to ask for proof.
+    /// `checked` has what each peer claimed when it was last looked at.
+    async fn check_heartbeats(
+        &self,
+        checked: &mut HashMap<PeerId, (Option<Position>, Version)>,
+    ) -> Result<(), Fault> {
+        let mut suspects = Vec::new();
+        for (peer, claim @ (seen, registry)) in self.liveness.claims() {
+            if checked.get(&peer) == Some(&claim) {
+                continue;
+            } else if registry > self.roster.registry().version
+                || !self.includes(seen.unwrap_or_default()).await?
+            {
+                suspects.push((peer, claim));
+            } else {
+                checked.insert(peer, claim);
+            }
+        }
+        let asking = futures::stream::iter(suspects)
+            .map(|(peer, claim)| async move { (peer, claim, self.ask_for_proof(peer).await) });
+        let answers: Vec<_> = asking.boxed().buffer_unordered(AT_ONCE).collect().await;
+        for (peer, claim, answer) in answers {
+            // One that cannot be asked now is asked again, and cannot hold the zone up.
+            checked.extend(answer.is_ok().then_some((peer, claim)));
+        }
+        self.check_registry(self.roster.me()).await
+    }
+
+    async fn ask_for_proof(&self, peer: PeerId) -> Result<(), Fault> {
+        let call = ShowHistory::new(self.roster.zone().clone(), self.roster.registry().version);
+        let shown = match self.net.call(peer, &call, ASK_TIMEOUT).await {
+            // Release 0.1 keeps no history.
+            Err(crate::net::CallError::Fault(Fault::Unsupported)) => return Ok(()),
+            shown => shown.map_err(Error::unavailable)?,
+        };
+        if let Some(registry) = shown.registry {
+            self.roster.learn_registry(registry);
+            self.check_registry(peer).await?;
+        }
+        match shown.history {
+            Some(history) => self.check_history(peer, &history).await,
+            None => Ok(()),
+        }
+    }
+
+    /// The registry is signed too, and tells of changes that touch no holder, such as a TTL's end.
+    async fn check_registry(&self, witness: PeerId) -> Result<(), Fault> {
+        let registry = self.roster.registry();
+        let zone = self.roster.zone();
+        let kept = if registry.zone == *zone { registry.version } else { Version::default() };
+        let reached = kept.max(registry.epoch_of(zone).start());
+        if self.includes((reached, None).into()).await? { Ok(()) } else { self.halt(witness).await }
+    }
+
+    /// Says no only after a majority has confirmed that this manager has all that was committed.
+    async fn includes(&self, position: Position) -> Result<bool, Fault> {
+        let own = self.news.totals().position();
+        let is_plain = position == own || position.era.is_none() && position.version <= own.version;
+        let look = || self.read(move |rows| state::includes(rows, position));
+        if is_plain || look().await? {
+            return Ok(true);
+        }
+        self.catch_up().await?;
+        Ok(look().await?)
+    }
+
+    async fn halt(&self, witness: PeerId) -> Result<(), Fault> {
+        let error = behind(self.roster.zone(), witness, &self.roster.registry());
+        if !matches!(self.verdict.send_replace(Verdict::Behind(witness)), Verdict::Behind(_)) {
+            tracing::error!("{error:#}");
+            let noting = self.store.write(Durability::Synced, move |transaction| {
+                transaction.rows(raft::LOG)?.put(&raft::BEHIND, &(), &witness)
+            });
+            noting.await?;
+        }
+        Err(error.into())
+    }
+
+    fn term(&self) -> u64 {
+        self.raft.server_metrics().borrow_watched().vote.leader_id.term
+    }
+}
+
+/// What every caller of a catalog that is behind is told.
+pub fn behind(zone: &Name, witness: PeerId, registry: &Registry) -> Error {
+    Error::unavailable(format!("the catalog of zone {zone} is behind its holders"))
+        .note(format!(
+            "{} has seen changes that it lacks, as after managers are restored from a backup",
+            registry.name_of(witness)
+        ))
+        .note("nothing is erased or changed meanwhile; start every peer, then run `strew recover`")
+}

@@ -1,0 +1,76 @@
+//! Says what condition this peer is in, and how far it has seen each catalog come.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use strew_protocol::calls::Fault;
+use strew_protocol::calls::extensions::{ShowHistory, ShowVitals, Shown};
+use strew_protocol::{Name, Need, PeerId, Position, Release, Vitals};
+
+use crate::catalog::{Manager, Seat};
+use crate::disk::Groups;
+use crate::net::Net;
+
+/// Shorter times change nothing, and are left out of heartbeats.
+const WORTH_REPORTING: Duration = Duration::from_millis(10);
+
+pub struct VitalsReporter {
+    pub net: Arc<Net>,
+    pub seat: Arc<Seat>,
+    pub groups: Arc<Groups>,
+}
+
+impl VitalsReporter {
+    pub fn serve(self: &Arc<Self>) {
+        let router = self.net.router();
+        router.on(self, |reporter, _, _: ShowVitals| async move { Ok(reporter.vitals()) });
+        router.on(self, Self::show_history);
+    }
+
+    pub fn vitals(&self) -> Vitals {
+        let zone = self.net.roster().zone();
+        let millis =
+            |time: Duration| if time < WORTH_REPORTING { 0 } else { time.as_millis() as u32 };
+        let space = self.groups.space();
+        let mut vitals = Vitals::default();
+        vitals.release = Release::CURRENT;
+        vitals.disk = self.groups.trouble();
+        vitals.sync_ms = millis(self.net.sync_time());
+        vitals.round_trip_ms = millis(self.net.round_trip_to_zone(zone));
+        vitals.releasing = space.releasing;
+        vitals.unlisted = space.unlisted;
+        vitals.unaudited = !self.groups.is_audited();
+        vitals.seen = match self.better_informed_manager(zone) {
+            Some(manager) => Some(manager.news.totals().position()),
+            None => self.held_position(zone),
+        };
+        vitals
+    }
+
+    async fn show_history(
+        self: Arc<Self>,
+        caller: PeerId,
+        call: ShowHistory,
+    ) -> Result<Shown, Fault> {
+        let roster = self.net.roster();
+        roster.allow(caller, Need::Trust)?;
+        let mut shown = Shown::default();
+        shown.registry = roster.signed_registry().filter(|_| roster.registry().version > call.have);
+        shown.history = match self.better_informed_manager(&call.zone) {
+            Some(manager) => manager.signed_history().await?,
+            None => self.groups.history(&call.zone).map(|(_, signed)| signed),
+        };
+        Ok(shown)
+    }
+
+    /// This peer's own copy of the catalog, if that has come further than its holder has seen.
+    fn better_informed_manager(&self, zone: &Name) -> Option<Arc<Manager>> {
+        let held = self.held_position(zone).unwrap_or_default().version;
+        let manager = self.seat.manager().filter(|_| zone == self.net.roster().zone());
+        manager.filter(|manager| manager.news.totals().version > held)
+    }
+
+    fn held_position(&self, zone: &Name) -> Option<Position> {
+        self.groups.history(zone).map(|(position, _)| position)
+    }
+}

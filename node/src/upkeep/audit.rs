@@ -1,0 +1,189 @@
+//! A holder compares what it has with what each catalog lists, and reports what is missing.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use strew_protocol::calls::leader::{Fate, Holdings, Settle};
+use strew_protocol::command::Command;
+use strew_protocol::limits::MAX_BATCH_GROUPS;
+use strew_protocol::{Epoch, Error, Extended, GroupId, GroupState, Label, Name, Result};
+
+use super::scrub::{Damage, Scrubber};
+use super::settle::ask_fates;
+use crate::catalog::rejected;
+
+const ASK_TIMEOUT: Duration = Duration::from_secs(10);
+const RETRY_AFTER: Duration = Duration::from_secs(2);
+/// So few that even the largest rows fit one answer.
+const FATES_AT_ONCE: usize = 32;
+/// How many damaged groups `scrub` follows until they are mended.
+const MAX_FOLLOWED: usize = 65_536;
+
+impl Scrubber {
+    /// Audits after every start, every rebuild of this peer's database, and every recovery.
+    pub(super) async fn keep_audited(&self) {
+        let mut seats = self.roster.watch_seats();
+        let mut registries = self.roster.watch_registry();
+        loop {
+            let epochs = self.epochs();
+            let insist = |(zone, epoch): (Name, Epoch)| async move {
+                while self.audit(&zone, &mut Damage::new()).await.is_err() {
+                    tokio::time::sleep(RETRY_AFTER).await;
+                }
+                if zone == *self.roster.zone() {
+                    self.groups.set_audited(true);
+                }
+                while self.reconcile(&zone, epoch).await.is_err() {
+                    tokio::time::sleep(RETRY_AFTER).await;
+                }
+            };
+            // A zone that is lost never answers, and must not keep a rebuild from being noticed.
+            let audits = async {
+                futures::future::join_all(epochs.iter().cloned().map(insist)).await;
+                std::future::pending::<()>().await
+            };
+            let recovered = async {
+                let is_recovered = |now: &(Name, Epoch)| now.1 > Epoch(0) && !epochs.contains(now);
+                while !self.epochs().iter().any(is_recovered) {
+                    tokio::select! { _ = seats.changed() => {} _ = registries.changed() => {} }
+                }
+            };
+            tokio::select! {
+                () = audits => {}
+                () = recovered => {}
+                () = self.groups.rebuilt() => self.groups.set_audited(false),
+            }
+        }
+    }
+
+    pub(super) fn homes(&self) -> BTreeSet<Name> {
+        self.roster.registry().homes().into_iter().chain([self.roster.zone().clone()]).collect()
+    }
+
+    fn epochs(&self) -> Vec<(Name, Epoch)> {
+        let registry = self.roster.registry();
+        let epoch = |zone: Name| {
+            let epoch = self.roster.epoch(&zone).max(registry.epoch_of(&zone));
+            (zone, epoch)
+        };
+        self.homes().into_iter().map(epoch).collect()
+    }
+
+    /// Finds the groups that a catalog expects here, and that are not.
+    pub(super) async fn audit(&self, zone: &Name, damage: &mut Damage) -> Result<()> {
+        // This shows the catalog what was seen of it before this peer was away.
+        self.fates(zone, Vec::new()).await?;
+        let mut after = None;
+        loop {
+            let deadline = self.catalogs.deadline(zone, ASK_TIMEOUT);
+            let expected = self.catalogs.ask(zone, &Holdings { after }, deadline).await?;
+            let Some(&last) = expected.last() else { return Ok(()) };
+            after = Some(last);
+            self.report(zone, self.groups.missing(expected).await?, damage).await?;
+        }
+    }
+
+    /// Finds the groups that are here, and that a recovery missed. Each epoch needs this once.
+    async fn reconcile(&self, zone: &Name, epoch: Epoch) -> Result<()> {
+        if self.groups.reconciled(zone.clone()).await? >= epoch {
+            return Ok(());
+        }
+        let mut after = None;
+        while let (mut labels, Some(last)) = self.groups.labels(after).await? {
+            after = Some(last);
+            labels.retain(|(_, label)| {
+                label.epoch < epoch && self.roster.home(&label.name.bucket).as_ref() == Some(zone)
+            });
+            if !self.square(zone, &labels).await? {
+                return Err(Error::unavailable("the catalog has more to say about some groups"));
+            }
+        }
+        Ok(self.groups.set_reconciled(zone.clone(), epoch).await?)
+    }
+
+    /// Drops the groups that a catalog has let go, and notes those that it does not know. A folder
+    /// that was restored from a copy has groups whose notices it will never get. Says whether every
+    /// answer was final.
+    pub(super) async fn square(&self, zone: &Name, labels: &[(GroupId, Label)]) -> Result<bool> {
+        let mut is_final = true;
+        for labels in labels.chunks(MAX_BATCH_GROUPS) {
+            let groups = labels.iter().map(|(id, label)| (*id, label.epoch)).collect();
+            let settle = Settle { groups, overdue: false, tombstones: Vec::new() };
+            let Extended { base: answer, extension: history, .. } =
+                ask_fates(&self.catalogs, &self.groups, zone, settle, ASK_TIMEOUT).await?;
+            let has_unlisted = self.groups.space().unlisted > 0;
+            let mut fates = Vec::new();
+            for ((id, label), fate) in labels.iter().zip(&answer.fates) {
+                let is_heeded = self.roster.heeds(zone, &label.name.bucket, &answer);
+                let is_news = match fate {
+                    // Only a leader that checks its history can be believed to know of a commit.
+                    Fate::Discard => history.is_some() || !label.is_committed(),
+                    Fate::Unknown => true,
+                    Fate::Live(_) => has_unlisted,
+                    Fate::Pending => false,
+                };
+                is_final &= is_heeded && *fate != Fate::Pending;
+                fates.extend((is_heeded && is_news).then(|| (*id, fate.clone())));
+            }
+            self.groups.settle(fates, Vec::new()).await?;
+        }
+        Ok(is_final)
+    }
+
+    /// Tells a catalog that these groups are altered or missing.
+    pub(super) async fn report(
+        &self,
+        zone: &Name,
+        groups: Vec<GroupId>,
+        damage: &mut Damage,
+    ) -> Result<()> {
+        if groups.is_empty() {
+            return Ok(());
+        }
+        let mut expected = Vec::new();
+        let mut unreported = Vec::new();
+        for (id, fate) in self.fates(zone, groups).await? {
+            // One that has been let go since it was listed is no loss.
+            let Fate::Live(row) = fate else { continue };
+            let Some(group) = row.part.written().find(|group| group.id == id) else { continue };
+            expected.push(id);
+            // Each report has repair look again, and each failed repair brings another report.
+            unreported.extend((group.state != GroupState::Damaged).then_some(id));
+        }
+        for batch in unreported.chunks(MAX_BATCH_GROUPS) {
+            tracing::warn!(
+                "{} of this peer's groups are damaged or missing, and will be rebuilt",
+                batch.len()
+            );
+            let command = Command::Damaged { holder: self.roster.me(), groups: batch.to_vec() };
+            let deadline = self.catalogs.deadline(zone, ASK_TIMEOUT);
+            let outcome = self.catalogs.change(zone, command, deadline).await?;
+            outcome.map_err(|rejection| rejected(&rejection))?;
+        }
+        let followed = damage.entry(zone.clone()).or_default();
+        followed.extend(expected.into_iter().take(MAX_FOLLOWED.saturating_sub(followed.len())));
+        followed.sort_unstable();
+        followed.dedup();
+        Ok(())
+    }
+
+    /// It asks even about no groups, so that the catalog hears this peer's history.
+    pub(super) async fn fates(
+        &self,
+        zone: &Name,
+        ids: Vec<GroupId>,
+    ) -> Result<Vec<(GroupId, Fate)>> {
+        let epoch = self.roster.epoch(zone);
+        let mut fates = Vec::new();
+        for batch in ids.chunks(FATES_AT_ONCE).chain(ids.is_empty().then_some(&[][..])) {
+            let groups = batch.iter().map(|&id| (id, epoch)).collect();
+            let settle = Settle { groups, overdue: false, tombstones: Vec::new() };
+            let answer = ask_fates(&self.catalogs, &self.groups, zone, settle, ASK_TIMEOUT).await?;
+            if answer.epoch < self.roster.epoch(zone) {
+                return Err(Error::unavailable("a catalog that has been replaced answered"));
+            }
+            fates.extend(batch.iter().copied().zip(answer.base.fates));
+        }
+        Ok(fates)
+    }
+}
