@@ -23,7 +23,7 @@ pub use dashboard::Dashboard;
 pub use health::health_json;
 pub use listener::Listener;
 pub use metrics::Traffic;
-pub use s3::S3Gateway;
+pub use s3::{S3Domain, S3Gateway};
 
 /// A query string's names and values, decoded.
 fn query_of(uri: &hyper::Uri) -> std::collections::HashMap<String, String> {

@@ -26,6 +26,7 @@ mod releases;
 mod rights;
 mod s3;
 mod s3_client;
+mod s3_hosts;
 mod scenarios;
 mod space;
 mod stolen;

@@ -68,6 +68,7 @@ impl S3Access for S3Gateway {
         if let Some(Operation(name)) = request.extensions_mut().get() {
             name.get_or_init(|| operation.clone());
         }
+        self.check_host(text(request.headers(), "host").unwrap_or_default()).await?;
         if let Some(bucket) = request.s3_path().get_bucket_name() {
             allow(Some(&grant), bucket, ![Method::GET, Method::HEAD].contains(request.method()))?;
             if let Some(&(_, code)) = NEVER_SET.iter().find(|(name, _)| *name == operation) {

@@ -9,6 +9,7 @@ mod chunks;
 mod conditions;
 mod errors;
 mod front;
+mod hosts;
 mod list;
 mod multipart;
 mod read;
@@ -24,6 +25,8 @@ use s3s::service::S3ServiceBuilder;
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 use strew_node::{Bucket, Client, Object};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+pub use hosts::S3Domain;
 
 use crate::listener::PATIENCE;
 use crate::{Listener, Traffic};
@@ -42,6 +45,7 @@ pub struct S3Gateway {
     client: Client,
     traffic: Traffic,
     upload_lifetime: Duration,
+    domains: Vec<S3Domain>,
     large_transfers: Arc<Semaphore>,
 }
 
@@ -49,13 +53,31 @@ impl S3Gateway {
     /// One that counts its requests in `traffic`.
     pub fn new(client: Client, traffic: Traffic) -> Self {
         let large_transfers = Arc::new(Semaphore::new(MAX_LARGE_TRANSFERS));
-        Self { client, traffic, upload_lifetime: Duration::from_secs(7 * 86_400), large_transfers }
+        let upload_lifetime = Duration::from_secs(7 * 86_400);
+        Self { client, traffic, upload_lifetime, domains: Vec::new(), large_transfers }
     }
 
     /// How long a multipart upload that begins here may stay open. By default, a week.
     #[must_use]
     pub fn upload_lifetime(self, upload_lifetime: Duration) -> Self {
         Self { upload_lifetime, ..self }
+    }
+
+    /// Adds a name by which clients reach the gateway. A request to `BUCKET.NAME` is then for that
+    /// bucket, and one to `NAME` has its bucket in its path. `localhost` is always such a name.
+    ///
+    /// A request to any other host that may have a bucket in it is refused.
+    ///
+    /// ```
+    /// # fn name(gateway: strew_gateway::S3Gateway) -> strew_node::Result<()> {
+    /// let gateway = gateway.domain("nas.lan".parse()?);
+    /// # Ok(())
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn domain(mut self, name: S3Domain) -> Self {
+        self.domains.push(name);
+        self
     }
 
     /// Answers until the future is dropped.
@@ -66,6 +88,7 @@ impl S3Gateway {
         let mut builder = S3ServiceBuilder::new(self.clone());
         builder.set_auth(self.clone());
         builder.set_access(self.clone());
+        builder.set_host(self.clone());
         builder.set_config(Arc::new(StaticConfigProvider::new(Arc::new(config))));
         let (service, traffic) = (builder.build(), self.traffic);
         listener

@@ -1,0 +1,235 @@
+//! Tells from a request's host name whether its bucket is there or in its path.
+//!
+//! A client that is given the endpoint `nas.lan` may ask for `photos.nas.lan/backups/db.sql`, or for
+//! `nas.lan/photos/backups/db.sql`, and nothing in the request says which way it chose. Under a domain
+//! that the gateway was told of, that is certain. Any other host is taken for the endpoint itself only
+//! if it has the shape of one machine's name, and no bucket's name stands at its front.
+
+use std::net::IpAddr;
+use std::str::FromStr;
+use std::time::Duration;
+
+use s3s::host::{S3Host, VirtualHost};
+use s3s::{S3Error, S3Result, s3_error};
+use strew_node::{BucketName, Error, Result, printable};
+
+use super::S3Gateway;
+
+const LOCALHOST: &str = "localhost";
+const MAX_HOST_BYTES: usize = 253;
+/// A zone that is cut off from the registry goes by the buckets that it knows of.
+const REGISTRY_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Networks whose machines are named by one label, as in `nas.lan`.
+const LOCAL_SUFFIXES: [&str; 12] = [
+    "corp",
+    "example",
+    "fritz.box",
+    "home",
+    "home.arpa",
+    "internal",
+    "intranet",
+    "lan",
+    "local",
+    "localdomain",
+    "private",
+    "test",
+];
+/// Suffixes whose machines are named by two, as in `files.example.com`. So is every country's.
+const PUBLIC_SUFFIXES: [&str; 16] = [
+    "app",
+    "biz",
+    "cloud",
+    "com",
+    "dev",
+    "edu",
+    "gov",
+    "info",
+    "net",
+    "online",
+    "org",
+    "svc",
+    "svc.cluster.local",
+    "tech",
+    "ts.net",
+    "xyz",
+];
+/// What countries put before their code, as in `co.uk`.
+const SECOND_LEVELS: [&str; 7] = ["ac", "co", "com", "edu", "gov", "net", "org"];
+
+/// A host name by which clients reach a gateway. See [`S3Gateway::domain`].
+///
+/// It is parsed from text. Letter case, a scheme, a port and a final dot make no difference.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct S3Domain(String);
+
+impl FromStr for S3Domain {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let authority = text.split_once("://").map_or(text, |(_, rest)| rest).trim();
+        let name = bare(authority.trim_end_matches('/').trim_start_matches("*."));
+        let is_label = |label: &str| {
+            !label.is_empty()
+                && label.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
+        };
+        if name.len() > MAX_HOST_BYTES || is_address(&name) || !name.split('.').all(is_label) {
+            return Err(Error::invalid(format!("\"{}\" is not a host name", printable(text)))
+                .note("give the name in the clients' endpoint, such as nas.lan")
+                .note("an endpoint that is an IP address needs none"));
+        }
+        Ok(Self(name))
+    }
+}
+
+/// What a host name says of the bucket.
+#[derive(Debug, PartialEq)]
+enum Reading<'a> {
+    /// It is the gateway's own name.
+    Endpoint,
+    Bucket(&'a str),
+    /// It looks like the gateway's own name, as long as none of these buckets exists.
+    EndpointUnless(Vec<&'a str>),
+    /// It looks like a bucket before a name that the gateway was not told of.
+    Unknown,
+}
+
+/// `host` is [`bare`].
+fn read<'a>(host: &'a str, domains: &[S3Domain]) -> Reading<'a> {
+    let known = || domains.iter().map(|domain| domain.0.as_str()).chain([LOCALHOST]);
+    if is_address(host) || known().any(|domain| domain == host) {
+        return Reading::Endpoint;
+    }
+    // The shortest bucket is the one under the longest domain.
+    let under_known = splits(host).find(|(_, rest)| known().any(|domain| domain == *rest));
+    if let Some((bucket, _)) = under_known {
+        return Reading::Bucket(bucket);
+    } else if host.len() > MAX_HOST_BYTES {
+        return Reading::Unknown;
+    }
+    let suffix = splits(host).find_map(|(name, suffix)| Some((name, labels_under(suffix)?)));
+    // Nobody's endpoint is a bare suffix, so a bucket can only stand before the name's last label.
+    let (name, usual_labels) = suffix.unwrap_or((host, 1));
+    let fronts = splits(name).map(|(front, _)| front);
+    let buckets: Vec<_> = fronts.filter(|front| front.parse::<BucketName>().is_ok()).collect();
+    if buckets.is_empty() {
+        Reading::Endpoint
+    } else if name.split('.').count() <= usual_labels || name.starts_with("s3.") {
+        Reading::EndpointUnless(buckets)
+    } else {
+        Reading::Unknown
+    }
+}
+
+/// How many labels a machine's name usually has before this suffix, if it is one.
+fn labels_under(suffix: &str) -> Option<usize> {
+    let country = match suffix.split_once('.') {
+        Some((level, country)) if SECOND_LEVELS.contains(&level) => country,
+        _ => suffix,
+    };
+    let is_country = country.len() == 2 && country.bytes().all(|byte| byte.is_ascii_lowercase());
+    if LOCAL_SUFFIXES.contains(&suffix) {
+        Some(1)
+    } else {
+        (is_country || PUBLIC_SUFFIXES.contains(&suffix)).then_some(2)
+    }
+}
+
+/// What stands before and after each dot, from the left.
+fn splits(name: &str) -> impl Iterator<Item = (&str, &str)> {
+    name.match_indices('.').map(|(at, _)| (&name[..at], &name[at + 1..]))
+}
+
+/// A host in lower case, without its port or a final dot.
+fn bare(host: &str) -> String {
+    let is_port = |port: &str| port.bytes().all(|byte| byte.is_ascii_digit());
+    let name =
+        host.rsplit_once(':').filter(|(_, port)| is_port(port)).map_or(host, |(name, _)| name);
+    name.trim_end_matches('.').to_ascii_lowercase()
+}
+
+fn is_address(host: &str) -> bool {
+    host.starts_with('[') || host.parse::<IpAddr>().is_ok()
+}
+
+fn not_understood(host: &str) -> S3Error {
+    s3_error!(
+        InvalidRequest,
+        "the host {host} may have a bucket's name in it, so nothing was read or changed; \
+         start the peer with --s3-domain NAME, where NAME is the host in the client's endpoint, \
+         or make the endpoint an IP address"
+    )
+}
+
+impl S3Host for S3Gateway {
+    fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
+        match read(&bare(host), &self.domains) {
+            Reading::Endpoint | Reading::EndpointUnless(_) => Ok(VirtualHost::new(host)),
+            Reading::Bucket(bucket) => Ok(VirtualHost::new(host).with_bucket(bucket.to_owned())),
+            Reading::Unknown => Err(not_understood(host)),
+        }
+    }
+}
+
+impl S3Gateway {
+    /// Refuses a host that was taken for the endpoint, if it begins with a bucket's name after all.
+    ///
+    /// The answer tells which buckets exist, so the request's signature must have been checked.
+    pub(super) async fn check_host(&self, host: &str) -> S3Result {
+        let name = bare(host);
+        let Reading::EndpointUnless(buckets) = read(&name, &self.domains) else { return Ok(()) };
+        for bucket in buckets {
+            if self.bucket(bucket)?.with_timeout(REGISTRY_TIMEOUT).check().await.is_ok() {
+                return Err(not_understood(host));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn letter_case_a_port_and_a_final_dot_make_no_difference() {
+        let domains = ["https://NAS.lan.:9000/".parse().unwrap()];
+        for host in ["My.Photos.nas.LAN", "my.photos.nas.lan.:443", "my.photos.nas.lan:"] {
+            assert_eq!(read(&bare(host), &domains), Reading::Bucket("my.photos"), "{host}");
+        }
+    }
+
+    #[test]
+    fn the_longest_domain_counts() {
+        let domains = ["lan", "nas.lan"].map(|name| name.parse().unwrap());
+        assert_eq!(read("photos.nas.lan", &domains), Reading::Bucket("photos"));
+    }
+
+    #[test]
+    fn a_domain_matches_only_whole_labels() {
+        let domains = ["nas.lan".parse().unwrap()];
+        assert_eq!(read("photos.mynas.lan", &domains), Reading::Unknown);
+    }
+
+    #[test]
+    fn one_label_more_than_a_machine_has_is_not_understood() {
+        for machine in [
+            "nas",
+            "10.0.0.7",
+            "nas.fritz.box",
+            "files.example.de",
+            "files.example.co.uk",
+            "strew.default.svc.cluster.local",
+        ] {
+            assert_ne!(read(machine, &[]), Reading::Unknown, "{machine}");
+            assert_eq!(read(&format!("photos.{machine}"), &[]), Reading::Unknown, "{machine}");
+        }
+    }
+
+    #[test]
+    fn what_is_no_host_name_is_no_domain() {
+        for text in ["", ".", "a..b", "nas.lan/photos", "10.0.0.7:9000", "[::1]", "::1", "é.lan"] {
+            assert!(text.parse::<S3Domain>().is_err(), "{text}");
+        }
+    }
+}
