@@ -39,6 +39,8 @@ pub struct Config {
     pub zone: Option<Name>,
     /// The options that are remembered. What is left out keeps its earlier value.
     pub settings: Settings,
+    /// Whether to start even if the remembered options are lost.
+    pub reset_settings: bool,
     pub listen: Vec<SocketAddr>,
     pub mdns: bool,
     pub proxy: Option<Proxy>,
@@ -99,7 +101,9 @@ async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAd
     blocking(move || {
         let folder =
             Folder::open(&config.folder, config.volume, !matches!(config.entry, Entry::Resume))?;
-        let (given, earlier) = (config.settings, folder.settings());
+        let given = config.settings;
+        let recalled = crate::settings::recall(&folder, config.reset_settings)?;
+        let earlier = recalled.clone().unwrap_or_default();
         let mut settings = Settings {
             run: earlier.run.next(rand::random()),
             name: given.name.or(earlier.name),
@@ -117,10 +121,7 @@ async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAd
         };
         let listen = crate::ports::claim_ports(config.listen, &mut settings)?;
         Ballast::new(folder.volume.clone()).release_if_full();
-        // A peer on a full disk must still serve reads. If the run repeats, the catalog will say so.
-        if let Err(error) = folder.save_settings(&settings) {
-            tracing::warn!("{error:#}");
-        }
+        crate::settings::remember(&folder, &settings, recalled.as_ref())?;
         Ok((Arc::new(folder), settings, listen))
     })
     .await

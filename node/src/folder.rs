@@ -21,7 +21,7 @@ use crate::storage::{LocalVolume, Volume};
 const LOCK: &str = "lock";
 const FORMAT: &str = "format";
 const IDENTITY: &str = "identity";
-const SETTINGS: &str = "settings";
+const WITHOUT_IDENTITY: &str = "restore that file; or move the folder aside, run `strew remove` with this peer's name on an admin, and join again. The cluster will repair what it held";
 
 /// A folder that this process has locked.
 pub struct Folder {
@@ -74,14 +74,15 @@ impl Folder {
                 .context(format!("cannot use the folder {}", show(path)))
                 .note("check its path and permissions, or name another with --dir")
         };
-        check_format(&*volume, path).map_err(|error| error.downcast().unwrap_or_else(unusable))?;
+        let is_torn = check_format(&*volume, path)
+            .map_err(|error| error.downcast().unwrap_or_else(unusable))?;
         if !volume.exists(IDENTITY).map_err(unusable)? {
             if volume.exists(crate::disk::DATABASE).map_err(unusable)? {
                 return Err(Error::other(format!(
                     "{} holds a peer's data, but its `{IDENTITY}` file is missing",
                     show(path)
                 ))
-                .note("restore that file, or move the folder aside and join again"));
+                .note(WITHOUT_IDENTITY));
             } else if !create {
                 return Err(not_initialised(path));
             }
@@ -96,10 +97,15 @@ impl Folder {
             }
             TryLockError::Error(error) => unusable(error),
         })?;
-        if !volume.exists(FORMAT).map_err(unusable)? {
-            volume
-                .replace(FORMAT, format!("strew {DISK_FORMAT}\n").as_bytes())
-                .map_err(unusable)?;
+        let write_format = || volume.replace(FORMAT, format!("strew {DISK_FORMAT}\n").as_bytes());
+        if is_torn {
+            let outcome = match write_format() {
+                Ok(()) => "has been written again".to_owned(),
+                Err(error) => format!("cannot be written yet: {error}"),
+            };
+            tracing::warn!("{} was damaged, and {outcome}", show(&path.join(FORMAT)));
+        } else if !volume.exists(FORMAT).map_err(unusable)? {
+            write_format().map_err(unusable)?;
         }
         Ok(Self { path: path.into(), volume, _lock: lock })
     }
@@ -110,24 +116,11 @@ impl Folder {
 
     pub fn damaged_identity(&self) -> Error {
         Error::other(format!("cannot read {}", show(&self.path.join(IDENTITY))))
-            .note("restore that file, or move the folder aside and join again; the cluster will repair what it held")
+            .note(WITHOUT_IDENTITY)
     }
 
     pub fn save_identity(&self, record: &IdentityRecord) -> Result<()> {
         self.volume.save(IDENTITY, record).map_err(|error| self.unwritable(error))
-    }
-
-    pub fn settings(&self) -> Settings {
-        self.volume
-            .load(SETTINGS)
-            .inspect_err(|error| tracing::warn!("forgetting this peer's earlier options: {error}"))
-            .ok()
-            .flatten()
-            .unwrap_or_default()
-    }
-
-    pub fn save_settings(&self, settings: &Settings) -> Result<()> {
-        self.volume.save(SETTINGS, settings).map_err(|error| self.unwritable(error))
     }
 
     pub fn unwritable(&self, cause: impl std::fmt::Display) -> Error {
@@ -173,18 +166,26 @@ fn lock(path: &Path) -> Result<fs::File, TryLockError> {
     Err(TryLockError::WouldBlock)
 }
 
-fn check_format(volume: &dyn Volume, path: &Path) -> io::Result<()> {
-    let Some(text) = volume.read(FORMAT)? else { return Ok(()) };
+/// Fails unless this release may use the folder. Says whether the file that tells needs mending.
+fn check_format(volume: &dyn Volume, path: &Path) -> io::Result<bool> {
+    let Some(text) = volume.read(FORMAT)? else { return Ok(false) };
     let format = String::from_utf8_lossy(&text)
         .strip_prefix("strew ")
         .and_then(|number| number.trim().parse::<u64>().ok());
     let error = match format {
-        Some(format) if format <= DISK_FORMAT.into() => return Ok(()),
+        Some(format) if format <= DISK_FORMAT.into() => return Ok(false),
         Some(format) => Error::other(format!(
             "{} has disk format {format}, and this release reads up to {DISK_FORMAT}",
             show(path)
         ))
         .note("a newer Strew wrote it; run that release or a later one. Nothing was changed"),
+        // Every start saves the options with its own format, so these show that no newer release has run.
+        None if crate::settings::load(volume).is_some() => return Ok(true),
+        None if volume.exists(IDENTITY)? || volume.exists(LOCK)? => {
+            Error::other(format!("{} is damaged", show(&path.join(FORMAT))))
+                .note("it says which release wrote the folder, and no other file here can")
+                .note("unless a newer Strew has run here, delete that file and start again; otherwise run that release")
+        }
         None => Error::other(format!(
             "{} is not a Strew folder: its `{FORMAT}` file is something else",
             show(path)

@@ -49,6 +49,7 @@ mod ports;
 #[cfg(test)]
 mod power_loss;
 mod recovery;
+mod settings;
 mod storage;
 mod tasks;
 mod transfer;

@@ -9,7 +9,7 @@ use strew_protocol::typed;
 
 use super::RunOptions;
 use crate::args::{Cli, Command};
-use crate::output::show;
+use crate::output::{self, show};
 
 const FILE: &str = "strew.toml";
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -64,7 +64,15 @@ fn read_file(path: &Path) -> Result<Vec<(clap::Id, Vec<String>)>> {
         Ok(metadata) if metadata.len() > MAX_FILE_BYTES => {
             return Err(Error::invalid("it is over 1 MiB, so it is no list of options"));
         }
+        Ok(metadata) if metadata.len() == 0 => output::warn(format!(
+            "{} is empty\n  if it had options, write them again; otherwise delete it",
+            show(path)
+        )),
         Ok(_) => {}
+        // It is there, as a link to a disk that is not mounted would be.
+        Err(error) if path.symlink_metadata().is_ok() => {
+            return Err(Error::other(error).note("restore that file, or delete it"));
+        }
         Err(_) => return Ok(Vec::new()),
     }
     let text = typed::text(&std::fs::read(path)?)?;

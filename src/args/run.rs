@@ -20,6 +20,9 @@ pub struct RunOptions {
     /// As --join, with the invite in a file, where other users cannot see it
     #[arg(long, value_name = "FILE")]
     join_file: Option<std::path::PathBuf>,
+    /// If the remembered options are damaged or missing, start with only those that are given now
+    #[arg(long, value_parser = typed::flag)]
+    reset_settings: bool,
     /// This peer's name [default: the host name, made unique]
     #[arg(long)]
     name: Option<Name>,
@@ -110,6 +113,9 @@ impl RunOptions {
             (false, false) => builder.join(self.join.concat()),
             (false, true) => builder,
         };
+        if self.reset_settings {
+            builder = builder.reset_settings();
+        }
         builder = self.listen.into_iter().fold(builder, Builder::listen);
         builder = maybe(builder, self.name, |builder, name| builder.name(name.as_str()));
         builder = maybe(builder, self.role, Builder::role);

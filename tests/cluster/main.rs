@@ -32,6 +32,7 @@ mod space;
 mod stolen;
 mod strangers;
 mod support;
+mod torn_files;
 mod uploads;
 mod wire;
 mod zones;

@@ -31,6 +31,7 @@ impl Builder {
                 entry,
                 zone: None,
                 settings,
+                reset_settings: false,
                 listen,
                 mdns: true,
                 proxy: None,
@@ -55,6 +56,13 @@ impl Builder {
     /// Joins a cluster by invite, unless the folder already has a peer.
     pub fn join(self, invite: impl AsRef<str>) -> Self {
         self.set(invite.as_ref().parse(), |config, invite| config.entry = Entry::Join(invite))
+    }
+
+    /// Starts even if the options that the folder remembers are damaged or missing, with only those
+    /// that are given now. Without this, such a peer refuses to start. Sound options are kept either way.
+    pub fn reset_settings(mut self) -> Self {
+        self.config.reset_settings = true;
+        self
     }
 
     /// The peer's name, unique in its cluster. By default, the host name, numbered if need be.

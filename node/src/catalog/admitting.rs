@@ -61,7 +61,8 @@ impl Service {
                             .note(new_invite)
                     }
                     Rejection::NameTaken => Error::refused(format!("another peer is named {name}"))
-                        .note("choose another --name"),
+                        .note(format!("if this machine takes that peer's place, as after a new image, first run `strew remove {name}` on an admin"))
+                        .note("otherwise choose another --name"),
                     Rejection::TooMany => Error::refused(format!(
                         "the cluster is full: it has had {MAX_MEMBERS} members, its limit"
                     ))
