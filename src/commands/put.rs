@@ -1,4 +1,6 @@
 use std::cell::Cell;
+use std::fs::File;
+use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
@@ -21,11 +23,8 @@ pub async fn put(global: &Global, put: Put) -> Result<()> {
                 .note("pass -r to store every file in it")),
         };
     }
-    let body = if is_stdin {
-        Body::from_reader(tokio::io::stdin())
-    } else {
-        Body::from_file(&put.source).await?
-    };
+    let body =
+        if is_stdin { standard_input().await? } else { Body::from_file(&put.source).await? };
     let own_name = put
         .source
         .file_name()
@@ -67,6 +66,17 @@ pub async fn put(global: &Global, put: Put) -> Result<()> {
             info.reliability,
             info.version
         )),
+    }
+}
+
+/// A file that is redirected here can change like any other.
+async fn standard_input() -> Result<Body> {
+    let input = std::io::stdin().as_fd().try_clone_to_owned().map(File::from);
+    match input {
+        Ok(file) if file.metadata().is_ok_and(|metadata| metadata.is_file()) => {
+            Body::from_open_file(file, "the file on standard input").await
+        }
+        _ => Ok(Body::from_reader(tokio::io::stdin())),
     }
 }
 

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod bad_input;
+mod changing_files;
 mod clients;
 mod consensus;
 mod dashboard;

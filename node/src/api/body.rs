@@ -1,6 +1,6 @@
 use std::collections::BTreeMap;
 use std::fmt;
-use std::io::{self, Read};
+use std::fs::File;
 use std::path::Path;
 
 use bytes::Bytes;
@@ -10,6 +10,7 @@ use strew_protocol::{Error, Result};
 use tokio::io::AsyncRead;
 use tokio_util::io::ReaderStream;
 
+use super::file::{Source, unreadable};
 use crate::folder::show;
 use crate::tasks::blocking;
 use crate::transfer::{ByteStream, Closing};
@@ -18,42 +19,39 @@ use crate::transfer::{ByteStream, Closing};
 pub struct Body {
     pub(super) bytes: ByteStream,
     pub(super) size: Option<u64>,
+    /// Whether the caller gave the size, and is held to it.
+    is_size_stated: bool,
     pub(super) closing: Closing,
 }
 
 impl Body {
-    /// Streams a file.
+    /// Streams a file. If it is cut, grown, rewritten or replaced before its end is read, the put fails
+    /// and nothing is stored.
     pub async fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref().to_owned();
         let name = show(&path);
-        let unreadable = move |error: io::Error| {
-            let kind = if error.kind() == io::ErrorKind::NotFound {
-                crate::ErrorKind::NotFound
-            } else {
-                crate::ErrorKind::Other
-            };
-            Error::new(kind, format!("cannot read {name}: {error}"))
-        };
-        let opening = blocking(move || {
-            std::fs::File::open(path).and_then(|file| Ok((file.metadata()?, file)))
-        });
-        let (metadata, file) = opening.await.map_err(&unreadable)?;
-        let expected = metadata.len();
-        let chunks = futures::stream::try_unfold(Some(file), move |file| {
-            blocking(move || {
-                let Some(file) = file else { return Ok(None) };
-                let mut chunk = Vec::with_capacity(expected.min(MIB as u64) as usize);
-                (&file).take(MIB as u64).read_to_end(&mut chunk)?;
-                let more = (chunk.len() == MIB).then_some(file);
-                Ok(Some((Bytes::from(chunk), more)))
-            })
-        });
-        // Pipes and the files of /proc claim to be empty.
-        Ok(Self {
-            bytes: chunks.map_err(unreadable).boxed(),
-            size: (expected > 0).then_some(expected),
-            closing: Closing::default(),
+        Self::from_source(name.clone(), move || {
+            Source::new(File::open(&path)?, name, Some(std::path::absolute(path)?))
         })
+        .await
+    }
+
+    /// As [`Self::from_file`], for the rest of a file that is open. Errors call it by `name`.
+    pub async fn from_open_file(file: File, name: impl Into<String>) -> Result<Self> {
+        let name = name.into();
+        Self::from_source(name.clone(), move || Source::new(file, name, None)).await
+    }
+
+    async fn from_source(
+        name: String,
+        open: impl FnOnce() -> std::io::Result<Source> + Send + 'static,
+    ) -> Result<Self> {
+        let source = blocking(open).await.map_err(|error| unreadable(&name, &error))?;
+        Ok(Self::new(source.size(), source.into_stream()))
+    }
+
+    fn new(size: Option<u64>, bytes: ByteStream) -> Self {
+        Self { bytes, size, is_size_stated: false, closing: Closing::default() }
     }
 
     /// Streams whatever `reader` gives until it ends.
@@ -65,13 +63,14 @@ impl Body {
     pub fn from_stream<E: Into<Error> + 'static>(
         chunks: impl Stream<Item = Result<Bytes, E>> + Send + 'static,
     ) -> Self {
-        Self { bytes: chunks.map_err(Into::into).boxed(), size: None, closing: Closing::default() }
+        Self::new(None, chunks.map_err(Into::into).boxed())
     }
 
-    /// Says how long a stream is expected to be, so that a cluster without the room refuses at once.
+    /// Says how long a stream is, so that a cluster without the room refuses at once. If it turns out
+    /// longer or shorter, the put fails and nothing is stored.
     #[must_use]
     pub fn with_size(self, size: u64) -> Self {
-        Self { size: Some(size), ..self }
+        Self { size: Some(size), is_size_stated: true, ..self }
     }
 
     /// Calls `close` after the last byte. What it gives is added to the object's attributes, as a
@@ -99,15 +98,32 @@ impl Body {
     pub fn inspect(self, mut watch: impl FnMut(&[u8]) + Send + 'static) -> Self {
         Self { bytes: self.bytes.inspect_ok(move |chunk| watch(chunk)).boxed(), ..self }
     }
+
+    /// Has the stream fail unless it is of the size that was stated.
+    pub(super) fn held_to_its_size(self) -> Self {
+        let Some(size) = self.size.filter(|_| self.is_size_stated) else { return self };
+        let wrong = move |how: String| {
+            Error::invalid(format!("the body was said to have {size} bytes, and {how}"))
+                .note("nothing was stored; state its true size, or none")
+        };
+        let counted =
+            futures::stream::try_unfold((self.bytes, size), move |(mut bytes, left)| async move {
+                match bytes.try_next().await? {
+                    Some(chunk) => match left.checked_sub(chunk.len() as u64) {
+                        Some(left) => Ok(Some((chunk, (bytes, left)))),
+                        None => Err(wrong("has more".into())),
+                    },
+                    None if left == 0 => Ok(None),
+                    None => Err(wrong(format!("ended after {}", size - left))),
+                }
+            });
+        Self { bytes: counted.boxed(), ..self }
+    }
 }
 
 impl From<Bytes> for Body {
     fn from(bytes: Bytes) -> Self {
-        Self {
-            size: Some(bytes.len() as u64),
-            bytes: futures::stream::iter([Ok(bytes)]).boxed(),
-            closing: Closing::default(),
-        }
+        Self::new(Some(bytes.len() as u64), futures::stream::iter([Ok(bytes)]).boxed())
     }
 }
 

@@ -16,6 +16,7 @@ use bytes::Bytes;
 use data_encoding::HEXLOWER_PERMISSIVE;
 use futures::StreamExt;
 use strew_protocol::calls::control::Opened;
+use strew_protocol::limits::KIB;
 use strew_protocol::{Error, ObjectName, Result, Seal};
 
 use crate::recovery::ASIDE;
@@ -24,6 +25,10 @@ use crate::transfer::{ByteStream, Input};
 const PREFIX: &str = "strew-key-1-";
 const CHECK_BYTES: usize = 4;
 const BOUND_KEY_BYTES: usize = 512;
+const SEGMENT: usize = 64 * KIB;
+const SEALED: usize = SEGMENT + 16;
+const _: () =
+    assert!(SEGMENT as u64 == Seal::SEGMENT_BYTES && SEALED as u64 == Seal::SEALED_SEGMENT_BYTES);
 
 /// A secret that encrypts objects. Whatever it encrypted is lost with it.
 ///
@@ -119,8 +124,8 @@ pub fn encrypt(
         (Input::new(plain), cipher, Some(0_u32)),
         |(mut input, cipher, position)| async move {
             let Some(position) = position else { return Ok(None) };
-            let mut segment = Vec::with_capacity(Seal::SEALED_SEGMENT_BYTES as usize);
-            segment.extend_from_slice(&input.take(Seal::SEGMENT_BYTES as usize).await?);
+            let mut segment = Vec::with_capacity(SEALED);
+            segment.extend_from_slice(&input.take(SEGMENT).await?);
             let is_last = input.peek(1).await? == 0;
             cipher.encrypt_in_place(position, is_last, &[], &mut segment).map_err(Error::other)?;
             Ok(Some((
@@ -170,23 +175,28 @@ fn plaintext(
     stored: ByteStream,
     altered: Error,
 ) -> ByteStream {
-    let (count, first, last) = (Seal::segments(&(0..size)).end, wanted.start, wanted.end);
+    let count = Seal::segments(&(0..size)).end;
+    let Range { start: first, end: last } = wanted;
     let state = (Input::new(stored), cipher, Seal::segments(&wanted), altered);
     let segments = futures::stream::try_unfold(
         state,
         move |(mut input, cipher, mut left, altered)| async move {
             let Some(position) = left.next() else { return Ok(None) };
             let start = position * Seal::SEGMENT_BYTES;
-            let mut segment = Vec::from(input.take(Seal::SEALED_SEGMENT_BYTES as usize).await?);
-            let is_whole = cipher
-                .decrypt_in_place(position as u32, position + 1 == count, &[], &mut segment)
-                .is_ok()
-                && segment.len() as u64 == (size - start).min(Seal::SEGMENT_BYTES);
+            let mut segment = Vec::from(input.take(SEALED).await?);
+            let Ok(counter) = u32::try_from(position) else { return Err(altered) };
+            let is_whole =
+                cipher.decrypt_in_place(counter, position + 1 == count, &[], &mut segment).is_ok()
+                    && segment.len() as u64 == (size - start).min(Seal::SEGMENT_BYTES);
             if !is_whole {
                 return Err(altered);
             }
-            let kept =
-                first.saturating_sub(start) as usize..segment.len().min((last - start) as usize);
+            // An offset that is too large for `usize` is past the segment's end.
+            let within = |offset: u64| {
+                let offset = usize::try_from(offset.saturating_sub(start)).unwrap_or(usize::MAX);
+                offset.min(segment.len())
+            };
+            let kept = within(first)..within(last);
             Ok(Some((Bytes::from(segment).slice(kept), (input, cipher, left, altered))))
         },
     );
@@ -200,8 +210,6 @@ mod tests {
     use super::*;
 
     const KEY: EncryptionKey = EncryptionKey([7; 32]);
-    const SEGMENT: usize = Seal::SEGMENT_BYTES as usize;
-    const SEALED: usize = Seal::SEALED_SEGMENT_BYTES as usize;
 
     fn name(text: &str) -> ObjectName {
         text.parse().unwrap()
@@ -220,7 +228,8 @@ mod tests {
         let size = Seal::plain_size(stored.len() as u64);
         let range = range.unwrap_or(0..size);
         let cover = Seal::cover(&range, stored.len() as u64);
-        let stored = stream(&stored[cover.start as usize..cover.end as usize]);
+        let [start, end] = [cover.start, cover.end].map(|at| usize::try_from(at).unwrap());
+        let stored = stream(&stored[start..end]);
         Ok(plaintext(
             KEY.cipher(seal.salt, &name("data/x")).1,
             range,
@@ -236,7 +245,7 @@ mod tests {
     #[tokio::test]
     async fn every_size_and_range_round_a_segments_edge_comes_back() {
         for size in [0, 1, SEGMENT - 1, SEGMENT, SEGMENT + 1, 2 * SEGMENT] {
-            let plain: Vec<u8> = (0..size).map(|at| (at % 251) as u8).collect();
+            let plain: Vec<u8> = (0..251).cycle().take(size).collect();
             let (seal, stored) = sealed(&plain).await;
             assert_eq!(stored.len() as u64, Seal::sealed_size(size as u64));
             assert!(opened(seal, &stored, None).await.unwrap() == plain);
@@ -252,6 +261,16 @@ mod tests {
                 );
             }
         }
+    }
+
+    /// The distance to the end is then 5 in 32 bits. Only the first segment is made, and read.
+    #[tokio::test]
+    async fn a_segment_that_is_four_gibibytes_from_the_end_comes_back_whole() {
+        let size = (1 << 32) + 5;
+        let (_, cipher) = KEY.cipher([9; 32], &name("data/x"));
+        let stored = stream(&cipher.encrypt(0, false, &[1; SEGMENT][..]).unwrap());
+        let mut plain = plaintext(cipher, 0..size, size, stored, Error::other("altered"));
+        assert_eq!(plain.try_next().await.unwrap().unwrap().len(), SEGMENT);
     }
 
     /// As if the manifest's hashes had been forged to match.

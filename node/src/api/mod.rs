@@ -1,5 +1,8 @@
 //! The public interface.
 
+// Objects are larger than a 32-bit `usize`.
+#![deny(clippy::cast_possible_truncation)]
+
 /// Makes a request awaitable, through its `send` method.
 macro_rules! awaitable {
     ($request:ty => $output:ty) => {
@@ -20,6 +23,7 @@ mod bucket;
 mod builder;
 mod cipher;
 mod client;
+mod file;
 mod fleet;
 mod node;
 mod object;

@@ -50,6 +50,11 @@ impl Object {
         let Some(second) = self.chunk().await? else { return Ok(first) };
         let mut all = [first, second].concat();
         while let Some(chunk) = self.chunk().await? {
+            all.try_reserve(chunk.len()).map_err(|_| {
+                let ObjectInfo { bucket, key, .. } = self.info();
+                Error::refused(format!("{bucket}/{key} does not fit in this program's memory"))
+                    .note("stream it, or read a range at a time")
+            })?;
             all.extend_from_slice(&chunk);
         }
         Ok(all.into())

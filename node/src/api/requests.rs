@@ -176,7 +176,8 @@ impl PutRequest {
             return Err(Error::invalid("a TTL of zero would delete the object at once")
                 .note("leave it out to keep the object"));
         }
-        let (Body { bytes, size, closing }, name) = (self.body, self.name?);
+        let name = self.name?;
+        let Body { bytes, size, closing, .. } = self.body.held_to_its_size();
         let (seal, bytes, size) = match &self.key {
             Some(key) => {
                 let (seal, bytes) = cipher::encrypt(key, &name, bytes)?;

@@ -37,7 +37,8 @@ impl Upload {
         while let Some(last) =
             page.pieces.last().filter(|_| page.more && page.pieces.len() < limit.into())
         {
-            let next = ask(last.number, limit - page.pieces.len() as u16).await?;
+            let listed = u16::try_from(page.pieces.len()).unwrap_or(limit);
+            let next = ask(last.number, limit - listed).await?;
             page.more = next.more;
             page.pieces.extend(next.pieces);
         }
