@@ -49,6 +49,8 @@ mod ports;
 #[cfg(test)]
 mod power_loss;
 mod recovery;
+#[cfg(test)]
+mod scripted_holders;
 mod settings;
 mod storage;
 mod tasks;
@@ -58,7 +60,7 @@ mod upkeep;
 pub use api::{
     Body, Bucket, BucketRequest, Builder, Client, DeleteRequest, EncryptionKey, FinishRequest,
     GetRequest, InviteRequest, KeyRequest, MetaRequest, Node, Object, PutRequest, RecoverRequest,
-    RemoveRequest, Search, Upload, Watch, WatchRequest,
+    RemoveRequest, Search, StaleListing, Upload, Watch, WatchRequest,
 };
 pub use bytes::Bytes;
 pub use strew_protocol::calls::leader::Page;

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use strew_protocol::calls::consensus::To;
 use strew_protocol::calls::control::Within;
-use strew_protocol::calls::{Call, Fault, consensus, control, holder, leader, peer};
+use strew_protocol::calls::{Call, Fault, consensus, control, holder, leader, peer, stale};
 use strew_protocol::encoding::{decode, encode};
 use strew_protocol::{admission, command};
 
@@ -62,6 +62,7 @@ fn every_call_is_pinned() {
         Within<control::AbortUpload>, Within<control::CreateKey>, Within<control::ListKeys>,
         Within<control::RevokeKey>, Within<control::ResolveKey>, Within<control::CheckBucket>,
         Within<leader::Invites>, Within<control::RevokeInvite>,
+        stale::ListHeld, Within<stale::ListStale>,
     };
     assert_eq!(checked, include_str!("wire.txt").lines().count());
 }

@@ -96,7 +96,7 @@ pub struct Get {
     )]
     pub range: Option<Range>,
     /// Ask the holders and no manager. It works with no leader, but may give an older version
-    #[arg(long, conflicts_with = "recursive")]
+    #[arg(long)]
     pub stale: bool,
     #[command(flatten)]
     pub key: KeyFile,
@@ -133,6 +133,9 @@ pub struct Ls {
     /// List the keys that begin with PREFIX [default: list the buckets]
     #[arg(value_name = "BUCKET[/PREFIX]")]
     pub target: Option<Target>,
+    /// Ask the holders and no manager. It works with no leader, but may be out of date
+    #[arg(long)]
+    pub stale: bool,
 }
 
 #[derive(Debug, Args)]

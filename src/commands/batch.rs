@@ -25,10 +25,17 @@ pub struct Tally {
     first_failure: Option<ErrorKind>,
 }
 
-/// Runs each job, given with its size. One that fails is reported, and the rest go on, unless the
-/// cluster itself is out of reach.
+/// What to do once many objects in a row have been unavailable.
+#[derive(Clone, Copy, PartialEq)]
+pub enum OutOfReach {
+    GiveUp,
+    GoOn,
+}
+
+/// Runs each job, given with its size. One that fails is reported, and the rest go on.
 pub async fn run<J: Future<Output = Result<u64>>>(
     jobs: impl Stream<Item = Result<(u64, J)>>,
+    out_of_reach: OutOfReach,
     bar: &ProgressBar,
 ) -> Tally {
     let large = Arc::new(Semaphore::new(LARGE_AT_ONCE));
@@ -55,7 +62,7 @@ pub async fn run<J: Future<Output = Result<u64>>>(
                 if tally.first_failure.is_none() || error.kind() == ErrorKind::OutcomeUnknown {
                     tally.first_failure = Some(error.kind());
                 }
-                if unavailable_in_a_row >= OBJECTS_AT_ONCE {
+                if unavailable_in_a_row >= OBJECTS_AT_ONCE && out_of_reach == OutOfReach::GiveUp {
                     bar.suspend(|| {
                         output::warn("giving up on the rest, since the cluster is out of reach")
                     });

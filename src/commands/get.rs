@@ -1,14 +1,15 @@
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use futures::{StreamExt, TryStreamExt};
 use indicatif::ProgressBar;
 use strew_node::{Bucket, Error, Listed, Object, Result};
 
-use super::batch;
+use super::batch::{self, OutOfReach};
+use super::destination::{Chosen, Draft};
 use super::put::EXECUTABLE;
+use super::stale;
 use crate::args::{Get, Global, Range};
 use crate::output::{self, show};
 
@@ -43,16 +44,9 @@ pub async fn get(global: &Global, get: Get) -> Result<()> {
             let file = File::options().write(true).open(&path).map_err(unwritable(&path))?;
             copy(&mut object, &file, &bar, unwritable(&path)).await?;
         }
-        existing => {
+        _ => {
             let real = path.canonicalize().unwrap_or(path.clone());
-            save(
-                &mut object,
-                &real,
-                existing.map_or(0o666, |existing| existing.permissions().mode()),
-                true,
-                &bar,
-            )
-            .await?;
+            save(&mut object, &real, 0o666, Chosen::ByName, &bar).await?;
         }
     }
     bar.finish_and_clear();
@@ -97,7 +91,7 @@ async fn get_folder(global: &Global, get: &Get) -> Result<()> {
         );
     }
     let bucket = &get.key.apply(super::bucket(global, &get.target).await?)?;
-    let mut listing = bucket.list(prefix);
+    let mut listing = if get.stale { stale::list(bucket, prefix) } else { bucket.list(prefix) };
     let first = listing.try_next().await?.ok_or_else(|| {
         Error::not_found(format!(
             "there is nothing under {}/{}",
@@ -109,14 +103,18 @@ async fn get_folder(global: &Global, get: &Get) -> Result<()> {
     fs::create_dir_all(root).map_err(unwritable(root))?;
     let bar = &output::progress(None);
     let listing = futures::stream::iter([Ok(first)]).chain(listing);
-    let jobs =
-        listing.map_ok(|listed| (listed.size, get_into(bucket, listed, prefix.len(), root, bar)));
-    batch::run(jobs, bar).await.finish("wrote", global.json)
+    let jobs = listing.map_ok(|listed| {
+        (listed.size, get_into(bucket, listed, get.stale, prefix.len(), root, bar))
+    });
+    // With holders down, a run of objects that cannot be read says nothing of the rest.
+    let out_of_reach = if get.stale { OutOfReach::GoOn } else { OutOfReach::GiveUp };
+    batch::run(jobs, out_of_reach, bar).await.finish("wrote", global.json)
 }
 
 async fn get_into(
     bucket: &Bucket,
     listed: Listed,
+    stale: bool,
     prefix_bytes: usize,
     root: &Path,
     bar: &ProgressBar,
@@ -153,9 +151,11 @@ async fn get_into(
     if is_folder_marker {
         return Ok(0);
     }
-    let mut object = bucket.get(listed.key.as_str()).await?;
+    let request = bucket.get(listed.key.as_str());
+    let mut object = if stale { request.stale() } else { request }.await?;
     let may_run = object.info().meta.get(EXECUTABLE).is_some_and(|value| value == "true");
-    save(&mut object, &path.join(name), if may_run { 0o777 } else { 0o666 }, false, bar).await?;
+    save(&mut object, &path.join(name), if may_run { 0o777 } else { 0o666 }, Chosen::ByKey, bar)
+        .await?;
     Ok(object.info().size)
 }
 
@@ -163,28 +163,17 @@ fn is_plain_name(name: &str) -> bool {
     !matches!(name, "" | "." | "..") && !name.contains('\0')
 }
 
-/// Writes beside `path` and renames, so that a failure leaves no partial file and harms no old one.
+/// `mode` is for a file that is new.
 async fn save(
     object: &mut Object,
     path: &Path,
     mode: u32,
-    sync: bool,
+    chosen: Chosen,
     bar: &ProgressBar,
 ) -> Result<()> {
-    let folder =
-        path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut builder = tempfile::Builder::new();
-    let draft = builder
-        .prefix(".strew-")
-        .permissions(Permissions::from_mode(mode & 0o777))
-        .tempfile_in(folder);
-    // The error would name the draft, which the user has never heard of.
-    let draft = draft.map_err(|error| unwritable(path)(error.kind().into()))?;
-    copy(object, draft.as_file(), bar, unwritable(path)).await?;
-    if sync {
-        draft.as_file().sync_data().map_err(unwritable(path))?;
-    }
-    draft.persist(path).map(drop).map_err(|failure| unwritable(path)(failure.error))
+    let draft = Draft::begin(path, mode).map_err(unwritable(path))?;
+    copy(object, draft.file(), bar, unwritable(path)).await?;
+    draft.finish(chosen).map_err(unwritable(path))
 }
 
 async fn copy(

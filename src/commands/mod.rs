@@ -3,6 +3,7 @@
 mod batch;
 mod buckets;
 mod demo;
+mod destination;
 mod fleet;
 mod follow;
 mod gateways;
@@ -15,6 +16,7 @@ mod outbox;
 mod plan;
 mod put;
 mod run;
+mod stale;
 mod status;
 
 pub use gateways::GatewayOptions;

@@ -37,14 +37,17 @@ pub async fn meta(global: &Global, meta: Meta) -> Result<()> {
     pairs(&info).try_for_each(|pair| output::line(format!("  {pair}")))
 }
 
-pub async fn ls(global: &Global, Ls { target }: Ls) -> Result<()> {
+pub async fn ls(global: &Global, Ls { target, stale }: Ls) -> Result<()> {
     let Some(target) = target else {
-        let buckets = attach(global).await?.buckets().await?;
+        let client = attach(global).await?;
+        let buckets = if stale { client.buckets_stale().await? } else { client.buckets().await? };
         return buckets.iter().try_for_each(|info| {
             if global.json { output::json(info) } else { output::line(&info.bucket) }
         });
     };
-    let listing = bucket(global, &target).await?.list(target.prefix());
+    let bucket = bucket(global, &target).await?;
+    let prefix = target.prefix();
+    let listing = if stale { super::stale::list(&bucket, prefix) } else { bucket.list(prefix) };
     listing.try_for_each(|listed| future::ready(print_listed(global, &listed))).await
 }
 
@@ -93,7 +96,9 @@ pub async fn rm(global: &Global, rm: Rm) -> Result<()> {
     let jobs = futures::stream::iter([Ok(first)]).chain(listing).map_ok(|listed| {
         (0, async move { bucket.delete(listed.key.as_str()).await.map(|_| listed.size) })
     });
-    batch::run(jobs, &ProgressBar::hidden()).await.finish("deleted", global.json)
+    batch::run(jobs, batch::OutOfReach::GiveUp, &ProgressBar::hidden())
+        .await
+        .finish("deleted", global.json)
 }
 
 /// How an object is kept, in a few words.

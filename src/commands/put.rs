@@ -135,7 +135,7 @@ async fn put_folder(global: &Global, put: &Put) -> Result<()> {
             Ok(size)
         }))
     });
-    let tally = batch::run(futures::stream::iter(jobs), bar).await;
+    let tally = batch::run(futures::stream::iter(jobs), batch::OutOfReach::GiveUp, bar).await;
     if let Some(info) = short.take() {
         warn_under_target("some objects are", &info);
     }

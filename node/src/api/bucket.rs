@@ -4,6 +4,7 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use strew_protocol::calls::control::{CheckBucket, RemoveBucket, Stat};
 use strew_protocol::calls::leader::{Follow, List, Page, Uploads};
+use strew_protocol::calls::stale::ListHeld;
 use strew_protocol::limits::{MAX_KEY_BYTES, MAX_PAGE_ROWS};
 use strew_protocol::report::{Listed, ObjectInfo, UploadInfo};
 use strew_protocol::{BucketName, Error, Key, ObjectName, Result, UploadId, UploadName};
@@ -11,7 +12,7 @@ use strew_protocol::{BucketName, Error, Key, ObjectName, Result, UploadId, Uploa
 use super::upload::unencryptable;
 use super::{
     Body, BucketRequest, Client, DeleteRequest, EncryptionKey, GetRequest, MetaRequest, PutRequest,
-    Search, Upload, WatchRequest,
+    Search, StaleListing, Upload, WatchRequest,
 };
 use crate::catalog::check_prefix;
 
@@ -89,7 +90,7 @@ impl Bucket {
             bucket: self.name.clone(),
             prefix: prefix.into(),
             after: None,
-            limit: MAX_PAGE_ROWS as u32,
+            limit: u32::try_from(MAX_PAGE_ROWS).unwrap_or(u32::MAX),
             delimiter: None,
         };
         let client = self.client.clone();
@@ -105,6 +106,23 @@ impl Bucket {
             }
         });
         pages.try_flatten().boxed()
+    }
+
+    /// As [`Self::list`], but it asks the holders and no manager, so it works while the zone has no
+    /// leader. Each object was committed, but may have been written again or deleted since.
+    ///
+    /// ```
+    /// # async fn rescue(bucket: strew_node::Bucket) -> strew_node::Result<()> {
+    /// let mut listing = bucket.list_stale("2026/");
+    /// while let Some(listed) = listing.next().await? {
+    ///     let object = bucket.get(listed.key.as_str()).stale().await?;
+    /// }
+    /// println!("these holders did not answer: {:?}", listing.silent());
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn list_stale(&self, prefix: impl Into<String>) -> StaleListing {
+        StaleListing::new(self.client.clone(), ListHeld::new(self.name.clone(), prefix.into()))
     }
 
     /// At most `limit` of the entries under `prefix` that come after `after`, and 1,000 at most.

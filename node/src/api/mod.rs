@@ -29,6 +29,7 @@ mod node;
 mod object;
 mod requests;
 mod search;
+mod stale;
 mod upload;
 mod watch;
 
@@ -43,5 +44,6 @@ pub use node::Node;
 pub use object::Object;
 pub use requests::{DeleteRequest, GetRequest, MetaRequest, PutRequest, RemoveRequest};
 pub use search::Search;
+pub use stale::StaleListing;
 pub use upload::{FinishRequest, Upload};
 pub use watch::{Watch, WatchRequest};

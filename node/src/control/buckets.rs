@@ -220,7 +220,7 @@ pub fn zone_named(registry: &Registry, name: &Name) -> Result<Name> {
     })
 }
 
-fn describe((bucket, record): (&BucketName, &BucketRecord)) -> BucketInfo {
+pub(super) fn describe((bucket, record): (&BucketName, &BucketRecord)) -> BucketInfo {
     let BucketRules { spread, policy, ttl_ms } = record.rules;
     BucketInfo {
         bucket: bucket.clone(),

@@ -8,6 +8,7 @@ mod invites;
 mod keys;
 mod objects;
 mod socket;
+mod stale;
 mod status;
 mod uploads;
 
@@ -79,6 +80,7 @@ impl Operations {
         let router = &operations.router;
         router.on(&operations, Self::stat);
         router.on(&operations, Self::list);
+        router.on(&operations, Self::list_stale);
         router.on(&operations, Self::delete);
         router.on(&operations, Self::update_meta);
         router.on(&operations, Self::buckets);

@@ -11,6 +11,7 @@ use strew_protocol::calls::holder::{
     Append, Committed, Inventory, Notify, Queue, Read, Renew, Reserve, Store, TakeStock, Witness,
 };
 use strew_protocol::calls::leader::Fate;
+use strew_protocol::calls::stale::{HeldPage, ListHeld};
 use strew_protocol::limits::{MAX_PART_BYTES, MAX_PART_GROUPS, MIB};
 use strew_protocol::{BucketName, BucketRecord, Epoch, Error, GroupId, Name, Need, PeerId, Result};
 
@@ -43,6 +44,7 @@ pub fn serve(router: &Router, groups: Arc<Groups>, roster: Arc<Roster>, catalogs
     router.on(&service, Service::committed);
     router.on(&service, Service::take_stock);
     router.on(&service, Service::list_unlisted);
+    router.on(&service, Service::list);
 }
 
 impl Service {
@@ -230,6 +232,11 @@ impl Service {
     ) -> Result<Inventory, Fault> {
         self.roster.allow(caller, Need::Trust)?;
         Ok(self.groups.unlisted(call.after).await?)
+    }
+
+    async fn list(self: Arc<Self>, caller: PeerId, call: ListHeld) -> Result<HeldPage, Fault> {
+        self.roster.allow(caller, Need::Read(&call.bucket))?;
+        Ok(self.groups.list(self.roster.me(), call).await?)
     }
 
     async fn renew(self: Arc<Self>, caller: PeerId, call: Renew) -> Result<(), Fault> {

@@ -23,6 +23,10 @@ const PAGE_BYTES: usize = 1 << 20;
 pub(super) struct Hints(Mutex<HashMap<GroupId, Applied>>);
 
 impl Hints {
+    pub fn all(&self) -> HashMap<GroupId, Applied> {
+        self.0.lock().clone()
+    }
+
     pub fn forget(&self, ids: impl Iterator<Item = GroupId>) {
         let mut hints = self.0.lock();
         for id in ids {

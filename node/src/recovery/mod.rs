@@ -3,6 +3,7 @@
 mod adopt;
 mod evidence;
 mod gather;
+mod listing;
 mod merge;
 mod rebuild;
 mod rehome;
@@ -10,6 +11,7 @@ mod stale;
 #[cfg(test)]
 mod tests;
 
+pub use listing::list_stale;
 pub use merge::ASIDE;
 pub use rebuild::Recovery;
 pub use stale::look_up_stale;

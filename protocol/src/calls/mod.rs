@@ -68,3 +68,4 @@ pub mod extensions;
 pub mod holder;
 pub mod leader;
 pub mod peer;
+pub mod stale;
