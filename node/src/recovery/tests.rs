@@ -1,5 +1,7 @@
 //! What a recovery decides, on evidence that real faults can leave but that is hard to time.
 
+mod damage;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
