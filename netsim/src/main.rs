@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
 use futures::StreamExt;
-use strew_netsim::harness::{Scenario, run};
+use strew_netsim::harness::{Programs, Scenario, run_with};
 use strew_netsim::study::Study;
 use strew_node::{Error, Result};
 use tokio::signal::unix::{SignalKind, signal};
@@ -53,6 +53,9 @@ struct Run {
     /// The `strew` binary to run [default: the one beside this program, or else on the PATH]
     #[arg(long, value_name = "PATH")]
     strew: Option<PathBuf>,
+    /// The `strew` binary for the peers with release = "old"
+    #[arg(long, value_name = "PATH")]
+    old_strew: Option<PathBuf>,
 }
 
 #[tokio::main]
@@ -106,7 +109,9 @@ async fn run_seeds(options: Run) -> Result<bool> {
         .ok()
         .map(|this| this.with_file_name("strew"))
         .filter(|strew| strew.exists());
-    let program = &options.strew.or(beside).unwrap_or("strew".into());
+    let mut programs = Programs::new(options.strew.or(beside).unwrap_or("strew".into()));
+    programs.old = options.old_strew;
+    let programs = &programs;
     let first = options.input.seed.unwrap_or(scenario.seed);
     let stem = options.input.scenario.file_stem().unwrap_or_default().to_string_lossy();
     let folder = |seed: u64| match (&options.out, options.seeds) {
@@ -115,12 +120,17 @@ async fn run_seeds(options: Run) -> Result<bool> {
     };
     let seeds = (0..options.seeds).map(|step| first.wrapping_add(step.into()));
     let runs = futures::stream::iter(seeds)
-        .map(|seed| async move { (seed, run(scenario, seed, program, &folder(seed)).await) });
+        .map(|seed| async move { (seed, run_with(scenario, seed, programs, &folder(seed)).await) });
     let (mut runs, mut failed) = (runs.buffer_unordered(options.jobs.into()), 0);
     while let Some((seed, outcome)) = runs.next().await {
         let outcome = outcome?;
         println!("seed {seed}: {}", outcome.headline());
         outcome.comparisons.iter().for_each(|comparison| println!("  {}", comparison.what));
+        if let Some(pause_ms) =
+            scenario.assertions.max_write_pause.and(outcome.longest_write_pause_ms())
+        {
+            println!("  writes paused for {pause_ms:.0} ms at most");
+        }
         outcome.violations.iter().take(10).for_each(|violation| println!("  {violation}"));
         if options.seeds == 1 || !outcome.passed {
             println!("  see {}", folder(seed).join("report.html").display());

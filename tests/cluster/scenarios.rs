@@ -6,7 +6,7 @@ use strew_netsim::harness::{Outcome, Rule, Scenario, run};
 
 use crate::support::STREW;
 
-fn shipped(name: &str) -> Scenario {
+pub fn shipped(name: &str) -> Scenario {
     Scenario::load(
         &Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("netsim/scenarios/{name}.toml")),
     )
@@ -25,6 +25,57 @@ async fn mixed_faults_break_no_promise() {
     for seed in 1..=3 {
         assert!(passes(&shipped("mixed"), seed).await.faults.len() >= 8);
     }
+}
+
+/// Three peers under a light load, with these faults and assertions.
+fn three_peers(rest: &str) -> Scenario {
+    let fleet = r#"
+        duration = "8s"
+        peers = [{ name = "p", count = 3 }]
+        workload = [{ clients = 3, rate = 3, keys = 8 }]"#;
+    Scenario::parse(&format!("{fleet}\n{rest}"), Path::new("")).unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_slow_disk_slows_the_writes() {
+    let fault = r#"faults = [{ at = 0, kind = "slow-disk", peers = ["*"], delay = "100ms" }]"#;
+    let outcome = passes(&three_peers(fault), 1).await;
+    assert!(outcome.workloads[0].writes.median_ms.unwrap() >= 100.0, "{:?}", outcome.workloads);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_slow_link_slows_the_reads() {
+    let fault =
+        r#"faults = [{ at = 0, kind = "slow-link", peers = ["managers"], delay = "50ms" }]"#;
+    let outcome = passes(&three_peers(fault), 1).await;
+    assert!(outcome.workloads[0].reads.median_ms.unwrap() >= 100.0, "{:?}", outcome.workloads);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_power_cut_fails_the_assertions_of_steady_service() {
+    let scenario = three_peers(
+        r#"faults = [{ at = 0, kind = "power-cut", peers = ["*"], for = "1s" }]
+        assertions = { max_elections = 0, max_write_pause = "1s", min_operations = 0 }"#,
+    );
+    let out = tempfile::tempdir().unwrap();
+    let outcome = run(&scenario, 1, Path::new(STREW), out.path()).await.unwrap();
+    let failed = outcome.violations.iter().filter_map(|broken| broken.detail.split(' ').next());
+    assert_eq!(failed.collect::<Vec<_>>(), ["max_elections", "max_write_pause"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_peer_that_starts_on_a_read_only_disk_is_started_again_once_it_is_well() {
+    let faults = r#"faults = [
+        { at = "1s", kind = "kill", peers = ["p3"], for = "1s" },
+        { at = "1s", kind = "read-only-disk", peers = ["p3"], for = "3s" },
+    ]"#;
+    passes(&three_peers(faults), 1).await;
+}
+
+#[test]
+fn a_seed_of_an_older_scenario_draws_the_faults_that_it_always_drew() {
+    let last = shipped("mixed").schedule(7).pop().unwrap();
+    assert_eq!(last.to_string(), " 18.3 s to  20.0 s: kill leader");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -6,9 +6,10 @@ use std::time::Duration;
 use futures::StreamExt;
 use strew_node::{PeerState, Status};
 
-use super::faults::{Stage, operate};
+use super::faults::Stage;
+use super::operator::{operate, tidy_after_recovery};
 use super::workload::{BUCKET, Door, Recorder, Request};
-use super::{Answer, Rule, Violation};
+use super::{Answer, Rule, Violation, health};
 use crate::eventually;
 
 const PATIENCE: Duration = Duration::from_secs(180);
@@ -16,8 +17,14 @@ const AT_ONCE: usize = 8;
 
 type Verdict<T = ()> = Result<T, Violation>;
 
-pub async fn calm(stage: &mut Stage<'_>, recorder: &Recorder) -> Verdict {
+pub async fn calm(stage: &mut Stage<'_>, recorder: &Recorder, was_recovered: bool) -> Verdict {
     let door = come_back(stage).await?;
+    let healthy = health::check(stage).await;
+    stage.violations.extend(healthy.err());
+    finish_uploads(stage, &door).await;
+    if was_recovered {
+        tidy_after_recovery(&door.bucket).await.map_err(|error| Rule::Liveness.broken(error))?;
+    }
     for peer in stage.cluster.running() {
         let scrub = || async {
             peer.client()
@@ -32,10 +39,7 @@ pub async fn calm(stage: &mut Stage<'_>, recorder: &Recorder) -> Verdict {
             .await
             .map_err(|error| Rule::UnderTarget.broken(error))?;
     }
-    wait_for(stage, Rule::UnderTarget, "every object is at target", |status| {
-        status.under_target == 0
-    })
-    .await?;
+    until_at_target(stage).await?;
 
     let keys = stage.scenario.keys();
     for_every_key(recorder, &door, keys, Request::Get)
@@ -67,11 +71,22 @@ pub async fn calm(stage: &mut Stage<'_>, recorder: &Recorder) -> Verdict {
         status.peers.iter().all(|peer| peer.used_bytes == 0 || stage.destroyed.contains(&peer.name))
             && files("groups") + files("incoming") == 0
     };
-    wait_for(stage, Rule::LeakedSpace, "every peer is empty", is_empty).await
+    wait_for(stage, Rule::LeakedSpace, "every peer is empty", is_empty).await.map(drop)
+}
+
+pub async fn until_at_target(stage: &Stage<'_>) -> Verdict<Status> {
+    let is_at_target = |status: &Status| status.under_target == 0;
+    wait_for(stage, Rule::UnderTarget, "every object is at target", is_at_target).await
+}
+
+pub async fn finish_uploads(stage: &mut Stage<'_>, door: &Door) {
+    for upload in std::mem::take(&mut stage.uploads) {
+        stage.violations.extend(upload.finish(&door.bucket).await.err());
+    }
 }
 
 /// Waits for every peer that should be up, and finishes the departures.
-async fn come_back(stage: &mut Stage<'_>) -> Verdict<Door> {
+pub async fn come_back(stage: &mut Stage<'_>) -> Verdict<Door> {
     let failed = |error| Rule::Liveness.broken(error);
     let staying: Vec<String> = stage
         .names()
@@ -109,16 +124,15 @@ async fn wait_for(
     rule: Rule,
     what: &str,
     wanted: impl Fn(&Status) -> bool,
-) -> Verdict {
+) -> Verdict<Status> {
     let status = || async { stage.cluster.client().await.ok()?.status().await.ok() };
-    let Err(error) = eventually(what, PATIENCE, || async {
-        status().await.filter(|status| !status.stale && wanted(status))
-    })
-    .await
-    else {
-        return Ok(());
-    };
-    Err(rule.broken(error.note(serde_json::to_string(&status().await).unwrap_or_default())))
+    let accepted = || async { status().await.filter(|status| !status.stale && wanted(status)) };
+    match eventually(what, PATIENCE, accepted).await {
+        Ok(status) => Ok(status),
+        Err(error) => {
+            Err(rule.broken(error.note(serde_json::to_string(&status().await).unwrap_or_default())))
+        }
+    }
 }
 
 /// Tries each key until the store gives an answer.

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 use strew_node::Status;
 
+use super::continuity::{Continuity, longest_write_pause_ms};
 use super::scenario::{Faster, Percentile, Side};
 use super::schedule::Fault;
 use super::{Action, Answer, Operation, Rule, Scenario, Violation};
@@ -32,6 +33,8 @@ pub struct WorkloadFigures {
     pub name: String,
     pub reads: Figures,
     pub writes: Figures,
+    /// `None` for a stream, and for a workload that only reads.
+    pub longest_write_pause_ms: Option<f64>,
 }
 
 /// What a `faster` assertion found.
@@ -74,7 +77,11 @@ pub struct Sample {
 
 /// What the harness saw, besides the history.
 pub struct Observed {
+    /// The scenario's duration, and the time for which it stood still.
+    pub duration: Duration,
     pub faults: Vec<Fault>,
+    pub elections: usize,
+    pub queued_at_upgrade: usize,
     pub samples: Vec<Sample>,
     pub traffic: BTreeMap<(String, String), u64>,
     pub peak_memory: BTreeMap<String, u64>,
@@ -138,6 +145,12 @@ impl Outcome {
                 name: workload.name.clone(),
                 reads: Figures::of(own(true)),
                 writes: Figures::of(own(false)),
+                longest_write_pause_ms: longest_write_pause_ms(
+                    index,
+                    workload,
+                    observed.duration,
+                    history,
+                ),
             }
         };
         let mut sent: BTreeMap<String, BTreeMap<String, u64>> =
@@ -151,7 +164,7 @@ impl Outcome {
             title: scenario.title.clone(),
             summary: scenario.summary(),
             seed,
-            duration_s: scenario.duration.0.as_secs_f64(),
+            duration_s: observed.duration.as_secs_f64(),
             passed: false,
             comparisons: Vec::new(),
             violations,
@@ -177,6 +190,12 @@ impl Outcome {
         outcome.comparisons =
             scenario.assertions.faster.iter().map(|faster| outcome.compare(faster)).collect();
         outcome.violations.extend(outcome.failed_assertions(scenario));
+        let continuity = Continuity {
+            elections: observed.elections,
+            queued_at_upgrade: observed.queued_at_upgrade,
+            longest_write_pause_ms: outcome.longest_write_pause_ms().unwrap_or(0.0),
+        };
+        outcome.violations.extend(continuity.failed_assertions(&scenario.assertions));
         outcome.passed = outcome.violations.is_empty();
         outcome
     }
@@ -196,6 +215,12 @@ impl Outcome {
             "{verdict}; {} faults; {answered} operations answered, {failed} failed, {unknown} of unknown outcome",
             self.faults.len()
         )
+    }
+
+    /// The longest time in which some workload that writes had no write answered.
+    pub fn longest_write_pause_ms(&self) -> Option<f64> {
+        let pauses = self.workloads.iter().filter_map(|workload| workload.longest_write_pause_ms);
+        pauses.max_by(f64::total_cmp)
     }
 
     /// A workload that was never answered is not fast.

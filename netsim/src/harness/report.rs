@@ -63,7 +63,7 @@ fn page(outcome: &Outcome, history: &[Operation]) -> Result<String> {
             number.to_string(),
             format!("{:.1} s", fault.from_s),
             format!("{:.1} s", fault.until_s),
-            fault.kind.to_string(),
+            fault.label(),
             fault.peers.join(", "),
         ]
     });

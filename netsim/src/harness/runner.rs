@@ -1,45 +1,45 @@
 //! Runs one scenario with one seed.
 
-use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use futures::StreamExt;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
-use strew_node::{Client, Error, Result, Status};
-use tokio::time::{Instant, sleep, sleep_until};
+use strew_node::{Error, Result};
+use tokio::time::sleep;
 
 use super::calm::calm;
-use super::faults::{Stage, operate};
-use super::outcome::{Observed, Sample};
+use super::director::{Board, administer, direct, sample};
+use super::faults::Stage;
+use super::outcome::Observed;
 use super::scenario::matches;
-use super::schedule::Fault;
 use super::streams::{Flow, run_all};
+use super::timeline::Timeline;
+use super::uploads::OpenUpload;
 use super::workload::{BUCKET, Door, Recorder, Request, Script};
-use super::{Answer, Outcome, Rule, Scenario, check, report};
+use super::{Answer, Outcome, Programs, Rule, Scenario, check, logs, report};
 
-const SAMPLE_EVERY: Duration = Duration::from_millis(500);
 /// The mark of a folder that a run made, and that the next may clear.
 const MARK: &str = "seed";
-
-/// What the parts of a run tell each other.
-#[derive(Default)]
-struct Board {
-    leader: String,
-    draining: BTreeSet<String>,
-    leaving: BTreeSet<String>,
-    samples: Vec<Sample>,
-}
 
 /// Writes `report.html`, `report.json`, `history.jsonl` and the peers' logs into `out`. If a check
 /// fails, the peers' folders stay there too.
 pub async fn run(scenario: &Scenario, seed: u64, program: &Path, out: &Path) -> Result<Outcome> {
+    run_with(scenario, seed, &Programs::new(program), out).await
+}
+
+/// As [`run`], for a scenario that may have peers on the old release.
+pub async fn run_with(
+    scenario: &Scenario,
+    seed: u64,
+    programs: &Programs,
+    out: &Path,
+) -> Result<Outcome> {
     let peers_folder = prepare(out, seed)?;
-    let mut stage = Stage::set_up(scenario, seed, program, &peers_folder).await?;
+    let mut stage = Stage::set_up(scenario, seed, programs, &peers_folder).await?;
     sleep(scenario.warm_up.0).await;
     let scripts = scenario
         .workload
@@ -52,6 +52,14 @@ pub async fn run(scenario: &Scenario, seed: u64, program: &Path, out: &Path) -> 
     for script in &scripts {
         let doors = doors(&stage, script).await?;
         preload(&recorder, script, &doors, &mut rng).await?;
+        for door in doors.iter().cycle().take(script.workload.open_uploads) {
+            let number = stage.uploads.len();
+            let begun =
+                OpenUpload::begin(&door.bucket, number, script.workload, scenario.duration.0);
+            stage
+                .uploads
+                .push(begun.await.map_err(|error| error.context("cannot begin an upload"))?);
+        }
         clients.extend(
             doors
                 .into_iter()
@@ -69,21 +77,25 @@ pub async fn run(scenario: &Scenario, seed: u64, program: &Path, out: &Path) -> 
         .into_iter()
         .collect::<Result<Vec<_>>>()?;
 
-    let (board, start) = (Mutex::new(Board::default()), Instant::now());
-    let end = start + scenario.duration.0;
+    let board = Mutex::new(Board::new(&stage.cluster.until("there is a leader", |_| true).await?));
+    let earlier_elections = logs::elections(&stage.cluster);
+    let timeline = Timeline::begin(scenario.duration.0);
     let acting = async {
         let playing = join_all(
             clients
                 .into_iter()
-                .map(|(script, door, rng)| script.play(&recorder, door, rng, start, end)),
+                .map(|(script, door, rng)| script.play(&recorder, door, rng, &timeline)),
         );
         let striking = async {
-            tokio::select! {
-                faults = direct(&mut stage, scenario.schedule(seed), &board, start, end) => faults,
+            let faults = tokio::select! {
+                faults = direct(&mut stage, scenario.schedule(seed), &board, &timeline) => faults,
                 never = administer(&observers, &board) => never,
-            }
+            };
+            timeline.finish();
+            (faults, logs::elections(&stage.cluster).saturating_sub(earlier_elections))
         };
-        let (_, faults, broken) = tokio::join!(playing, striking, run_all(&flows, start, end));
+        let (_, (faults, elections), broken) =
+            tokio::join!(playing, striking, run_all(&flows, &timeline));
         stage.violations.extend(broken);
         let faults = faults?;
         let peak_memory = stage
@@ -91,13 +103,13 @@ pub async fn run(scenario: &Scenario, seed: u64, program: &Path, out: &Path) -> 
             .running()
             .filter_map(|peer| Some((peer.name.clone(), peer.peak_resident_bytes()?)))
             .collect();
-        let calmed = calm(&mut stage, &recorder).await;
+        let calmed = calm(&mut stage, &recorder, timeline.was_held()).await;
         stage.violations.extend(calmed.err());
-        Ok::<_, Error>((faults, peak_memory))
+        Ok::<_, Error>((faults, elections, peak_memory))
     };
-    let (faults, peak_memory) = tokio::select! {
+    let (faults, elections, peak_memory) = tokio::select! {
         acted = acting => acted,
-        never = sample(&observers, &board, start) => never,
+        never = sample(&observers, &board, timeline.start) => never,
     }?;
 
     stage.notice_deaths();
@@ -106,18 +118,19 @@ pub async fn run(scenario: &Scenario, seed: u64, program: &Path, out: &Path) -> 
         .map(|peer| Rule::Liveness.broken(format!("{} panicked; see its log", peer.name)))
         .collect();
     violations.append(&mut stage.violations);
-    let (traffic, folders): (_, Vec<_>) = (
-        stage.network.traffic(),
-        stage.cluster.peers.iter().map(|peer| peer.folder.clone()).collect(),
-    );
+    let traffic = stage.network.traffic();
+    let queued_at_upgrade = stage.queued_at_upgrade;
     drop(stage);
 
-    let history = recorder.history(start);
+    let history = recorder.history(timeline.start);
     let (judged, history) =
         tokio::task::spawn_blocking(|| (check(&history), history)).await.map_err(Error::other)?;
     violations.extend(judged);
     let observed = Observed {
+        duration: timeline.end() - timeline.start,
         faults,
+        elections,
+        queued_at_upgrade,
         samples: board.into_inner().samples,
         traffic,
         peak_memory,
@@ -126,9 +139,19 @@ pub async fn run(scenario: &Scenario, seed: u64, program: &Path, out: &Path) -> 
     let outcome = Outcome::new(scenario, seed, &history, observed, violations);
     report::write(out, &outcome, &history)?;
     if outcome.passed {
-        folders.iter().try_for_each(fs::remove_dir_all)?;
+        keep_only_logs(&peers_folder)?;
     }
     Ok(outcome)
+}
+
+fn keep_only_logs(peers_folder: &Path) -> Result<()> {
+    for entry in peers_folder.read_dir()? {
+        let path = entry?.path();
+        if path.is_dir() {
+            fs::remove_dir_all(path)?;
+        }
+    }
+    Ok(())
 }
 
 fn prepare(out: &Path, seed: u64) -> Result<PathBuf> {
@@ -185,81 +208,4 @@ async fn preload(
         }
     }
     Ok(())
-}
-
-/// Begins and ends each fault on time, and gives them as they happened.
-async fn direct(
-    stage: &mut Stage<'_>,
-    schedule: Vec<Fault>,
-    board: &Mutex<Board>,
-    start: Instant,
-    end: Instant,
-) -> Result<Vec<Fault>> {
-    let (mut waiting, mut happened) = (schedule.into_iter().peekable(), Vec::new());
-    while let Some(now_s) = waiting
-        .peek()
-        .map(|fault| fault.from_s)
-        .into_iter()
-        .chain(stage.next_end_s())
-        .min_by(f64::total_cmp)
-    {
-        sleep_until(start + Duration::from_secs_f64(now_s)).await;
-        stage.end_faults(now_s)?;
-        if let Some(fault) = waiting.next_if(|fault| fault.from_s <= now_s) {
-            let leader = board.lock().leader.clone();
-            happened.push(stage.begin(fault, &leader).await?);
-        }
-        let mut board = board.lock();
-        (board.draining, board.leaving) = (stage.draining.clone(), stage.leaving.clone());
-    }
-    sleep_until(end).await;
-    Ok(happened)
-}
-
-/// Plays the operator, through one peer after another.
-async fn administer<T>(clients: &[Client], board: &Mutex<Board>) -> T {
-    let mut ever_drained = false;
-    for client in clients.iter().cycle() {
-        let (draining, leaving) = {
-            let board = board.lock();
-            (board.draining.clone(), board.leaving.clone())
-        };
-        ever_drained |= !draining.is_empty() || !leaving.is_empty();
-        if ever_drained {
-            drop(
-                tokio::time::timeout(Duration::from_secs(3), operate(client, &draining, &leaving))
-                    .await,
-            );
-        }
-        sleep(SAMPLE_EVERY).await;
-    }
-    std::future::pending().await
-}
-
-/// Follows the cluster's status, through whichever peer can tell it.
-async fn sample<T>(clients: &[Client], board: &Mutex<Board>, start: Instant) -> T {
-    let fresh = async |client: &Client| -> Option<Status> {
-        tokio::time::timeout(2 * SAMPLE_EVERY, client.with_timeout(SAMPLE_EVERY).status())
-            .await
-            .ok()?
-            .ok()
-            .filter(|status| !status.stale)
-    };
-    for client in clients.iter().cycle() {
-        while let Some(status) = fresh(client).await {
-            {
-                let mut board = board.lock();
-                board.leader = status
-                    .peers
-                    .iter()
-                    .find(|peer| peer.leader)
-                    .map(|peer| peer.name.clone())
-                    .unwrap_or_default();
-                board.samples.push(Sample::of(&status, start.elapsed()));
-            }
-            sleep(SAMPLE_EVERY).await;
-        }
-        sleep(SAMPLE_EVERY / 10).await;
-    }
-    std::future::pending().await
 }

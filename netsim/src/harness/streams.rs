@@ -6,11 +6,12 @@ use std::time::Duration;
 use futures::future::{join_all, try_join_all};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
-use strew_node::{Bucket, ChangeKind, Client, Error, ErrorKind, Result, Watch};
-use tokio::time::{Instant, sleep_until};
+use strew_node::{Bucket, ChangeKind, Client, Error, ErrorKind, Key, Result, Watch};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::outcome::{Figures, WorkloadFigures};
 use super::scenario::Stream;
+use super::timeline::Timeline;
 use super::workload::content;
 use super::{Answer, Rule, Violation};
 use crate::{Cluster, eventually};
@@ -35,6 +36,7 @@ impl<'a> Flow<'a> {
         let producer = cluster.peer(&stream.via)?.client().await?;
         let bucket = producer.bucket(&stream.name)?;
         let creating = bucket.create().spread(stream.spread).policy(stream.policy.0);
+        let creating = stream.ttl.into_iter().fold(creating, |creating, ttl| creating.ttl(ttl.0));
         stream.home.iter().fold(creating, |creating, zone| creating.zone(zone)).await?;
         let mut followers = Vec::new();
         for name in &stream.followers {
@@ -46,16 +48,21 @@ impl<'a> Flow<'a> {
         Ok(Self { stream, producer, bucket, followers, sent, fetched })
     }
 
-    /// Produces until `end`, then waits for every follower to catch up, and empties the bucket.
-    pub async fn run(&self, start: Instant, end: Instant) -> Result<(), Violation> {
+    /// Produces until the end, then waits for every follower to catch up, and empties the bucket.
+    pub async fn run(&self, timeline: &Timeline) -> Result<(), Violation> {
         let following = self.followers.iter().map(|(name, bucket, watch)| async move {
-            self.follow(name, bucket, &mut *watch.lock().await).await
+            self.follow(name, bucket, &mut *watch.lock().await, timeline).await
         });
-        let flowing =
-            async { futures::try_join!(self.produce(start, end), try_join_all(following)) };
-        let late =
-            |_| Rule::Feed.broken(format!("the followers of {} never caught up", self.stream.name));
-        tokio::time::timeout_at(end + PATIENCE, flowing).await.map_err(late)??;
+        let flowing = async { futures::try_join!(self.produce(timeline), try_join_all(following)) };
+        let late = async {
+            timeline.finished().await;
+            sleep(PATIENCE).await;
+            Rule::Feed.broken(format!("the followers of {} never caught up", self.stream.name))
+        };
+        tokio::select! {
+            flowed = flowing => flowed?,
+            violation = late => return Err(violation),
+        };
         let listing = self
             .bucket
             .with_timeout(PATIENCE)
@@ -119,22 +126,24 @@ impl<'a> Flow<'a> {
             name: self.stream.name.clone(),
             reads: Figures::of(reads.map(in_ms)),
             writes: Figures::of(writes.map(in_ms)),
+            longest_write_pause_ms: None,
         }
     }
 
-    async fn produce(&self, start: Instant, end: Instant) -> Result<(), Violation> {
+    async fn produce(&self, timeline: &Timeline) -> Result<(), Violation> {
         let stream = self.stream;
-        let (mut next, until) =
-            (start + stream.from.0, stream.until.map_or(end, |until| end.min(start + until.0)));
+        let mut next = timeline.start + stream.from.0;
         for number in 0_u64.. {
-            if next >= until {
+            if next >= timeline.end_by(stream.until) {
                 break;
             }
             sleep_until(next).await;
-            let (bytes, began) = (content(number, stream.size.0), Instant::now());
+            let _under_way = timeline.operation().await;
+            let bytes = content(number, stream.size.0);
+            let began = Instant::now();
             let answer = match self
                 .bucket
-                .put(format!("{number:08}"), bytes)
+                .put(key_of(number), bytes)
                 .strategy(stream.strategy)
                 .ack(stream.ack)
                 .await
@@ -150,7 +159,7 @@ impl<'a> Flow<'a> {
             self.sent.lock().push((answer, began, began.elapsed()));
             next = Instant::now().max(next + Duration::from_secs_f64(1.0 / stream.rate));
         }
-        sleep_until(end).await;
+        timeline.finished().await;
         let is_drained = || async {
             self.producer
                 .outbox()
@@ -175,36 +184,86 @@ impl<'a> Flow<'a> {
         name: &'a str,
         bucket: &Bucket,
         watch: &mut Watch,
+        timeline: &Timeline,
     ) -> Result<(), Violation> {
-        let broken = |error: Error| {
-            Rule::Feed.broken(error.context(format!("{name} cannot follow {}", self.stream.name)))
-        };
+        // The last put that was learned of from a listing. A fresh watch may tell of it again.
+        let mut listed_up_to = None;
         loop {
-            let change = watch.next().await.map_err(broken)?;
-            let Some(number) = change
-                .key
-                .as_str()
-                .parse::<usize>()
-                .ok()
-                .filter(|_| change.event == ChangeKind::Put)
-            else {
+            let change = match watch.next().await {
+                Ok(change) => change,
+                Err(error) if error.kind() == ErrorKind::Refused && timeline.was_held() => {
+                    let keys = self.watch_afresh(name, bucket, watch).await?;
+                    let last_told = self.last_told(name);
+                    for number in keys.iter().filter_map(|key| key.as_str().parse().ok()) {
+                        if Some(number) > last_told {
+                            self.fetch(name, bucket, number).await?;
+                        }
+                    }
+                    if keys.iter().any(|key| key.as_str() == LAST_KEY) {
+                        return Ok(());
+                    }
+                    listed_up_to = self.last_told(name);
+                    continue;
+                }
+                Err(error) => return Err(self.cannot_follow(name, error)),
+            };
+            let number = change.key.as_str().parse::<usize>().ok();
+            let Some(number) = number.filter(|_| change.event == ChangeKind::Put) else {
                 return Ok(());
             };
-            let fetch = || async { bucket.get(change.key.as_str()).await.ok()?.bytes().await.ok() };
-            let bytes = eventually(&format!("{} can be read", change.key), PATIENCE, fetch)
-                .await
-                .map_err(broken)?;
-            self.fetched.lock().entry(name).or_default().push((number, Instant::now()));
-            if bytes != content(number as u64, self.stream.size.0) {
-                return Err(Rule::WrongBytes
-                    .broken(format!("{name} read {}/{}", self.stream.name, change.key)));
+            if Some(number) > listed_up_to {
+                self.fetch(name, bucket, number).await?;
             }
         }
     }
+
+    /// A feed begins again after a recovery, so a follower watches anew, and lists to catch up.
+    async fn watch_afresh(
+        &self,
+        name: &str,
+        bucket: &Bucket,
+        watch: &mut Watch,
+    ) -> Result<Vec<Key>, Violation> {
+        let attempt = || async {
+            let fresh = bucket.watch("").await.ok()?;
+            let keys = bucket.list("").map_ok(|listed| listed.key).try_collect().await.ok()?;
+            Some((fresh, keys))
+        };
+        let attempts = eventually("the feed begins again", PATIENCE, attempt);
+        let (fresh, keys) = attempts.await.map_err(|error| self.cannot_follow(name, error))?;
+        *watch = fresh;
+        Ok(keys)
+    }
+
+    async fn fetch(&self, name: &'a str, bucket: &Bucket, number: usize) -> Result<(), Violation> {
+        let key = key_of(number as u64);
+        let read = || async { bucket.get(&key).await.ok()?.bytes().await.ok() };
+        let bytes = eventually(&format!("{key} can be read"), PATIENCE, read)
+            .await
+            .map_err(|error| self.cannot_follow(name, error))?;
+        self.fetched.lock().entry(name).or_default().push((number, Instant::now()));
+        if bytes != content(number as u64, self.stream.size.0) {
+            return Err(Rule::WrongBytes.broken(format!("{name} read {}/{key}", self.stream.name)));
+        }
+        Ok(())
+    }
+
+    fn last_told(&self, name: &str) -> Option<usize> {
+        self.fetched.lock().get(name)?.last().map(|&(number, _)| number)
+    }
+
+    fn cannot_follow(&self, name: &str, error: Error) -> Violation {
+        Rule::Feed.broken(error.context(format!("{name} cannot follow {}", self.stream.name)))
+    }
 }
 
-pub async fn run_all(flows: &[Flow<'_>], start: Instant, end: Instant) -> Vec<Violation> {
-    join_all(flows.iter().map(|flow| flow.run(start, end)))
+/// Padded, so that a listing gives the puts in order.
+fn key_of(number: u64) -> String {
+    format!("{number:08}")
+}
+
+pub async fn run_all(flows: &[Flow<'_>], timeline: &Timeline) -> Vec<Violation> {
+    join_all(flows.iter().map(|flow| flow.run(timeline)))
         .await
         .into_iter()
         .filter_map(Result::err)

@@ -13,6 +13,7 @@ use strew_node::{Bucket, Bytes, Error, ErrorKind, Result, Version};
 use tokio::time::Instant;
 
 use super::scenario::{Mix, Workload};
+use super::timeline::Timeline;
 use super::{Action, Answer, Operation};
 
 pub const BUCKET: &str = "netsim";
@@ -156,6 +157,7 @@ async fn send(
                 .policy(workload.policy.0)
                 .strategy(workload.strategy)
                 .ack(workload.ack);
+            let put = workload.ttl.into_iter().fold(put, |put, ttl| put.ttl(ttl.0));
             let put = match condition {
                 Some(Some((_, version))) => put.if_version(version),
                 Some(None) => put.if_absent(),
@@ -207,20 +209,20 @@ impl<'a> Script<'a> {
         recorder: &Recorder,
         door: Door,
         mut rng: StdRng,
-        start: Instant,
-        end: Instant,
+        timeline: &Timeline,
     ) {
         let workload = self.workload;
-        let end = workload.until.map_or(end, |until| end.min(start + until.0));
+        let end = || timeline.end_by(workload.until);
         let mut last_seen = HashMap::<usize, Seen>::new();
-        let mut next = start + workload.from.0;
+        let mut next = timeline.start + workload.from.0;
         loop {
             next = Instant::now()
                 .max(next + Duration::from_secs_f64(rng.random_range(0.0..2.0) / workload.rate));
-            if next >= end {
+            if next >= end() {
                 return;
             }
             tokio::time::sleep_until(next).await;
+            let _under_way = timeline.operation().await;
             let traced =
                 self.traced.fetch_add(1, Ordering::Relaxed).checked_rem(workload.traced_keys.len());
             let key =

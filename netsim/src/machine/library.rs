@@ -6,12 +6,13 @@ use std::sync::OnceLock;
 
 use strew_node::{Error, Result};
 
+pub const FILE_NAME: &str = "netsim-preload.so";
 const SOURCE: &str = include_str!("preload.c");
 
 /// Puts the library in `folder`, and gives its path.
 pub fn install(folder: &Path) -> Result<PathBuf> {
     static BUILT: OnceLock<Vec<u8>> = OnceLock::new();
-    let library = folder.join("preload.so");
+    let library = folder.join(FILE_NAME);
     // A running peer may have the library mapped, so it is replaced and never written in place.
     let draft = folder.join("preload.new");
     if let Some(bytes) = BUILT.get() {

@@ -12,6 +12,7 @@ mod tests;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rustix::process::Pid;
 use strew_node::{Error, Result};
 
 use crate::Peer;
@@ -60,6 +61,13 @@ impl Machine {
             peer.environment.push((name.into(), value.into()));
         }
         Ok(machine)
+    }
+
+    /// Whether a running peer has loaded the library. A statically linked one never does.
+    pub fn is_in_effect(peer: &Peer) -> bool {
+        let maps = |pid: Pid| std::fs::read(format!("/proc/{}/maps", pid.as_raw_nonzero())).ok();
+        let maps = peer.pid().and_then(maps).unwrap_or_default();
+        String::from_utf8_lossy(&maps).contains(library::FILE_NAME)
     }
 
     /// Changes the disk at once.

@@ -1,6 +1,12 @@
 //! A scenario file.
+//!
+//! Only [`Scenario`] is exported, and its fields are fixed. The types of its tables cannot be named
+//! from outside the crate, so new settings go in those.
 
+mod fault_rules;
 mod rules;
+#[cfg(test)]
+mod tests;
 mod values;
 
 use std::path::{Path, PathBuf};
@@ -11,7 +17,11 @@ use strew_protocol::typed;
 
 use super::Shape;
 use crate::input::{numbered, read_text};
-pub use values::{Keeping, Rate, Size, Time};
+pub use values::{Keeping, Rate, Size, Step, Time};
+
+/// In a fault's `peers`, whoever leads or manages when it begins.
+pub const LEADER: &str = "leader";
+pub const MANAGERS: &str = "managers";
 
 /// Peers, links, a workload, faults and assertions.
 #[derive(Debug, Clone, Deserialize)]
@@ -51,6 +61,17 @@ pub struct Peers {
     pub count: Option<usize>,
     #[serde(default)]
     pub options: Vec<String>,
+    #[serde(default)]
+    pub release: Release,
+}
+
+/// Which `strew` binary a peer starts on.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Release {
+    #[default]
+    Current,
+    Old,
 }
 
 /// Shapes both directions between two sets of peers. Later entries replace earlier ones.
@@ -87,6 +108,8 @@ pub struct Stream {
     pub strategy: Strategy,
     #[serde(default)]
     pub ack: Ack,
+    /// The bucket's TTL. It outlasts the run, so an expiry shows as a lost write.
+    pub ttl: Option<Time>,
     #[serde(default = "Stream::usual_rate")]
     pub rate: f64,
     #[serde(default = "Stream::usual_size")]
@@ -120,6 +143,10 @@ pub struct Workload {
     pub ack: Ack,
     /// Whether every key is written before the clock starts.
     pub preload: bool,
+    /// Each put's TTL. It outlasts the run, so an expiry shows as a lost write.
+    pub ttl: Option<Time>,
+    /// How many multipart uploads are begun before the clock starts, and finished after the faults.
+    pub open_uploads: usize,
     pub from: Time,
     pub until: Option<Time>,
     #[serde(skip)]
@@ -162,6 +189,23 @@ pub enum FaultKind {
     Leave,
     /// Killed and wiped for good, with nobody told.
     Destroy,
+    /// As `Kill`, but a random one strikes every peer at once.
+    PowerCut,
+    /// Each sync takes `delay` longer.
+    SlowDisk,
+    HungDisk,
+    FailingDisk,
+    ReadOnlyDisk,
+    /// The wall clock steps `by` this much, and is corrected after `for`.
+    ClockStep,
+    /// Every link of these peers takes `delay` longer each way.
+    SlowLink,
+    /// The folder is copied, and after `for` the peer restarts from that copy.
+    Restore,
+    /// As `Restore`, for the managers together. An operator then recovers the catalog.
+    RestoreManagers,
+    /// SIGTERM, and a restart on the current release after `for`.
+    Upgrade,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -169,11 +213,13 @@ pub enum FaultKind {
 pub struct TimedFault {
     pub at: Time,
     pub kind: FaultKind,
-    /// Names, patterns, or `leader`.
+    /// Names, patterns, `leader` or `managers`.
     pub peers: Vec<String>,
     /// Until the calm phase, if it is left out.
     #[serde(rename = "for")]
     pub lasting: Option<Time>,
+    pub delay: Option<Time>,
+    pub by: Option<Step>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -200,6 +246,17 @@ pub struct Assertions {
     /// The bytes on all peers as the duration ends.
     pub max_used_at_end: Option<Size>,
     pub faster: Vec<Faster>,
+    /// How often a peer becomes a leader, within the duration.
+    pub min_elections: Option<usize>,
+    pub max_elections: Option<usize>,
+    /// The longest time in which a workload has no write acknowledged.
+    pub max_write_pause: Option<Time>,
+    /// The entries that were in peers' outboxes when they were upgraded.
+    pub min_queued_at_upgrade: Option<usize>,
+    /// The level that every zone must reach by the end.
+    pub min_level: Option<u64>,
+    /// The peers that `status` must, by the end, show on another release and advise upgrading.
+    pub outdated: Vec<String>,
 }
 
 /// One workload must be this many times as fast as another, in the same run.
@@ -243,6 +300,8 @@ impl Default for Workload {
             strategy: Strategy::default(),
             ack: Ack::default(),
             preload: false,
+            ttl: None,
+            open_uploads: 0,
             from: Time::default(),
             until: None,
             traced_keys: Vec::new(),
@@ -272,16 +331,16 @@ impl Scenario {
     /// The peers that are there from the start, with their options.
     pub fn founders(&self) -> Vec<(String, Vec<String>)> {
         let expand = |peers: &Peers| {
-            let (name, options) =
-                (peers.name.as_str(), [&self.options[..], &peers.options].concat());
-            match peers.count {
-                Some(count) => {
-                    (1..=count).map(|number| (format!("{name}{number}"), options.clone())).collect()
-                }
-                None => vec![(name.to_owned(), options)],
-            }
+            let options = [&self.options[..], &peers.options].concat();
+            peers.names().into_iter().map(move |name| (name, options.clone()))
         };
         self.peers.iter().flat_map(expand).collect()
+    }
+
+    /// The peers that start on the old release.
+    pub(crate) fn old_peers(&self) -> Vec<String> {
+        let old = self.peers.iter().filter(|peers| peers.release == Release::Old);
+        old.flat_map(Peers::names).collect()
     }
 
     pub fn shape(&self, from: &str, to: &str) -> Shape {
@@ -310,6 +369,22 @@ impl Scenario {
             self.keys(),
             self.duration.0
         )
+    }
+}
+
+impl Peers {
+    fn names(&self) -> Vec<String> {
+        let name = self.name.as_str();
+        match self.count {
+            Some(count) => (1..=count).map(|number| format!("{name}{number}")).collect(),
+            None => vec![name.to_owned()],
+        }
+    }
+}
+
+impl Mix {
+    pub fn writes(self) -> bool {
+        [self.put, self.swap, self.delete] != [0; 3]
     }
 }
 

@@ -2,16 +2,19 @@
 
 use std::time::Duration;
 
-use strew_node::{Ack, Result, printable};
+use strew_node::{Ack, Error, Result, printable};
 use strew_protocol::typed;
 
-use super::{FaultKind, Mix, Scenario, Size, Stream, Workload, matches};
+use super::{FaultKind, LEADER, MANAGERS, Mix, Scenario, Size, Stream, Workload, matches};
 use crate::input::require;
 
 const MAX_PEERS: usize = 500;
 const MAX_CLIENTS: usize = 256;
 const MAX_KEYS: usize = 1_000_000;
 const MAX_OBJECT_BYTES: u64 = 1 << 30;
+const MAX_OPEN_UPLOADS: usize = 100;
+/// Setting up and the calm phase take less than this.
+const TTL_MARGIN: Duration = Duration::from_secs(3600);
 
 impl Scenario {
     pub(super) fn check(&self) -> Result<()> {
@@ -28,7 +31,7 @@ impl Scenario {
         for (at, name) in names.iter().enumerate() {
             let is_plain = !name.is_empty()
                 && name.chars().all(|c| c.is_alphanumeric() || "-_".contains(c))
-                && name != "leader";
+                && name != LEADER;
             require(
                 is_plain,
                 format!(
@@ -42,7 +45,7 @@ impl Scenario {
             .faults
             .iter()
             .flat_map(|fault| &fault.peers)
-            .filter(|pattern| *pattern != "leader");
+            .filter(|pattern| ![LEADER, MANAGERS].contains(&pattern.as_str()));
         let streaming =
             self.streams.iter().flat_map(|stream| stream.followers.iter().chain([&stream.via]));
         let among = self.random_faults.iter().flat_map(|random| &random.among);
@@ -53,23 +56,9 @@ impl Scenario {
                 return Err(typed::unknown("peer", pattern, names.iter().map(String::as_str)));
             }
         }
-        for fault in &self.faults {
-            require(
-                fault.at.0 <= self.duration.0,
-                format!("the fault at {:?} comes after the duration", fault.at.0),
-            )?;
-        }
-        if let Some(random) = &self.random_faults {
-            require(
-                !random.kinds.is_empty() && random.every.0 >= Duration::from_millis(100),
-                "random_faults needs some kinds, and every of 100ms or more",
-            )?;
-            require(
-                random.among.is_empty()
-                    || random.kinds.iter().all(|kind| !kind.is_instant() && !kind.destroys()),
-                "with among, the faults must be of kinds that end, and that destroy nothing",
-            )?;
-        }
+        self.check_faults()?;
+        self.check_assertions()?;
+        self.check_ttls()?;
         let workloads = || {
             self.workload
                 .iter()
@@ -88,6 +77,42 @@ impl Scenario {
         require(workloads().next().is_some(), "there must be a [[workload]], or some [[streams]]")?;
         self.streams.iter().try_for_each(Stream::check)?;
         self.workload.iter().try_for_each(Workload::check)
+    }
+
+    /// The history has no place for an expiry that is on time.
+    fn check_ttls(&self) -> Result<()> {
+        let of_workloads = self.workload.iter().map(|workload| (&workload.name, workload.ttl));
+        let of_streams = self.streams.iter().map(|stream| (&stream.name, stream.ttl));
+        of_workloads.chain(of_streams).try_for_each(|(name, ttl)| {
+            require(
+                ttl.is_none_or(|ttl| ttl.0 >= self.duration.0 + TTL_MARGIN),
+                format!(
+                    "the ttl of {} must be at least an hour longer than the duration, since any expiry counts as a lost write",
+                    printable(name)
+                ),
+            )
+        })
+    }
+
+    /// Refuses assertions that could never hold, or never fail.
+    fn check_assertions(&self) -> Result<()> {
+        let wanted = &self.assertions;
+        let old = self.old_peers();
+        if let Some(name) = wanted.outdated.iter().find(|name| !old.contains(name)) {
+            return Err(Error::invalid(format!(
+                "outdated names \"{}\", which is no peer with release = \"old\"",
+                printable(name)
+            )));
+        }
+        require(
+            wanted.min_elections.unwrap_or(0) <= wanted.max_elections.unwrap_or(usize::MAX),
+            "min_elections is above max_elections",
+        )?;
+        require(
+            wanted.max_write_pause.is_none()
+                || self.workload.iter().any(|workload| workload.mix.writes()),
+            "max_write_pause needs a [[workload]] that writes",
+        )
     }
 }
 
@@ -122,6 +147,10 @@ impl Workload {
         require(
             (0.001..=1e6).contains(&self.rate) && (0.0..=10.0).contains(&self.zipf),
             "rate must be above 0, and zipf from 0 to 10",
+        )?;
+        require(
+            self.open_uploads <= MAX_OPEN_UPLOADS,
+            format!("a workload can have at most {MAX_OPEN_UPLOADS} open_uploads"),
         )?;
         require([get, put, swap, delete] != [0; 4], "mix needs a weight above 0")?;
         let in_range = |size: &Size| (8..=MAX_OBJECT_BYTES).contains(&size.0);

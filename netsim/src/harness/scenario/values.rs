@@ -9,6 +9,7 @@ use strew_protocol::typed;
 use crate::input::require;
 
 const LONGEST: Duration = Duration::from_secs(24 * 3600);
+const LONGEST_STEP: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
 
 /// Defines a value that is written as a string or a number, and read by `$parse`.
 macro_rules! typed_value {
@@ -35,6 +36,25 @@ typed_value!(Rate(u64) = typed::rate);
 typed_value! {
     /// A reliability, a code such as `4+2`, or `3 replicas`.
     Keeping(Policy) = policy
+}
+
+typed_value! {
+    /// The seconds by which a clock steps: ahead for `3d` or `+3d`, and back for `-10y`.
+    Step(i64) = step
+}
+
+fn step(text: &str) -> Result<i64> {
+    let text = text.trim();
+    let (sign, length) = match text.strip_prefix(['-', '\u{2212}']) {
+        Some(length) => (-1, length),
+        None => (1, text.strip_prefix('+').unwrap_or(text)),
+    };
+    let length = typed::duration(length)?;
+    require(
+        (Duration::from_secs(1)..=LONGEST_STEP).contains(&length),
+        format!("a clock steps by 1 second to 100 years, and not by {}", printable(text)),
+    )?;
+    Ok(sign * length.as_secs() as i64)
 }
 
 fn within_a_day(time: Duration, text: &str) -> Result<Duration> {
