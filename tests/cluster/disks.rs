@@ -10,10 +10,10 @@ use strew_netsim::eventually;
 use crate::support::{Fleet, KIB, MIB, PATIENCE, assert_reads, files_in, has_root, noise, until};
 
 /// A small file system of its own.
-struct SmallDisk(PathBuf);
+pub struct SmallDisk(pub PathBuf);
 
 impl SmallDisk {
-    fn at(path: PathBuf) -> Self {
+    pub fn at(path: PathBuf) -> Self {
         fs::create_dir(&path).unwrap();
         assert!(
             Command::new("mount")

@@ -2,13 +2,18 @@
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod admins;
+mod backups;
 mod bad_input;
 mod changing_files;
 mod clients;
+mod clocks;
 mod consensus;
 mod dashboard;
 mod demo;
+mod devices;
 mod discovery;
+mod disk_health;
 mod disks;
 mod drift;
 mod encryption;
@@ -27,6 +32,7 @@ mod packaging;
 mod placement;
 mod recovery;
 mod releases;
+mod removals;
 mod rights;
 mod s3;
 mod s3_client;
@@ -37,7 +43,10 @@ mod stale;
 mod stolen;
 mod strangers;
 mod support;
+mod timing;
 mod torn_files;
+mod upgrade;
+mod upkeep;
 mod uploads;
 mod wire;
 mod zones;

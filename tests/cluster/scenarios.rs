@@ -27,6 +27,19 @@ async fn mixed_faults_break_no_promise() {
     }
 }
 
+/// The first seed restores one peer again and again, and the second restores the managers.
+#[tokio::test(flavor = "multi_thread")]
+async fn faults_of_devices_break_no_promise() {
+    for seed in [3, 14] {
+        assert!(passes(&shipped("devices"), seed).await.faults.len() >= 8);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn restoring_every_manager_loses_no_write() {
+    passes(&shipped("restored-managers"), 1).await;
+}
+
 /// Three peers under a light load, with these faults and assertions.
 fn three_peers(rest: &str) -> Scenario {
     let fleet = r#"

@@ -10,13 +10,15 @@ use strew_protocol::calls::leader::{Complete, Fate, FetchSecret, Lookup, Settle}
 use strew_protocol::calls::peer::Ping;
 use strew_protocol::calls::{Call, Fault};
 use strew_protocol::command::{Command, Condition, Proposal, Put, RegistryChange, Relayout, Stamp};
+use strew_protocol::encoding::encode;
+use strew_protocol::frame::Frame;
 use strew_protocol::{
-    Epoch, Group, GroupId, Invite, Label, Manifest, ObjectName, Part, PeerId, Policy, PublicKey,
-    Rights, Run, Signed, Standing, Version, WriteId,
+    Epoch, Extended, Group, GroupId, Header, History, Invite, Label, Manifest, ObjectName, Part,
+    PeerId, Policy, PublicKey, Rights, Run, Signed, Standing, Version, WriteId,
 };
 
 use crate::support::{Fleet, PATIENCE, assert_reads};
-use crate::wire::{Calls, Impostor};
+use crate::wire::{Calls, Impostor, sign};
 
 pub struct Thief {
     pub peer: Impostor,
@@ -259,4 +261,41 @@ async fn a_notice_that_names_no_group_takes_nothing_from_an_upload() {
     calls.call(&Notify { zone, epoch: Epoch(0), notices }).await.unwrap().unwrap();
     let after = calls.call(&stock).await.unwrap().unwrap();
     assert!(!after.held[0].retired && after.tombstones.is_empty());
+}
+
+#[tokio::test]
+async fn a_group_that_claims_an_epoch_to_come_is_collected_like_any_other() {
+    let fleet = Fleet::of(1).await;
+    fleet.data(0).await.put("x", "secret").await.unwrap();
+    let thief = Thief::of(&fleet, "invite --no-manage").await;
+    let mut calls = thief.calls(&thief.address).await;
+    let found = calls.call(&Lookup { name: name("data/x") }).await.unwrap().unwrap().unwrap();
+    let Manifest { header, mut parts } = found.manifest;
+    let group = GroupId(thief.write(), 0);
+    parts[0].groups[0].id = group;
+    let header =
+        Header { write: thief.write(), version: Version(0), meta_version: Version(0), ..header };
+    let label =
+        Label { name: name("data/y"), header, index: 0, part: parts.remove(0), epoch: Epoch(1) };
+    let message = encode(&Store { group, label });
+    calls
+        .send(Frame { id: 0, method: Store::METHOD, message, payload: "secret".into() })
+        .await
+        .unwrap();
+    calls.reply::<()>().await.unwrap().unwrap();
+    fleet.until_used(12).await;
+    drop(calls);
+    fleet.until_used(6).await;
+}
+
+#[tokio::test]
+async fn a_limited_member_cannot_stop_a_zone_with_a_history_of_its_own_making() {
+    let fleet = Fleet::of(1).await;
+    let thief = Thief::of(&fleet, "invite --no-manage").await;
+    let history = History::new("default".parse().unwrap(), Version(1 << 40), Vec::new());
+    let forged = sign(&libp2p::identity::ed25519::Keypair::generate(), "strew 1 history", &history);
+    let settle = Settle { groups: Vec::new(), overdue: false, tombstones: Vec::new() };
+    let mut calls = thief.calls(&thief.address).await;
+    refuses(&mut calls, Extended::new(settle, Some(forged)), "no leader of this zone signed").await;
+    fleet.data(0).await.put("x", "").await.unwrap();
 }

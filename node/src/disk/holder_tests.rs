@@ -16,16 +16,16 @@ use strew_protocol::{
 
 use super::Groups;
 use crate::storage::simulated::SimulatedVolume;
-use crate::storage::{Ballast, Volume};
+use crate::storage::{Ballast, DiskMonitor};
 use crate::tasks::Tasks;
 
 const HOLDER: PeerId = PeerId(2);
 
 async fn holder() -> (Arc<Groups>, Tasks) {
-    let volume: Arc<dyn Volume> = Arc::new(SimulatedVolume::default());
+    let (monitor, volume) = DiskMonitor::watch(Arc::new(SimulatedVolume::default()));
     let ballast = Arc::new(Ballast::new(volume.clone()));
     let tasks = Tasks::default();
-    (Groups::open(volume, ballast, None, Run(1), &tasks).await.unwrap(), tasks)
+    (Groups::open(volume, monitor, ballast, None, Run(1), &tasks).await.unwrap(), tasks)
 }
 
 fn name(key: &str) -> ObjectName {

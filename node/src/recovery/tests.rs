@@ -135,6 +135,10 @@ impl Ruins {
     }
 
     fn recover(&self, epoch: u16) -> Vec<(DoubtKind, Option<String>)> {
+        self.recover_after(epoch, false)
+    }
+
+    fn recover_after(&self, epoch: u16, have_forked: bool) -> Vec<(DoubtKind, Option<String>)> {
         let (silent, doubts) = Default::default();
         let mut report = RecoveryReport {
             rehomed_to: None,
@@ -153,7 +157,12 @@ impl Ruins {
             &self.0,
             Epoch(epoch),
             None,
-            &Witnesses { epoch: Epoch(0), answered: [HOLDER].into(), silent: vec![SILENT] },
+            &Witnesses {
+                epoch: Epoch(0),
+                answered: [HOLDER].into(),
+                silent: vec![SILENT],
+                have_forked,
+            },
             &mut report,
         )
         .unwrap();
@@ -348,4 +357,20 @@ fn a_label_with_an_impossible_size_makes_no_object() {
     ruins.held("x", absurd, 0, true);
     ruins.recover(1);
     assert_eq!(ruins.groups("x"), []);
+}
+
+#[test]
+fn after_a_fork_both_writes_of_a_key_are_kept_whichever_has_the_higher_version() {
+    for lost_version in [1, 50] {
+        let ruins = Ruins::new();
+        ruins.applied(batch(5, 0, put("other", 5)));
+        ruins.applied(batch(6, 0, put("x", 6)));
+        ruins.held("x", manifest(6, 2), 6, true);
+        ruins.held("x", manifest(3, lost_version), 3, true);
+        let doubts = ruins.recover_after(1, true);
+        let aside = doubts.into_iter().find_map(|(_, kept_as)| kept_as).unwrap();
+        let kept = BTreeSet::from_iter([ruins.groups("x"), ruins.groups(&aside)].concat());
+        assert_eq!(kept, [group(3), group(6)].into());
+        assert_eq!(ruins.released(), BTreeSet::new());
+    }
 }

@@ -148,6 +148,7 @@ impl<'a> Repairer<'a> {
             let found =
                 manager.read(move |rows| scanning.scan(rows, &lost, page.after.as_ref())).await?;
             last.took = began.elapsed();
+            tracing::debug!("a pass found {} objects to repair", found.to_repair.len());
             let end = found.to_repair.peek().filter(|_| found.has_more).cloned();
             self.backlog.lock().end_page(end);
             is_stuck |= self.act_on(found).await?;
