@@ -66,3 +66,18 @@ fn every_call_is_pinned() {
     };
     assert_eq!(checked, include_str!("wire.txt").lines().count());
 }
+
+#[test]
+fn the_richer_form_of_a_call_has_its_old_bytes_while_it_says_no_more() {
+    use strew_protocol::calls::extensions::{RecoveryOptions, Removal, WithHistory};
+    use strew_protocol::{Beat, Extended, log};
+    pinned::<Beat>();
+    pinned::<WithHistory<leader::Settle>>();
+    pinned::<Extended<leader::Survey>>();
+    pinned::<Extended<leader::Dependents, Removal>>();
+    pinned::<Extended<leader::Confer>>();
+    pinned::<To<log::AppendEntries>>();
+    pinned::<Extended<consensus::Probe, RecoveryOptions>>();
+    pinned::<Within<Extended<control::ReportStatus>>>();
+    pinned::<Within<Extended<control::Recover, RecoveryOptions>>>();
+}

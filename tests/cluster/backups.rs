@@ -96,9 +96,9 @@ async fn a_restored_catalog_that_overtook_a_sleeping_holder_keeps_both_histories
 
     fleet.restore(&[0]).await;
     fleet.admit("--no-manage", &[]).await;
-    while data.put("contested", "after").await.unwrap().version < (contested.version.0 + 50).into()
-    {
-    }
+    while data.put("contested", "after").replicas(1).await.unwrap().version
+        < (contested.version.0 + 50).into()
+    {}
     fleet.peers[1].start().await.unwrap();
     fleet.strew(1, "scrub").await.fails(5, &["behind its holders"]);
 

@@ -2,12 +2,13 @@
 
 use std::process::Command;
 
+use futures::SinkExt;
 use strew_netsim::{Disk, eventually};
-use strew_node::{DiskFault, Health};
+use strew_node::{Body, Bytes, DiskFault, Error, Health};
 
 use crate::dashboard::fetch;
 use crate::disks::SmallDisk;
-use crate::support::{Fleet, KIB, MIB, PATIENCE, assert_reads, has_root, noise, until};
+use crate::support::{Fleet, KIB, MIB, PATIENCE, assert_reads, files_in, has_root, noise, until};
 
 fn has_fault(peer: usize, fault: Option<DiskFault>) -> impl Fn(&Health) -> bool {
     move |health| !health.status.stale && health.peer(&health.status.peers[peer]).fault == fault
@@ -115,4 +116,25 @@ async fn a_disk_with_no_inodes_says_so_and_shows_no_room() {
     until("it works again", || fleet.peers[0].log_text().contains("works again")).await;
     fleet.until_health(0, "it is well", has_fault(0, None)).await;
     data.put("after", bytes).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_file_that_was_arriving_when_the_disk_went_read_only_is_removed_afterwards() {
+    let (fleet, machines) = Fleet::on_machines(&[&[]]).await;
+    let incoming = || files_in(&fleet.peers[0].folder.join("incoming")).len();
+    let (mut feed, chunks) = futures::channel::mpsc::channel::<Result<Bytes, Error>>(1);
+    let put = tokio::spawn(fleet.data(0).await.put("x", Body::from_stream(chunks)).into_future());
+    feed.send(Ok(noise(3 * MIB, 0))).await.unwrap();
+    until("it has begun", || incoming() == 1).await;
+    machines[0].set_disk(Disk::ReadOnly).unwrap();
+    drop(feed);
+    put.await.unwrap().unwrap_err();
+    fleet
+        .until_health(0, "it is read-only", |health| {
+            health.details.advice.concat().contains("read-only")
+        })
+        .await;
+
+    machines[0].set_disk(Disk::Healthy).unwrap();
+    until("the file is gone", || incoming() == 0).await;
 }

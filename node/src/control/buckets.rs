@@ -102,10 +102,8 @@ impl Operations {
             false => RegistryChange::SetBucket { name, change },
         };
         let (info, is_known_at_home) = self.change_bucket(&bucket, wanted, deadline).await?;
-        if !create && !(is_known_at_home && self.tell_managers(&info.zone).await) {
-            return Err(pending(&info).into());
-        }
-        Ok(info)
+        let is_in_force = create || is_known_at_home && self.tell_managers(&info.zone).await;
+        if is_in_force { Ok(info) } else { Err(pending(&info).into()) }
     }
 
     /// Has most of a zone's managers store the registry, so that any later leader there knows it.

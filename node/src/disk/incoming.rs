@@ -27,7 +27,11 @@ pub struct Incoming {
     volume: Arc<dyn Volume>,
     files: Mutex<HashMap<GroupId, Arriving>>,
     writebacks: Arc<Semaphore>,
+    leftovers: Leftovers,
 }
+
+/// The drafts that could not be removed, since the disk took no writes.
+type Leftovers = Arc<Mutex<Vec<GroupId>>>;
 
 struct Arriving {
     file: Arc<dyn File>,
@@ -42,6 +46,7 @@ pub struct Draft {
     id: GroupId,
     room: Reservation,
     published: bool,
+    leftovers: Leftovers,
 }
 
 impl Incoming {
@@ -49,6 +54,7 @@ impl Incoming {
         Self {
             volume,
             files: Mutex::default(),
+            leftovers: Leftovers::default(),
             writebacks: Arc::new(Semaphore::new(WRITEBACKS_AT_ONCE)),
         }
     }
@@ -63,7 +69,8 @@ impl Incoming {
             return Ok(());
         }
         check_room(&self.files.lock(), id, most)?;
-        let draft = Draft { volume: self.volume.clone(), id, room, published: false };
+        let leftovers = self.leftovers.clone();
+        let draft = Draft { volume: self.volume.clone(), id, room, published: false, leftovers };
         let creating =
             blocking(move || Ok::<_, StoreError>((draft.volume.create(&path(id))?, draft)));
         let (file, draft) = creating.await?;
@@ -133,6 +140,17 @@ impl Incoming {
         drop(tokio::task::spawn_blocking(move || drop(arriving)).await);
     }
 
+    /// Tries again to remove the drafts that could not be.
+    pub async fn remove_leftovers(&self) {
+        let ids = std::mem::take(&mut *self.leftovers.lock());
+        if !ids.is_empty() {
+            let volume = self.volume.clone();
+            let leftovers = self.leftovers.clone();
+            let removing = move || ids.into_iter().for_each(|id| remove(&*volume, id, &leftovers));
+            drop(tokio::task::spawn_blocking(removing).await);
+        }
+    }
+
     /// The groups that nothing has come for, and for how long.
     pub fn idle(&self) -> Vec<(GroupId, Duration)> {
         self.files.lock().iter().map(|(&id, arriving)| (id, arriving.touched.elapsed())).collect()
@@ -165,10 +183,20 @@ impl Drop for Draft {
             return;
         }
         let volume = self.volume.clone();
-        let path = path(self.id);
+        let leftovers = self.leftovers.clone();
+        let id = self.id;
         // A hung disk must not hold up an async thread. Whatever is left behind goes at the next start.
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn_blocking(move || drop(volume.remove(&path)));
+            runtime.spawn_blocking(move || remove(&*volume, id, &leftovers));
+        }
+    }
+}
+
+fn remove(volume: &dyn Volume, id: GroupId, leftovers: &Leftovers) {
+    if volume.remove(&path(id)).is_err() {
+        let mut leftovers = leftovers.lock();
+        if leftovers.len() < 4 * MAX_INCOMING {
+            leftovers.push(id);
         }
     }
 }

@@ -177,6 +177,10 @@ impl Groups {
 
     /// Erases a page of the groups whose grace is over. Gives where to go on from, if there may be more.
     pub async fn sweep(&self, after: Option<GroupId>) -> StoreResult<Option<GroupId>> {
+        if self.monitor.refuses_writes() {
+            return Ok(None);
+        }
+        self.incoming.remove_leftovers().await;
         let (now, renewed) = (self.grace.now(), self.grace.renewed());
         let (database, volume, ballast) =
             (self.database.clone(), self.volume.clone(), self.ballast.clone());

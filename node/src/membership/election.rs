@@ -3,11 +3,14 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use strew_placement::{Availability, Candidate, elect, seats_for};
 use strew_protocol::calls::consensus::{LeaveSeat, TakeSeat, To};
+use strew_protocol::calls::peer::Ping;
 use strew_protocol::log::Amendment;
-use strew_protocol::{Error, Level, PeerId, Result, SeatId, Standing};
+use strew_protocol::{DiskFault, Error, Level, PeerId, Result, SeatId, Standing};
 use tokio::time::Instant;
 
 use super::{Liveness, Roster};
@@ -97,9 +100,7 @@ impl Election<'_> {
             }
         }
         // A change needs a majority of the new voters too, and could not be undone without one.
-        if next.iter().filter(|seat| self.liveness.sign(seat.peer).fresh().is_some()).count()
-            <= next.len() / 2
-        {
+        if !self.majority_answers(&next).await {
             return Ok(false);
         }
         let registry = self.roster.registry();
@@ -107,6 +108,21 @@ impl Election<'_> {
         self.manager.set_voters(next).await?;
         tracing::info!("the managers are now {}", names.join(", "));
         Ok(true)
+    }
+
+    /// A heartbeat stays fresh for seconds after its peer has died, so each is asked.
+    async fn majority_answers(&self, seats: &BTreeSet<SeatId>) -> bool {
+        let is_well = |seat: &&SeatId| {
+            let sign = self.liveness.sign(seat.peer);
+            sign.fresh().is_some()
+                && sign.vitals.disk.is_none_or(|disk| disk.fault == DiskFault::OutOfInodes)
+                && self.roster.knows_level(seat.peer, self.manager.level())
+        };
+        let ping = |seat: &SeatId| self.net.call(seat.peer, &Ping {}, CALL_TIMEOUT);
+        let answers: FuturesUnordered<_> = seats.iter().filter(is_well).map(ping).collect();
+        let majority = seats.len() / 2 + 1;
+        let answered = answers.filter(|answer| std::future::ready(answer.is_ok()));
+        answered.take(majority).count().await == majority
     }
 
     /// Only this task changes the seats, so no older peer can be seated between the check and the entry.

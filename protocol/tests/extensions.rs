@@ -1,0 +1,108 @@
+//! Pins what release 0.2 added to the wire and to the log. Each line of `extensions.txt` is a name and
+//! a value's bytes. Add lines, and change none.
+
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use data_encoding::HEXLOWER;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use strew_protocol::calls::Call;
+use strew_protocol::calls::consensus::{self, LogId};
+use strew_protocol::calls::extensions::{
+    ClaimAdmin, CloseBucket, ListUnlisted, RecoveryOptions, Removal, ShowHistory, ShowVitals,
+    Shown, ZoneCondition,
+};
+use strew_protocol::command::Batch;
+use strew_protocol::encoding::{decode, encode};
+use strew_protocol::health::{HealthDetails, PeerHealth, RecoveryDetails, ZoneHealth};
+use strew_protocol::log::{Amendment, Content, Entry};
+use strew_protocol::{
+    Beat, DiskFault, DiskTrouble, Extended, GroupId, Heartbeat, History, Level, PeerId, Signature,
+    Signed, Version, Vitals,
+};
+
+fn line<T: Serialize + DeserializeOwned>(name: impl std::fmt::Display, value: &T) -> String {
+    let bytes = encode(value);
+    assert_eq!(encode(&decode::<T>(&bytes).unwrap()), bytes, "{name}");
+    format!("{name} {}\n", HEXLOWER.encode(&bytes))
+}
+
+fn call<C: Call>(call: &C) -> String {
+    line(format!("call-{}", C::METHOD), call)
+}
+
+fn vitals() -> Vitals {
+    let mut vitals = Vitals::default();
+    vitals.release.number = (0, 2, 0);
+    vitals.release.level = Level::ERAS;
+    vitals.disk = Some(DiskTrouble::new(DiskFault::ReadOnly, true, 3));
+    vitals.sync_ms = 4;
+    vitals.round_trip_ms = 5;
+    vitals.releasing = 6;
+    vitals.unlisted = 7;
+    vitals.unaudited = true;
+    vitals.seen = Some((Version(8), Some(9)).into());
+    vitals
+}
+
+fn entry() -> Entry {
+    let batch = Batch { time_ms: 1, proposals: Vec::new(), tick: Default::default() };
+    let amendments = vec![Amendment::RaiseLevel(Level::ERAS), Amendment::Promote(PeerId(2))];
+    let content = Content::Batch(Arc::new(Extended::new(batch, amendments)));
+    Entry::new(LogId(1, Default::default(), 3), content)
+}
+
+fn health() -> HealthDetails {
+    let mut peer = PeerHealth::default();
+    peer.release = Some("0.2.0".into());
+    peer.level = Some(Level::ERAS);
+    peer.fault = Some(DiskFault::Hung);
+    let mut zone = ZoneHealth::default();
+    zone.level = Some(Level::BASE);
+    zone.held_back_by = vec!["cam".into()];
+    let mut health = HealthDetails::default();
+    health.peers.insert("01".into(), peer);
+    health.zones.insert("farm".parse().unwrap(), zone);
+    health.advice.push("upgrade cam".into());
+    health
+}
+
+#[test]
+fn every_extension_is_pinned() {
+    let zone = || "farm".parse().unwrap();
+    let history = History::new(zone(), Version(9), vec![(Version(2), 7).into()]);
+    let mut shown = Shown::default();
+    let bytes = encode(&history).into();
+    shown.history = Some(Signed { bytes, signature: Signature([1; 64]), content: PhantomData });
+    let mut condition = ZoneCondition::default();
+    condition.behind = Some(PeerId(1));
+    condition.peers = vec![(PeerId(1), vitals())];
+    let mut unlisted = ListUnlisted::default();
+    unlisted.after = Some(GroupId(Default::default(), 1));
+    let faults = [DiskFault::Hung, DiskFault::Failing, DiskFault::ReadOnly, DiskFault::OutOfInodes];
+    let lines = [
+        call(&Beat::new(Heartbeat::default(), vitals())),
+        call(&ShowHistory::new(zone(), Version(1))),
+        call(&ShowVitals::default()),
+        call(&unlisted),
+        call(&ClaimAdmin::default()),
+        call(&CloseBucket::new("data".parse().unwrap())),
+        line("shown", &shown),
+        line("condition", &condition),
+        line("faults", &faults),
+        line("removal", &Removal::default()),
+        line("recovery-options", &RecoveryOptions::default()),
+        line("recovery-details", &RecoveryDetails::default()),
+        line("health", &health()),
+        line("entry", &entry()),
+    ];
+    assert_eq!(lines.concat(), include_str!("extensions.txt"));
+}
+
+#[test]
+fn release_0_1_reads_an_amended_entry_as_an_empty_batch() {
+    assert_eq!(decode::<consensus::Entry>(&encode(&entry())), Ok(entry().into()));
+}
