@@ -2,11 +2,15 @@
 
 use std::fs;
 
-use futures::StreamExt;
+use rustix::fs::{CWD, RenameFlags, renameat_with};
 use strew_netsim::eventually;
-use strew_node::{Ack, Body, Error, ErrorKind, Status};
+use strew_node::{Ack, ObjectName, Status};
+use strew_protocol::calls::leader::Lookup;
+use strew_protocol::command::{Command, Condition, Proposal, Put, Stamp};
+use strew_protocol::{Epoch, GroupId, Run, WriteId};
 
-use crate::support::{Fleet, MIB, PATIENCE, assert_reads, files_in, noise, until};
+use crate::stolen::Thief;
+use crate::support::{Fleet, PATIENCE, assert_reads, files_in};
 
 const ONLY_MANAGES: &[&str] = &["--capacity=0"];
 
@@ -26,31 +30,32 @@ async fn an_election_passes_over_a_candidate_that_cannot_open_a_catalog() {
     fleet.until("the three others manage", others_manage).await.unwrap();
 }
 
+/// The test is the writer, since a real one notices most removals by itself before it commits.
 #[tokio::test]
-async fn a_put_whose_holder_is_removed_meanwhile_is_not_committed() {
+async fn the_leader_refuses_a_put_onto_a_peer_that_was_removed() {
     let mut fleet = Fleet::with(&[ONLY_MANAGES]).await;
     let holder = fleet.admit("--no-manage", &[]).await;
     fleet.until("it has room", |status| status.peers[holder].capacity_bytes > 0).await.unwrap();
-    let data = fleet.data(0).await;
-    // The first part is made durable on the holder, and the put then waits for the rest.
-    let (release, released) = tokio::sync::oneshot::channel::<()>();
-    let first_part = futures::stream::repeat(noise(MIB, 0)).take(64).map(Ok::<_, Error>);
-    let one_more = futures::stream::iter([Ok(noise(1, 0))]);
-    let rest =
-        futures::stream::once(async { released.await.map(|()| noise(1, 0)).map_err(Error::other) });
-    let body = Body::from_stream(first_part.chain(one_more).chain(rest));
-    let putting = tokio::spawn(data.put("x", body).replicas(1).into_future());
-    let groups = fleet.peers[holder].folder.join("groups");
-    until("the first part is stored", || !files_in(&groups).is_empty()).await;
+    fleet.data(0).await.put("x", "x").await.unwrap();
+    let writer = Thief::of(&fleet, "invite").await;
+    let mut calls = writer.calls(&writer.address).await;
+    let name: ObjectName = "data/x".parse().unwrap();
+    let found = calls.call(&Lookup { name: name.clone() }).await.unwrap().unwrap().unwrap();
+    let put_onto_the_holder = |sequence| {
+        let write = WriteId { peer: writer.peer.key().id(), run: Run(1), sequence };
+        let mut manifest = found.manifest.clone();
+        manifest.header.write = write;
+        manifest.parts[0].groups[0].id = GroupId(write, 0);
+        let condition = Condition::Always;
+        let put = Put { name: name.clone(), manifest, condition, short: false, upload: None };
+        let stamp = Stamp { write, epoch: Epoch(0), floor: sequence, stragglers: Vec::new() };
+        Proposal { stamp: Some(stamp), command: Command::Put(Box::new(put)) }
+    };
+    calls.call(&put_onto_the_holder(1)).await.unwrap().unwrap().unwrap();
 
-    let other = fleet.admit("--no-manage", &[]).await;
-    fleet.until("it has room", |status| status.peers[other].capacity_bytes > 0).await.unwrap();
     fleet.strew(0, "remove p1 --force").await.ok();
-    release.send(()).unwrap();
-
-    let error = putting.await.unwrap().map(|info| info.parts).unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::Unavailable, "{error:#}");
-    assert_eq!(data.stat("x").await.unwrap_err().kind(), ErrorKind::NotFound);
+    let refusal = calls.call(&put_onto_the_holder(2)).await.unwrap().unwrap_err();
+    assert!(refusal.to_string().contains("was removed"), "{refusal}");
 }
 
 #[tokio::test]
@@ -65,19 +70,22 @@ async fn a_passing_read_error_in_the_outbox_keeps_its_entry_first() {
         data.put(key, key).ack(Ack::Local).await.unwrap();
     }
     let entry = files_in(&fleet.peers[sender].folder.join("outbox")).remove(1);
-    // A link to itself cannot be opened, and is not missing either.
-    fs::rename(&entry, fleet.path("aside")).unwrap();
-    std::os::unix::fs::symlink(&entry, &entry).unwrap();
+    // A folder in its place can be opened, and fails every read.
+    let aside = fleet.path("aside");
+    fs::create_dir_all(aside.join("so that it has a size")).unwrap();
+    let swap = || renameat_with(CWD, &entry, CWD, &aside, RenameFlags::EXCHANGE).unwrap();
+    swap();
     fleet.peers[0].start().await.unwrap();
     let client = fleet.peers[sender].client().await.unwrap();
     let has_met_it = || async {
         let status = client.status().await.ok()?;
-        let waits = status.outbox_waiting.is_some_and(|cause| cause.contains("symbolic links"));
-        (waits || status.outbox < 2).then_some(())
+        let waits = status.outbox_waiting.is_some_and(|cause| cause.contains("directory"));
+        (waits || status.outbox < 2).then_some(status.outbox)
     };
-    eventually("the fault is met", PATIENCE, has_met_it).await.unwrap();
+    let queued = eventually("the fault is met", PATIENCE, has_met_it).await.unwrap();
+    assert_eq!(queued, 2, "a later entry went first");
 
-    fs::rename(fleet.path("aside"), &entry).unwrap();
+    swap();
     let is_empty = || async { client.outbox().await.ok()?.is_empty().then_some(()) };
     eventually("the outbox is empty", PATIENCE, is_empty).await.unwrap();
     let home = fleet.data(0).await;

@@ -8,11 +8,7 @@ use super::*;
 fn a_group_that_the_copy_knew_to_be_damaged_stays_so_whatever_its_label_says() {
     let ruins = Ruins::new();
     ruins.applied(batch(0, 0, put("x", 0)));
-    let mut after = manifest(0, 0).parts.remove(0);
-    let before = after.groups.clone();
-    after.groups[0].state = GroupState::Damaged;
-    let marking = Relayout { name: name("x"), version: Version(1), index: 0, before, after };
-    ruins.applied(batch(1, 0, Command::Relayout(Box::new(marking))));
+    ruins.applied(batch(1, 0, Command::Damaged { holder: HOLDER, groups: vec![group(0)] }));
     ruins.held("x", manifest(0, 1), 0, true);
 
     ruins.recover(1);
