@@ -9,7 +9,10 @@ fn a_group_that_the_copy_knew_to_be_damaged_stays_so_whatever_its_label_says() {
     let ruins = Ruins::new();
     ruins.applied(batch(0, 0, put("x", 0)));
     ruins.applied(batch(1, 0, Command::Damaged { holder: HOLDER, groups: vec![group(0)] }));
-    ruins.held("x", manifest(0, 1), 0, true);
+    // The label has newer metadata, so the row is written again.
+    let mut labelled = manifest(0, 1);
+    labelled.header.meta_version = Version(9);
+    ruins.held("x", labelled, 0, true);
 
     ruins.recover(1);
     let kept = state::manifest(&ruins.0.snapshot(STATE).unwrap(), &name("x")).unwrap().unwrap();
