@@ -116,11 +116,18 @@ async fn a_stream_of_another_size_than_stated_is_not_stored() {
     let fleet = Fleet::of(1).await;
     let data = fleet.data(0).await;
     for stated in [0, 4, 6] {
-        let body = Body::from_reader(&b"12345"[..]).with_size(stated);
+        let body = Body::from_reader(&b"12345"[..]).with_exact_size(stated);
         let error = data.put("x", body).await.map(|info| info.size).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Invalid, "{error}");
         assert_absent(&data, "x").await;
     }
+}
+
+#[tokio::test]
+async fn a_size_that_is_only_expected_may_be_wrong() {
+    let fleet = Fleet::of(1).await;
+    let body = Body::from_reader(&b"12345"[..]).with_size(4);
+    assert_eq!(fleet.data(0).await.put("x", body).await.unwrap().size, 5);
 }
 
 /// Whether a process has read some of a file that it has open.

@@ -66,10 +66,16 @@ impl Body {
         Self::new(None, chunks.map_err(Into::into).boxed())
     }
 
-    /// Says how long a stream is, so that a cluster without the room refuses at once. If it turns out
-    /// longer or shorter, the put fails and nothing is stored.
+    /// Says how long a stream is expected to be, so that a cluster without the room refuses at once.
     #[must_use]
     pub fn with_size(self, size: u64) -> Self {
+        Self { size: Some(size), ..self }
+    }
+
+    /// As [`Self::with_size`], but if the stream turns out longer or shorter, the put fails and nothing
+    /// is stored.
+    #[must_use]
+    pub fn with_exact_size(self, size: u64) -> Self {
         Self { size: Some(size), is_size_stated: true, ..self }
     }
 
