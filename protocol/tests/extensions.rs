@@ -20,8 +20,8 @@ use strew_protocol::encoding::{decode, encode};
 use strew_protocol::health::{HealthDetails, PeerHealth, RecoveryDetails, ZoneHealth};
 use strew_protocol::log::{Amendment, Content, Entry};
 use strew_protocol::{
-    Beat, DiskFault, DiskTrouble, Extended, GroupId, Heartbeat, History, Level, PeerId, Signature,
-    Signed, Version, Vitals,
+    Beat, DiskFault, DiskTrouble, Epoch, Extended, GroupId, Heartbeat, History, Level, PeerId,
+    Signature, Signed, Version, Vitals,
 };
 
 fn line<T: Serialize + DeserializeOwned>(name: impl std::fmt::Display, value: &T) -> String {
@@ -44,6 +44,7 @@ fn vitals() -> Vitals {
     vitals.releasing = 6;
     vitals.unlisted = 7;
     vitals.unaudited = true;
+    vitals.behind = Some(Epoch(1));
     vitals.seen = Some((Version(8), Some(9)).into());
     vitals
 }
@@ -80,7 +81,7 @@ fn every_extension_is_pinned() {
     let mut condition = ZoneCondition::default();
     condition.behind = Some(PeerId(1));
     condition.peers = vec![(PeerId(1), vitals())];
-    let mut unlisted = ListUnlisted::default();
+    let mut unlisted = ListUnlisted::new(zone(), Epoch(1));
     unlisted.after = Some(GroupId(Default::default(), 1));
     let faults = [DiskFault::Hung, DiskFault::Failing, DiskFault::ReadOnly, DiskFault::OutOfInodes];
     let lines = [

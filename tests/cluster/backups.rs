@@ -1,6 +1,9 @@
 //! Folders that are restored from a backup, and holders that miss a recovery.
 
+use std::time::Duration;
+
 use futures::TryStreamExt;
+use strew_netsim::{Disk, Machine};
 use strew_node::{ErrorKind, Health};
 
 use crate::devices::{DAY, HOLDS_NOTHING};
@@ -33,18 +36,27 @@ async fn a_restored_manager_changes_nothing_until_it_is_recovered() {
 }
 
 #[tokio::test]
-async fn a_catalog_stays_stopped_when_the_peer_that_proved_it_behind_is_gone() {
-    let mut fleet = Fleet::with_limited_holders(1, &[]).await;
+async fn a_catalog_stays_stopped_under_any_leader_when_the_peer_that_proved_it_behind_is_gone() {
+    let mut fleet = Fleet::with(&[HOLDS_NOTHING; 3]).await;
+    let holder = fleet.admit("--no-manage", &[]).await;
     fleet.data(0).await.put("old", "old").await.unwrap();
-    fleet.back_up(&[0]).await;
+    fleet.back_up(&[0, 1, 2]).await;
     fleet.data(0).await.put("new", "new").await.unwrap();
-    fleet.until_confirmed(&[1], "data/new").await;
-    fleet.restore(&[0]).await;
-    fleet.until_health(0, "the catalog is behind", is_behind).await;
+    fleet.until_confirmed(&[holder], "data/new").await;
+    fleet.restore(&[0, 1, 2]).await;
+    let health = fleet.until_health(0, "the catalog is behind", is_behind).await;
+    let leader = health.status.peers.iter().position(|peer| peer.leader).unwrap();
 
-    fleet.peers[1].kill();
-    fleet.peers[0].start().await.unwrap();
-    fleet.strew(0, "rm data/old").await.fails(5, &["behind its holders"]);
+    fleet.peers.iter_mut().for_each(|peer| peer.kill());
+    // The others start first, and so one of them leads.
+    let others = [1, 2].map(|step| (leader + step) % 3);
+    for other in others {
+        fleet.peers[other].start().await.unwrap();
+    }
+    fleet.until_health(others[0], "another leads", |health| health.status.zones[0].reachable).await;
+    fleet.peers[leader].start().await.unwrap();
+    fleet.until_health(others[0], "the catalog is behind", is_behind).await;
+    fleet.strew(others[0], "rm data/old").await.fails(5, &["behind its holders"]);
 }
 
 #[tokio::test]
@@ -106,8 +118,13 @@ async fn a_restored_catalog_that_overtook_a_sleeping_holder_keeps_both_histories
     assert_reads(&data, "lost", b"lost").await;
     assert_reads(&data, "contested", b"after").await;
     let aside: Vec<_> = data.list(".recovered/").try_collect().await.unwrap();
-    assert_eq!(aside.len(), 1, "{aside:?}");
-    assert_eq!(read(&data, aside[0].key.as_str()).await, "before");
+    // What the restored catalog overwrote is there too, if its holder had not yet erased it.
+    let mut kept = Vec::new();
+    for object in &aside {
+        kept.push(read(&data, object.key.as_str()).await);
+    }
+    kept.retain(|bytes| bytes != "after");
+    assert_eq!(kept, ["before"], "{aside:?}");
 }
 
 #[tokio::test]
@@ -165,6 +182,7 @@ async fn what_a_sleeping_holder_kept_is_shown_and_then_adopted() {
     fleet.until_health(0, "they are unlisted", |health| health.unlisted_groups() == 2).await;
     let status = fleet.strew(0, "status").await.text();
     assert!(status.contains("strew recover") && !status.contains("all at target"), "{status}");
+    fleet.strew(0, "remove p1").await.fails(6, &["a recovery missed", "strew recover"]);
     let report = fleet.strew(0, "--json recover --yes").await.json();
     assert_eq!((&report["objects"], &report["catalog_kept"]), (&2.into(), &true.into()));
     assert_reads(&data, "free", &bytes).await;
@@ -190,4 +208,21 @@ async fn fragments_that_make_up_no_object_go_only_when_asked_and_every_peer_answ
     fleet.strew(0, "remove p3").await.ok();
     fleet.strew(0, "recover --yes --discard-unfinished").await.ok();
     fleet.until_used(0).await;
+}
+
+#[tokio::test]
+async fn a_holder_that_has_only_just_returned_is_heard_before_anything_is_discarded() {
+    let mut fleet = Fleet::with_limited_holders(2, &[]).await;
+    let bytes = noise(300 * KIB, 0);
+    fleet.feed(0, &["put", "-", "data/coded", "--code=2+0"], &bytes).await.ok();
+    fleet.until_confirmed(&[1, 2], "data/coded").await;
+    recover_without_the_holders(&mut fleet).await;
+    fleet.peers[1].start().await.unwrap();
+    fleet.until_health(0, "one is unlisted", |health| health.unlisted_groups() == 1).await;
+
+    let machine = Machine::attach(&mut fleet.peers[2]).unwrap();
+    machine.set_disk(Disk::Slow(Duration::from_millis(500))).unwrap();
+    fleet.peers[2].start().await.unwrap();
+    fleet.strew(0, "recover --yes --discard-unfinished").await.ok();
+    assert_reads(&fleet.data(0).await, "coded", &bytes).await;
 }

@@ -26,6 +26,7 @@ mod layouts;
 mod library;
 mod limits;
 mod mishaps;
+mod mixed_releases;
 mod objects;
 mod outbox;
 mod packaging;

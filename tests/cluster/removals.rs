@@ -3,6 +3,7 @@
 use futures::SinkExt;
 use strew_node::{Body, Bytes, Error, ErrorKind, PeerState, Status};
 
+use crate::devices::DAY;
 use crate::support::{Fleet, KIB, MIB, assert_reads, files_in, noise, until};
 
 #[tokio::test]
@@ -64,4 +65,16 @@ async fn a_put_that_outlasts_its_bucket_fails_and_does_not_revive_it() {
     fleet.until_used(0).await;
     assert_eq!(fleet.client().await.unwrap().buckets().await.unwrap(), []);
     data.put("again", "a first put makes it anew").await.unwrap();
+}
+
+#[tokio::test]
+async fn an_upload_can_be_finished_after_one_of_its_holders_is_removed() {
+    let fleet = Fleet::with_limited_holders(3, &[]).await;
+    let data = fleet.data(0).await;
+    let begun = data.put("film", "").in_pieces(DAY).await.unwrap();
+    let upload = data.upload("film", begun.id).unwrap();
+    upload.put(1, "a piece").await.unwrap();
+    fleet.strew(0, "remove p3").await.ok();
+    upload.finish(&upload.pieces(0, 9).await.unwrap().pieces).await.unwrap();
+    assert_reads(&data, "film", b"a piece").await;
 }

@@ -257,6 +257,15 @@ pub fn skip(test: &str, needs: &str) {
     drop(writeln!(std::io::stderr(), "skipped {test}: it needs {needs}"));
 }
 
+/// A binary of release 0.1. Without one, the test is skipped.
+pub fn old_release(test: &str) -> Option<std::path::PathBuf> {
+    let program = std::env::var_os("STREW_OLD");
+    if program.is_none() {
+        skip(test, "STREW_OLD to name a binary of release 0.1; netsim/build-old-release makes one");
+    }
+    program.map(Into::into)
+}
+
 /// What to preload to give a process a wrong clock. Without it, the test is skipped.
 pub fn faketime_library(test: &str) -> Option<String> {
     let probe = Command::new("faketime").args(["-m", "now", "printenv", "LD_PRELOAD"]).output();

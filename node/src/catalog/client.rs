@@ -108,7 +108,7 @@ impl Catalogs {
         command: Command,
         deadline: Deadline,
     ) -> Result<Outcome> {
-        let mut epoch = self.roster.epoch(zone).max(self.roster.registry().epoch_of(zone));
+        let mut epoch = self.roster.latest_epoch(zone);
         loop {
             let write = self.open_write(deadline).await?;
             match self.commit(zone, &write, epoch, command.clone(), deadline).await? {

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::extensions::{ClaimAdmin, CloseBucket};
+use strew_protocol::command::{Command, Rehoming};
 use strew_protocol::log::Amendment;
-use strew_protocol::{BucketRules, Need, PeerId};
+use strew_protocol::{BucketRules, Error, Need, PeerId};
 
 use super::fences::Fence;
-use super::state::OBJECTS;
-use super::{Service, no_bucket};
+use super::state::{OBJECTS, REGISTRY};
+use super::{Manager, Service, no_bucket};
 use crate::membership::check_admins_lost;
 
 impl Service {
@@ -50,9 +51,30 @@ impl Service {
         let manager = self.confirmed_leader().await?;
         self.check_keeps_registry()?;
         check_admins_lost(&self.net, caller).await?;
-        manager.amend(Amendment::Promote(caller)).await?;
+        let promotion = Amendment::Promote(caller);
+        let holding_back = manager.behind_level(promotion.needs());
+        let is_up = |peer: &PeerId| self.liveness.sign(*peer).fresh().is_some();
+        if manager.level() >= promotion.needs() || holding_back.iter().any(is_up) {
+            manager.amend(promotion).await?;
+        } else {
+            // A lost admin keeps its seat until an admin removes it, so the level could never rise.
+            manager.alone(|| begin_epoch_with_admin(&manager, caller)).await?;
+        }
         let name = self.roster.registry().name_of(caller);
         tracing::warn!("{name} has made itself an admin, since no other answers");
         Ok(())
     }
+}
+
+/// The one command of release 0.1 that can make an admin: it replaces the whole registry. The writes
+/// under way fail, since it also begins an epoch.
+async fn begin_epoch_with_admin(manager: &Manager, admin: PeerId) -> Result<Command, Fault> {
+    let registry = manager.read(|rows| rows.get(&REGISTRY, &())).await?;
+    let mut registry =
+        registry.ok_or_else(|| Error::other("this zone does not keep the registry"))?;
+    let epoch =
+        manager.epoch().next().ok_or_else(|| Error::refused("this zone has no epoch left"))?;
+    registry.members.entry(admin).and_modify(|member| member.rights.admin = true);
+    registry.zones.entry(registry.zone.clone()).or_default().epoch = epoch;
+    Ok(Command::Rehome(Box::new(Rehoming::Begin { epoch, registry: Some(registry) })))
 }

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use strew_protocol::calls::Fault;
 use strew_protocol::command::Command;
-use strew_protocol::{BucketName, Error, ErrorKind, Group, PeerId, Registry, Standing};
+use strew_protocol::{
+    BucketName, Error, ErrorKind, Group, Manifest, Part, PeerId, Registry, Standing,
+};
 use tokio::time::Instant;
 
 /// Longer than the removal takes, and short in case the admin goes away halfway.
@@ -52,19 +54,26 @@ impl Fences {
             let error = format!("a holder of {name} was removed during the write");
             Err(Error::unavailable(error).note("try again").into())
         };
+        let needs_them = |part: &Part| {
+            let mut staying = part.layout();
+            staying.shares.retain(|share| !is_gone(share.holder));
+            staying.shares.len() < part.layout().shares.len() && !staying.is_readable()
+        };
         match command {
-            Command::Put(put) if put.manifest.groups().any(|group| is_gone(group.holder)) => {
-                holder_is_gone(&put.name)
-            }
             Command::Put(put) => {
-                self.check_bucket(&put.name.bucket, put.manifest.header.ticket.is_some(), registry)
+                // An upload's pieces may have lost a holder long ago, and be no worse for being finished.
+                let Manifest { header, parts } = &put.manifest;
+                let mut own =
+                    put.manifest.groups().filter(|group| group.id.write() == header.write);
+                if own.any(|group| is_gone(group.holder)) || parts.iter().any(needs_them) {
+                    return holder_is_gone(&put.name);
+                }
+                self.check_bucket(&put.name.bucket, header.ticket.is_some(), registry)
             }
             Command::BeginUpload { name, .. } => self.check_bucket(&name.bucket, false, registry),
             Command::Relayout(relayout) => {
-                let mut staying = relayout.after.layout();
-                staying.shares.retain(|share| !is_gone(share.holder));
                 let is_dropped = |group: &Group| !relayout.after.groups.contains(group);
-                let loses = !staying.is_readable() && relayout.before.iter().any(is_dropped);
+                let loses = needs_them(&relayout.after) && relayout.before.iter().any(is_dropped);
                 if loses { holder_is_gone(&relayout.name) } else { Ok(()) }
             }
             _ => Ok(()),

@@ -214,9 +214,27 @@ impl Manager {
                 .note(format!("upgrade {}, or bring it back", names.join(", ")))
                 .into());
         }
+        self.log(Extended::new(self.batch_of(Vec::new()), vec![amendment])).await.map(drop)
+    }
+
+    /// Logs a command that is made from what the catalog has, with no other change in between.
+    pub(super) async fn alone<F>(&self, make: impl FnOnce() -> F) -> Result<(), Fault>
+    where
+        F: Future<Output = Result<Command, Fault>>,
+    {
+        let _others_wait = self.fences.write().await;
+        // An entry whose proposer gave up on it may still commit, but only before this one.
+        self.log(self.batch_of(Vec::new()).into()).await?;
+        self.machine.flush().await?;
+        let proposal = Proposal { stamp: None, command: make().await? };
+        let mut outcomes = self.log(self.batch_of(vec![proposal]).into()).await?;
+        let outcome = outcomes.pop().ok_or(Fault::Interrupted)?;
+        Ok(outcome.map(drop).map_err(|rejection| super::rejected(&rejection))?)
+    }
+
+    fn batch_of(&self, proposals: Vec<Proposal>) -> Batch {
         let (tick, time_ms) = self.tick();
-        let batch = Batch { time_ms, proposals: Vec::new(), tick };
-        self.log(Extended::new(batch, vec![amendment])).await.map(drop)
+        Batch { time_ms, proposals, tick }
     }
 
     /// The voters and learners that are not heard to know `level`.
@@ -371,8 +389,8 @@ impl Manager {
         {
             let (proposals, waiters) =
                 gathered.drain(..).map(|(proposal, _, waiter)| (proposal, waiter)).unzip();
-            let (tick, time_ms) = self.tick();
-            let (manager, batch) = (self.clone(), Batch { time_ms, proposals, tick });
+            let manager = self.clone();
+            let batch = self.batch_of(proposals);
             self.tasks.spawn(async move {
                 manager.commit(batch, waiters).await;
                 drop(place);

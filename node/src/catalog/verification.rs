@@ -24,6 +24,7 @@ const FIRST_LOOK_EVERY: Duration = Duration::from_millis(50);
 const HEARD_WITHIN: Duration = Duration::from_secs(3);
 /// Long enough to connect over a link whose round trip has not been measured yet.
 const ASK_TIMEOUT: Duration = Duration::from_secs(5);
+const CONNECTED_TIMEOUT: Duration = Duration::from_secs(1);
 const AT_ONCE: usize = 32;
 
 /// What a manager knows of its catalog's standing.
@@ -42,6 +43,10 @@ impl Manager {
         let verdict = *self.verdict.borrow();
         match verdict {
             Verdict::Sound(term) if term == self.term() => Ok(()),
+            // A recovery has replaced it, and it is about to be set aside.
+            Verdict::Behind(_) if self.seat_epoch() < self.roster.epoch(self.roster.zone()) => {
+                Err(self.not_leader())
+            }
             Verdict::Behind(witness) => {
                 Err(behind(self.roster.zone(), witness, &self.roster.registry()).into())
             }
@@ -159,6 +164,15 @@ impl Manager {
         &self,
         checked: &mut HashMap<PeerId, (Option<Position>, Version)>,
     ) -> Result<(), Fault> {
+        // The proof may have gone down with the peer that gave it to an earlier leader.
+        let knows_better =
+            |peer: &PeerId| self.liveness.sign(*peer).vitals.behind == Some(self.seat_epoch());
+        let registry = self.roster.registry();
+        if let Some(manager) =
+            registry.eligible(self.roster.zone()).map(|(id, _)| id).find(knows_better)
+        {
+            return self.halt(manager).await;
+        }
         let mut suspects = Vec::new();
         for (peer, claim @ (seen, registry)) in self.liveness.claims() {
             if checked.get(&peer) == Some(&claim) {
@@ -174,16 +188,25 @@ impl Manager {
         let asking = futures::stream::iter(suspects)
             .map(|(peer, claim)| async move { (peer, claim, self.ask_for_proof(peer).await) });
         let answers: Vec<_> = asking.boxed().buffer_unordered(AT_ONCE).collect().await;
+        let mut outcome = self.check_registry(self.roster.me()).await;
         for (peer, claim, answer) in answers {
-            // One that cannot be asked now is asked again, and cannot hold the zone up.
+            // One that did not answer is asked again. Only a trusted peer that is up is waited for.
             checked.extend(answer.is_ok().then_some((peer, claim)));
+            if self.roster.is_trusted(peer) && self.liveness.sign(peer).serves() {
+                outcome = outcome.and(answer);
+            }
         }
-        self.check_registry(self.roster.me()).await
+        outcome
     }
 
-    async fn ask_for_proof(&self, peer: PeerId) -> Result<(), Fault> {
+    /// Asks a peer how far it has seen the catalog come, and stops the catalog if it is behind.
+    pub async fn ask_for_proof(&self, peer: PeerId) -> Result<(), Fault> {
+        let timeout = match self.net.is_connected(peer) {
+            true => self.net.allow_peer(peer, CONNECTED_TIMEOUT),
+            false => ASK_TIMEOUT,
+        };
         let call = ShowHistory::new(self.roster.zone().clone(), self.roster.registry().version);
-        let shown = match self.net.call(peer, &call, ASK_TIMEOUT).await {
+        let shown = match self.net.call(peer, &call, timeout).await {
             // Release 0.1 keeps no history.
             Err(crate::net::CallError::Fault(Fault::Unsupported)) => return Ok(()),
             shown => shown.map_err(Error::unavailable)?,

@@ -31,15 +31,15 @@ impl Histories {
         Ok(Self { known: Mutex::new(known.collect()), ..Self::default() })
     }
 
-    /// Keeps `signed` if it goes further than what is known, and then gives its zone.
-    pub fn advance(&self, signed: &Signed<History>) -> Option<Name> {
-        let history: History = decode(&signed.bytes).ok()?;
+    /// Keeps a history if it goes further than what is known, and says whether it did.
+    pub fn advance(&self, history: &History, signed: &Signed<History>) -> bool {
         let mut known = self.known.lock();
-        if known.get(&history.zone).is_some_and(|(seen, _)| seen.version >= history.version) {
-            return None;
+        let is_newer =
+            known.get(&history.zone).is_none_or(|(seen, _)| seen.version < history.version);
+        if is_newer {
+            known.insert(history.zone.clone(), (history.position(), signed.clone()));
         }
-        known.insert(history.zone.clone(), (history.position(), signed.clone()));
-        Some(history.zone)
+        is_newer
     }
 }
 

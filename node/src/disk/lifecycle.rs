@@ -6,6 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use strew_protocol::calls::holder::{Event, Notice};
 use strew_protocol::calls::leader::{Fate, Row};
+use strew_protocol::encoding::decode;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{GroupId, History, Label, ObjectName, PeerId, Run, Signed, Version, WriteId};
 use tokio::time::Instant;
@@ -95,29 +96,36 @@ impl Groups {
         fates: Vec<(GroupId, Fate)>,
         confirmed: Vec<(ObjectName, Version)>,
     ) -> StoreResult<()> {
-        self.settle_up_to(fates, confirmed, Vec::new()).await
+        self.settle_up_to(fates, confirmed, None).await
     }
 
-    /// As [`Self::settle`], and remembers how far the catalogs that answered had come.
+    /// As [`Self::settle`], for an answer that came with its catalog's history, and remembers that.
     pub async fn settle_up_to(
         &self,
         fates: Vec<(GroupId, Fate)>,
         confirmed: Vec<(ObjectName, Version)>,
-        histories: Vec<Signed<History>>,
+        history: Option<Signed<History>>,
     ) -> StoreResult<()> {
-        let newer = |signed| Some((self.histories.advance(&signed)?, signed));
-        let histories: Vec<_> = histories.into_iter().filter_map(newer).collect();
-        if fates.is_empty() && confirmed.is_empty() && histories.is_empty() {
+        let decoded = history.as_ref().and_then(|signed| decode::<History>(&signed.bytes).ok());
+        let known_to = decoded.as_ref().map_or(Version(u64::MAX), |history| history.version);
+        let newer = decoded
+            .zip(history)
+            .filter(|(history, signed)| self.histories.advance(history, signed));
+        if fates.is_empty() && confirmed.is_empty() && newer.is_none() {
             return Ok(());
         }
         let (now, ids) = (self.grace.now(), fates.iter().map(|&(id, _)| id).collect::<Vec<_>>());
         let settling = self.committer.commit(move |change| {
-            for (zone, signed) in histories {
-                change.rows.put(&HISTORIES, &zone, &signed)?;
+            if let Some((history, signed)) = newer {
+                change.rows.put(&HISTORIES, &history.zone, &signed)?;
             }
             for (id, fate) in fates {
                 match fate {
                     Fate::Live(row) => commit(change, id, *row)?,
+                    // A catalog that has not come as far as a group's commit cannot know its fate.
+                    Fate::Discard if version_of(change, id)? > known_to => {
+                        keep_unlisted(change, id)?
+                    }
                     Fate::Discard => change.retire(id, now)?,
                     Fate::Unknown => keep_unlisted(change, id)?,
                     Fate::Pending => {}
@@ -286,6 +294,10 @@ fn older_groups(
         );
     }
     Ok(older)
+}
+
+fn version_of(change: &Change<'_>, id: GroupId) -> StoreResult<Version> {
+    Ok(change.record(id)?.map(|record| record.label.header.meta_version).unwrap_or_default())
 }
 
 fn keep_unlisted(change: &mut Change<'_>, id: GroupId) -> StoreResult<()> {

@@ -231,6 +231,9 @@ impl Service {
         call: ListUnlisted,
     ) -> Result<Inventory, Fault> {
         self.roster.allow(caller, Need::Trust)?;
+        if self.groups.reconciled(call.zone).await? < call.epoch {
+            return Err(Fault::NotYet(Error::unavailable("it is still checking what it holds")));
+        }
         Ok(self.groups.unlisted(call.after).await?)
     }
 

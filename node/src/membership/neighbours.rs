@@ -112,8 +112,9 @@ pub fn answer_neighbour(
     let about = &call.about[..call.about.len().min(MAX_CONSUMERS)];
     let offered =
         peers.iter().enumerate().filter(|(at, peer)| *at < OFFERED || about.contains(&peer.id));
-    let troubled =
-        heard.iter().filter(|(sign, _)| sign.vitals.disk.is_some() || sign.vitals.unaudited);
+    let troubled = heard.iter().filter(|(sign, _)| {
+        sign.vitals.disk.is_some() || sign.vitals.unaudited || sign.vitals.unlisted > 0
+    });
     let troubled = troubled.map(|(sign, member)| (member.key.id(), sign.vitals)).collect();
     let conferred = Conferred {
         have: registry.version,

@@ -191,6 +191,11 @@ impl Roster {
         self.seats.borrow().get(zone).map(|seats| seats.epoch).unwrap_or_default()
     }
 
+    /// As [`Self::epoch`], or the later one that the zone began when it took over another's buckets.
+    pub fn latest_epoch(&self, zone: &Name) -> Epoch {
+        self.epoch(zone).max(self.registry().epoch_of(zone))
+    }
+
     /// Keeps a zone's seats if they are newer.
     pub fn learn_seats(&self, seats: Seats) {
         self.seats.send_if_modified(|known| {

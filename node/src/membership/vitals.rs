@@ -40,6 +40,8 @@ impl VitalsReporter {
         vitals.releasing = space.releasing;
         vitals.unlisted = space.unlisted;
         vitals.unaudited = !self.groups.is_audited();
+        let behind = self.seat.manager().filter(|manager| manager.behind().is_some());
+        vitals.behind = behind.map(|manager| manager.seat_epoch());
         vitals.seen = match self.better_informed_manager(zone) {
             Some(manager) => Some(manager.news.totals().position()),
             None => self.held_position(zone),

@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use strew_protocol::calls::Fault;
 use strew_protocol::calls::extensions::ListUnlisted;
 use strew_protocol::calls::holder::{Event, Notice, TakeStock};
 use strew_protocol::calls::leader::{Found, Lookup};
@@ -18,11 +19,15 @@ use super::gather::{EVIDENCE, HELD, keep_credible, next_held, note_held};
 use super::merge::{Witnesses, aside, list_doubt};
 use super::rebuild::Recovery;
 use crate::catalog::rejected;
+use crate::net::CallError;
 use crate::storage::{Database, Durability};
 use crate::tasks::Deadline;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const ASK_TIMEOUT: Duration = Duration::from_secs(5);
+/// A holder that has only just returned is given this long to find what is unlisted.
+const READY_WITHIN: Duration = Duration::from_secs(15);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// A limited holder that has not finished by then counts as silent, since it might never.
 const LIMITED_PATIENCE: Duration = Duration::from_secs(600);
 
@@ -80,14 +85,22 @@ impl Recovery {
         holder: PeerId,
     ) -> Result<Option<Epoch>> {
         let deadline = (!self.roster.is_trusted(holder)).then(|| Deadline::after(LIMITED_PATIENCE));
-        let mut call = ListUnlisted::default();
+        let zone = self.roster.zone();
+        let mut call = ListUnlisted::new(zone.clone(), self.roster.latest_epoch(zone));
+        let ready_by = Deadline::after(READY_WITHIN);
         while deadline.is_none_or(|deadline| !deadline.left().is_zero()) {
             let timeout = self.net.allow_peer(holder, ASK_TIMEOUT);
-            // Release 0.1 keeps no such list, and counts as silent.
-            let Ok(mut page) = self.net.call(holder, &call, timeout).await else { break };
+            let mut page = match self.net.call(holder, &call, timeout).await {
+                Ok(page) => page,
+                Err(CallError::Fault(Fault::NotYet(_))) if ready_by.pause(RETRY_PAUSE).await => {
+                    continue;
+                }
+                // Release 0.1 keeps no such list, and counts as silent too.
+                Err(_) => break,
+            };
             keep_credible(&mut page, holder, &self.roster);
-            let zone = Some(self.roster.zone());
-            page.held.retain(|held| self.roster.home(&held.label.name.bucket).as_ref() == zone);
+            page.held
+                .retain(|held| self.roster.home(&held.label.name.bucket).as_ref() == Some(zone));
             call.after = page.last;
             let noting = scratch.write(Durability::Later, move |transaction| {
                 let mut rows = transaction.rows(EVIDENCE)?;

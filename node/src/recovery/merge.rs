@@ -2,8 +2,8 @@
 //!
 //! A group is let go only on firm ground: the copied catalog had done with it, a tombstone covers
 //! it, or a later version is known to be readable. Whatever else is found is kept. If the copy and
-//! its holders have forked, versions say nothing about which write came later, and only the copy's
-//! own notices are firm ground.
+//! its holders have forked, versions say nothing about which write came later, and the copy may have
+//! expired what it should not. Then no object is let go, and what cannot have its key is kept aside.
 
 use std::collections::BTreeSet;
 
@@ -74,6 +74,9 @@ pub fn merge(
             Ok(())
         })?;
     }
+    if witnesses.have_forked {
+        change(scratch, |machine| machine.withdraw_notices(copied_to))?;
+    }
     report.objects = scratch.snapshot(STATE)?.get(&TOTALS, &())?.unwrap_or_default().objects;
     Ok(())
 }
@@ -91,7 +94,11 @@ impl Merge<'_> {
         let copied = machine.manifest(name)?;
         let evidence = self.evidence(machine, name, copied.as_ref())?;
         let tombstone = self.said.get(&TOMBSTONES, name)?.unwrap_or_default();
-        let mut current = self.newest(name, &evidence, tombstone, copied.as_ref());
+        let mut standing = evidence.standing(tombstone);
+        if self.witnesses.have_forked {
+            standing = without_released(machine, name, standing, copied.as_ref())?;
+        }
+        let mut current = self.newest(name, standing, copied.as_ref());
         if let Some(newest) = &current
             && machine.is_taken(name, newest)?
         {
@@ -208,10 +215,8 @@ impl Merge<'_> {
     ) -> StoreResult<Evidence> {
         let mut evidence = Evidence::default();
         for row in self.said.scan(HELD.under(name), None)? {
-            let ((_, (holder, id)), held) = row?;
-            if !(self.witnesses.have_forked && machine.has_released(name, (holder, id))?) {
-                evidence.add_group(holder, held);
-            }
+            let ((_, (holder, _)), held) = row?;
+            evidence.add_group(holder, held);
         }
         // A holder that saw the commit knows its version better than a log that may have been overruled.
         let is_news = |logged: &Manifest| {
@@ -242,8 +247,7 @@ impl Merge<'_> {
     fn newest(
         &mut self,
         name: &ObjectName,
-        evidence: &Evidence,
-        tombstone: Version,
+        standing: Vec<&Trace>,
         copied: Option<&Manifest>,
     ) -> Option<Manifest> {
         let copied_to = self.copied_to;
@@ -254,7 +258,7 @@ impl Merge<'_> {
                 || trace.version() > copied_to
                 || copied.is_some_and(|copied| copied.header.version == trace.version())
         };
-        for trace in evidence.standing(tombstone).into_iter().filter(may_stand) {
+        for trace in standing.into_iter().filter(may_stand) {
             match trace.manifest(&self.witnesses.answered) {
                 Some(manifest) if manifest.parts.iter().any(|part| !part.groups.is_empty()) => {
                     return Some(manifest);
@@ -324,6 +328,23 @@ pub fn aside(name: &ObjectName, write: WriteId) -> ObjectName {
         bucket: name.bucket.owner().into_owned(),
         key: key.unwrap_or_else(|_| name.key.clone()),
     }
+}
+
+/// What a forked copy deleted does not get its key back, though its groups are still kept.
+fn without_released<'a>(
+    machine: &Machine<'_>,
+    name: &ObjectName,
+    traces: Vec<&'a Trace>,
+    copied: Option<&Manifest>,
+) -> StoreResult<Vec<&'a Trace>> {
+    let mut standing = Vec::new();
+    for trace in traces {
+        let is_listed = copied.is_some_and(|copied| copied.header.write == trace.write());
+        if is_listed || !machine.has_superseded(name, &trace.held)? {
+            standing.push(trace);
+        }
+    }
+    Ok(standing)
 }
 
 /// A label may be out of date about damage, but the catalog's copy is not.

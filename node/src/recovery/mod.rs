@@ -5,6 +5,7 @@ mod evidence;
 mod gather;
 mod listing;
 mod merge;
+mod probing;
 mod rebuild;
 mod rehome;
 mod stale;

@@ -6,13 +6,11 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use parking_lot::Mutex;
-use strew_protocol::calls::Fault;
-use strew_protocol::calls::consensus::{Export, Exported, Probe, Probed};
+use strew_protocol::calls::consensus::Probe;
 use strew_protocol::calls::control::Recover;
 use strew_protocol::calls::extensions::{ClaimAdmin, RecoveryOptions, ShowHistory, ZoneCondition};
 use strew_protocol::calls::leader::{Survey, ZoneReport};
 use strew_protocol::health::RecoveryDetails;
-use strew_protocol::limits::MAX_ZONES;
 use strew_protocol::report::RecoveryReport;
 use strew_protocol::{
     Epoch, Error, Extended, Name, Need, ObjectName, PeerId, Registry, Result, Version,
@@ -21,11 +19,12 @@ use tokio::time::Instant;
 
 use super::gather::{EVIDENCE, copy_catalog, take_stock};
 use super::merge::{Witnesses, merge};
+use super::probing::PROBE_TIMEOUT;
 use crate::catalog::state::{self, STATE, TOTALS};
 use crate::catalog::{Catalogs, Seat};
 use crate::identity::verify;
 use crate::membership::{Roster, check_admins_lost};
-use crate::net::{CallError, Net};
+use crate::net::Net;
 use crate::storage::{Database, Durability, StoreError, Volume};
 use crate::tasks::{Deadline, blocking};
 
@@ -33,23 +32,19 @@ const SCRATCH: &str = "recovery.redb";
 /// Longer than an election, and than a new leader's wait for its peers.
 const LEADER_TIMEOUT: Duration = Duration::from_secs(6);
 const LEADER_STARTS_WITHIN: Duration = Duration::from_secs(30);
-/// Longer than a peer takes to find that the admins are lost.
-const PROBE_TIMEOUT: Duration = Duration::from_secs(8);
-/// How long a peer that backs one recovery turns others down.
-const BACKED_FOR: Duration = Duration::from_secs(120);
 const AT_ONCE: usize = 16;
-const RECOVER: Need<'_> = Need::Admin("recover a zone");
+pub(super) const RECOVER: Need<'_> = Need::Admin("recover a zone");
 
 pub struct Recovery {
     pub(super) net: Arc<Net>,
     pub(super) roster: Arc<Roster>,
-    seat: Arc<Seat>,
+    pub(super) seat: Arc<Seat>,
     pub(super) catalogs: Arc<Catalogs>,
     volume: Arc<dyn Volume>,
     /// Whose recovery of each zone this peer backs.
-    backed: Mutex<HashMap<Name, (PeerId, Instant)>>,
+    pub(super) backed: Mutex<HashMap<Name, (PeerId, Instant)>>,
     /// The member that last showed that it may recover though it is no admin, since all are lost.
-    claimant: Mutex<Option<PeerId>>,
+    pub(super) claimant: Mutex<Option<(PeerId, Instant)>>,
     running: tokio::sync::Mutex<()>,
 }
 
@@ -255,6 +250,7 @@ impl Recovery {
         if apply {
             self.check_leaderless(&report.zone).await?;
             self.seat.adopt(SCRATCH).await?;
+            self.announce(epoch, probed.into_iter().map(|(peer, _)| peer)).await;
             self.catalogs
                 .ask(&report.zone, &Survey {}, Deadline::after(LEADER_STARTS_WITHIN))
                 .await?;
@@ -355,6 +351,10 @@ impl Recovery {
         let asking = futures::stream::iter(witnesses.answered.clone()).map(ask);
         let seen: Vec<_> =
             asking.boxed().buffer_unordered(AT_ONCE).filter_map(std::future::ready).collect().await;
+        // A holder that shows no history may have been on either side.
+        if was_behind && seen.len() < witnesses.answered.len() {
+            return Ok(true);
+        }
         let zone = zone.clone();
         let comparing = scratch.read(STATE, move |rows| {
             let seen = seen.iter().filter(|history| history.zone == zone);
@@ -388,113 +388,6 @@ impl Recovery {
     async fn survey(&self, zone: &Name) -> Option<Extended<ZoneReport, Option<ZoneCondition>>> {
         let deadline = self.catalogs.deadline(zone, LEADER_TIMEOUT);
         self.catalogs.ask(zone, &Extended::<Survey>::from(Survey {}), deadline).await.ok()
-    }
-
-    /// Asks the members, or one zone's, what they have, and learns the newest registry among them.
-    pub(super) async fn probe_members(
-        &self,
-        only: Option<&Name>,
-        probe: Probe,
-        options: RecoveryOptions,
-    ) -> Result<Vec<(PeerId, Probed)>> {
-        let probe = Extended::new(probe, options);
-        loop {
-            let registry = self.roster.registry();
-            let members: Vec<PeerId> = registry
-                .current()
-                .filter(|(_, member)| only.is_none_or(|zone| member.zone == *zone))
-                .map(|(id, _)| id)
-                .collect();
-            let probe = &probe;
-            let asking = futures::stream::iter(members).map(|peer| async move {
-                let timeout = self.net.allow_peer(peer, PROBE_TIMEOUT);
-                let is_trusted = self.roster.is_trusted(peer);
-                let answer = match self.net.call(peer, probe, timeout).await {
-                    // It may have the newest catalog, which must not be left out unnoticed.
-                    Err(CallError::Fault(Fault::Failed(error)))
-                        if options.claim_admin && is_trusted =>
-                    {
-                        let name = self.roster.registry().name_of(peer);
-                        let error = error.context(format!("{name} does not accept the claim"));
-                        return Some(Err(error.note("if it runs release 0.1, upgrade it first")));
-                    }
-                    answer => answer.ok()?,
-                };
-                // Of a limited peer's answer only the registry counts, which is signed.
-                let bare =
-                    Probed { copy: None, epoch: Epoch::default(), backs: None, ..answer.clone() };
-                Some(Ok((peer, if is_trusted { answer } else { bare })))
-            });
-            let probed: Vec<_> = asking
-                .boxed()
-                .buffer_unordered(4 * AT_ONCE)
-                .filter_map(std::future::ready)
-                .try_collect()
-                .await?;
-            if let Some(rival) = probed
-                .iter()
-                .find_map(|(_, answer)| answer.backs.filter(|&peer| peer != self.roster.me()))
-            {
-                let error = Error::unavailable(format!(
-                    "{} is already recovering this zone",
-                    registry.name_of(rival)
-                ));
-                return Err(error.note("let it finish, or try again in two minutes"));
-            }
-            probed
-                .iter()
-                .filter_map(|(_, answer)| answer.registry.clone())
-                .for_each(|signed| self.roster.learn_registry(signed));
-            if self.roster.registry().version == registry.version {
-                return Ok(probed);
-            }
-        }
-    }
-
-    async fn probe(
-        self: Arc<Self>,
-        caller: PeerId,
-        call: Extended<Probe, RecoveryOptions>,
-    ) -> Result<Probed, Fault> {
-        if call.extension.claim_admin && self.roster.allow(caller, RECOVER).is_err() {
-            self.roster.allow(caller, Need::Trust)?;
-            check_admins_lost(&self.net, caller).await?;
-            *self.claimant.lock() = Some(caller);
-        } else {
-            self.roster.allow(caller, RECOVER)?;
-        }
-        let Probe { claim, zone, registry } = call.base;
-        let zone = zone.unwrap_or_else(|| self.roster.zone().clone());
-        if let Some(registry) = registry {
-            self.roster.learn_registry(registry);
-            let roster = self.roster.clone();
-            blocking(move || roster.save()).await.map_err(Error::other)?;
-        }
-        let manager = self.seat.manager().filter(|_| zone == *self.roster.zone());
-        let copy = manager.map(|manager| (manager.seat_epoch(), manager.last_logged()));
-        let mut backed = self.backed.lock();
-        backed.retain(|_, (_, since)| since.elapsed() < BACKED_FOR);
-        if claim
-            && backed.len() < MAX_ZONES
-            && backed.get(&zone).is_none_or(|&(peer, _)| peer == caller)
-        {
-            backed.insert(zone.clone(), (caller, Instant::now()));
-        }
-        let backs = backed.get(&zone).map(|&(peer, _)| peer);
-        Ok(Probed {
-            copy,
-            epoch: self.roster.epoch(&zone),
-            registry: self.roster.signed_registry(),
-            backs,
-        })
-    }
-
-    async fn export(self: Arc<Self>, caller: PeerId, export: Export) -> Result<Exported, Fault> {
-        if *self.claimant.lock() != Some(caller) {
-            self.roster.allow(caller, RECOVER)?;
-        }
-        self.seat.check_caller(caller)?;
-        Ok(self.seat.manager().ok_or(Fault::Missing)?.export(export).await?)
     }
 }
 

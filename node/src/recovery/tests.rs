@@ -374,3 +374,14 @@ fn after_a_fork_both_writes_of_a_key_are_kept_whichever_has_the_higher_version()
         assert_eq!(ruins.released(), BTreeSet::new());
     }
 }
+
+#[test]
+fn what_a_forked_copy_deleted_or_expired_is_kept_aside() {
+    let ruins = Ruins::new();
+    ruins.applied(batch(0, 0, put("x", 0)));
+    ruins.applied(batch(1, 0, Command::Delete { name: name("x"), condition: Condition::Always }));
+    ruins.held("x", manifest(0, 1), 0, true);
+    let aside = ruins.recover_after(1, true).remove(0).1.unwrap();
+    assert_eq!((ruins.groups("x"), ruins.groups(&aside)), (vec![], vec![group(0)]));
+    assert_eq!(ruins.released(), BTreeSet::new());
+}

@@ -30,11 +30,11 @@ impl Scrubber {
                 while self.audit(&zone, &mut Damage::new()).await.is_err() {
                     tokio::time::sleep(RETRY_AFTER).await;
                 }
-                if zone == *self.roster.zone() {
-                    self.groups.set_audited(true);
-                }
                 while self.reconcile(&zone, epoch).await.is_err() {
                     tokio::time::sleep(RETRY_AFTER).await;
+                }
+                if zone == *self.roster.zone() {
+                    self.groups.set_audited(true);
                 }
             };
             // A zone that is lost never answers, and must not keep a rebuild from being noticed.
@@ -61,9 +61,8 @@ impl Scrubber {
     }
 
     fn epochs(&self) -> Vec<(Name, Epoch)> {
-        let registry = self.roster.registry();
         let epoch = |zone: Name| {
-            let epoch = self.roster.epoch(&zone).max(registry.epoch_of(&zone));
+            let epoch = self.roster.latest_epoch(&zone);
             (zone, epoch)
         };
         self.homes().into_iter().map(epoch).collect()
@@ -71,7 +70,8 @@ impl Scrubber {
 
     /// Finds the groups that a catalog expects here, and that are not.
     pub(super) async fn audit(&self, zone: &Name, damage: &mut Damage) -> Result<()> {
-        // This shows the catalog what was seen of it before this peer was away.
+        // This shows the catalog what was seen of it before this peer was away. It also gives a first
+        // history to a holder that has just been upgraded.
         self.fates(zone, Vec::new()).await?;
         let mut after = None;
         loop {
@@ -87,6 +87,14 @@ impl Scrubber {
     async fn reconcile(&self, zone: &Name, epoch: Epoch) -> Result<()> {
         if self.groups.reconciled(zone.clone()).await? >= epoch {
             return Ok(());
+        }
+        let registry = self.roster.registry();
+        if registry
+            .buckets
+            .values()
+            .any(|record| record.home == *zone && record.authority().is_none())
+        {
+            return Err(Error::unavailable("some of the zone's buckets are still arriving"));
         }
         let mut after = None;
         while let (mut labels, Some(last)) = self.groups.labels(after).await? {
@@ -125,7 +133,7 @@ impl Scrubber {
                 is_final &= is_heeded && *fate != Fate::Pending;
                 fates.extend((is_heeded && is_news).then(|| (*id, fate.clone())));
             }
-            self.groups.settle(fates, Vec::new()).await?;
+            self.groups.settle_up_to(fates, Vec::new(), history).await?;
         }
         Ok(is_final)
     }
@@ -183,6 +191,8 @@ impl Scrubber {
                 return Err(Error::unavailable("a catalog that has been replaced answered"));
             }
             fates.extend(batch.iter().copied().zip(answer.base.fates));
+            // A disk that takes no writes can still be audited.
+            drop(self.groups.settle_up_to(Vec::new(), Vec::new(), answer.extension).await);
         }
         Ok(fates)
     }

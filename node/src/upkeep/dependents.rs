@@ -10,7 +10,7 @@ use strew_protocol::calls::Fault;
 use strew_protocol::calls::extensions::Removal;
 use strew_protocol::calls::leader::{Dependence, Dependents};
 use strew_protocol::calls::peer::Ping;
-use strew_protocol::{Error, Extended, Need, PeerId, Standing};
+use strew_protocol::{Epoch, Error, Extended, Need, PeerId, Standing};
 
 use super::triage::{each_suspect, is_readable};
 use crate::catalog::{Fence, Manager, Seat};
@@ -44,6 +44,7 @@ impl DependenceCounter {
         }
         let manager = self.seat.leader()?;
         manager.confirm_lead().await?;
+        self.check_all_listed(peer)?;
         if !call.extension.imminent {
             return Ok(self.count(&manager, peer, &[]).await?.0);
         }
@@ -54,6 +55,24 @@ impl DependenceCounter {
             manager.lower_fence(&fence).await;
         }
         counted
+    }
+
+    /// What a recovery missed may be the only copy of an object, and no count here would show it.
+    fn check_all_listed(&self, peer: PeerId) -> Result<(), Fault> {
+        let sign = self.liveness.sign(peer);
+        let name = self.net.registry().name_of(peer);
+        if sign.vitals.unlisted > 0 {
+            let error = Error::refused(format!("{name} holds groups that a recovery missed"));
+            return Err(error.note("adopt them with `strew recover` first").into());
+        }
+        let was_recovered = self.net.roster().latest_epoch(self.net.roster().zone()) > Epoch(0);
+        let is_unsure = sign.is_awaited()
+            || sign.fresh().is_some() && sign.vitals.unaudited && sign.vitals.disk.is_none();
+        if was_recovered && is_unsure {
+            let error = Error::unavailable(format!("{name} is still checking what it holds"));
+            return Err(Fault::NotYet(error.note("try again")));
+        }
+        Ok(())
     }
 
     /// Counts only on holders that answer now, that have checked what they hold, and that are not

@@ -1,6 +1,6 @@
 //! The leader tells holders what became of their groups, until each has confirmed it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -28,6 +28,8 @@ pub async fn deliver_notices(manager: &Manager, net: &Net, roster: &Roster) {
     let mut deliveries = FuturesUnordered::new();
     // `None` while a delivery is under way.
     let mut not_before = HashMap::<PeerId, Option<Instant>>::new();
+    // The holders whose last delivery went through.
+    let mut reached = HashSet::new();
     let (mut last_look, mut next_look) = (Instant::now(), Some(Instant::now()));
     loop {
         tokio::select! {
@@ -37,6 +39,7 @@ pub async fn deliver_notices(manager: &Manager, net: &Net, roster: &Roster) {
             Some((holder, delivered)) = deliveries.next() => {
                 let again = Instant::now() + if delivered { Duration::ZERO } else { RETRY_AFTER };
                 not_before.insert(holder, Some(again));
+                if delivered { reached.insert(holder) } else { reached.remove(&holder) };
                 manager.news.notices.notify_one();
             }
             () = sleep_until(next_look) => {
@@ -47,7 +50,8 @@ pub async fn deliver_notices(manager: &Manager, net: &Net, roster: &Roster) {
                     let ready = not_before.get(&holder).is_none_or(|at| at.is_some_and(|at| at <= Instant::now()));
                     if ready && deliveries.len() < AT_ONCE {
                         not_before.insert(holder, None);
-                        deliveries.push(async move { (holder, deliver(manager, net, roster, holder).await.is_ok()) });
+                        let was_away = !reached.contains(&holder);
+                        deliveries.push(async move { (holder, deliver(manager, net, roster, holder, was_away).await.is_ok()) });
                     }
                 }
             }
@@ -71,7 +75,17 @@ fn holders_with_notices(rows: &ReadRows) -> StoreResult<Vec<PeerId>> {
     Ok(holders)
 }
 
-async fn deliver(manager: &Manager, net: &Net, roster: &Roster, holder: PeerId) -> Result<()> {
+async fn deliver(
+    manager: &Manager,
+    net: &Net,
+    roster: &Roster,
+    holder: PeerId,
+    was_away: bool,
+) -> Result<()> {
+    // It may return with proof that this catalog is behind, and must erase nothing on its word first.
+    if was_away && !roster.is_removed(holder) {
+        manager.ask_for_proof(holder).await.map_err(Error::unavailable)?;
+    }
     loop {
         let mut notices = manager.read(move |rows| next_page(rows, holder)).await?;
         let Some(&(through, _)) = notices.last() else { return Ok(()) };

@@ -132,29 +132,25 @@ impl Settler {
         for zone in self.groups.take_outdated_histories() {
             by_zone.entry(zone).or_insert_with(nothing);
         }
-        let mut fates = Vec::new();
-        let mut confirmed = Vec::new();
-        let mut histories = Vec::new();
+        let mut dropped_tombstones = false;
         for (zone, settle) in by_zone {
             let ids = settle.groups.iter().map(|&(id, _)| id);
-            match ask_fates(&self.catalogs, &self.groups, &zone, settle.clone(), ASK_TIMEOUT).await
-            {
-                Ok(Extended { base: answer, extension: history, .. }) if stands(&zone, &answer) => {
-                    histories.extend(history);
-                    fates.extend(ids.zip(answer.fates));
-                    let verdicts = settle.tombstones.into_iter().zip(answer.confirmed);
-                    confirmed.extend(
-                        verdicts.filter_map(|(tombstone, is_confirmed)| {
-                            is_confirmed.then_some(tombstone)
-                        }),
-                    );
-                }
-                _ => waiting.extend(ids),
-            }
+            let asking =
+                ask_fates(&self.catalogs, &self.groups, &zone, settle.clone(), ASK_TIMEOUT);
+            let Some(answer) = asking.await.ok().filter(|answer| stands(&zone, answer)) else {
+                waiting.extend(ids);
+                continue;
+            };
+            let mut fates: Vec<_> = ids.zip(answer.base.fates).collect();
+            waiting
+                .extend(fates.extract_if(.., |(_, fate)| *fate == Fate::Pending).map(|(id, _)| id));
+            let verdicts = settle.tombstones.into_iter().zip(answer.base.confirmed);
+            let confirmed: Vec<_> = verdicts
+                .filter_map(|(tombstone, is_confirmed)| is_confirmed.then_some(tombstone))
+                .collect();
+            dropped_tombstones |= !confirmed.is_empty();
+            self.groups.settle_up_to(fates, confirmed, answer.extension).await?;
         }
-        waiting.extend(fates.extract_if(.., |(_, fate)| *fate == Fate::Pending).map(|(id, _)| id));
-        let dropped_tombstones = !confirmed.is_empty();
-        self.groups.settle_up_to(fates, confirmed, histories).await?;
         Ok((waiting, dropped_tombstones))
     }
 

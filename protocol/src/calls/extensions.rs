@@ -14,8 +14,8 @@ use super::leader::{
 use crate::health::{HealthDetails, RecoveryDetails};
 use crate::report::{RecoveryReport, Status};
 use crate::{
-    Beat, BucketName, Extended, GroupId, History, Level, Name, PeerId, Registry, Signed, Version,
-    Vitals, log,
+    Beat, BucketName, Epoch, Extended, GroupId, History, Level, Name, PeerId, Registry, Signed,
+    Version, Vitals, log,
 };
 
 calls! {
@@ -68,10 +68,19 @@ pub struct Shown {
 pub struct ShowVitals {}
 
 /// Asks a holder for a page of the groups that date from before a recovery, and that no catalog lists.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ListUnlisted {
+    /// The holder answers only once it has compared all its groups with this epoch of this zone.
+    pub zone: Name,
+    pub epoch: Epoch,
     pub after: Option<GroupId>,
+}
+
+impl ListUnlisted {
+    pub fn new(zone: Name, epoch: Epoch) -> Self {
+        Self { zone, epoch, after: None }
+    }
 }
 
 /// What a leader adds to its report on its zone.

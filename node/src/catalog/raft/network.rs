@@ -14,6 +14,7 @@ use openraft::{AnyError, EmptyNode, RaftNetworkFactory, RaftNetworkV2};
 use strew_protocol::calls::Call;
 use strew_protocol::calls::consensus::{
     Appended, InstallSnapshot, LeaveSeat, LogId, RequestVote, SnapshotPage, To, TransferLeader,
+    Vote,
 };
 use strew_protocol::calls::peer::Ping;
 use strew_protocol::limits::KIB;
@@ -125,12 +126,20 @@ impl Link {
             vote: from_vote(vote),
             progress: from_meta(&snapshot.meta),
         };
-        let vote = self.call(install, TRANSFER_TIMEOUT).await?;
+        let answer = self.call(install, TRANSFER_TIMEOUT).await?;
         self.network.net.spawn(async move {
             tokio::time::sleep(LOG_KEPT_FOR).await;
             drop(loan);
         });
-        Ok(to_vote(vote))
+        Ok(if answer == from_vote(vote) { vote } else { self.vote_to_heed(answer) })
+    }
+
+    /// The higher vote that a follower answered with. After a restore it may be one for this very
+    /// manager, from a term that it has forgotten. openraft would then go on leading in its old
+    /// term, so it is told of a vote for the follower, which makes it step down.
+    fn vote_to_heed(&self, vote @ Vote(term, candidate, _): Vote) -> VoteOf<Types> {
+        let is_own = candidate.peer == self.network.net.me();
+        to_vote(if is_own { Vote(term, self.to, false) } else { vote })
     }
 }
 
@@ -168,7 +177,9 @@ impl RaftNetworkV2<Types> for Link {
                 .into());
             }
             Appended::Conflict => AppendEntriesResponse::Conflict,
-            Appended::HigherVote(vote) => AppendEntriesResponse::HigherVote(to_vote(vote)),
+            Appended::HigherVote(vote) => {
+                AppendEntriesResponse::HigherVote(self.vote_to_heed(vote))
+            }
         })
     }
 

@@ -38,17 +38,38 @@ impl Machine<'_> {
         Ok(self.writer(write.peer)?.is_over(write))
     }
 
-    /// Whether a holder has yet to be told that it may let a group of this object go.
-    pub fn has_released(&self, name: &ObjectName, held: (PeerId, GroupId)) -> StoreResult<bool> {
-        let (holder, group) = held;
+    /// Whether a holder has yet to be told that one of these groups was overwritten or deleted.
+    pub fn has_superseded(
+        &self,
+        name: &ObjectName,
+        held: &BTreeSet<(PeerId, GroupId)>,
+    ) -> StoreResult<bool> {
         for key in self.rows.keys(UNCONFIRMED.under(name), None)? {
-            let (_, (version, told)) = key?;
-            let notice = self.rows.get(&NOTICES, &(told, version))?.filter(|_| told == holder);
-            if notice.is_some_and(|notice| notice.groups.contains(&group)) {
+            let (_, (version, holder)) = key?;
+            let notice = self.rows.get(&NOTICES, &(holder, version))?;
+            let mut groups = notice
+                .iter()
+                .filter(|notice| notice.event == Event::Superseded)
+                .flat_map(|notice| &notice.groups);
+            if groups.any(|&group| held.contains(&(holder, group))) {
                 return Ok(true);
             }
         }
         Ok(false)
+    }
+
+    /// Takes back every notice up to `version` that would let a group go.
+    pub fn withdraw_notices(&mut self, version: Version) -> StoreResult<()> {
+        let mut after = None;
+        loop {
+            let next = self.rows.keys(UNCONFIRMED.all(), after.as_ref())?.next().transpose()?;
+            let Some(key @ (_, (noticed, holder))) = &next else { return Ok(()) };
+            if *noticed <= version {
+                self.rows.remove(&NOTICES, &(*holder, *noticed))?;
+                self.rows.remove(&UNCONFIRMED, key)?;
+            }
+            after = next;
+        }
     }
 
     /// Whether some object already has one of these groups.
