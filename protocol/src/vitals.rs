@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::is_default;
-use crate::{Epoch, Extended, Heartbeat, Position, Release};
+use crate::{Extended, Heartbeat, Position, Release};
 
 /// A heartbeat as this release sends it.
 pub type Beat = Extended<Heartbeat, Vitals>;
@@ -38,9 +38,6 @@ pub struct Vitals {
     /// The furthest that it has seen its zone's catalog come.
     #[serde(rename = "p", skip_serializing_if = "is_default")]
     pub seen: Option<Position>,
-    /// Set by a manager that knows its catalog to be behind, to the epoch in which that began.
-    #[serde(rename = "b", skip_serializing_if = "is_default")]
-    pub behind: Option<Epoch>,
 }
 
 /// A disk that takes no new data.

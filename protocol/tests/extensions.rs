@@ -44,7 +44,6 @@ fn vitals() -> Vitals {
     vitals.releasing = 6;
     vitals.unlisted = 7;
     vitals.unaudited = true;
-    vitals.behind = Some(Epoch(1));
     vitals.seen = Some((Version(8), Some(9)).into());
     vitals
 }

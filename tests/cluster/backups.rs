@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures::TryStreamExt;
+use rustix::process::Signal;
 use strew_netsim::{Disk, Machine};
 use strew_node::{ErrorKind, Health};
 
@@ -159,6 +160,35 @@ async fn one_restored_manager_of_three_catches_up_unaided() {
     assert_eq!(data.stat("deleted").await.unwrap_err().kind(), ErrorKind::NotFound);
 }
 
+#[tokio::test]
+async fn a_founder_restored_from_when_it_managed_alone_does_not_stop_the_others() {
+    let mut fleet = Fleet::with_limited_holders(1, &[]).await;
+    fleet.data(0).await.put("old", "old").await.unwrap();
+    fleet.back_up(&[0]).await;
+    let others = [fleet.admit("", &[]).await, fleet.admit("", &[]).await];
+    let data = fleet.data(others[0]).await;
+    data.put("new", "new").await.unwrap();
+    fleet.until_confirmed(&[1], "data/new").await;
+
+    // Only the holder is up to tell it, so it leads until it finds that it is behind.
+    others.iter().for_each(|&other| fleet.peers[other].kill());
+    fleet.restore(&[0]).await;
+    fleet.strew(0, "stat data/old").await.fails(5, &["behind its holders"]);
+    for other in others {
+        fleet.peers[other].start().await.unwrap();
+    }
+    fleet.settle().await.unwrap();
+    fleet.until_confirmed(&[0, 1], "data/new").await;
+
+    // It is fit to lead again, too.
+    for other in others {
+        fleet.peers[other].stop().await.unwrap();
+        assert_reads(&fleet.data(0).await, "new", b"new").await;
+        fleet.peers[other].start().await.unwrap();
+        fleet.settle().await.unwrap();
+    }
+}
+
 /// A recovery from nothing, while the peers from `p1` on are stopped.
 async fn recover_without_the_holders(fleet: &mut Fleet) {
     fleet.peers.iter_mut().for_each(|peer| peer.kill());
@@ -225,4 +255,24 @@ async fn a_holder_that_has_only_just_returned_is_heard_before_anything_is_discar
     fleet.peers[2].start().await.unwrap();
     fleet.strew(0, "recover --yes --discard-unfinished").await.ok();
     assert_reads(&fleet.data(0).await, "coded", &bytes).await;
+}
+
+#[tokio::test]
+async fn a_holder_that_cannot_note_what_a_recovery_missed_is_not_removed() {
+    let mut fleet = Fleet::with_limited_holders(1, &[]).await;
+    let machine = Machine::attach(&mut fleet.peers[1]).unwrap();
+    fleet.peers[1].start().await.unwrap();
+    fleet.data(0).await.put("only", "here").await.unwrap();
+    fleet.until_confirmed(&[1], "data/only").await;
+
+    fleet.peers[1].signal(Signal::STOP).unwrap();
+    machine.set_disk(Disk::ReadOnly).unwrap();
+    fleet.peers[0].kill();
+    fleet.lose(0, "catalog");
+    fleet.peers[0].start().await.unwrap();
+    fleet.strew(0, "--timeout 90s recover --yes").await.ok();
+    fleet.peers[1].signal(Signal::CONT).unwrap();
+    let is_read_only = |health: &Health| health.peer(&health.status.peers[1]).fault.is_some();
+    fleet.until_health(0, "its disk is read-only", is_read_only).await;
+    fleet.strew(0, "--timeout 5s remove p1").await.fails(5, &["a recovery missed"]);
 }

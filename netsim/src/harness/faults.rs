@@ -17,6 +17,8 @@ use super::uploads::OpenUpload;
 use super::{Network, Programs, Rule, Scenario, Violation, conditions, logs};
 use crate::{Cluster, Machine, Peer};
 
+const INVITE_LASTS: Duration = Duration::from_secs(1000 * 365 * 86_400);
+
 /// How long a peer that is about to be upgraded gets to list its outbox.
 const OUTBOX_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -113,7 +115,9 @@ impl<'a> Stage<'a> {
             Some(peer) => peer.client().await?,
             None => stage.cluster.client().await?,
         };
-        stage.invite = inviter.with_timeout(Duration::from_secs(60)).invite().admin().await?;
+        let inviting = inviter.with_timeout(Duration::from_secs(60)).invite().admin();
+        // An invite ends by the zone's clocks, which a fault may step years ahead together.
+        stage.invite = inviting.expires(INVITE_LASTS).await?;
         Ok(stage)
     }
 

@@ -111,6 +111,7 @@ impl Manager {
         manager.publish_seats();
         manager.tasks.spawn(manager.clone().batch_proposals(proposed));
         manager.tasks.spawn(manager.clone().batch_readers(reading));
+        manager.tasks.spawn(manager.clone().forget_outdated_proof());
         manager.tasks.spawn(machine.catch_up());
         Ok(manager)
     }

@@ -6,10 +6,12 @@
 //! behind, it erases nothing, gives out no version and serves no read, until a recovery replaces it.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
 use openraft::async_runtime::WatchReceiver;
+use serde::{Deserialize, Serialize};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::extensions::ShowHistory;
 use strew_protocol::{Error, History, Name, PeerId, Position, Registry, Signed, Version};
@@ -28,26 +30,34 @@ const CONNECTED_TIMEOUT: Duration = Duration::from_secs(1);
 const AT_ONCE: usize = 32;
 
 /// What a manager knows of its catalog's standing.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum Verdict {
     Unchecked,
     /// Nobody had seen more than it has, when it began to lead in this term.
     Sound(u64),
-    /// This peer has seen more.
-    Behind(PeerId),
+    Behind(Proof),
+}
+
+/// That a peer has seen the catalog come further. It is kept, since that peer may go down.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Proof {
+    pub witness: PeerId,
+    pub position: Position,
+    /// What a leader signed. Without it, the proof is the registry, which every peer keeps.
+    pub history: Option<Signed<History>>,
 }
 
 impl Manager {
     /// Refuses unless the catalog was found sound in the present term.
     pub(super) fn check_verdict(&self) -> Result<(), Fault> {
-        let verdict = *self.verdict.borrow();
+        let verdict = self.verdict.borrow().clone();
         match verdict {
             Verdict::Sound(term) if term == self.term() => Ok(()),
             // A recovery has replaced it, and it is about to be set aside.
             Verdict::Behind(_) if self.seat_epoch() < self.roster.epoch(self.roster.zone()) => {
                 Err(self.not_leader())
             }
-            Verdict::Behind(witness) => {
+            Verdict::Behind(Proof { witness, .. }) => {
                 Err(behind(self.roster.zone(), witness, &self.roster.registry()).into())
             }
             _ if !self.is_leader() => Err(self.not_leader()),
@@ -60,9 +70,33 @@ impl Manager {
 
     /// A peer that has proved the catalog to be behind.
     pub fn behind(&self) -> Option<PeerId> {
-        match *self.verdict.borrow() {
-            Verdict::Behind(witness) => Some(witness),
+        self.proof().map(|proof| proof.witness)
+    }
+
+    /// A manager shows this in place of its own history, so that a later leader is stopped by it too.
+    pub fn proof(&self) -> Option<Proof> {
+        match &*self.verdict.borrow() {
+            Verdict::Behind(proof) => Some(proof.clone()),
             _ => None,
+        }
+    }
+
+    /// A restored manager may lead alone for a moment, and then follow others that were not restored.
+    /// Once they have brought its copy up to the proof, that no longer stands against it.
+    pub(super) async fn forget_outdated_proof(self: Arc<Self>) {
+        let mut verdicts = self.verdict.subscribe();
+        while verdicts.wait_for(|verdict| matches!(verdict, Verdict::Behind(_))).await.is_ok() {
+            tokio::time::sleep(LOOK_EVERY).await;
+            let Some(Proof { position, .. }) = self.proof() else { continue };
+            let has_caught_up = self.read(move |rows| state::includes(rows, position)).await;
+            if has_caught_up.unwrap_or(false) && !self.is_leader() {
+                let forgetting = self.store.write(Durability::Synced, |transaction| {
+                    transaction.rows(raft::LOG)?.remove(&raft::BEHIND, &())
+                });
+                if forgetting.await.is_ok() {
+                    self.verdict.send_replace(Verdict::Unchecked);
+                }
+            }
         }
     }
 
@@ -103,7 +137,9 @@ impl Manager {
                 if is_first && may_decide && is_checked {
                     self.verdict.send_if_modified(|verdict| {
                         let is_open = !matches!(verdict, Verdict::Behind(_));
-                        *verdict = if is_open { Verdict::Sound(term) } else { *verdict };
+                        if is_open {
+                            *verdict = Verdict::Sound(term);
+                        }
                         is_open
                     });
                 }
@@ -124,7 +160,11 @@ impl Manager {
         let history = verify(signed, &self.roster.identity().cluster);
         let history = history.filter(|history| history.zone == *self.roster.zone());
         let history = history.ok_or_else(|| Error::denied("no leader of this zone signed that"))?;
-        if self.includes(history.position()).await? { Ok(()) } else { self.halt(witness).await }
+        let position = history.position();
+        if self.includes(position).await? {
+            return Ok(());
+        }
+        self.halt(Proof { witness, position, history: Some(signed.clone()) }).await
     }
 
     /// The catalog's history, as far as this manager has applied it.
@@ -164,15 +204,6 @@ impl Manager {
         &self,
         checked: &mut HashMap<PeerId, (Option<Position>, Version)>,
     ) -> Result<(), Fault> {
-        // The proof may have gone down with the peer that gave it to an earlier leader.
-        let knows_better =
-            |peer: &PeerId| self.liveness.sign(*peer).vitals.behind == Some(self.seat_epoch());
-        let registry = self.roster.registry();
-        if let Some(manager) =
-            registry.eligible(self.roster.zone()).map(|(id, _)| id).find(knows_better)
-        {
-            return self.halt(manager).await;
-        }
         let mut suspects = Vec::new();
         for (peer, claim @ (seen, registry)) in self.liveness.claims() {
             if checked.get(&peer) == Some(&claim) {
@@ -226,8 +257,11 @@ impl Manager {
         let registry = self.roster.registry();
         let zone = self.roster.zone();
         let kept = if registry.zone == *zone { registry.version } else { Version::default() };
-        let reached = kept.max(registry.epoch_of(zone).start());
-        if self.includes((reached, None).into()).await? { Ok(()) } else { self.halt(witness).await }
+        let position = (kept.max(registry.epoch_of(zone).start()), None).into();
+        if self.includes(position).await? {
+            return Ok(());
+        }
+        self.halt(Proof { witness, position, history: None }).await
     }
 
     /// Says no only after a majority has confirmed that this manager has all that was committed.
@@ -242,12 +276,19 @@ impl Manager {
         Ok(look().await?)
     }
 
-    async fn halt(&self, witness: PeerId) -> Result<(), Fault> {
-        let error = behind(self.roster.zone(), witness, &self.roster.registry());
-        if !matches!(self.verdict.send_replace(Verdict::Behind(witness)), Verdict::Behind(_)) {
+    async fn halt(&self, proof: Proof) -> Result<(), Fault> {
+        let error = behind(self.roster.zone(), proof.witness, &self.roster.registry());
+        let is_news = self.verdict.send_if_modified(|verdict| {
+            let is_news = !matches!(verdict, Verdict::Behind(_));
+            if is_news {
+                *verdict = Verdict::Behind(proof.clone());
+            }
+            is_news
+        });
+        if is_news {
             tracing::error!("{error:#}");
             let noting = self.store.write(Durability::Synced, move |transaction| {
-                transaction.rows(raft::LOG)?.put(&raft::BEHIND, &(), &witness)
+                transaction.rows(raft::LOG)?.put(&raft::BEHIND, &(), &proof)
             });
             noting.await?;
         }

@@ -10,8 +10,8 @@ use strew_protocol::calls::stale::ListHeld;
 use strew_protocol::command::Applied;
 use strew_protocol::limits::{KIB, MAX_BATCH_GROUPS, MIB};
 use strew_protocol::{
-    Digest, Epoch, Fragments, Group, GroupId, Header, Label, ObjectName, Part, PeerId, Run, Shape,
-    Version, WriteId,
+    Digest, Epoch, Fragments, Group, GroupId, Header, History, Label, ObjectName, Part, PeerId,
+    Run, Shape, Version, WriteId,
 };
 
 use super::Groups;
@@ -143,4 +143,17 @@ async fn a_group_that_the_catalog_let_go_is_not_listed() {
     commit(&groups, id(2), "moved", 2).await;
     notify(&groups, 3, "moved", Event::Moved, &[id(2)]).await;
     assert_eq!(listed(&groups).await, [("kept".into(), 1)]);
+}
+
+#[tokio::test]
+async fn a_catalog_that_missed_a_commit_cannot_discard_it_however_far_it_comes() {
+    let (groups, _tasks) = holder().await;
+    commit(&groups, id(1), "x", 100).await;
+    let key = crate::identity::SecretKey::generate();
+    for version in [50, 150] {
+        let history = History::new("farm".parse().unwrap(), Version(version), Vec::new());
+        let discard = vec![(id(1), Fate::Discard)];
+        groups.settle_up_to(discard, Vec::new(), Some(key.sign(&history))).await.unwrap();
+        assert_eq!(listed(&groups).await, [("x".to_owned(), 100)]);
+    }
 }

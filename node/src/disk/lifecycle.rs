@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::tables::{
     BY_NAME, Change, GROUPS, HISTORIES, Question, RECORDS, RETIRED, Record, Retired, TOMBSTONES,
-    UNSETTLED,
+    UNLISTED, UNSETTLED,
 };
 use super::{Groups, file};
 use crate::storage::{StoreError, StoreResult};
@@ -122,8 +122,12 @@ impl Groups {
             for (id, fate) in fates {
                 match fate {
                     Fate::Live(row) => commit(change, id, *row)?,
-                    // A catalog that has not come as far as a group's commit cannot know its fate.
-                    Fate::Discard if version_of(change, id)? > known_to => {
+                    // A catalog that has not come as far as a group's commit cannot know its fate,
+                    // and knows no better when other commits have taken it past that version.
+                    Fate::Discard
+                        if version_of(change, id)? > known_to
+                            || change.rows.has(&UNLISTED, &id)? =>
+                    {
                         keep_unlisted(change, id)?
                     }
                     Fate::Discard => change.retire(id, now)?,

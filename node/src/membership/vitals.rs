@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::extensions::{ShowHistory, ShowVitals, Shown};
-use strew_protocol::{Name, Need, PeerId, Position, Release, Vitals};
+use strew_protocol::{History, Name, Need, PeerId, Position, Release, Signed, Vitals};
 
 use crate::catalog::{Manager, Seat};
 use crate::disk::Groups;
@@ -40,11 +40,10 @@ impl VitalsReporter {
         vitals.releasing = space.releasing;
         vitals.unlisted = space.unlisted;
         vitals.unaudited = !self.groups.is_audited();
-        let behind = self.seat.manager().filter(|manager| manager.behind().is_some());
-        vitals.behind = behind.map(|manager| manager.seat_epoch());
-        vitals.seen = match self.better_informed_manager(zone) {
-            Some(manager) => Some(manager.news.totals().position()),
-            None => self.held_position(zone),
+        vitals.seen = match (self.proof(zone), self.better_informed_manager(zone)) {
+            (Some((position, _)), _) => Some(position),
+            (None, Some(manager)) => Some(manager.news.totals().position()),
+            (None, None) => self.held_position(zone),
         };
         vitals
     }
@@ -58,11 +57,18 @@ impl VitalsReporter {
         roster.allow(caller, Need::Trust)?;
         let mut shown = Shown::default();
         shown.registry = roster.signed_registry().filter(|_| roster.registry().version > call.have);
-        shown.history = match self.better_informed_manager(&call.zone) {
-            Some(manager) => manager.signed_history().await?,
-            None => self.groups.history(&call.zone).map(|(_, signed)| signed),
+        shown.history = match (self.proof(&call.zone), self.better_informed_manager(&call.zone)) {
+            (Some((_, signed)), _) => Some(signed),
+            (None, Some(manager)) => manager.signed_history().await?,
+            (None, None) => self.groups.history(&call.zone).map(|(_, signed)| signed),
         };
         Ok(shown)
+    }
+
+    /// The history that proved this peer's own copy of the catalog to be behind.
+    fn proof(&self, zone: &Name) -> Option<(Position, Signed<History>)> {
+        let proof = self.seat.manager().filter(|_| zone == self.net.roster().zone())?.proof()?;
+        Some((proof.position, proof.history?))
     }
 
     /// This peer's own copy of the catalog, if that has come further than its holder has seen.

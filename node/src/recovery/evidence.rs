@@ -82,10 +82,6 @@ impl Trace {
         self.header.version
     }
 
-    pub fn write(&self) -> WriteId {
-        self.header.write
-    }
-
     pub fn is_committed(&self) -> bool {
         self.is_committed
     }

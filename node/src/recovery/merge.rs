@@ -95,8 +95,8 @@ impl Merge<'_> {
         let evidence = self.evidence(machine, name, copied.as_ref())?;
         let tombstone = self.said.get(&TOMBSTONES, name)?.unwrap_or_default();
         let mut standing = evidence.standing(tombstone);
-        if self.witnesses.have_forked {
-            standing = without_released(machine, name, standing, copied.as_ref())?;
+        if self.witnesses.have_forked && copied.is_none() {
+            standing = without_deleted(machine, name, standing)?;
         }
         let mut current = self.newest(name, standing, copied.as_ref());
         if let Some(newest) = &current
@@ -331,16 +331,14 @@ pub fn aside(name: &ObjectName, write: WriteId) -> ObjectName {
 }
 
 /// What a forked copy deleted does not get its key back, though its groups are still kept.
-fn without_released<'a>(
+fn without_deleted<'a>(
     machine: &Machine<'_>,
     name: &ObjectName,
     traces: Vec<&'a Trace>,
-    copied: Option<&Manifest>,
 ) -> StoreResult<Vec<&'a Trace>> {
     let mut standing = Vec::new();
     for trace in traces {
-        let is_listed = copied.is_some_and(|copied| copied.header.write == trace.write());
-        if is_listed || !machine.has_superseded(name, &trace.held)? {
+        if !machine.has_superseded(name, &trace.held)? {
             standing.push(trace);
         }
     }

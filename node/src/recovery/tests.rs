@@ -365,6 +365,7 @@ fn after_a_fork_both_writes_of_a_key_are_kept_whichever_has_the_higher_version()
         let ruins = Ruins::new();
         ruins.applied(batch(5, 0, put("other", 5)));
         ruins.applied(batch(6, 0, put("x", 6)));
+        ruins.held("other", manifest(5, 1), 5, true);
         ruins.held("x", manifest(6, 2), 6, true);
         ruins.held("x", manifest(3, lost_version), 3, true);
         let doubts = ruins.recover_after(1, true);
@@ -384,4 +385,16 @@ fn what_a_forked_copy_deleted_or_expired_is_kept_aside() {
     let aside = ruins.recover_after(1, true).remove(0).1.unwrap();
     assert_eq!((ruins.groups("x"), ruins.groups(&aside)), (vec![], vec![group(0)]));
     assert_eq!(ruins.released(), BTreeSet::new());
+}
+
+/// The copy's log ended in an overwrite that the other side overruled, and whose groups it erased.
+#[test]
+fn what_a_forked_copy_overwrote_keeps_its_key_if_nothing_is_left_of_the_overwrite() {
+    let ruins = Ruins::new();
+    ruins.applied(batch(0, 0, put("x", 0)));
+    ruins.applied(batch(1, 0, put("x", 1)));
+    ruins.held("x", manifest(0, 1), 0, true);
+    ruins.recover_after(2, true);
+    assert_eq!(ruins.groups("x"), [group(0)]);
+    assert!(!ruins.released().contains(&group(0)));
 }

@@ -41,7 +41,9 @@ impl Overlay {
         let start = number * PAGE_BYTES;
         let stored = changes.visible.saturating_sub(start).min(PAGE_BYTES) as usize;
         let mut page = vec![0; PAGE_BYTES as usize];
-        self.file.read_into(start, &mut page[..stored])?;
+        if stored > 0 {
+            self.file.read_into(start, &mut page[..stored])?;
+        }
         Ok(page)
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use strew_placement::{Availability, Fleet, Peer, plan_repair};
 use strew_protocol::calls::Fault;
-use strew_protocol::calls::extensions::Removal;
+use strew_protocol::calls::extensions::{ListUnlisted, Removal};
 use strew_protocol::calls::leader::{Dependence, Dependents};
 use strew_protocol::calls::peer::Ping;
 use strew_protocol::{Epoch, Error, Extended, Need, PeerId, Standing};
@@ -15,7 +15,7 @@ use strew_protocol::{Epoch, Error, Extended, Need, PeerId, Standing};
 use super::triage::{each_suspect, is_readable};
 use crate::catalog::{Fence, Manager, Seat};
 use crate::membership::{Liveness, Views};
-use crate::net::Net;
+use crate::net::{CallError, Net};
 use crate::storage::StoreResult;
 
 const PING_TIMEOUT: Duration = Duration::from_secs(1);
@@ -44,7 +44,7 @@ impl DependenceCounter {
         }
         let manager = self.seat.leader()?;
         manager.confirm_lead().await?;
-        self.check_all_listed(peer)?;
+        self.check_all_listed(peer).await?;
         if !call.extension.imminent {
             return Ok(self.count(&manager, peer, &[]).await?.0);
         }
@@ -58,21 +58,36 @@ impl DependenceCounter {
     }
 
     /// What a recovery missed may be the only copy of an object, and no count here would show it.
-    fn check_all_listed(&self, peer: PeerId) -> Result<(), Fault> {
-        let sign = self.liveness.sign(peer);
+    async fn check_all_listed(&self, peer: PeerId) -> Result<(), Fault> {
+        let (roster, sign) = (self.net.roster(), self.liveness.sign(peer));
+        let epoch = roster.latest_epoch(roster.zone());
+        let mut has_unlisted = sign.vitals.unlisted > 0;
+        let mut is_unsure = epoch > Epoch(0) && sign.is_awaited();
+        // A peer that is off, cannot read its disk, or runs release 0.1 cannot say, and must still
+        // be removable.
+        if epoch > Epoch(0) && (sign.fresh().is_some() || self.net.is_connected(peer)) {
+            let call = ListUnlisted::new(roster.zone().clone(), epoch);
+            match self.net.call(peer, &call, self.net.allow_peer(peer, PING_TIMEOUT)).await {
+                Ok(page) => has_unlisted = !page.held.is_empty(),
+                Err(CallError::Fault(Fault::Unsupported)) => {}
+                Err(CallError::Fault(Fault::NotYet(_))) => is_unsure = true,
+                Err(_) => is_unsure |= sign.serves(),
+            }
+        }
         let name = self.net.registry().name_of(peer);
-        if sign.vitals.unlisted > 0 {
+        if has_unlisted {
             let error = Error::refused(format!("{name} holds groups that a recovery missed"));
-            return Err(error.note("adopt them with `strew recover` first").into());
+            Err(error.note("adopt them with `strew recover` first").into())
+        } else if is_unsure {
+            let error = Error::unavailable(format!(
+                "{name} has not yet checked whether it holds groups that a recovery missed"
+            ));
+            Err(Fault::NotYet(
+                error.note("try again; it cannot check while its disk takes no writes"),
+            ))
+        } else {
+            Ok(())
         }
-        let was_recovered = self.net.roster().latest_epoch(self.net.roster().zone()) > Epoch(0);
-        let is_unsure = sign.is_awaited()
-            || sign.fresh().is_some() && sign.vitals.unaudited && sign.vitals.disk.is_none();
-        if was_recovered && is_unsure {
-            let error = Error::unavailable(format!("{name} is still checking what it holds"));
-            return Err(Fault::NotYet(error.note("try again")));
-        }
-        Ok(())
     }
 
     /// Counts only on holders that answer now, that have checked what they hold, and that are not

@@ -11,15 +11,16 @@ use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::{LogState, RaftLogReader};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use strew_protocol::Epoch;
 use strew_protocol::calls::consensus::{LogId, Progress, Vote};
 use strew_protocol::encoding::{decode_record, encode_record};
 use strew_protocol::limits::KIB;
 use strew_protocol::log::Entry;
-use strew_protocol::{Epoch, PeerId};
 
 use super::Types;
 use super::convert::{from_entry, from_log_id, from_vote, to_entry, to_log_id, to_vote};
 use crate::catalog::store::Store;
+use crate::catalog::verification::Proof;
 use crate::storage::{Durability, ReadRows, Space, StoreError, StoreResult, Table, WriteRows};
 
 /// The rows that belong to this manager alone.
@@ -29,8 +30,8 @@ pub const SEAT: Table<(), SeatRecord> = Table::new(1);
 const VOTE: Table<(), Vote> = Table::new(2);
 const PURGED: Table<(), LogId> = Table::new(3);
 const ENTRIES: Table<u64, Entry> = Table::new(4);
-/// A peer that has proved this catalog to be behind. It stays, since that peer may go down.
-pub const BEHIND: Table<(), PeerId> = Table::new(5);
+/// Set while this copy of the catalog is known to be behind its holders.
+pub const BEHIND: Table<(), Proof> = Table::new(5);
 
 /// The most that one replication message carries, unless a single entry is larger.
 const MESSAGE_BYTES: usize = 256 * KIB;
