@@ -7,12 +7,13 @@ use futures::StreamExt;
 use strew_node::{PeerState, Status};
 
 use super::faults::Stage;
-use super::operator::{operate, tidy_after_recovery};
+use super::operator::{clear_unlisted, operate, tidy_after_recovery};
 use super::workload::{BUCKET, Door, Recorder, Request};
 use super::{Answer, Rule, Violation, health};
 use crate::eventually;
 
 const PATIENCE: Duration = Duration::from_secs(180);
+const OPERATOR_LOOKS_EVERY: Duration = Duration::from_secs(2);
 const AT_ONCE: usize = 8;
 
 type Verdict<T = ()> = Result<T, Violation>;
@@ -71,7 +72,19 @@ pub async fn calm(stage: &mut Stage<'_>, recorder: &Recorder, was_recovered: boo
         status.peers.iter().all(|peer| peer.used_bytes == 0 || stage.destroyed.contains(&peer.name))
             && files("groups") + files("incoming") == 0
     };
-    wait_for(stage, Rule::LeakedSpace, "every peer is empty", is_empty).await.map(drop)
+    let emptying = wait_for(stage, Rule::LeakedSpace, "every peer is empty", is_empty);
+    let operating = async {
+        loop {
+            if was_recovered && let Ok(client) = stage.cluster.client().await {
+                drop(clear_unlisted(&client).await);
+            }
+            tokio::time::sleep(OPERATOR_LOOKS_EVERY).await;
+        }
+    };
+    tokio::select! {
+        emptied = emptying => emptied.map(drop),
+        never = operating => never,
+    }
 }
 
 pub async fn until_at_target(stage: &Stage<'_>) -> Verdict<Status> {

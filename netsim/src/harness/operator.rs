@@ -59,3 +59,17 @@ pub async fn tidy_after_recovery(bucket: &Bucket) -> Result<()> {
     }
     Ok(())
 }
+
+/// Does as `status` advises about groups that a recovery missed, such as those of a put that was
+/// under way, and deletes what that brings back. It is for when every key has been deleted.
+pub async fn clear_unlisted(client: &Client) -> Result<()> {
+    let client = client.with_timeout(PATIENCE);
+    if client.health().await?.unlisted_groups() > 0 {
+        client.recover().discard_unfinished().await?;
+    }
+    let bucket = client.bucket(BUCKET)?;
+    for listed in bucket.list("").try_collect::<Vec<_>>().await? {
+        bucket.delete(listed.key.as_str()).await?;
+    }
+    Ok(())
+}
