@@ -12,22 +12,21 @@ use strew_protocol::{Error, Limits, Name, Profile, ReadPolicy, Result};
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::catalog::{self, Catalogs, Seat, Subscribers};
+use crate::catalog::{self, Catalogs, Popularity, Seat, Subscribers};
+use crate::cluster::{Liveness, Roster};
 use crate::control::{self, Operations};
-use crate::disk::{self, Groups};
+use crate::disk::Groups;
 use crate::enrol::{self, Entry};
-use crate::folder::{Folder, Settings};
-use crate::membership::{self, Liveness, Pulse, Roster, VitalsReporter};
+use crate::folder::{self, Folder, Settings};
+use crate::holder::{self, Mender, Pulse, Scrubber, Settler, VitalsReporter};
+use crate::leader::{self, Adapter, DependenceCounter, Mover, Repairer, Surveyor, Thermometer};
 use crate::net::{self, Driver, Net, Proxy};
 use crate::outbox::{Forwarder, Outbox};
 use crate::recovery::Recovery;
 use crate::storage::{Ballast, DiskMonitor, Volume};
 use crate::tasks::{Tasks, blocking};
+use crate::throttle::Pace;
 use crate::transfer::{Reader, Writer};
-use crate::upkeep::{
-    self, Adapter, DependenceCounter, Mender, Mover, Pace, Popularity, Repairer, Scrubber, Settler,
-    Surveyor, Thermometer,
-};
 
 const DEFAULT_OUTBOX_BYTES: u64 = 1 << 30;
 
@@ -102,7 +101,7 @@ async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAd
         let folder =
             Folder::open(&config.folder, config.volume, !matches!(config.entry, Entry::Resume))?;
         let given = config.settings;
-        let recalled = crate::settings::recall(&folder, config.reset_settings)?;
+        let recalled = folder::settings::recall(&folder, config.reset_settings)?;
         let earlier = recalled.clone().unwrap_or_default();
         let mut settings = Settings {
             run: earlier.run.next(rand::random()),
@@ -119,9 +118,9 @@ async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAd
             outbox_capacity: given.outbox_capacity.or(earlier.outbox_capacity),
             listen: earlier.listen,
         };
-        let listen = crate::ports::claim_ports(config.listen, &mut settings)?;
+        let listen = folder::ports::claim_ports(config.listen, &mut settings)?;
         Ballast::new(folder.volume.clone()).release_if_full();
-        crate::settings::remember(&folder, &settings, recalled.as_ref())?;
+        folder::settings::remember(&folder, &settings, recalled.as_ref())?;
         Ok((Arc::new(folder), settings, listen))
     })
     .await
@@ -261,9 +260,9 @@ macro_rules! share {
 
 impl Parts {
     fn register_handlers(&self) {
-        membership::serve_briefings(&self.net, &self.roster);
-        membership::serve_heartbeats(&self.net, &self.liveness);
-        disk::serve(
+        holder::serve_briefings(&self.net, &self.roster);
+        holder::serve_heartbeats(&self.net, &self.liveness);
+        holder::serve(
             self.net.router(),
             self.groups.clone(),
             self.roster.clone(),
@@ -329,7 +328,7 @@ impl Parts {
     }
 
     fn spawn_upkeep(&self, profile: Profile, config: &Config) {
-        self.tasks.spawn(upkeep::report_reads(
+        self.tasks.spawn(holder::report_reads(
             self.groups.clone(),
             self.catalogs.clone(),
             self.roster.clone(),
@@ -337,13 +336,13 @@ impl Parts {
         ));
         self.tasks.spawn(self.roster.clone().keep_saved());
         self.tasks.spawn(self.seat.clone().supervise());
-        self.tasks.spawn(membership::keep_described(
+        self.tasks.spawn(holder::keep_described(
             profile,
             self.roster.clone(),
             self.catalogs.clone(),
         ));
-        self.tasks.spawn(upkeep::sweep(self.groups.clone(), self.net.clone()));
-        self.tasks.spawn(membership::heed_removals(
+        self.tasks.spawn(holder::sweep(self.groups.clone(), self.net.clone()));
+        self.tasks.spawn(holder::heed_removals(
             self.roster.clone(),
             self.net.clone(),
             self.tasks.clone(),
@@ -367,12 +366,12 @@ impl Parts {
                 let repairer = Repairer::new(mover, roster, liveness, popularity, repair_after);
                 let adapter = Adapter { mover, liveness, thermometer, window: heat_window };
                 tokio::join!(
-                    membership::fill_seats(&manager, net, roster, liveness, repair_after),
-                    membership::observe_downtime(roster, liveness, catalogs),
+                    leader::fill_seats(&manager, net, roster, liveness, repair_after),
+                    leader::observe_downtime(roster, liveness, catalogs),
                     manager.give_way_to_better(),
-                    upkeep::deliver_notices(&manager, net, roster),
-                    upkeep::expire_objects(&manager, roster, liveness),
-                    upkeep::tidy_buckets(&manager, roster, catalogs),
+                    leader::deliver_notices(&manager, net, roster),
+                    leader::expire_objects(&manager, roster, liveness),
+                    leader::tidy_buckets(&manager, roster, catalogs),
                     repairer.run(),
                     adapter.run(),
                 );
@@ -382,8 +381,8 @@ impl Parts {
                 tracing::info!("this peer now leads zone {}", roster.zone());
                 tokio::join!(
                     manager.verify_history(),
-                    membership::brief_the_zone(net, roster, liveness),
-                    membership::confer(roster, liveness, catalogs, subscribers),
+                    leader::brief_the_zone(net, roster, liveness),
+                    leader::confer(roster, liveness, catalogs, subscribers),
                     manager.while_sound(|| upkeep(manager.clone())),
                 );
             };

@@ -36,26 +36,26 @@ mod api;
 mod assemble;
 mod batching;
 mod catalog;
+mod cluster;
 mod control;
 mod disk;
 mod enrol;
 mod errands;
 mod folder;
+mod holder;
 mod identity;
-mod membership;
+mod leader;
 mod net;
 mod outbox;
-mod ports;
 #[cfg(test)]
 mod power_loss;
 mod recovery;
 #[cfg(test)]
 mod scripted_holders;
-mod settings;
 mod storage;
 mod tasks;
+mod throttle;
 mod transfer;
-mod upkeep;
 
 pub use api::{
     Body, Bucket, BucketRequest, Builder, Client, DeleteRequest, EncryptionKey, FinishRequest,

@@ -14,7 +14,7 @@ use strew_protocol::{
 };
 
 use super::{Ledger, OpenWrite};
-use crate::membership::Roster;
+use crate::cluster::Roster;
 use crate::net::Net;
 use crate::tasks::Deadline;
 
@@ -264,7 +264,7 @@ pub fn rejected(rejection: &Rejection) -> Error {
             Error::unavailable("its pieces are being repaired").note("try again")
         }
         Rejection::LastAdmin => last_admin(),
-        Rejection::Removed => crate::membership::removed(),
+        Rejection::Removed => crate::cluster::removed(),
         other => Error::other(format!("the catalog turned the change down: {other:?}")),
     }
 }

@@ -10,8 +10,7 @@ use strew_protocol::{BucketRules, Error, Need, PeerId};
 
 use super::fences::Fence;
 use super::state::{OBJECTS, REGISTRY};
-use super::{Manager, Service, no_bucket};
-use crate::membership::check_admins_lost;
+use super::{Manager, Service, check_admins_lost, no_bucket};
 
 impl Service {
     pub(super) async fn close_bucket(

@@ -28,7 +28,7 @@ use super::stopwatch::Stopwatch;
 use super::store::Store;
 use super::verification::Verdict;
 use crate::batching::Batcher;
-use crate::membership::{Liveness, Roster};
+use crate::cluster::{Liveness, Roster};
 use crate::net::Net;
 use crate::storage::{ReadRows, StoreResult};
 use crate::tasks::Tasks;

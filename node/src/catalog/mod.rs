@@ -1,5 +1,6 @@
 //! A zone's replicated table of manifests: how it is kept, served and reached.
 
+mod admin_claim;
 mod admitting;
 mod bare;
 mod client;
@@ -9,9 +10,11 @@ mod following;
 mod handover;
 mod ledger;
 mod manager;
+mod neighbours;
 mod news;
 mod permission;
 mod placing;
+mod popularity;
 mod proposing;
 mod raft;
 mod search;
@@ -25,12 +28,15 @@ mod subscribers;
 mod verification;
 mod witness;
 
+pub use admin_claim::check_admins_lost;
 pub use bare::BareCatalog;
 pub use client::{Catalogs, last_admin, no_bucket, rejected, too_many_buckets};
 pub use fences::{FENCED_FOR, Fence};
 pub use following::{MAX_WAITING, check_prefix};
 pub use ledger::{Ledger, OpenWrite};
 pub use manager::Manager;
+pub use neighbours::answer_neighbour;
+pub use popularity::Popularity;
 pub use seat::Seat;
 pub use service::Service;
 pub use subscribers::{MAX_CONSUMERS, Subscribers};

@@ -14,7 +14,7 @@ use strew_protocol::{
 };
 
 use super::Service;
-use crate::membership::view;
+use crate::cluster::view;
 
 /// Where groups should go, and how that serves the subscribers, if there are any.
 struct Decision {

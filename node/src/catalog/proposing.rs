@@ -8,8 +8,7 @@ use strew_protocol::command::{Command, Outcome, Proposal, Rehoming, Rejection};
 use strew_protocol::{BucketName, BucketRules, Error, Need, PeerId, Result, Spread, UploadName};
 
 use super::state::HOLDINGS;
-use super::{Manager, Service};
-use crate::membership::check_admins_lost;
+use super::{Manager, Service, check_admins_lost};
 use crate::storage::StoreResult;
 use crate::tasks::Deadline;
 

@@ -13,7 +13,7 @@ use super::Manager;
 use super::raft::{self, LOG, SEAT, STAGING, SeatRecord, start_log, start_of_epoch};
 use super::state::{Machine, STATE};
 use super::store::Store;
-use crate::membership::{Liveness, Roster};
+use crate::cluster::{Liveness, Roster};
 use crate::net::{Net, Subject};
 use crate::storage::{Ballast, Database, Durability, StoreResult, Volume, disk_error};
 use crate::tasks::blocking;
@@ -201,7 +201,7 @@ impl Seat {
                 async { while !self.is_fenced(&manager) && seats.changed().await.is_ok() {} };
             tokio::select! {
                 _ = managers.changed() => continue,
-                () = self.liveness.listen(&self.net) => {}
+                () = self.liveness.listen(&*self.net) => {}
                 () = manager.run() => {}
                 () = fenced => {}
             }

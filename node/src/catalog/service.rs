@@ -13,10 +13,9 @@ use strew_protocol::{Extended, GroupId, PeerId, PeerState, Registry, Signed, Vit
 use tokio::sync::Semaphore;
 
 use super::state::{self, HOLDINGS, STATE};
-use super::{Catalogs, Manager, Seat, Subscribers};
-use crate::membership::{Liveness, Roster, answer_neighbour};
+use super::{Catalogs, Manager, Popularity, Seat, Subscribers, answer_neighbour};
+use crate::cluster::{Liveness, Roster};
 use crate::net::Net;
-use crate::upkeep::Popularity;
 
 pub struct Service {
     pub seat: Arc<Seat>,

@@ -21,15 +21,15 @@ use strew_protocol::report::ObjectInfo;
 use strew_protocol::{Ack, DiskFault, Error, Need, Result};
 
 use crate::catalog::Catalogs;
+use crate::cluster::Roster;
 use crate::disk::Groups;
-use crate::membership::Roster;
+use crate::holder::Scrubber;
 use crate::net::{Router, decode_reply};
 use crate::outbox::Outbox;
 use crate::recovery::Recovery;
 use crate::storage::disk_error;
 use crate::tasks::Deadline;
 use crate::transfer::{ByteStream, Payload, Reader, Writer};
-use crate::upkeep::Scrubber;
 
 pub use attach::Attachment;
 pub use socket::{Listener, serve};

@@ -221,7 +221,7 @@ impl Gate {
     /// Stops this peer if a member that may manage says that it has no place in the cluster.
     fn heed(&self, rebuff: &Rebuff, key: PublicKey) {
         let (witness, reason) = match rebuff {
-            Rebuff::Removed(witness) => (witness, crate::membership::removed()),
+            Rebuff::Removed(witness) => (witness, crate::cluster::removed()),
             Rebuff::Cloned(witness) => (
                 witness,
                 Error::refused("this folder is a copy: another peer is already running with its identity")

@@ -13,8 +13,8 @@ use strew_protocol::limits::MAX_BUCKETS;
 use strew_protocol::{BucketName, Name, Need, PeerId};
 use tokio::sync::oneshot;
 
+use crate::cluster::Roster;
 use crate::identity::from_libp2p;
-use crate::membership::Roster;
 
 /// How many peers keep each record.
 const COPIES: NonZeroUsize = NonZeroUsize::new(5).expect("five is not zero");

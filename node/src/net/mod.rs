@@ -35,10 +35,9 @@ use strew_protocol::calls::{Call, Fault, Lane};
 use strew_protocol::frame::Frame;
 use strew_protocol::{Beat, PeerId, Registry};
 use timing::RoundTrips;
-pub use timing::{LONGEST_ROUND_TRIP, LONGEST_SYNC};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::membership::Roster;
+use crate::cluster::Roster;
 use crate::storage::DiskMonitor;
 use crate::tasks::Tasks;
 

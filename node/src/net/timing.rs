@@ -10,12 +10,10 @@ use parking_lot::Mutex;
 use strew_protocol::{Name, PeerId};
 
 use super::Net;
+use crate::cluster::{LONGEST_ROUND_TRIP, LONGEST_SYNC, MeasuredLinks};
 
 /// A round trip is the median of this many, so that one pause of either peer does not count.
 const SAMPLES: usize = 3;
-/// Anything slower is a fault, and not a link or a disk to wait for.
-pub const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(3);
-pub const LONGEST_SYNC: Duration = Duration::from_secs(3);
 /// A call may have to connect first, or may wait for a leader's own round of messages and syncs.
 const STEPS_PER_CALL: u32 = 4;
 
@@ -77,4 +75,14 @@ fn a_round_trip_follows_the_link_but_not_one_pause() {
         round_trips.to(PeerId(1)).as_millis()
     };
     assert_eq!([2, 2, 9000, 2, 2, 800, 800].map(after), [2, 2, 2, 2, 2, 2, 800]);
+}
+
+impl MeasuredLinks for Net {
+    fn to_peer(&self, peer: PeerId) -> Duration {
+        self.round_trip(peer)
+    }
+
+    fn to_zone(&self, zone: &Name) -> Duration {
+        self.round_trip_to_zone(zone)
+    }
 }

@@ -11,7 +11,7 @@ use strew_protocol::{
 };
 
 use crate::catalog::state::{Machine, STATE};
-use crate::membership::Roster;
+use crate::cluster::Roster;
 use crate::net::Net;
 use crate::storage::{Database, Durability, ReadRows, Space, StoreResult, Table, WriteRows};
 use crate::tasks::{Deadline, blocking};

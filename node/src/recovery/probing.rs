@@ -14,7 +14,7 @@ use strew_protocol::{Epoch, Error, Extended, Name, Need, PeerId, Result};
 use tokio::time::Instant;
 
 use super::rebuild::{RECOVER, Recovery};
-use crate::membership::check_admins_lost;
+use crate::catalog::check_admins_lost;
 use crate::net::CallError;
 use crate::tasks::blocking;
 

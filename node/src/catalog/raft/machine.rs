@@ -19,7 +19,7 @@ use super::{Staging, Types};
 use crate::catalog::news::News;
 use crate::catalog::state::{Effects, Machine, PROGRESS, REGISTRY, STATE, TOTALS};
 use crate::catalog::store::Store;
-use crate::membership::Roster;
+use crate::cluster::Roster;
 use crate::storage::{Durability, ReadRows, Space, StoreError, StoreResult, WriteRows};
 
 /// Where a snapshot's rows gather until all have come.

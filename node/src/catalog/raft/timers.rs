@@ -21,7 +21,7 @@ use tokio::time::Instant;
 
 use super::convert::{from_log_id, from_vote};
 use super::{Network, Raft};
-use crate::membership::Liveness;
+use crate::cluster::Liveness;
 
 /// How often a leader sends heartbeats. One at a time is under way to each follower.
 const HEARTBEAT_EVERY: Duration = Duration::from_millis(200);

@@ -6,8 +6,7 @@
 use serde::{Deserialize, Serialize};
 use strew_protocol::command::Tick;
 
-/// How far apart clocks may be and still agree.
-pub const AGREE_WITHIN_MS: u64 = 1000;
+use crate::cluster::AGREE_WITHIN_MS;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Clock {

@@ -35,7 +35,7 @@ use writers::Writer;
 
 use crate::storage::{Space, StoreResult, Table, WriteRows};
 
-pub use clock::{AGREE_WITHIN_MS, Clock};
+pub use clock::Clock;
 pub use eras::{has_forked, history, includes};
 pub use expiry::{expired, soonest_expiry};
 pub use feed::changes;

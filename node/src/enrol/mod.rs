@@ -1,0 +1,174 @@
+//! Gets a folder its identity, before anything else starts.
+
+mod join;
+
+use std::sync::Arc;
+
+use join::join;
+use strew_protocol::admission::Pass;
+use strew_protocol::{
+    Error, Invite, Member, Name, Profile, Registry, Reliability, Result, Rights, Standing, Version,
+};
+
+use crate::catalog::Seat;
+use crate::cluster::Roster;
+use crate::folder::{Folder, IdentityRecord, Settings, not_initialised};
+use crate::identity::{Identity, SecretKey};
+use crate::net::Proxy;
+use crate::tasks::blocking;
+
+const FIRST_ZONE: &str = "default";
+
+/// How an empty folder becomes a peer.
+#[derive(Debug, Clone, Default)]
+pub enum Entry {
+    /// It does not.
+    #[default]
+    Resume,
+    Found,
+    Join(Invite),
+}
+
+/// What the peer says of itself. With no name given, the registry has the last word on it.
+pub fn profile(settings: &Settings) -> Result<Profile> {
+    let host = rustix::system::uname().nodename().to_string_lossy().parse();
+    Ok(Profile {
+        name: settings.name.clone().map_or_else(|| host.or_else(|_| "peer".parse()), Ok)?,
+        role: settings.role.unwrap_or_default(),
+        domain: settings.domain.clone(),
+        reliability: settings.reliability.unwrap_or(Reliability::DEFAULT_PEER),
+        holds: settings.capacity != Some(0),
+        addresses: Vec::new(),
+        location: settings.location,
+        limits: settings.limits,
+    })
+}
+
+/// Founds, joins or resumes. A crash at any step leaves a folder that the same call completes.
+pub async fn enrol(
+    folder: &Arc<Folder>,
+    entry: Entry,
+    zone: Option<Name>,
+    settings: &Settings,
+    profile: &Profile,
+    proxy: Option<Proxy>,
+) -> Result<Arc<Roster>> {
+    let mut record = match (folder.identity()?, entry) {
+        (Some(record @ IdentityRecord { pass: Some(_), .. }), entry) => {
+            if matches!(entry, Entry::Join(invite) if invite.cluster != record.cluster) {
+                tracing::warn!(
+                    "ignoring the invite: this folder's peer already belongs to another cluster"
+                );
+            }
+            record
+        }
+        (_, Entry::Resume) => return Err(not_initialised(&folder.path)),
+        (_, Entry::Found) => {
+            let (secret, cluster_key) = (SecretKey::generate(), SecretKey::generate());
+            let pass = Pass {
+                key: secret.public(),
+                zone: zone.clone().map_or_else(|| FIRST_ZONE.parse(), Ok)?,
+                rights: Rights { admin: true, ..Rights::default() },
+            };
+            IdentityRecord {
+                secret,
+                cluster: cluster_key.public(),
+                pass: Some(cluster_key.sign(&pass)),
+                cluster_key: Some(cluster_key),
+                founding: true,
+            }
+        }
+        (earlier, Entry::Join(invite)) => {
+            // The key is kept first, so that a joiner which misses its answer asks again as itself.
+            let secret = earlier.map_or_else(SecretKey::generate, |record| record.secret);
+            let mut record = IdentityRecord {
+                secret,
+                cluster: invite.cluster,
+                pass: None,
+                cluster_key: None,
+                founding: false,
+            };
+            folder.save_identity(&record)?;
+            let admitted = join(
+                &invite,
+                &record.secret,
+                profile.clone(),
+                settings.name.is_some(),
+                zone.clone(),
+                proxy,
+            )
+            .await?;
+            record.pass = Some(admitted.pass);
+            record.cluster_key =
+                admitted.cluster_key.map(|key| SecretKey::from_bytes(key.into_array()));
+            let roster = load_roster(folder, &record, settings)?;
+            roster.learn_registry(admitted.registry);
+            admitted.seats.into_iter().for_each(|seats| roster.learn_seats(seats));
+            roster.save().map_err(|error| folder.unwritable(error))?;
+            let zones = &roster.registry().zones;
+            record.founding =
+                zones.get(roster.zone()).is_some_and(|zone| zone.founder == Some(roster.me()));
+            folder.save_identity(&record)?;
+            record
+        }
+    };
+    let roster = load_roster(folder, &record, settings)?;
+    if let Some(zone) = zone.filter(|zone| !zone.is_like(roster.zone())) {
+        return Err(Error::invalid(format!(
+            "this folder's peer is in zone {}, and cannot move to {zone}",
+            roster.zone()
+        ))
+        .note("drain and remove it, then join the machine anew with an empty folder"));
+    }
+    if record.founding {
+        folder.save_identity(&record)?;
+        let (volume, identity) = (folder.volume.clone(), roster.identity().clone());
+        // A joiner has the cluster's registry already, and founds only its zone.
+        let is_first = roster.signed_registry().is_none();
+        let registry = is_first.then(|| first_registry(&identity, profile));
+        let after_namesake = roster.seats(roster.zone()).and_then(|seats| seats.epoch.next());
+        let epoch =
+            roster.registry().epoch_of(roster.zone()).max(after_namesake.unwrap_or_default());
+        let founding =
+            blocking(move || Seat::found(&volume, identity.id, epoch, registry.as_ref()));
+        founding.await.map_err(|error| folder.unwritable(error))?;
+        record.founding = false;
+        folder.save_identity(&record)?;
+        let founded =
+            if is_first { "a new cluster".into() } else { format!("zone {}", roster.zone()) };
+        tracing::info!("founded {founded}; `strew invite` makes an invite for other peers");
+    }
+    Ok(roster)
+}
+
+fn load_roster(
+    folder: &Folder,
+    record: &IdentityRecord,
+    settings: &Settings,
+) -> Result<Arc<Roster>> {
+    let identity = record.pass.clone().and_then(|pass| {
+        Identity::new(record.secret.clone(), record.cluster, pass, record.cluster_key.clone())
+    });
+    Ok(Roster::load(
+        identity.ok_or_else(|| folder.damaged_identity())?,
+        settings.run,
+        folder.volume.clone(),
+    ))
+}
+
+fn first_registry(founder: &Identity, profile: &Profile) -> Registry {
+    let Pass { key, zone, rights } = founder.pass.clone();
+    let member = Member {
+        key,
+        zone: zone.clone(),
+        profile: profile.clone(),
+        rights,
+        standing: Standing::Active,
+        downtime: Default::default(),
+    };
+    Registry {
+        version: Version(1),
+        members: [(founder.id, member)].into(),
+        ..Registry::empty(zone)
+    }
+}

@@ -1,0 +1,137 @@
+//! Keeps this peer known to its managers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::seq::IteratorRandom;
+use strew_protocol::calls::peer::Ping;
+use strew_protocol::command::{Command, RegistryChange};
+use strew_protocol::{Beat, Heartbeat, PeerId, Profile};
+
+use super::VitalsReporter;
+use super::load::LoadMeter;
+use super::sounding::Soundings;
+use crate::catalog::{Catalogs, Seat};
+use crate::cluster::{Liveness, Roster};
+use crate::disk::Groups;
+use crate::net::Net;
+use crate::tasks::{Deadline, clock_ms};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// Pinging one manager this often keeps all their connections open, and finds the dead ones.
+const PING_EVERY_BEATS: usize = 3;
+
+/// Sends the heartbeats.
+pub struct Pulse {
+    pub roster: Arc<Roster>,
+    pub net: Arc<Net>,
+    pub liveness: Arc<Liveness>,
+    pub seat: Arc<Seat>,
+    pub groups: Arc<Groups>,
+    pub reporter: Arc<VitalsReporter>,
+}
+
+impl Pulse {
+    pub async fn run(self) {
+        let (mut seats, mut meter, soundings) =
+            (self.roster.watch_seats(), LoadMeter::new(), Arc::<Soundings>::default());
+        self.net.spawn(soundings.clone().run(self.net.clone(), self.roster.clone()));
+        let mut faults = self.net.disk.watch_fault();
+        for beat in 0.. {
+            let heartbeat =
+                Beat::new(self.heartbeat(&mut meter, &soundings), self.reporter.vitals());
+            self.liveness.hear(self.roster.me(), heartbeat.clone());
+            self.net.publish(heartbeat).await;
+            self.peers_to_ping(beat).into_iter().for_each(|peer| self.net.tell(peer, Ping {}));
+            // New managers hear from this peer at once, and so does everyone of a disk's fault.
+            tokio::select! {
+                _ = seats.changed() => {}
+                _ = faults.changed() => {}
+                () = tokio::time::sleep(INTERVAL) => {}
+            }
+        }
+    }
+
+    fn heartbeat(&self, meter: &mut LoadMeter, soundings: &Soundings) -> Heartbeat {
+        let space = self.groups.space();
+        Heartbeat {
+            used: space.used,
+            room: space.room,
+            load: meter.read(self.groups.bytes_moved(), self.groups.queue()),
+            peak_traffic: meter.peak_traffic(),
+            round_trips: soundings.next_report(),
+            uptime_s: self.roster.uptime().as_secs(),
+            clock_ms: clock_ms(),
+            seat: self.seat.incarnation(),
+            registry: self.roster.registry().version,
+            seats: self
+                .roster
+                .seats(self.roster.zone())
+                .map(|seats| seats.age())
+                .unwrap_or_default(),
+            nonce: 0,
+        }
+    }
+
+    /// Heartbeats travel only on connections that exist, and a ping makes one.
+    fn peers_to_ping(&self, beat: usize) -> Vec<PeerId> {
+        let managers =
+            self.roster.seats(self.roster.zone()).map(|seats| seats.managers).unwrap_or_default();
+        let (near, mut missing): (Vec<_>, Vec<_>) =
+            managers.iter().partition(|&&peer| self.net.is_connected(peer));
+        if near.len() <= missing.len() {
+            // The managers may have changed, and any member's greeting says who they are now.
+            let registry = self.roster.registry();
+            let others = registry.eligible(self.roster.zone()).map(|(id, _)| id);
+            missing
+                .extend(others.filter(|&id| !self.net.is_connected(id)).choose(&mut rand::rng()));
+        }
+        if beat.is_multiple_of(PING_EVERY_BEATS) && !near.is_empty() {
+            missing.push(near[beat / PING_EVERY_BEATS % near.len()]);
+        }
+        missing
+    }
+}
+
+/// Takes the heartbeats that come as calls.
+pub fn serve_heartbeats(net: &Net, liveness: &Arc<Liveness>) {
+    net.router().on(liveness, |liveness, caller, heartbeat: Beat| async move {
+        liveness.hear(caller, heartbeat);
+        Ok(())
+    });
+}
+
+/// Keeps the registry's description of this peer true, as its options and addresses change.
+pub async fn keep_described(mut profile: Profile, roster: Arc<Roster>, catalogs: Arc<Catalogs>) {
+    let (mut registries, mut addresses) = (roster.watch_registry(), roster.watch_own_addresses());
+    loop {
+        let registry = registries.borrow_and_update().clone();
+        profile.addresses = addresses.borrow_and_update().clone();
+        if let Some(member) =
+            registry.members.get(&roster.me()).filter(|member| member.profile != profile)
+        {
+            let change = RegistryChange::Describe { peer: roster.me(), profile: profile.clone() };
+            let deadline = Deadline::after(Duration::from_secs(10));
+            match catalogs.change(&registry.zone, Command::Registry(change), deadline).await {
+                Ok(Ok(_)) => {}
+                Ok(Err(_)) if profile.name != member.profile.name => {
+                    tracing::warn!(
+                        "another peer is named {}, so this one stays {}",
+                        profile.name,
+                        member.profile.name
+                    );
+                    profile.name = member.profile.name.clone();
+                    continue;
+                }
+                _ => {
+                    tokio::time::sleep(Duration::from_secs(5)).await;
+                    continue;
+                }
+            }
+        }
+        tokio::select! {
+            _ = registries.changed() => {}
+            _ = addresses.changed() => {}
+        }
+    }
+}

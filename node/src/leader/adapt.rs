@@ -1,0 +1,181 @@
+//! The leader follows popularity: it adds and sheds extra replicas, and moves `virtual-space` objects.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use strew_placement::{
+    COLD_READS, Change, Fleet, HOT_READS, hash, is_healthy, plan_cooling, plan_following,
+    plan_warming,
+};
+use strew_protocol::{GroupId, GroupState, Manifest, ObjectName, Result, Strategy, Version};
+use tokio::time::Instant;
+
+use super::Mover;
+use super::heat::{Thermometer, Warmth};
+use crate::catalog::state::{self, EXTRAS};
+use crate::cluster::Liveness;
+use crate::storage::StoreResult;
+
+/// An extra replica goes after this many cold windows in a row.
+const COLD_WINDOWS: u32 = 4;
+/// No more parts than this have extra replicas.
+const MAX_WARMED: usize = 2048;
+/// An object that has moved stays put for this many windows.
+const REST_WINDOWS: u32 = 4;
+
+pub struct Adapter<'a> {
+    pub mover: &'a Mover<'a>,
+    pub liveness: &'a Liveness,
+    pub thermometer: &'a Thermometer,
+    pub window: Duration,
+}
+
+impl Adapter<'_> {
+    /// Runs on the leader.
+    pub async fn run(&self) {
+        let (mut cold_for, mut moved_at) = (HashMap::new(), HashMap::new());
+        let mut closes = Instant::now();
+        loop {
+            closes = Instant::now().max(closes + self.window);
+            tokio::time::sleep_until(closes).await;
+            let (warmths, served) = self.thermometer.close_window();
+            let adapting = async {
+                if self.cool(&warmths, &served, &mut cold_for).await? < MAX_WARMED {
+                    self.warm(&warmths, closes + self.window).await?;
+                }
+                self.follow(&warmths, &mut moved_at).await
+            };
+            if let Err(error) = adapting.await {
+                tracing::debug!("could not adapt to heat: {error:#}");
+            }
+        }
+    }
+
+    /// The hottest first, until the next window closes.
+    async fn warm(&self, warmths: &[Warmth], until: Instant) -> Result<()> {
+        for warmth in warmths
+            .iter()
+            .take_while(|warmth| warmth.total() >= HOT_READS && Instant::now() < until)
+        {
+            let plan = |manifest: &Manifest, fleet: &Fleet| {
+                // Repair comes first, and `virtual-space` answers heat by moving.
+                let may_warm = manifest.header.version == warmth.version
+                    && is_healthy(manifest, fleet)
+                    && warmth.strategy != Strategy::VirtualSpace;
+                let change = may_warm.then(|| {
+                    plan_warming(
+                        manifest,
+                        warmth.index,
+                        &warmth.readers,
+                        &self.mover.shunned(),
+                        fleet,
+                        &mut rand::rng(),
+                    )
+                });
+                change?.map(|change| vec![change])
+            };
+            while self.change(&warmth.name, plan).await? {}
+        }
+        Ok(())
+    }
+
+    /// Gives how many parts had extra replicas.
+    async fn cool(
+        &self,
+        warmths: &[Warmth],
+        served: &HashMap<GroupId, f64>,
+        cold_for: &mut HashMap<GroupId, u32>,
+    ) -> Result<usize> {
+        let warmed = self
+            .mover
+            .manager
+            .read(|rows| rows.keys(EXTRAS.all(), None)?.collect::<StoreResult<Vec<_>>>())
+            .await?;
+        let before = std::mem::take(cold_for);
+        for (name, index) in &warmed {
+            let Some(manifest) = self.manifest(name).await? else { continue };
+            // `nsga2` sets the number of replicas by the whole part's heat, whoever serves it.
+            let is_this = |warmth: &&Warmth| {
+                (warmth.version, warmth.index) == (manifest.header.version, *index)
+            };
+            let is_kept_warm = manifest.header.strategy == Strategy::Nsga2
+                && warmths
+                    .iter()
+                    .find(is_this)
+                    .is_some_and(|warmth| warmth.total() >= HOT_READS / 2.0);
+            let groups =
+                manifest.parts.get(*index as usize).into_iter().flat_map(|part| &part.groups);
+            for group in groups.filter(|group| group.state == GroupState::Extra && !is_kept_warm) {
+                if served.get(&group.id).is_none_or(|&reads| reads < COLD_READS) {
+                    cold_for
+                        .insert(group.id, before.get(&group.id).map_or(1, |windows| windows + 1));
+                }
+            }
+            let is_cold = |id| cold_for.get(&id).is_some_and(|&windows| windows >= COLD_WINDOWS);
+            let plan = |manifest: &Manifest, fleet: &Fleet| {
+                Some(vec![plan_cooling(
+                    manifest.parts.get(*index as usize)?,
+                    *index,
+                    is_cold,
+                    fleet,
+                )?])
+            };
+            while self.change(name, plan).await? {}
+        }
+        Ok(warmed.len())
+    }
+
+    async fn follow(
+        &self,
+        warmths: &[Warmth],
+        moved_at: &mut HashMap<Version, Instant>,
+    ) -> Result<()> {
+        moved_at.retain(|_, at| at.elapsed() < self.window * REST_WINDOWS);
+        let followed = || {
+            warmths
+                .iter()
+                .filter(|warmth| warmth.strategy == Strategy::VirtualSpace && warmth.index == 0)
+        };
+        // A few stray reads do not make an object the most popular one.
+        let most = followed().map(Warmth::total).fold(HOT_READS, f64::max);
+        for warmth in followed() {
+            let key = hash(&warmth.name.to_string());
+            let plan = |manifest: &Manifest, fleet: &Fleet| {
+                let may_move =
+                    manifest.header.version == warmth.version && is_healthy(manifest, fleet);
+                may_move.then(|| {
+                    plan_following(
+                        manifest,
+                        key,
+                        warmth.total() / most,
+                        &self.mover.shunned(),
+                        fleet,
+                        &mut rand::rng(),
+                    )
+                })?
+            };
+            if !moved_at.contains_key(&warmth.version) && self.change(&warmth.name, plan).await? {
+                moved_at.insert(warmth.version, Instant::now());
+            }
+        }
+        Ok(())
+    }
+
+    /// Plans from the object as it is now, and says whether a change was made.
+    async fn change(
+        &self,
+        name: &ObjectName,
+        plan: impl Fn(&Manifest, &Fleet) -> Option<Vec<Change>>,
+    ) -> Result<bool> {
+        let Some(manifest) = self.manifest(name).await? else { return Ok(false) };
+        let Some(changes) = plan(&manifest, &self.liveness.fleet_for(&name.bucket)) else {
+            return Ok(false);
+        };
+        Ok(self.mover.apply(name, &manifest, changes).await.is_ok())
+    }
+
+    async fn manifest(&self, name: &ObjectName) -> StoreResult<Option<Manifest>> {
+        let name = name.clone();
+        self.mover.manager.read(move |rows| state::manifest(rows, &name)).await
+    }
+}
