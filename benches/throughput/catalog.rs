@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use futures::{StreamExt, TryStreamExt};
 use strew_netsim::{Cluster, Peer};
-use strew_node::internals::BareCatalog;
+use strew_node::internals::OfflineCatalog;
 use strew_node::{Bucket, PeerState};
 use strew_protocol::{Header, ObjectName};
 
@@ -142,7 +142,7 @@ fn fill(folder: &Path, count: u64) -> Outcome<()> {
         .map(|number| format!("bench/{}", key("filler", number)).parse())
         .collect::<Result<Vec<ObjectName>, _>>()?;
     names.sort();
-    let mut catalog = BareCatalog::open(folder)?;
+    let mut catalog = OfflineCatalog::open(folder)?;
     Ok(names.chunks(10_000).try_for_each(|names| {
         catalog.put(names.iter().map(|name| (name.clone(), Header::default())))
     })?)

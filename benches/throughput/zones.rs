@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use strew_netsim::Cluster;
 use strew_netsim::harness::{Network, Shape};
-use strew_node::internals::BareCatalog;
+use strew_node::internals::OfflineCatalog;
 use strew_node::{Bucket, Location, Spread};
 use strew_protocol::calls::leader::Find;
 use strew_protocol::{Header, ObjectName};
@@ -106,8 +106,8 @@ pub fn searches(report: &mut Report) -> Outcome<()> {
 }
 
 /// Each site writes a run of keys, and the sites' names are in no order.
-fn fill(folder: &Path, count: u64) -> Outcome<BareCatalog> {
-    let mut catalog = BareCatalog::open(folder)?;
+fn fill(folder: &Path, count: u64) -> Outcome<OfflineCatalog> {
+    let mut catalog = OfflineCatalog::open(folder)?;
     let object = |number: u64| -> Outcome<(ObjectName, Header)> {
         let site = number / FOUND;
         let meta =

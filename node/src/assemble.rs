@@ -12,20 +12,20 @@ use strew_protocol::{Error, Limits, Name, Profile, ReadPolicy, Result};
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::catalog::{self, Catalogs, Popularity, Seat, Subscribers};
-use crate::cluster::{Liveness, Roster};
+use crate::catalog::{self, Catalogs, Popularity, RaftSupervisor, Subscribers};
+use crate::cluster::{ClusterView, Liveness};
 use crate::control::{self, Operations};
 use crate::disk::Groups;
 use crate::enrol::{self, Entry};
 use crate::folder::{self, Folder, Settings};
-use crate::holder::{self, Mender, Pulse, Scrubber, Settler, VitalsReporter};
-use crate::leader::{self, Adapter, DependenceCounter, Mover, Repairer, Surveyor, Thermometer};
+use crate::holder::{self, CommitResolver, HeartbeatSender, Rebuilder, Scrubber, VitalsReporter};
+use crate::leader::{self, Adapter, DependenceCounter, HeatTracker, Mover, Repairer, ZoneReporter};
 use crate::net::{self, Driver, Net, Proxy};
 use crate::outbox::{Forwarder, Outbox};
 use crate::recovery::Recovery;
 use crate::storage::{Ballast, DiskMonitor, Volume};
 use crate::tasks::{Tasks, blocking};
-use crate::throttle::Pace;
+use crate::throttle::Throttle;
 use crate::transfer::{Reader, Writer};
 
 const DEFAULT_OUTBOX_BYTES: u64 = 1 << 30;
@@ -56,7 +56,7 @@ pub struct Config {
 
 /// A running peer. Dropping it stops the peer.
 pub struct Running {
-    pub roster: Arc<Roster>,
+    pub cluster: Arc<ClusterView>,
     pub operations: Arc<Operations>,
     #[cfg(test)]
     pub net: Arc<Net>,
@@ -76,7 +76,7 @@ async fn enrol_and_launch(config: Config) -> Result<Running> {
     let (folder, settings, listen) = prepare(&config).await?;
     let mut profile = enrol::profile(&settings)?;
     profile.addresses = net::first_addresses(&listen);
-    let roster = enrol::enrol(
+    let cluster = enrol::enrol(
         &folder,
         config.entry.clone(),
         config.zone.clone(),
@@ -85,11 +85,11 @@ async fn enrol_and_launch(config: Config) -> Result<Running> {
         config.proxy.clone(),
     )
     .await?;
-    if let (None, Some(member)) = (&settings.name, roster.registry().members.get(&roster.me())) {
+    if let (None, Some(member)) = (&settings.name, cluster.registry().members.get(&cluster.me())) {
         profile.name = member.profile.name.clone();
     }
     // From here on there are tasks to stop, so the rest must finish even if the caller is dropped.
-    tokio::spawn(launch(config, folder, roster, settings, profile, listen))
+    tokio::spawn(launch(config, folder, cluster, settings, profile, listen))
         .await
         .map_err(Error::other)?
 }
@@ -129,7 +129,7 @@ async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAd
 async fn launch(
     config: Config,
     folder: Arc<Folder>,
-    roster: Arc<Roster>,
+    cluster: Arc<ClusterView>,
     settings: Settings,
     profile: Profile,
     listen: Vec<SocketAddr>,
@@ -151,23 +151,29 @@ async fn launch(
         &tasks,
     );
     let groups = opening.await.map_err(|error| folder.unwritable(error))?;
-    let (net, driver) = Net::new(roster.clone(), monitor, tasks.clone());
-    let liveness = Liveness::new(roster.clone());
-    let seat = Seat::new(net.clone(), roster.clone(), liveness.clone(), volume.clone(), ballast);
-    let catalogs = Catalogs::new(net.clone(), roster.clone());
+    let (net, driver) = Net::new(cluster.clone(), monitor, tasks.clone());
+    let liveness = Liveness::new(cluster.clone());
+    let supervisor = RaftSupervisor::new(
+        net.clone(),
+        cluster.clone(),
+        liveness.clone(),
+        volume.clone(),
+        ballast,
+    );
+    let catalogs = Catalogs::new(net.clone(), cluster.clone());
     let reader = Reader {
         net: net.clone(),
         catalogs: catalogs.clone(),
         waits: Arc::default(),
         policy: config.read_policy,
     };
-    let scrubber = Scrubber::new(net.router(), groups.clone(), catalogs.clone(), roster.clone());
+    let scrubber = Scrubber::new(net.router(), groups.clone(), catalogs.clone(), cluster.clone());
     let recovery =
-        Recovery::new(net.clone(), roster.clone(), seat.clone(), catalogs.clone(), volume);
-    Mender {
+        Recovery::new(net.clone(), cluster.clone(), supervisor.clone(), catalogs.clone(), volume);
+    Rebuilder {
         reader: reader.clone(),
-        roster: roster.clone(),
-        pace: Arc::new(Pace::new(config.repair_rate)),
+        cluster: cluster.clone(),
+        throttle: Arc::new(Throttle::new(config.repair_rate)),
     }
     .serve();
     tasks.spawn(scrubber.clone().run(config.scrub_every));
@@ -177,29 +183,32 @@ async fn launch(
             .run(),
     );
     let operations = Operations::new(
-        roster.clone(),
+        cluster.clone(),
         groups.clone(),
         (reader, writer, outbox),
         scrubber,
         recovery,
         config.endpoints.clone(),
     );
-    let (popularity, subscribers, thermometer, moved_bytes) = Default::default();
-    let reporter =
-        Arc::new(VitalsReporter { net: net.clone(), seat: seat.clone(), groups: groups.clone() });
+    let (popularity, subscribers, heat_tracker, moved_bytes) = Default::default();
+    let reporter = Arc::new(VitalsReporter {
+        net: net.clone(),
+        supervisor: supervisor.clone(),
+        groups: groups.clone(),
+    });
     let parts = Parts {
         reporter,
         folder,
-        roster,
+        cluster,
         net,
         liveness,
-        seat,
+        supervisor,
         catalogs,
         groups,
         operations,
         popularity,
         subscribers,
-        thermometer,
+        heat_tracker,
         moved_bytes,
         tasks,
     };
@@ -215,7 +224,7 @@ async fn launch(
 
     let (stop, (end, ended)) = (CancellationToken::new(), watch::channel(None));
     let running = Running {
-        roster: parts.roster.clone(),
+        cluster: parts.cluster.clone(),
         operations: parts.operations.clone(),
         #[cfg(test)]
         net: parts.net.clone(),
@@ -225,7 +234,7 @@ async fn launch(
     };
     tokio::spawn(async move {
         tokio::select! {
-            () = stop.cancelled() => parts.seat.step_down().await,
+            () = stop.cancelled() => parts.supervisor.step_down().await,
             _ = parts.tasks.ended() => stop.cancel(),
         }
         end.send_replace(Some(parts.take_apart().await));
@@ -236,17 +245,17 @@ async fn launch(
 /// Exists only to wire the parts together. None of them knows of it.
 struct Parts {
     folder: Arc<Folder>,
-    roster: Arc<Roster>,
+    cluster: Arc<ClusterView>,
     net: Arc<Net>,
     liveness: Arc<Liveness>,
-    seat: Arc<Seat>,
+    supervisor: Arc<RaftSupervisor>,
     catalogs: Arc<Catalogs>,
     groups: Arc<Groups>,
     reporter: Arc<VitalsReporter>,
     operations: Arc<Operations>,
     popularity: Arc<Popularity>,
     subscribers: Arc<Subscribers>,
-    thermometer: Arc<Thermometer>,
+    heat_tracker: Arc<HeatTracker>,
     moved_bytes: Arc<AtomicU64>,
     tasks: Tasks,
 }
@@ -260,20 +269,20 @@ macro_rules! share {
 
 impl Parts {
     fn register_handlers(&self) {
-        holder::serve_briefings(&self.net, &self.roster);
+        holder::serve_registry_pushes(&self.net, &self.cluster);
         holder::serve_heartbeats(&self.net, &self.liveness);
         holder::serve(
             self.net.router(),
             self.groups.clone(),
-            self.roster.clone(),
+            self.cluster.clone(),
             self.catalogs.clone(),
         );
-        share!(self => seat, net, roster, liveness, popularity, catalogs, subscribers);
+        share!(self => supervisor, net, cluster, liveness, popularity, catalogs, subscribers);
         let waiting = Semaphore::new(catalog::MAX_WAITING);
         catalog::Service {
-            seat,
+            supervisor,
             net,
-            roster,
+            cluster,
             liveness,
             popularity,
             catalogs,
@@ -281,11 +290,11 @@ impl Parts {
             waiting,
         }
         .serve();
-        share!(self => seat, roster, liveness, moved_bytes);
-        self.thermometer.serve(self.net.router(), seat.clone());
-        Surveyor::serve(self.net.router(), seat, roster, liveness, moved_bytes);
-        share!(self => seat, net, liveness);
-        DependenceCounter { seat, net, liveness }.serve();
+        share!(self => supervisor, cluster, liveness, moved_bytes);
+        self.heat_tracker.serve(self.net.router(), supervisor.clone());
+        ZoneReporter::serve(self.net.router(), supervisor, cluster, liveness, moved_bytes);
+        share!(self => supervisor, net, liveness);
+        DependenceCounter { supervisor, net, liveness }.serve();
         self.reporter.serve();
     }
 
@@ -295,12 +304,12 @@ impl Parts {
         driver: Driver,
         listen: Vec<SocketAddr>,
     ) -> Result<()> {
-        if let Err(error) = self.seat.resume().await {
+        if let Err(error) = self.supervisor.resume().await {
             tracing::warn!("the catalog cannot be opened yet: {error:#}");
         }
-        share!(self => catalogs, roster, liveness);
+        share!(self => catalogs, cluster, liveness);
         let relay: net::Relay = Box::new(move |application| {
-            let (catalogs, zone) = (catalogs.clone(), roster.registry().zone.clone());
+            let (catalogs, zone) = (catalogs.clone(), cluster.registry().zone.clone());
             async move {
                 let asked = catalogs
                     .ask(&zone, &application, catalogs.deadline(&zone, Duration::from_secs(5)))
@@ -331,62 +340,63 @@ impl Parts {
         self.tasks.spawn(holder::report_reads(
             self.groups.clone(),
             self.catalogs.clone(),
-            self.roster.clone(),
+            self.cluster.clone(),
             config.heat_window,
         ));
-        self.tasks.spawn(self.roster.clone().keep_saved());
-        self.tasks.spawn(self.seat.clone().supervise());
+        self.tasks.spawn(self.cluster.clone().keep_saved());
+        self.tasks.spawn(self.supervisor.clone().supervise());
         self.tasks.spawn(holder::keep_described(
             profile,
-            self.roster.clone(),
+            self.cluster.clone(),
             self.catalogs.clone(),
         ));
         self.tasks.spawn(holder::sweep(self.groups.clone(), self.net.clone()));
         self.tasks.spawn(holder::heed_removals(
-            self.roster.clone(),
+            self.cluster.clone(),
             self.net.clone(),
             self.tasks.clone(),
         ));
-        share!(self => roster, net, liveness, seat, groups, reporter);
-        self.tasks.spawn(Pulse { roster, net, liveness, seat, groups, reporter }.run());
+        share!(self => cluster, net, liveness, supervisor, groups, reporter);
+        self.tasks
+            .spawn(HeartbeatSender { cluster, net, liveness, supervisor, groups, reporter }.run());
         self.tasks.spawn(self.groups.clone().watch_disk());
-        share!(self => groups, catalogs, roster, net);
-        self.tasks.spawn(Settler { groups, catalogs, roster, net }.run());
+        share!(self => groups, catalogs, cluster, net);
+        self.tasks.spawn(CommitResolver { groups, catalogs, cluster, net }.run());
     }
 
     fn spawn_leader_duties(&self, config: &Config) {
-        share!(self => seat, net, roster, liveness, catalogs, popularity, subscribers, thermometer, moved_bytes);
+        share!(self => supervisor, net, cluster, liveness, catalogs, popularity, subscribers, heat_tracker, moved_bytes);
         let Config { repair_after, repair_rate, heat_window, .. } = *config;
         self.tasks.spawn(async move {
-            let (net, roster, liveness, catalogs, popularity, moved_bytes) =
-                (&net, &roster, &liveness, &catalogs, &popularity, &moved_bytes);
-            let (thermometer, subscribers) = (&thermometer, &subscribers);
+            let (net, cluster, liveness, catalogs, popularity, moved_bytes) =
+                (&net, &cluster, &liveness, &catalogs, &popularity, &moved_bytes);
+            let (heat_tracker, subscribers) = (&heat_tracker, &subscribers);
             let upkeep = |manager: Arc<catalog::Manager>| async move {
                 let mover = &Mover::new(&manager, net, liveness, repair_rate, moved_bytes);
-                let repairer = Repairer::new(mover, roster, liveness, popularity, repair_after);
-                let adapter = Adapter { mover, liveness, thermometer, window: heat_window };
+                let repairer = Repairer::new(mover, cluster, liveness, popularity, repair_after);
+                let adapter = Adapter { mover, liveness, heat_tracker, window: heat_window };
                 tokio::join!(
-                    leader::fill_seats(&manager, net, roster, liveness, repair_after),
-                    leader::observe_downtime(roster, liveness, catalogs),
+                    leader::fill_seats(&manager, net, cluster, liveness, repair_after),
+                    leader::observe_downtime(cluster, liveness, catalogs),
                     manager.give_way_to_better(),
-                    leader::deliver_notices(&manager, net, roster),
-                    leader::expire_objects(&manager, roster, liveness),
-                    leader::tidy_buckets(&manager, roster, catalogs),
+                    leader::deliver_notices(&manager, net, cluster),
+                    leader::expire_objects(&manager, cluster, liveness),
+                    leader::tidy_buckets(&manager, cluster, catalogs),
                     repairer.run(),
                     adapter.run(),
                 );
             };
             // Whatever changes or erases anything runs only on a catalog that is not behind.
             let duties = |manager: Arc<catalog::Manager>| async move {
-                tracing::info!("this peer now leads zone {}", roster.zone());
+                tracing::info!("this peer now leads zone {}", cluster.zone());
                 tokio::join!(
                     manager.verify_history(),
-                    leader::brief_the_zone(net, roster, liveness),
-                    leader::confer(roster, liveness, catalogs, subscribers),
+                    leader::push_registry(net, cluster, liveness),
+                    leader::sync_zones(cluster, liveness, catalogs, subscribers),
                     manager.while_sound(|| upkeep(manager.clone())),
                 );
             };
-            seat.while_leading(duties).await;
+            supervisor.while_leading(duties).await;
         });
     }
 
@@ -395,10 +405,10 @@ impl Parts {
         let result = self.tasks.ended().await;
         self.net.router().clear();
         self.operations.router.clear();
-        self.seat.stop().await;
+        self.supervisor.stop().await;
         self.groups.close().await;
-        let roster = self.roster.clone();
-        drop(blocking(move || roster.save()).await);
+        let cluster = self.cluster.clone();
+        drop(blocking(move || cluster.save()).await);
         result
     }
 }

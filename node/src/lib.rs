@@ -34,13 +34,13 @@
 
 mod api;
 mod assemble;
+mod batched_reads;
 mod batching;
 mod catalog;
 mod cluster;
 mod control;
 mod disk;
 mod enrol;
-mod errands;
 mod folder;
 mod holder;
 mod identity;
@@ -81,6 +81,6 @@ pub use strew_protocol::{
 /// For the benchmarks. Not part of the interface, and may change in any release.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::catalog::BareCatalog;
+    pub use crate::catalog::OfflineCatalog;
     pub use crate::transfer::{Coder, Kernel};
 }

@@ -4,13 +4,13 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 /// Holds some work to a number of bytes a second.
-pub struct Pace {
+pub struct Throttle {
     rate: Option<u64>,
     /// When all that was let through so far will have been paid for.
     paid_at: Mutex<Instant>,
 }
 
-impl Pace {
+impl Throttle {
     /// `None` lets everything through at once.
     pub fn new(rate: Option<u64>) -> Self {
         Self { rate, paid_at: Mutex::new(Instant::now()) }

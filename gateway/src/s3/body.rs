@@ -17,7 +17,7 @@ use s3s::{S3Error, S3ErrorCode, S3Request, S3Result, StdError, TrailingHeaders, 
 use strew_node::{Attributes, Body, Bytes, Error, Object};
 
 use super::attributes::{CHECKSUM, CHECKSUM_ALGORITHM, text};
-use super::checksum::{Algorithm, Summer};
+use super::checksum::{Algorithm, Checksummer};
 use super::chunks;
 use crate::listener::PATIENCE;
 
@@ -43,7 +43,7 @@ impl Complaint {
 /// What a request says of its body, and what has come so far.
 struct Check {
     md5: Md5,
-    summer: Summer,
+    checksummer: Checksummer,
     algorithm: Option<Algorithm>,
     bytes: u64,
     promised_md5: Option<Vec<u8>>,
@@ -56,7 +56,7 @@ impl Check {
     fn plain(algorithm: Option<Algorithm>) -> Self {
         Self {
             md5: Md5::new(),
-            summer: Summer::new(algorithm),
+            checksummer: Checksummer::new(algorithm),
             algorithm,
             bytes: 0,
             promised_md5: None,
@@ -107,7 +107,7 @@ impl Check {
 
     fn update(&mut self, bytes: &[u8]) {
         self.md5.update(bytes);
-        self.summer.update(bytes);
+        self.checksummer.update(bytes);
         self.bytes += bytes.len() as u64;
     }
 
@@ -120,7 +120,7 @@ impl Check {
                 s3_error!(IncompleteBody, "the trailer {} did not come", algorithm.header())
             })?);
         }
-        let (md5, sum) = (self.md5.finalize(), self.summer.finish());
+        let (md5, sum) = (self.md5.finalize(), self.checksummer.finish());
         if self.promised_md5.is_some_and(|promised| promised != md5) {
             return Err(s3_error!(BadDigest, "the body does not match its Content-MD5"));
         } else if self.promised_sum.is_some() && self.promised_sum != sum {

@@ -76,9 +76,9 @@ impl Algorithm {
     }
 }
 
-pub struct Summer(ChecksumHasher);
+pub struct Checksummer(ChecksumHasher);
 
-impl Summer {
+impl Checksummer {
     pub fn new(algorithm: Option<Algorithm>) -> Self {
         let is = |wanted| algorithm == Some(wanted);
         Self(ChecksumHasher {
@@ -149,9 +149,9 @@ pub fn kind(attributes: &Attributes) -> Option<&'static str> {
 /// An object's checksum, from each part's checksum and size.
 pub fn join(algorithm: Algorithm, of_whole: bool, parts: &[(Vec<u8>, u64)]) -> Option<String> {
     let Some(crc) = algorithm.crc().filter(|_| of_whole) else {
-        let mut summer = Summer::new(Some(algorithm));
-        parts.iter().for_each(|(sum, _)| summer.update(sum));
-        return Some(format!("{}-{}", summer.finish()?, parts.len()));
+        let mut checksummer = Checksummer::new(Some(algorithm));
+        parts.iter().for_each(|(sum, _)| checksummer.update(sum));
+        return Some(format!("{}-{}", checksummer.finish()?, parts.len()));
     };
     let numbers = parts.iter().map(|(sum, size)| {
         (sum.iter().fold(0, |number, &byte| number << 8 | u64::from(byte)), *size)

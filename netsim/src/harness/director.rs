@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use strew_node::{Client, Result, Status};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::calm::{come_back, finish_uploads, until_at_target};
+use super::converge::{come_back, finish_uploads, until_at_target};
 use super::faults::{Active, Roles, Stage};
 use super::operator::{operate, recover_if_stuck};
 use super::outcome::Sample;

@@ -2,13 +2,13 @@
 //!
 //! `runner` starts the fleet of a `scenario`, and `schedule` turns a seed into faults. While the
 //! `workload` and the `streams` run, `director` has `faults` begin and end each one on time. Then
-//! `calm` waits for the fleet to heal, `check` judges the history, and `report` writes the `outcome`.
+//! `converge` waits for the fleet to heal, `check` judges the history, and `report` writes the `outcome`.
 
 mod backup;
-mod calm;
 mod check;
 mod conditions;
 mod continuity;
+mod converge;
 mod damage;
 mod director;
 mod faults;

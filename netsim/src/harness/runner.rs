@@ -11,7 +11,7 @@ use rand::rngs::StdRng;
 use strew_node::{Error, Result};
 use tokio::time::sleep;
 
-use super::calm::calm;
+use super::converge::converge;
 use super::director::{Board, administer, direct, sample};
 use super::faults::Stage;
 use super::outcome::Observed;
@@ -103,8 +103,8 @@ pub async fn run_with(
             .running()
             .filter_map(|peer| Some((peer.name.clone(), peer.peak_resident_bytes()?)))
             .collect();
-        let calmed = calm(&mut stage, &recorder, timeline.was_held()).await;
-        stage.violations.extend(calmed.err());
+        let converged = converge(&mut stage, &recorder, timeline.was_held()).await;
+        stage.violations.extend(converged.err());
         Ok::<_, Error>((faults, elections, peak_memory))
     };
     let (faults, elections, peak_memory) = tokio::select! {

@@ -32,12 +32,18 @@ impl Node {
 
     /// This peer's name in its cluster.
     pub fn name(&self) -> String {
-        self.running.roster.registry().name_of(self.running.roster.me())
+        self.running.cluster.registry().name_of(self.running.cluster.me())
     }
 
     /// The addresses at which other peers reach this one.
     pub fn addresses(&self) -> Vec<String> {
-        self.running.roster.watch_own_addresses().borrow().iter().map(ToString::to_string).collect()
+        self.running
+            .cluster
+            .watch_own_addresses()
+            .borrow()
+            .iter()
+            .map(ToString::to_string)
+            .collect()
     }
 
     /// Waits until the peer has stopped. It stops by itself only if it cannot go on, as when it is

@@ -21,8 +21,8 @@ impl Service {
         application: Application,
     ) -> Result<Admitted, Fault> {
         // The answer may have the cluster key, and passes through whoever relays it.
-        self.roster.allow(relay, Need::Trust)?;
-        let manager = self.seat.leader()?;
+        self.cluster.allow(relay, Need::Trust)?;
+        let manager = self.supervisor.leader()?;
         self.check_keeps_registry()?;
         let Application { key, invite, proof, profile, exact_name, zone } = application;
         let proof =
@@ -44,7 +44,7 @@ impl Service {
         };
         let new_invite = "make a new one with `strew invite` on an admin";
         match outcome {
-            Ok(_) => tracing::info!("{} has joined", self.roster.registry().name_of(key.id())),
+            Ok(_) => tracing::info!("{} has joined", self.cluster.registry().name_of(key.id())),
             Err(Rejection::Exists) => {}
             Err(rejection) => {
                 return Err(Fault::Failed(match rejection {
@@ -77,17 +77,17 @@ impl Service {
                 }));
             }
         }
-        let cluster_key = self.roster.identity().cluster_key.as_ref();
-        let pass: Option<Pass> = self.roster.pass(key.id());
+        let cluster_key = self.cluster.identity().cluster_key.as_ref();
+        let pass: Option<Pass> = self.cluster.pass(key.id());
         let (Some(cluster_key), Some(pass), Some(registry)) =
-            (cluster_key, pass, self.roster.signed_registry())
+            (cluster_key, pass, self.cluster.signed_registry())
         else {
             return Err(Fault::NotYet(Error::unavailable("the registry is not at hand")));
         };
         Ok(Admitted {
             pass: cluster_key.sign(&pass),
             registry,
-            seats: self.roster.all_seats(),
+            seats: self.cluster.all_seats(),
             cluster_key: (!pass.rights.limited).then(|| cluster_key.to_bytes().into()),
         })
     }
@@ -99,13 +99,13 @@ impl Service {
     ) -> Result<String, Fault> {
         let is_approved =
             |key: &KeyRecord| key.access_key == call.access_key && key.gateways.contains(&caller);
-        let secret = self.roster.identity().s3_secret(&call.access_key);
+        let secret = self.cluster.identity().s3_secret(&call.access_key);
         let refusal = || {
             Error::denied("this peer is limited, and was not approved to serve that key")
                 .note("make a key with `strew key create NAME --gateway PEER`")
         };
         Ok(secret
-            .filter(|_| self.roster.registry().keys.values().any(is_approved))
+            .filter(|_| self.cluster.registry().keys.values().any(is_approved))
             .ok_or_else(refusal)?)
     }
 
@@ -114,7 +114,7 @@ impl Service {
         caller: PeerId,
         _: Invites,
     ) -> Result<Vec<InviteInfo>, Fault> {
-        self.roster.allow(caller, Need::Admin("list the invites"))?;
+        self.cluster.allow(caller, Need::Admin("list the invites"))?;
         let (manager, now_ms) = (self.confirmed_leader().await?, self.liveness.time_ms());
         self.check_keeps_registry()?;
         Ok(manager.read(move |rows| state::invites(rows, now_ms)).await?)

@@ -13,8 +13,8 @@ use strew_protocol::{
     BucketName, BucketRecord, BucketRules, Epoch, Error, ErrorKind, Name, PeerId, Registry, Result,
 };
 
-use super::{Ledger, OpenWrite};
-use crate::cluster::Roster;
+use super::{OpenWrite, OpenWrites};
+use crate::cluster::ClusterView;
 use crate::net::Net;
 use crate::tasks::Deadline;
 
@@ -23,19 +23,19 @@ pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// The way to every zone's catalog.
 pub struct Catalogs {
     pub(super) net: Arc<Net>,
-    pub(super) roster: Arc<Roster>,
-    ledger: Arc<Ledger>,
+    pub(super) cluster: Arc<ClusterView>,
+    open_writes: Arc<OpenWrites>,
     pub(super) leaders: Mutex<HashMap<Name, PeerId>>,
 }
 
 impl Catalogs {
-    pub fn new(net: Arc<Net>, roster: Arc<Roster>) -> Arc<Self> {
-        let ledger = Ledger::new(&net, roster.run());
-        Arc::new(Self { net, roster, ledger, leaders: Mutex::default() })
+    pub fn new(net: Arc<Net>, cluster: Arc<ClusterView>) -> Arc<Self> {
+        let open_writes = OpenWrites::new(&net, cluster.run());
+        Arc::new(Self { net, cluster, open_writes, leaders: Mutex::default() })
     }
 
     pub async fn open_write(&self, deadline: Deadline) -> Result<OpenWrite> {
-        self.ledger.open(deadline).await
+        self.open_writes.open(deadline).await
     }
 
     /// Makes a call that does no harm if repeated.
@@ -68,7 +68,7 @@ impl Catalogs {
 
     /// The time to allow for a call to the registry's leader, given what would do on a LAN.
     pub fn allow_registry(&self, on_a_lan: Duration) -> Duration {
-        self.net.allow(&self.roster.registry().zone, on_a_lan)
+        self.net.allow(&self.cluster.registry().zone, on_a_lan)
     }
 
     /// Commits `write`. An error says whether the outcome is unknown.
@@ -83,7 +83,7 @@ impl Catalogs {
         let proposal = Proposal { stamp: Some(write.stamp(epoch)), command };
         let (result, in_doubt) = self.call(zone, &proposal, deadline).await;
         if let Ok(Err(Rejection::OldRun(run))) = result {
-            self.ledger.outrun(run);
+            self.open_writes.outrun(run);
         }
         let doubt = |cause: Error| {
             let error = cause.context("the write was sent, but no manager confirmed it");
@@ -108,7 +108,7 @@ impl Catalogs {
         command: Command,
         deadline: Deadline,
     ) -> Result<Outcome> {
-        let mut epoch = self.roster.latest_epoch(zone);
+        let mut epoch = self.cluster.latest_epoch(zone);
         loop {
             let write = self.open_write(deadline).await?;
             match self.commit(zone, &write, epoch, command.clone(), deadline).await? {
@@ -125,7 +125,7 @@ impl Catalogs {
         change: RegistryChange,
         deadline: Deadline,
     ) -> Result<Outcome> {
-        let zone = self.roster.registry().zone.clone();
+        let zone = self.cluster.registry().zone.clone();
         let changing = self.change(&zone, Command::Registry(change), deadline);
         let outcome = changing.await.map_err(|error| self.needs_registry(error, &zone))?;
         // The change stands whether or not this works, and a briefing will bring it otherwise.
@@ -135,18 +135,18 @@ impl Catalogs {
 
     /// The registry, read linearizably.
     pub async fn fresh_registry(&self, deadline: Deadline) -> Result<Arc<Registry>> {
-        let cached = self.roster.registry();
+        let cached = self.cluster.registry();
         let fetched =
             self.ask(&cached.zone, &FetchRegistry { have: cached.version }, deadline).await;
         if let Some(newer) = fetched.map_err(|error| self.needs_registry(error, &cached.zone))? {
-            self.roster.learn_registry(newer);
+            self.cluster.learn_registry(newer);
         }
-        Ok(self.roster.registry())
+        Ok(self.cluster.registry())
     }
 
     /// Says why a zone that is cut off cannot do this, when it can do so much else.
     pub fn needs_registry(&self, error: Error, keeper: &Name) -> Error {
-        if error.kind() != ErrorKind::Unavailable || keeper == self.roster.zone() {
+        if error.kind() != ErrorKind::Unavailable || keeper == self.cluster.zone() {
             return error;
         }
         error
@@ -160,7 +160,7 @@ impl Catalogs {
         mut peers: impl Iterator<Item = PeerId>,
         deadline: Deadline,
     ) -> Arc<Registry> {
-        let cached = self.roster.registry();
+        let cached = self.cluster.registry();
         if peers.all(|peer| cached.members.contains_key(&peer)) {
             return cached;
         }
@@ -169,7 +169,7 @@ impl Catalogs {
 
     /// A bucket's home zone. One that was removed is still asked, in case a put reached it meanwhile.
     pub async fn home(&self, bucket: &BucketName, deadline: Deadline) -> Result<Name> {
-        if let Some(home) = self.roster.home(bucket) {
+        if let Some(home) = self.cluster.home(bucket) {
             return Ok(home);
         }
         let registry = self.fresh_registry(deadline).await?;
@@ -184,7 +184,8 @@ impl Catalogs {
     pub async fn existing_home(&self, bucket: &BucketName, deadline: Deadline) -> Result<Name> {
         let is_there =
             |registry: &Registry| registry.bucket(bucket).is_some_and(|record| !record.removed);
-        if !is_there(&self.roster.registry()) && !is_there(&*self.fresh_registry(deadline).await?) {
+        if !is_there(&self.cluster.registry()) && !is_there(&*self.fresh_registry(deadline).await?)
+        {
             return Err(no_bucket(bucket));
         }
         self.home(bucket, deadline).await
@@ -192,8 +193,8 @@ impl Catalogs {
 
     /// As [`Self::home`], but a missing bucket is made, in this peer's zone.
     pub async fn home_or_create(&self, bucket: &BucketName, deadline: Deadline) -> Result<Name> {
-        if self.roster.registry().bucket(bucket).is_none_or(|record| record.removed) {
-            let record = BucketRecord::new(self.roster.zone().clone(), BucketRules::default());
+        if self.cluster.registry().bucket(bucket).is_none_or(|record| record.removed) {
+            let record = BucketRecord::new(self.cluster.zone().clone(), BucketRules::default());
             let created = self
                 .change_registry(
                     RegistryChange::CreateBucket { name: bucket.clone(), record },
@@ -211,7 +212,7 @@ impl Catalogs {
                 Ok(Err(rejection)) => return Err(failed(rejected(&rejection))),
                 // Whatever became of the bucket, the object was not written.
                 Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {
-                    let keeper = &self.roster.registry().zone;
+                    let keeper = &self.cluster.registry().zone;
                     return Err(failed(self.needs_registry(no_leader(keeper), keeper)));
                 }
                 Err(error) if error.kind() == ErrorKind::Unavailable => return Err(failed(error)),

@@ -19,7 +19,7 @@ impl Service {
         CloseBucket { bucket, .. }: CloseBucket,
     ) -> Result<bool, Fault> {
         let manager = self.reading_leader(caller, &bucket).await?;
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         let record = registry.bucket(&bucket).ok_or_else(|| no_bucket(&bucket))?;
         let is_empty = || {
             let bucket = bucket.clone();
@@ -31,7 +31,7 @@ impl Service {
         // Only a peer that may remove the bucket may hold its writes up.
         let is_plain = record.rules == BucketRules::default();
         let need = if is_plain { Need::Write(&bucket) } else { super::permission::SET_RULES };
-        self.roster.allow(caller, need)?;
+        self.cluster.allow(caller, need)?;
         let fence = Fence::Bucket(bucket.clone(), record.created_ms);
         manager.raise_fence(fence.clone()).await?;
         let is_empty = is_empty().await?;
@@ -46,20 +46,20 @@ impl Service {
         caller: PeerId,
         _: ClaimAdmin,
     ) -> Result<(), Fault> {
-        self.roster.allow(caller, Need::Trust)?;
+        self.cluster.allow(caller, Need::Trust)?;
         let manager = self.confirmed_leader().await?;
         self.check_keeps_registry()?;
         check_admins_lost(&self.net, caller).await?;
         let promotion = Amendment::Promote(caller);
         let holding_back = manager.behind_level(promotion.needs());
-        let is_up = |peer: &PeerId| self.liveness.sign(*peer).fresh().is_some();
+        let is_up = |peer: &PeerId| self.liveness.last_seen(*peer).fresh().is_some();
         if manager.level() >= promotion.needs() || holding_back.iter().any(is_up) {
             manager.amend(promotion).await?;
         } else {
             // A lost admin keeps its seat until an admin removes it, so the level could never rise.
             manager.alone(|| begin_epoch_with_admin(&manager, caller)).await?;
         }
-        let name = self.roster.registry().name_of(caller);
+        let name = self.cluster.registry().name_of(caller);
         tracing::warn!("{name} has made itself an admin, since no other answers");
         Ok(())
     }

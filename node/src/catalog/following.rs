@@ -30,7 +30,7 @@ impl Service {
         let limit = if follow.wait { MAX_PAGE_ROWS } else { 0 };
         loop {
             let changed = manager.news.changes.notified();
-            let (asked, zone) = (follow.clone(), self.roster.zone().clone());
+            let (asked, zone) = (follow.clone(), self.cluster.zone().clone());
             let page =
                 manager.read(move |rows| state::changes(rows, &zone, &asked, limit)).await??;
             let has_news = Some(page.cursor) != follow.after;

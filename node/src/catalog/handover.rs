@@ -16,7 +16,7 @@ const SUCCESSOR_UP_FOR_S: u64 = 3;
 impl Manager {
     /// For a peer that is stopping.
     pub(super) async fn step_down(&self) {
-        let wait = self.net.allow(self.roster.zone(), STOPPING_WAITS);
+        let wait = self.net.allow(self.cluster.zone(), STOPPING_WAITS);
         if let Some(successor) = self.successor().filter(|_| self.is_leader()) {
             drop(tokio::time::timeout(wait, self.hand_over(successor)).await);
         }
@@ -26,13 +26,13 @@ impl Manager {
     pub async fn give_way_to_better(&self) {
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
-            if !self.is_terminal(self.roster.me()) {
+            if !self.is_terminal(self.cluster.me()) {
                 continue;
             }
             let is_ready = |seat: &SeatId| {
-                let sign = self.liveness.sign(seat.peer);
+                let last_seen = self.liveness.last_seen(seat.peer);
                 !self.is_terminal(seat.peer)
-                    && sign.fresh().is_some_and(|beat| beat.uptime_s >= SUCCESSOR_UP_FOR_S)
+                    && last_seen.fresh().is_some_and(|beat| beat.uptime_s >= SUCCESSOR_UP_FOR_S)
                     && self.has_caught_up(*seat)
                     && self.answers_now(*seat)
             };
@@ -54,12 +54,12 @@ impl Manager {
     /// terminal, then the best informed.
     fn successor(&self) -> Option<SeatId> {
         let replication = self.raft.data_metrics().borrow_watched().replication.clone()?;
-        let followers = self.raft.voter_ids().filter(|seat| seat.peer != self.roster.me());
+        let followers = self.raft.voter_ids().filter(|seat| seat.peer != self.cluster.me());
         let merit = |seat: SeatId| {
-            let sign = self.liveness.sign(seat.peer);
-            let is_well = sign.fresh().is_some()
-                && sign.vitals.disk.is_none()
-                && self.roster.knows_level(seat.peer, self.level());
+            let last_seen = self.liveness.last_seen(seat.peer);
+            let is_well = last_seen.fresh().is_some()
+                && last_seen.vitals.disk.is_none()
+                && self.cluster.knows_level(seat.peer, self.level());
             let matched = (*replication.get(&seat)?)?;
             is_well.then(|| (self.answers_now(seat), !self.is_terminal(seat.peer), matched, seat))
         };
@@ -73,7 +73,7 @@ impl Manager {
     }
 
     fn is_terminal(&self, peer: PeerId) -> bool {
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         registry.members.get(&peer).is_some_and(|member| member.profile.role == Role::Terminal)
     }
 }

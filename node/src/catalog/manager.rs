@@ -28,7 +28,7 @@ use super::stopwatch::Stopwatch;
 use super::store::Store;
 use super::verification::Verdict;
 use crate::batching::Batcher;
-use crate::cluster::{Liveness, Roster};
+use crate::cluster::{ClusterView, Liveness};
 use crate::net::Net;
 use crate::storage::{ReadRows, StoreResult};
 use crate::tasks::Tasks;
@@ -53,7 +53,7 @@ pub struct Manager {
     pub(super) timers: Timers,
     machine: StateMachine,
     pub(super) net: Arc<Net>,
-    pub(super) roster: Arc<Roster>,
+    pub(super) cluster: Arc<ClusterView>,
     pub(super) liveness: Arc<Liveness>,
     proposals: mpsc::Sender<Proposed>,
     readers: mpsc::Sender<Waiter<u64>>,
@@ -71,12 +71,12 @@ impl Manager {
         record: SeatRecord,
         store: Store,
         net: Arc<Net>,
-        roster: Arc<Roster>,
+        cluster: Arc<ClusterView>,
         liveness: Arc<Liveness>,
     ) -> Result<Arc<Self>> {
-        let id = SeatId { peer: roster.me(), incarnation: record.incarnation };
+        let id = SeatId { peer: cluster.me(), incarnation: record.incarnation };
         let news = Arc::<News>::default();
-        let machine = StateMachine::new(store.clone(), roster.clone(), news.clone());
+        let machine = StateMachine::new(store.clone(), cluster.clone(), news.clone());
         let network = Network { net: net.clone(), epoch: record.epoch, news: news.clone() };
         let log = Log::open(store.clone()).await?;
         let behind = store.read(raft::LOG, |rows| rows.get(&raft::BEHIND, &())).await?;
@@ -95,7 +95,7 @@ impl Manager {
             machine: machine.clone(),
             staging: Arc::default(),
             net,
-            roster,
+            cluster,
             liveness,
             proposals,
             readers,
@@ -116,7 +116,7 @@ impl Manager {
         Ok(manager)
     }
 
-    /// Keeps the roster's seats current, and returns if this copy can no longer run.
+    /// Keeps the cluster view's seats current, and returns if this copy can no longer run.
     pub(super) async fn run(&self) {
         let mut metrics = self.raft.server_metrics();
         let publishing = async {
@@ -174,8 +174,8 @@ impl Manager {
     /// What a caller that wanted the leader is told.
     pub fn not_leader(&self) -> Fault {
         let leader = self.raft.server_metrics().borrow_watched().current_leader;
-        let leader = leader.map(|seat| seat.peer).filter(|&peer| peer != self.roster.me());
-        Fault::NotLeader { leader, seats: self.roster.seats(self.roster.zone()) }
+        let leader = leader.map(|seat| seat.peer).filter(|&peer| peer != self.cluster.me());
+        Fault::NotLeader { leader, seats: self.cluster.seats(self.cluster.zone()) }
     }
 
     /// Logs a proposal, and gives its outcome once it has been applied here.
@@ -189,7 +189,7 @@ impl Manager {
         }
         self.check_verdict()?;
         let fences = self.fences.read().await;
-        fences.check(&proposal.command, &self.roster.registry())?;
+        fences.check(&proposal.command, &self.cluster.registry())?;
         let (waiter, outcome) = oneshot::channel();
         self.proposals.send((proposal, bytes, waiter)).await.map_err(|_| self.not_leader())?;
         outcome.await.unwrap_or(Err(Fault::Interrupted))
@@ -205,10 +205,10 @@ impl Manager {
         self.check_verdict()?;
         if self.level() < amendment.needs() {
             let names = self.behind_level(amendment.needs()).into_iter();
-            let names: Vec<_> = names.map(|peer| self.roster.registry().name_of(peer)).collect();
+            let names: Vec<_> = names.map(|peer| self.cluster.registry().name_of(peer)).collect();
             let error = Error::refused(format!(
                 "this needs every manager of zone {} to run release {}",
-                self.roster.zone(),
+                self.cluster.zone(),
                 Release::CURRENT
             ));
             return Err(error
@@ -242,11 +242,11 @@ impl Manager {
     pub fn behind_level(&self, level: Level) -> BTreeSet<PeerId> {
         let Membership { voters, learners } = self.membership();
         let knows = |peer: PeerId| {
-            let sign = self.liveness.sign(peer);
-            sign.fresh().is_some() && sign.vitals.release.level >= level
+            let last_seen = self.liveness.last_seen(peer);
+            last_seen.fresh().is_some() && last_seen.vitals.release.level >= level
         };
         let seated = voters.into_iter().flatten().chain(learners).map(|seat| seat.peer);
-        seated.filter(|&peer| !knows(peer) || !self.roster.knows_level(peer, level)).collect()
+        seated.filter(|&peer| !knows(peer) || !self.cluster.knows_level(peer, level)).collect()
     }
 
     /// Puts a fence up. What is read afterwards has every write that it did not stop.
@@ -370,8 +370,8 @@ impl Manager {
                 .collect::<BTreeSet<_>>()
                 .into_iter()
                 .collect();
-            self.roster.learn_seats(Seats {
-                zone: self.roster.zone().clone(),
+            self.cluster.learn_seats(Seats {
+                zone: self.cluster.zone().clone(),
                 epoch: self.seat_epoch(),
                 since: at.index,
                 managers,

@@ -21,14 +21,14 @@ impl Service {
         let name = match &proposal.command {
             Command::Put(put) => {
                 let (name, parts) = (&put.name, &put.manifest.parts);
-                self.roster.allow(caller, Need::Write(&name.bucket))?;
+                self.cluster.allow(caller, Need::Write(&name.bucket))?;
                 let holders = parts.iter().flat_map(|part| &part.groups).map(|group| group.holder);
                 let shares =
                     || distinct_layouts(parts).keys().map(|layout| layout.shares.len()).sum();
                 return self.check_holders(caller, name, holders, shares);
             }
             Command::Relayout(relayout) => {
-                self.roster.allow(caller, Need::Trust)?;
+                self.cluster.allow(caller, Need::Trust)?;
                 &relayout.name
             }
             Command::AbortUpload(upload) => &upload.object,
@@ -41,9 +41,9 @@ impl Service {
             Command::Rehome(step) => {
                 // `propose` checks that the admins are lost.
                 if !self.claims_admin(caller, step) {
-                    self.roster.allow(caller, RECOVER)?;
+                    self.cluster.allow(caller, RECOVER)?;
                 }
-                return only_if(self.roster.may_manage(caller, self.roster.zone()));
+                return only_if(self.cluster.may_manage(caller, self.cluster.zone()));
             }
             Command::Abort { .. }
             | Command::Notified { .. }
@@ -51,13 +51,13 @@ impl Service {
             | Command::Reviewed { .. }
             | Command::Expire { .. } => return only_if(false),
         };
-        self.roster.allow(caller, Need::Write(&name.bucket))
+        self.cluster.allow(caller, Need::Write(&name.bucket))
     }
 
     /// Whether a peer that is no admin is taking over a lost zone's registry, with itself made one.
     pub(super) fn claims_admin(&self, caller: PeerId, step: &Rehoming) -> bool {
         let Rehoming::Begin { registry: Some(registry), .. } = step else { return false };
-        self.roster.allow(caller, RECOVER).is_err()
+        self.cluster.allow(caller, RECOVER).is_err()
             && registry.members.get(&caller).is_some_and(|member| member.rights.admin)
     }
 
@@ -69,12 +69,12 @@ impl Service {
         holders: impl Iterator<Item = PeerId>,
         shares: impl FnOnce() -> usize,
     ) -> Result<()> {
-        if self.roster.is_trusted(writer) {
+        if self.cluster.is_trusted(writer) {
             return Ok(());
         } else if shares() > MAX_LIMITED_SHARES {
             return Err(Error::refused(format!("{name} is spread over too many sets of holders")));
         }
-        let is_real = |holder| self.roster.allow(holder, Need::Write(&name.bucket)).is_ok();
+        let is_real = |holder| self.cluster.allow(holder, Need::Write(&name.bucket)).is_ok();
         holders.collect::<BTreeSet<_>>().into_iter().all(is_real).then_some(()).ok_or_else(|| {
             Error::unavailable(format!("a holder of {name} is not a member that may hold it"))
                 .note("try again")
@@ -82,7 +82,7 @@ impl Service {
     }
 
     fn check_registry_rights(&self, caller: PeerId, change: &RegistryChange) -> Result<()> {
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         let need = match change {
             RegistryChange::Join { .. } => return only_if(false),
             RegistryChange::Describe { peer, .. } => return only_if(*peer == caller),
@@ -90,7 +90,7 @@ impl Service {
                 return only_if(
                     registry
                         .zone_of(*peer)
-                        .is_some_and(|zone| self.roster.may_manage(caller, zone)),
+                        .is_some_and(|zone| self.cluster.may_manage(caller, zone)),
                 );
             }
             RegistryChange::Invite { rights, .. } => {
@@ -102,7 +102,7 @@ impl Service {
                 Need::Admin("remove a peer")
             }
             RegistryChange::SetStanding { standing: Standing::Active, .. }
-                if !self.roster.is_trusted(caller) =>
+                if !self.cluster.is_trusted(caller) =>
             {
                 Need::Admin("cancel a drain")
             }
@@ -129,7 +129,7 @@ impl Service {
             }
             RegistryChange::RemoveBucket { .. } => SET_RULES,
         };
-        self.roster.allow(caller, need)
+        self.cluster.allow(caller, need)
     }
 }
 

@@ -37,7 +37,7 @@ impl Service {
         writer: PeerId,
         call: Place,
     ) -> Result<Placement, Fault> {
-        self.roster.allow(writer, Need::Write(&call.name.bucket))?;
+        self.cluster.allow(writer, Need::Write(&call.name.bucket))?;
         let Place { name, size, policy, strategy, group, prefer, keep, avoid, queued } = call;
         let (key, producer) = (hash(&name.to_string()), Some(writer));
         let request = Request {
@@ -75,7 +75,7 @@ impl Service {
         writer: PeerId,
         call: Complete,
     ) -> Result<Placement, Fault> {
-        self.roster.allow(writer, Need::Write(&call.name.bucket))?;
+        self.cluster.allow(writer, Need::Write(&call.name.bucket))?;
         if call.layouts.len() > MAX_BATCH_GROUPS {
             return Err(Error::refused(format!(
                 "{} is spread over too many sets of holders",
@@ -103,12 +103,12 @@ impl Service {
         case: Case<'_>,
         decide: impl Fn(&Fleet) -> Result<Decision, Refusal>,
     ) -> Result<(Placement, Option<Matched>), Fault> {
-        let (manager, Case { name, policy, queued, consumers }) = (self.seat.leader()?, case);
+        let (manager, Case { name, policy, queued, consumers }) = (self.supervisor.leader()?, case);
         let spread = self.rules_of(&name.bucket).await?.spread;
         let leaving = manager.leaving().await;
         let fleet_if = |hoped_for: &[PeerState], room_on_its_way: &dyn Fn(PeerId) -> u64| {
             let whole = self.fleet(consumers, hoped_for, room_on_its_way).barring(&leaving);
-            view(whole, &self.roster.registry(), &name.bucket)
+            view(whole, &self.cluster.registry(), &name.bucket)
         };
         let fleet = |hoped_for: &[PeerState]| fleet_if(hoped_for, &|_| 0);
         let mut decision = decide(&fleet(&[]));
@@ -117,7 +117,7 @@ impl Service {
             manager.confirm_lead().await?;
             decision = decide(&fleet(&[]));
         }
-        let is_awaited = |peer: &Peer| peer.holds && self.liveness.sign(peer.id).is_awaited();
+        let is_awaited = |peer: &Peer| peer.holds && self.liveness.last_seen(peer.id).is_awaited();
         let refusal = match decision {
             Ok(Decision { short: true, .. }) if fleet(&[]).peers().iter().any(is_awaited) => {
                 return Err(Fault::NotYet(
@@ -142,7 +142,7 @@ impl Service {
             || spread == Spread::Survive
             || (policy == Policy::Default && matches!(refusal, Refusal::TooFewDomains { .. }));
         let releasing = |peer| {
-            let reported = self.liveness.sign(peer).vitals.releasing;
+            let reported = self.liveness.last_seen(peer).vitals.releasing;
             reported.saturating_add(manager.news.just_released(peer))
         };
         if decide(&fleet_if(&[], &releasing)).is_ok() {
@@ -165,9 +165,9 @@ impl Service {
     /// A peer that is up and has free bytes may still take nothing.
     fn note_disk_faults(&self, error: Error) -> Error {
         const NAMED: usize = 5;
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         let notes = registry.current().filter_map(|(id, member)| {
-            let fault = self.liveness.sign(id).disk()?.fault;
+            let fault = self.liveness.last_seen(id).disk()?.fault;
             Some(format!("the disk of {} is {fault}: {}", member.profile.name, fault.remedy()))
         });
         notes.take(NAMED).fold(error, Error::note)
@@ -180,13 +180,15 @@ impl Service {
         hoped_for: &[PeerState],
         more_room: &dyn Fn(PeerId) -> u64,
     ) -> Fleet {
-        self.liveness.fleet_with(|sign, member| {
-            let mut peer = sign.peer(member);
+        self.liveness.fleet_with(|last_seen, member| {
+            let mut peer = last_seen.peer(member);
             peer.room += more_room(peer.id).min(peer.used);
             // A disk in trouble may come back, as a peer that is down may.
-            let state = sign.disk().map_or(sign.state(member.standing), |_| PeerState::Down);
+            let state =
+                last_seen.disk().map_or(last_seen.state(member.standing), |_| PeerState::Down);
             if hoped_for.contains(&state) {
-                let is_room_known = sign.heartbeat.is_some() && sign.vitals.disk.is_none();
+                let is_room_known =
+                    last_seen.heartbeat.is_some() && last_seen.vitals.disk.is_none();
                 peer.availability = Availability::Open;
                 peer.room = if is_room_known { peer.room } else { u64::MAX };
             }

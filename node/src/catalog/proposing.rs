@@ -21,7 +21,7 @@ impl Service {
         caller: PeerId,
         mut proposal: Proposal,
     ) -> Result<Outcome, Fault> {
-        let manager = self.seat.leader()?;
+        let manager = self.supervisor.leader()?;
         self.check_rights(caller, &proposal)?;
         if let Command::Put(put) = &mut proposal.command {
             // Repair has already looked through what such a holder has, and would miss this.
@@ -71,17 +71,18 @@ impl Service {
 
     /// A zone that was taken for lost still has its old copy, which must not be changed or served.
     pub(super) fn check_keeps_registry(&self) -> Result<()> {
-        let keeper = self.roster.registry().zone.clone();
-        (keeper == *self.roster.zone()).then_some(()).ok_or_else(|| {
+        let keeper = self.cluster.registry().zone.clone();
+        (keeper == *self.cluster.zone()).then_some(()).ok_or_else(|| {
             Error::unavailable(format!("the registry has moved to zone {keeper}")).note("try again")
         })
     }
 
     /// A bucket's rules, if it is this zone's to serve.
     pub(super) async fn rules_of(&self, bucket: &BucketName) -> Result<BucketRules, Fault> {
-        let is_here = || self.roster.home(bucket).as_ref() == Some(self.roster.zone());
+        let is_here = || self.cluster.home(bucket).as_ref() == Some(self.cluster.zone());
         // One that was removed may have been made again.
-        let is_removed = self.roster.registry().bucket(bucket).is_some_and(|record| record.removed);
+        let is_removed =
+            self.cluster.registry().bucket(bucket).is_some_and(|record| record.removed);
         if !is_here() || is_removed {
             let deadline = Deadline::after(self.catalogs.allow_registry(BRIEFLY));
             drop(self.catalogs.fresh_registry(deadline).await);
@@ -89,12 +90,12 @@ impl Service {
         let error = || {
             Error::unavailable(format!(
                 "the bucket {bucket} is not at home in zone {}",
-                self.roster.zone()
+                self.cluster.zone()
             ))
             .note("it is new, or is being rehomed; try again")
         };
         is_here()
-            .then(|| self.roster.registry().rules(bucket))
+            .then(|| self.cluster.registry().rules(bucket))
             .ok_or_else(|| Fault::NotYet(error()))
     }
 
@@ -104,8 +105,8 @@ impl Service {
         reader: PeerId,
         bucket: &BucketName,
     ) -> Result<Arc<Manager>, Fault> {
-        self.roster.allow(reader, Need::Read(bucket))?;
-        self.seat.leader()?;
+        self.cluster.allow(reader, Need::Read(bucket))?;
+        self.supervisor.leader()?;
         self.rules_of(bucket).await?;
         self.confirmed_leader().await
     }

@@ -13,14 +13,14 @@ use strew_protocol::{Extended, GroupId, PeerId, PeerState, Registry, Signed, Vit
 use tokio::sync::Semaphore;
 
 use super::state::{self, HOLDINGS, STATE};
-use super::{Catalogs, Manager, Popularity, Seat, Subscribers, answer_neighbour};
-use crate::cluster::{Liveness, Roster};
+use super::{Catalogs, Manager, Popularity, RaftSupervisor, Subscribers, answer_zone_sync};
+use crate::cluster::{ClusterView, Liveness};
 use crate::net::Net;
 
 pub struct Service {
-    pub seat: Arc<Seat>,
+    pub supervisor: Arc<RaftSupervisor>,
     pub net: Arc<Net>,
-    pub roster: Arc<Roster>,
+    pub cluster: Arc<ClusterView>,
     pub liveness: Arc<Liveness>,
     pub popularity: Arc<Popularity>,
     pub catalogs: Arc<Catalogs>,
@@ -42,7 +42,7 @@ impl Service {
         router.on(&service, Self::fetch_registry);
         router.on(&service, Self::admit);
         router.on(&service, Self::holdings);
-        router.on(&service, Self::confer);
+        router.on(&service, Self::sync_zones);
         router.on(&service, Self::follow);
         router.on(&service, Self::find);
         router.on(&service, Self::uploads);
@@ -53,13 +53,13 @@ impl Service {
         router.on(&service, Self::claim_admin);
     }
 
-    async fn confer(
+    async fn sync_zones(
         self: Arc<Self>,
         _: PeerId,
         call: Extended<Confer>,
     ) -> Result<Extended<Conferred, Vec<(PeerId, Vitals)>>, Fault> {
-        self.seat.unchecked_leader()?;
-        Ok(answer_neighbour(&self.roster, &self.liveness, call.base))
+        self.supervisor.unchecked_leader()?;
+        Ok(answer_zone_sync(&self.cluster, &self.liveness, call.base))
     }
 
     async fn look_up(
@@ -130,12 +130,12 @@ impl Service {
     ) -> Result<Option<Signed<Registry>>, Fault> {
         self.confirmed_leader().await?;
         self.check_keeps_registry()?;
-        let is_newer = self.roster.registry().version > call.have;
-        Ok(self.roster.signed_registry().filter(|_| is_newer))
+        let is_newer = self.cluster.registry().version > call.have;
+        Ok(self.cluster.signed_registry().filter(|_| is_newer))
     }
 
     pub(super) async fn confirmed_leader(&self) -> Result<Arc<Manager>, Fault> {
-        let manager = self.seat.leader()?;
+        let manager = self.supervisor.leader()?;
         manager.confirm_lead().await?;
         Ok(manager)
     }

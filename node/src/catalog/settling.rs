@@ -27,7 +27,7 @@ impl Service {
         holder: PeerId,
         Extended { base: mut call, extension: seen, .. }: WithHistory<Settle>,
     ) -> Result<WithHistory<Settlement>, Fault> {
-        let manager = self.seat.leader()?;
+        let manager = self.supervisor.leader()?;
         if let Some(seen) = &seen {
             manager.check_history(holder, seen).await?;
         }
@@ -59,9 +59,9 @@ impl Service {
         let mut settlement = reading.await?;
         if overdue {
             // A limited holder could make up a write of another peer's, to have that peer fenced.
-            let is_trusted = self.roster.is_trusted(holder);
+            let is_trusted = self.cluster.is_trusted(holder);
             let may_abort =
-                |writer| is_trusted || writer == holder || self.roster.is_removed(writer);
+                |writer| is_trusted || writer == holder || self.cluster.is_removed(writer);
             let pending =
                 groups.iter().zip(&settlement.fates).filter(|&(&(group, epoch), fate)| {
                     *fate == Fate::Pending && epoch == current && may_abort(group.write().peer)
@@ -91,8 +91,8 @@ impl Service {
             match self.net.call(writer, &Claims { writes: writes.clone() }, timeout).await {
                 Ok(claimed) => writes.retain(|write| !claimed.contains(write)),
                 Err(_)
-                    if self.roster.pass(writer).is_none()
-                        || self.liveness.sign(writer).is_silent_for(ABANDONED_AFTER) => {}
+                    if self.cluster.pass(writer).is_none()
+                        || self.liveness.last_seen(writer).is_silent_for(ABANDONED_AFTER) => {}
                 Err(_) => writes.clear(),
             }
             writes

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use crate::errands::Errands;
+use crate::batched_reads::BatchedReads;
 use crate::storage::{Database, Durability, ReadRows, Space, StoreResult, Transaction};
 use crate::tasks::blocking;
 
@@ -12,15 +12,15 @@ use crate::tasks::blocking;
 #[derive(Clone)]
 pub struct Store {
     database: Arc<Database>,
-    errands: Errands,
+    batched_reads: BatchedReads,
     pub(super) failed: CancellationToken,
     damaged: CancellationToken,
 }
 
 impl Store {
     pub fn new(database: Arc<Database>) -> Self {
-        let (errands, failed, damaged) = Default::default();
-        Self { database, errands, failed, damaged }
+        let (batched_reads, failed, damaged) = Default::default();
+        Self { database, batched_reads, failed, damaged }
     }
 
     pub fn is_damaged(&self) -> bool {
@@ -42,7 +42,7 @@ impl Store {
         read: impl FnOnce(&ReadRows) -> StoreResult<T> + Send + 'static,
     ) -> StoreResult<T> {
         let database = self.database.clone();
-        self.watch(self.errands.run(move || database.read_blocking(space, read)).await)
+        self.watch(self.batched_reads.run(move || database.read_blocking(space, read)).await)
     }
 
     /// As [`Self::read`], and keeps the rows for more.

@@ -54,11 +54,11 @@ impl Manager {
         match verdict {
             Verdict::Sound(term) if term == self.term() => Ok(()),
             // A recovery has replaced it, and it is about to be set aside.
-            Verdict::Behind(_) if self.seat_epoch() < self.roster.epoch(self.roster.zone()) => {
+            Verdict::Behind(_) if self.seat_epoch() < self.cluster.epoch(self.cluster.zone()) => {
                 Err(self.not_leader())
             }
             Verdict::Behind(Proof { witness, .. }) => {
-                Err(behind(self.roster.zone(), witness, &self.roster.registry()).into())
+                Err(behind(self.cluster.zone(), witness, &self.cluster.registry()).into())
             }
             _ if !self.is_leader() => Err(self.not_leader()),
             _ => Err(Fault::NotYet(
@@ -157,8 +157,8 @@ impl Manager {
         witness: PeerId,
         signed: &Signed<History>,
     ) -> Result<(), Fault> {
-        let history = verify(signed, &self.roster.identity().cluster);
-        let history = history.filter(|history| history.zone == *self.roster.zone());
+        let history = verify(signed, &self.cluster.identity().cluster);
+        let history = history.filter(|history| history.zone == *self.cluster.zone());
         let history = history.ok_or_else(|| Error::denied("no leader of this zone signed that"))?;
         let position = history.position();
         if self.includes(position).await? {
@@ -169,28 +169,28 @@ impl Manager {
 
     /// The catalog's history, as far as this manager has applied it.
     pub async fn signed_history(&self) -> Result<Option<Signed<History>>, Fault> {
-        let zone = self.roster.zone().clone();
+        let zone = self.cluster.zone().clone();
         let history = self.read(move |rows| state::history(rows, zone)).await?;
-        Ok(self.roster.identity().cluster_key.as_ref().map(|key| key.sign(&history)))
+        Ok(self.cluster.identity().cluster_key.as_ref().map(|key| key.sign(&history)))
     }
 
     /// A manager that was a follower has been hearing heartbeats all along, and need not wait.
     fn has_heard_enough(&self, has_asked_all: bool) -> bool {
         let running_for = self.started.elapsed();
-        let registry = self.roster.registry();
-        let mut members = registry.in_zone(self.roster.zone());
-        let has_heard_all = members.all(|(id, _)| self.liveness.sign(id).heartbeat.is_some());
+        let registry = self.cluster.registry();
+        let mut members = registry.in_zone(self.cluster.zone());
+        let has_heard_all = members.all(|(id, _)| self.liveness.last_seen(id).heartbeat.is_some());
         running_for >= ASK_TIMEOUT
             || has_asked_all && (has_heard_all || running_for >= HEARD_WITHIN)
     }
 
     /// Other zones' peers send no heartbeats here, and this zone's may still be finding their way.
     async fn ask_the_unheard(&self) {
-        let registry = self.roster.registry();
-        let zone = self.roster.zone();
+        let registry = self.cluster.registry();
+        let zone = self.cluster.zone();
         let is_home = registry.zone == *zone || registry.homes().contains(zone);
         let unheard = registry.current().filter(|&(id, member)| match member.zone == *zone {
-            true => self.liveness.sign(id).heartbeat.is_none(),
+            true => self.liveness.last_seen(id).heartbeat.is_none(),
             false => is_home && (member.profile.holds || !member.rights.limited),
         });
         let unheard: Vec<_> = unheard.map(|(id, _)| id).collect();
@@ -208,7 +208,7 @@ impl Manager {
         for (peer, claim @ (seen, registry)) in self.liveness.claims() {
             if checked.get(&peer) == Some(&claim) {
                 continue;
-            } else if registry > self.roster.registry().version
+            } else if registry > self.cluster.registry().version
                 || !self.includes(seen.unwrap_or_default()).await?
             {
                 suspects.push((peer, claim));
@@ -219,11 +219,11 @@ impl Manager {
         let asking = futures::stream::iter(suspects)
             .map(|(peer, claim)| async move { (peer, claim, self.ask_for_proof(peer).await) });
         let answers: Vec<_> = asking.boxed().buffer_unordered(AT_ONCE).collect().await;
-        let mut outcome = self.check_registry(self.roster.me()).await;
+        let mut outcome = self.check_registry(self.cluster.me()).await;
         for (peer, claim, answer) in answers {
             // One that did not answer is asked again. Only a trusted peer that is up is waited for.
             checked.extend(answer.is_ok().then_some((peer, claim)));
-            if self.roster.is_trusted(peer) && self.liveness.sign(peer).serves() {
+            if self.cluster.is_trusted(peer) && self.liveness.last_seen(peer).serves() {
                 outcome = outcome.and(answer);
             }
         }
@@ -236,14 +236,14 @@ impl Manager {
             true => self.net.allow_peer(peer, CONNECTED_TIMEOUT),
             false => ASK_TIMEOUT,
         };
-        let call = ShowHistory::new(self.roster.zone().clone(), self.roster.registry().version);
+        let call = ShowHistory::new(self.cluster.zone().clone(), self.cluster.registry().version);
         let shown = match self.net.call(peer, &call, timeout).await {
             // Release 0.1 keeps no history.
             Err(crate::net::CallError::Fault(Fault::Unsupported)) => return Ok(()),
             shown => shown.map_err(Error::unavailable)?,
         };
         if let Some(registry) = shown.registry {
-            self.roster.learn_registry(registry);
+            self.cluster.learn_registry(registry);
             self.check_registry(peer).await?;
         }
         match shown.history {
@@ -254,8 +254,8 @@ impl Manager {
 
     /// The registry is signed too, and tells of changes that touch no holder, such as a TTL's end.
     async fn check_registry(&self, witness: PeerId) -> Result<(), Fault> {
-        let registry = self.roster.registry();
-        let zone = self.roster.zone();
+        let registry = self.cluster.registry();
+        let zone = self.cluster.zone();
         let kept = if registry.zone == *zone { registry.version } else { Version::default() };
         let position = (kept.max(registry.epoch_of(zone).start()), None).into();
         if self.includes(position).await? {
@@ -277,7 +277,7 @@ impl Manager {
     }
 
     async fn halt(&self, proof: Proof) -> Result<(), Fault> {
-        let error = behind(self.roster.zone(), proof.witness, &self.roster.registry());
+        let error = behind(self.cluster.zone(), proof.witness, &self.cluster.registry());
         let is_news = self.verdict.send_if_modified(|verdict| {
             let is_news = !matches!(verdict, Verdict::Behind(_));
             if is_news {

@@ -34,7 +34,7 @@ impl Service {
         let is_ready = match command {
             Command::Put(put) => {
                 let fleet: Fleet =
-                    self.roster.registry().current().map(|(_, member)| Peer::of(member)).collect();
+                    self.cluster.registry().current().map(|(_, member)| Peer::of(member)).collect();
                 let fleet = fleet.spreading(Spread::Survive);
                 put.manifest.parts.iter().all(|part| fleet.exposure(&part.layout()).is_none())
             }
@@ -63,7 +63,8 @@ impl Service {
             Ok((state::manifest(rows, &key)?, rows.get(&TOTALS, &())?.unwrap_or_default().version))
         });
         let (manifest, version) = reading.await?;
-        let (zone, epoch, registry) = (self.roster.zone(), manager.epoch(), self.roster.registry());
+        let (zone, epoch, registry) =
+            (self.cluster.zone(), manager.epoch(), self.cluster.registry());
         let must_be_outside = registry.rules(&name.bucket).spread == Spread::Survive;
         let Some(Manifest { header, parts }) = manifest else {
             // A piece that is gone may have left its groups to the whole object.
@@ -129,11 +130,11 @@ impl Service {
 
     /// A few peers of other zones that are thought to be up.
     fn outsiders(&self, name: &ObjectName) -> impl Iterator<Item = PeerId> + use<> {
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         let up = registry.current().filter(|&(id, member)| {
-            member.zone != *self.roster.zone()
+            member.zone != *self.cluster.zone()
                 && member.rights.grant.may_write(&name.bucket)
-                && self.liveness.sign(id).fresh().is_some()
+                && self.liveness.last_seen(id).fresh().is_some()
         });
         up.map(|(id, _)| id).sample(&mut rand::rng(), ASKED).into_iter()
     }

@@ -14,8 +14,8 @@ use strew_protocol::{
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::atlas::Atlas;
-use super::{Roster, Sign, view};
+use super::latency_map::LatencyMap;
+use super::{ClusterView, LastSeen, view};
 use crate::tasks::clock_ms;
 
 /// How far apart clocks may be and still agree.
@@ -24,10 +24,10 @@ pub const AGREE_WITHIN_MS: u64 = 1000;
 const TICK: Duration = Duration::from_millis(250);
 
 pub struct Liveness {
-    roster: Arc<Roster>,
-    peers: Mutex<HashMap<PeerId, Sign>>,
+    cluster: Arc<ClusterView>,
+    peers: Mutex<HashMap<PeerId, LastSeen>>,
     neighbours: Mutex<HashMap<Name, Neighbour>>,
-    atlas: Atlas,
+    latency_map: LatencyMap,
     /// Rung when a peer is first heard, or heard again after a silence.
     pub arrivals: Notify,
 }
@@ -42,14 +42,14 @@ struct Neighbour {
 
 impl Neighbour {
     /// A peer that was not offered counts, but has no room for this zone.
-    fn sign(&self, peer: PeerId) -> Sign {
+    fn last_seen(&self, peer: PeerId) -> LastSeen {
         let round_trip = self.round_trip;
         let Some(said) = &self.said else {
-            return Sign { silence: self.silence, round_trip, ..Sign::default() };
+            return LastSeen { silence: self.silence, round_trip, ..LastSeen::default() };
         };
         if let Some(&(_, silence)) = said.silent.iter().find(|&&(silent, _)| silent == peer) {
             let silence = silence.saturating_add(self.silence);
-            return Sign { silence, round_trip, ..Sign::default() };
+            return LastSeen { silence, round_trip, ..LastSeen::default() };
         }
         let offer = said.offers.iter().find(|offer| offer.peer == peer);
         let heartbeat = offer.map(|&Offer { used, room, load, .. }| Heartbeat {
@@ -59,7 +59,7 @@ impl Neighbour {
             ..Heartbeat::default()
         });
         let vitals = said.extension.iter().find(|&&(troubled, _)| troubled == peer);
-        Sign {
+        LastSeen {
             heartbeat: Some(heartbeat.unwrap_or_default()),
             vitals: vitals.map(|&(_, vitals)| vitals).unwrap_or_default(),
             silence: self.silence,
@@ -77,27 +77,27 @@ pub trait MeasuredLinks: Sync {
 }
 
 impl Liveness {
-    pub fn new(roster: Arc<Roster>) -> Arc<Self> {
+    pub fn new(cluster: Arc<ClusterView>) -> Arc<Self> {
         Arc::new(Self {
-            roster,
+            cluster,
             peers: Mutex::default(),
             neighbours: Mutex::default(),
-            atlas: Atlas::default(),
+            latency_map: LatencyMap::default(),
             arrivals: Notify::new(),
         })
     }
 
     pub fn hear(&self, peer: PeerId, beat: Beat) {
         let Extended { base: mut heartbeat, extension: vitals, .. } = beat;
-        self.atlas.note(peer, &std::mem::take(&mut heartbeat.round_trips));
-        let sign = Sign {
+        self.latency_map.note(peer, &std::mem::take(&mut heartbeat.round_trips));
+        let last_seen = LastSeen {
             heartbeat: Some(heartbeat),
             vitals,
             silence: Duration::ZERO,
             round_trip: Duration::from_millis(vitals.round_trip_ms.into()),
             heard: Some(Instant::now()),
         };
-        if self.peers.lock().insert(peer, sign).is_none_or(|before| before.fresh().is_none()) {
+        if self.peers.lock().insert(peer, last_seen).is_none_or(|before| before.fresh().is_none()) {
             self.arrivals.notify_waiters();
         }
     }
@@ -117,7 +117,7 @@ impl Liveness {
         said: Extended<Conferred, Vec<(PeerId, Vitals)>>,
         round_trip: Duration,
     ) {
-        self.atlas.note_zone(zone, round_trip);
+        self.latency_map.note_zone(zone, round_trip);
         self.neighbours.lock().insert(
             zone.clone(),
             Neighbour { said: Some(said), silence: Duration::ZERO, round_trip },
@@ -125,9 +125,11 @@ impl Liveness {
     }
 
     /// Of another zone's peers only the leader knows anything.
-    pub fn sign(&self, peer: PeerId) -> Sign {
-        match self.roster.registry().zone_of(peer).filter(|&zone| zone != self.roster.zone()) {
-            Some(zone) => self.neighbours.lock().get(zone).map(|neighbour| neighbour.sign(peer)),
+    pub fn last_seen(&self, peer: PeerId) -> LastSeen {
+        match self.cluster.registry().zone_of(peer).filter(|&zone| zone != self.cluster.zone()) {
+            Some(zone) => {
+                self.neighbours.lock().get(zone).map(|neighbour| neighbour.last_seen(peer))
+            }
             None => self.peers.lock().get(&peer).cloned(),
         }
         .unwrap_or_default()
@@ -135,12 +137,12 @@ impl Liveness {
 
     /// A peer whose disk is in trouble is read last, or not at all.
     pub fn state_for_readers(&self, peer: PeerId) -> Option<PeerState> {
-        let standing = self.roster.registry().members.get(&peer)?.standing;
-        let sign = self.sign(peer);
-        Some(match sign.disk() {
+        let standing = self.cluster.registry().members.get(&peer)?.standing;
+        let last_seen = self.last_seen(peer);
+        Some(match last_seen.disk() {
             Some(trouble) if trouble.readable => PeerState::Suspect,
             Some(_) => PeerState::Down,
-            None => sign.state(standing),
+            None => last_seen.state(standing),
         })
     }
 
@@ -153,42 +155,42 @@ impl Liveness {
     /// A catalog that is behind may not know that some of them are members.
     pub fn claims(&self) -> Vec<(PeerId, (Option<Position>, Version))> {
         let peers = self.peers.lock();
-        let claim = |(&peer, sign): (&PeerId, &Sign)| {
-            Some((peer, (sign.vitals.seen, sign.heartbeat.as_ref()?.registry)))
+        let claim = |(&peer, last_seen): (&PeerId, &LastSeen)| {
+            Some((peer, (last_seen.vitals.seen, last_seen.heartbeat.as_ref()?.registry)))
         };
         peers.iter().filter_map(claim).collect()
     }
 
     /// The cluster's members, each as `describe` sees it.
-    pub fn fleet_with(&self, describe: impl Fn(&Sign, &Member) -> Peer) -> Fleet {
+    pub fn fleet_with(&self, describe: impl Fn(&LastSeen, &Member) -> Peer) -> Fleet {
         let fleet: Fleet = self
-            .roster
+            .cluster
             .registry()
             .current()
-            .map(|(id, member)| describe(&self.sign(id), member))
+            .map(|(id, member)| describe(&self.last_seen(id), member))
             .collect();
         fleet
-            .with_map(self.atlas.wide_map())
-            .seen_from(Zone::of(self.roster.zone()), Some(self.map()))
+            .with_map(self.latency_map.wide_map())
+            .seen_from(Zone::of(self.cluster.zone()), Some(self.map()))
     }
 
     /// The fleet as a bucket may use it.
     pub fn fleet_for(&self, bucket: &BucketName) -> Fleet {
-        view(self.fleet(), &self.roster.registry(), bucket)
+        view(self.fleet(), &self.cluster.registry(), bucket)
     }
 
     /// The zone's clock, and whether most clocks, and two at least, agree with it. It is the lower median
     /// of the live peers' that are not limited, so one clock cannot run it forward.
     pub fn time(&self) -> (u64, bool) {
         // Counted silence bounds the time since, so that a jump here cannot move every clock at once.
-        let read = |sign: &Sign| {
-            Some(sign.fresh()?.clock_ms.saturating_add(
-                sign.heard?.elapsed().min(sign.silence + 2 * TICK).as_millis() as u64,
+        let read = |last_seen: &LastSeen| {
+            Some(last_seen.fresh()?.clock_ms.saturating_add(
+                last_seen.heard?.elapsed().min(last_seen.silence + 2 * TICK).as_millis() as u64,
             ))
         };
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         let counts = |peer: &PeerId| {
-            *peer == self.roster.me()
+            *peer == self.cluster.me()
                 || registry.members.get(peer).is_some_and(|member| {
                     !member.rights.limited && member.standing != Standing::Removed
                 })
@@ -198,7 +200,7 @@ impl Liveness {
             .lock()
             .iter()
             .filter(|(peer, _)| counts(peer))
-            .filter_map(|(_, sign)| read(sign))
+            .filter_map(|(_, last_seen)| read(last_seen))
             .collect();
         clocks.sort_unstable();
         let median =
@@ -213,40 +215,40 @@ impl Liveness {
     }
 
     pub fn map(&self) -> Arc<Map> {
-        self.atlas.map()
+        self.latency_map.map()
     }
 
     pub fn fleet(&self) -> Fleet {
-        self.fleet_with(Sign::peer)
+        self.fleet_with(LastSeen::peer)
     }
 
     /// The fleet in which the peers that count are those that can be read from now.
     pub fn sources(&self) -> Fleet {
-        self.fleet_with(Sign::source)
+        self.fleet_with(LastSeen::source)
     }
 
     /// Counts silence from now on, and keeps the map. It runs while this peer has a seat.
     pub async fn listen(&self, measured: &impl MeasuredLinks) {
-        tokio::join!(self.count_silence(measured), self.atlas.keep_current(&self.roster));
+        tokio::join!(self.count_silence(measured), self.latency_map.keep_current(&self.cluster));
     }
 
     async fn count_silence(&self, measured: &impl MeasuredLinks) {
-        self.peers.lock().retain(|&peer, _| peer == self.roster.me());
+        self.peers.lock().retain(|&peer, _| peer == self.cluster.me());
         loop {
             tokio::time::sleep(TICK).await;
-            let registry = self.roster.registry();
-            let usual = measured.to_zone(self.roster.zone());
+            let registry = self.cluster.registry();
+            let usual = measured.to_zone(self.cluster.zone());
             let mut peers = self.peers.lock();
-            for (id, _) in registry.in_zone(self.roster.zone()) {
-                let sign = peers.entry(id).or_default();
+            for (id, _) in registry.in_zone(self.cluster.zone()) {
+                let last_seen = peers.entry(id).or_default();
                 // Release 0.1 reports no round trip, and a peer that has not been heard reports nothing.
-                if sign.heartbeat.is_none() {
-                    sign.round_trip = measured.to_peer(id).max(usual);
-                } else if sign.vitals.round_trip_ms == 0 && sign.silence.is_zero() {
-                    sign.round_trip = measured.to_peer(id);
+                if last_seen.heartbeat.is_none() {
+                    last_seen.round_trip = measured.to_peer(id).max(usual);
+                } else if last_seen.vitals.round_trip_ms == 0 && last_seen.silence.is_zero() {
+                    last_seen.round_trip = measured.to_peer(id);
                 }
             }
-            peers.values_mut().for_each(|sign| sign.silence += TICK);
+            peers.values_mut().for_each(|last_seen| last_seen.silence += TICK);
             self.neighbours.lock().values_mut().for_each(|neighbour| neighbour.silence += TICK);
         }
     }

@@ -1,17 +1,17 @@
 //! Who is a member, and who is alive.
 
-mod atlas;
+mod cluster_view;
+mod fleet_views;
+mod last_seen;
+mod latency_map;
 mod liveness;
 mod rights;
-mod roster;
-mod sign;
-mod views;
 
+pub use cluster_view::ClusterView;
+pub use fleet_views::{FleetViews, view};
+pub use last_seen::{LONGEST_ROUND_TRIP, LONGEST_SYNC, LastSeen};
 pub use liveness::{AGREE_WITHIN_MS, Liveness, MeasuredLinks};
-pub use roster::Roster;
-pub use sign::{LONGEST_ROUND_TRIP, LONGEST_SYNC, Sign};
 use strew_protocol::Error;
-pub use views::{Views, view};
 
 /// What a removed peer says as it stops.
 pub fn removed() -> Error {

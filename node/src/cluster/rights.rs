@@ -2,12 +2,12 @@
 
 use strew_protocol::{BucketName, Epoch, Error, Name, Need, PeerId, Result};
 
-use super::Roster;
+use super::ClusterView;
 
 /// Recoveries that may have happened without this peer's hearing.
 const UNHEARD_EPOCHS: u16 = 2;
 
-impl Roster {
+impl ClusterView {
     pub fn allow(&self, peer: PeerId, need: Need<'_>) -> Result<()> {
         self.pass(peer)
             .ok_or_else(|| Error::denied("this peer is not a member"))?

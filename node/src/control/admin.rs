@@ -38,7 +38,7 @@ impl Operations {
         let zone = recover
             .zone
             .as_ref()
-            .map(|zone| zone_named(&self.roster.registry(), zone))
+            .map(|zone| zone_named(&self.cluster.registry(), zone))
             .transpose()?;
         Ok(self.recovery.recover(Recover { zone, ..recover }, options).await?)
     }
@@ -64,7 +64,7 @@ impl Operations {
             .managers
             .contains(&id);
         let alone = self
-            .roster
+            .cluster
             .registry()
             .eligible(&member.zone)
             .all(|(other, member)| other == id || member.standing != Standing::Active);
@@ -84,9 +84,9 @@ impl Operations {
         let deadline = Deadline::after(call.timeout);
         let (id, member) = self.member(&call.request.peer, deadline).await?;
         let name = &member.profile.name;
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         // The managers would refuse too, but only after this had drained the peer.
-        self.roster.allow(self.roster.me(), Need::Admin("remove a peer"))?;
+        self.cluster.allow(self.cluster.me(), Need::Admin("remove a peer"))?;
         let is_last = registry.eligible(&member.zone).map(|(other, _)| other).eq([id]);
         // A zone that keeps nothing needs no catalog, and so no majority.
         let keeps = registry.zone == member.zone
@@ -113,7 +113,7 @@ impl Operations {
         while !is_last && !is_lost && self.is_needed_for_majority(id, &member, deadline).await? {
             // Once it is cut off it could no longer vote for its own replacement.
             if self
-                .roster
+                .cluster
                 .registry()
                 .members
                 .get(&id)
@@ -151,7 +151,7 @@ impl Operations {
         if vital == 0 {
             return Ok(());
         }
-        let name = self.roster.registry().name_of(peer);
+        let name = self.cluster.registry().name_of(peer);
         Err(Error::refused(format!("{vital} objects cannot be read without {name}"))
             .note("holders that are down do not count; bring back any that can return")
             .note(format!("if it can still run, `strew drain {name}` first; if it is gone for good, pass --force")))
@@ -178,7 +178,7 @@ impl Operations {
         removal: Removal,
         deadline: Deadline,
     ) -> Result<Dependence> {
-        let homes = self.roster.registry().homes();
+        let homes = self.cluster.registry().homes();
         let call = Extended::new(Dependents { peer }, removal);
         let counts = futures::future::try_join_all(
             homes.iter().map(|zone| self.catalogs.ask(zone, &call, deadline)),

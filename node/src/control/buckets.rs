@@ -32,8 +32,8 @@ impl Operations {
         _: PeerId,
         call: Within<Buckets>,
     ) -> Result<Vec<BucketInfo>, Fault> {
-        let cached = self.roster.registry();
-        let is_abroad = cached.zone != *self.roster.zone();
+        let cached = self.cluster.registry();
+        let is_abroad = cached.zone != *self.cluster.zone();
         let patience = if is_abroad {
             call.timeout.min(self.catalogs.allow_registry(BRIEFLY))
         } else {
@@ -43,7 +43,7 @@ impl Operations {
             Err(_) if is_abroad => cached,
             fresh => fresh?,
         };
-        let grant = &self.roster.identity().pass.rights.grant;
+        let grant = &self.cluster.identity().pass.rights.grant;
         Ok(registry
             .buckets
             .iter()
@@ -93,7 +93,7 @@ impl Operations {
         let name = bucket.clone();
         let wanted = match create {
             true => {
-                let home = zone.unwrap_or_else(|| self.roster.zone().clone());
+                let home = zone.unwrap_or_else(|| self.cluster.zone().clone());
                 RegistryChange::CreateBucket {
                     name,
                     record: BucketRecord::new(home, change.apply(BucketRules::default())),
@@ -109,12 +109,12 @@ impl Operations {
     /// Has most of a zone's managers store the registry, so that any later leader there knows it.
     async fn tell_managers(&self, zone: &Name) -> bool {
         // Its own log has the change.
-        if *zone == self.roster.registry().zone {
+        if *zone == self.cluster.registry().zone {
             return true;
         }
         let net = &self.reader.net;
-        let managers = self.roster.seats(zone).map(|seats| seats.managers).unwrap_or_default();
-        let news = Probe { claim: false, zone: None, registry: self.roster.signed_registry() };
+        let managers = self.cluster.seats(zone).map(|seats| seats.managers).unwrap_or_default();
+        let news = Probe { claim: false, zone: None, registry: self.cluster.signed_registry() };
         let tell = |&manager| net.call(manager, &news, net.allow(zone, BRIEFLY));
         let answers: FuturesUnordered<_> = managers.iter().map(tell).collect();
         let majority = managers.len() / 2 + 1;
@@ -175,7 +175,7 @@ impl Operations {
                 other => rejected(&other),
             },
         )?;
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         let unseen = || {
             Error::outcome_unknown(format!(
                 "{bucket} was changed, but the registry could not be read back"
@@ -185,7 +185,7 @@ impl Operations {
         // Its home would hear within a second, but the caller's next put may come sooner.
         let news = Confer {
             have: registry.version,
-            registry: self.roster.signed_registry(),
+            registry: self.cluster.signed_registry(),
             about: Vec::new(),
         };
         let told = self

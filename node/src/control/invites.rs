@@ -26,7 +26,7 @@ impl Operations {
     ) -> Result<Vec<InviteInfo>, Fault> {
         Ok(self
             .catalogs
-            .ask(&self.roster.registry().zone, &call.request, Deadline::after(call.timeout))
+            .ask(&self.cluster.registry().zone, &call.request, Deadline::after(call.timeout))
             .await?)
     }
 
@@ -62,12 +62,12 @@ impl Operations {
     ) -> Result<String, Fault> {
         let NewInvite { valid_for, uses, rights } = call.request;
         let secret = rand::random();
-        let (key, zone) = (SecretKey::of_invite(&secret).public(), self.roster.zone().clone());
+        let (key, zone) = (SecretKey::of_invite(&secret).public(), self.cluster.zone().clone());
         let valid_ms = u64::try_from(valid_for.as_millis()).unwrap_or(u64::MAX);
         let change = RegistryChange::Invite { key, zone, valid_ms, uses, rights };
         match self.catalogs.change_registry(change, Deadline::after(call.timeout)).await? {
             Ok(_) => Ok(Invite {
-                cluster: self.roster.identity().cluster,
+                cluster: self.cluster.identity().cluster,
                 secret,
                 addresses: self.doors(),
             }
@@ -83,13 +83,13 @@ impl Operations {
 
     /// Where a joiner can knock: this peer's addresses, then its managers'.
     fn doors(&self) -> Vec<Address> {
-        let mut doors = self.roster.watch_own_addresses().borrow().clone();
+        let mut doors = self.cluster.watch_own_addresses().borrow().clone();
         let managers =
-            self.roster.seats(self.roster.zone()).map(|seats| seats.managers).unwrap_or_default();
-        let registry = self.roster.registry();
+            self.cluster.seats(self.cluster.zone()).map(|seats| seats.managers).unwrap_or_default();
+        let registry = self.cluster.registry();
         let others = managers
             .iter()
-            .filter(|&&peer| peer != self.roster.me())
+            .filter(|&&peer| peer != self.cluster.me())
             .filter_map(|peer| registry.members.get(peer));
         let spare = INVITE_ADDRESSES.saturating_sub(doors.len());
         doors.extend(

@@ -57,7 +57,7 @@ impl Operations {
             })?;
         record.created_ms = applied.time_ms;
         Ok(KeyInfo {
-            secret_key: self.roster.identity().s3_secret(&record.access_key),
+            secret_key: self.cluster.identity().s3_secret(&record.access_key),
             ..describe((&name, &record))
         })
     }
@@ -111,7 +111,7 @@ impl Operations {
         let find = |registry: &Registry| {
             registry.keys.iter().find(|(_, key)| key.access_key == access_key).map(describe)
         };
-        let mut found = find(&self.roster.registry());
+        let mut found = find(&self.cluster.registry());
         if found.is_none() {
             found = find(&*self.catalogs.fresh_registry(deadline).await?);
         }
@@ -120,13 +120,13 @@ impl Operations {
     }
 
     async fn secret_of(&self, access_key: String, deadline: Deadline) -> Result<String> {
-        let known = self.roster.identity().s3_secret(&access_key);
+        let known = self.cluster.identity().s3_secret(&access_key);
         if let Some(secret) = known.or_else(|| self.secrets.0.lock().get(&access_key).cloned()) {
             return Ok(secret);
         }
         let asked = FetchSecret { access_key };
-        let secret = self.catalogs.ask(self.roster.zone(), &asked, deadline).await?;
-        let (registry, mut secrets) = (self.roster.registry(), self.secrets.0.lock());
+        let secret = self.catalogs.ask(self.cluster.zone(), &asked, deadline).await?;
+        let (registry, mut secrets) = (self.cluster.registry(), self.secrets.0.lock());
         secrets.retain(|kept, _| registry.keys.values().any(|key| key.access_key == *kept));
         secrets.insert(asked.access_key, secret.clone());
         Ok(secret)
@@ -134,8 +134,8 @@ impl Operations {
 
     /// Leaders would within seconds, but a revoked key should be dead when the command returns.
     async fn tell_everyone(&self) {
-        let news = &Briefing { seats: Vec::new(), registry: self.roster.signed_registry() };
-        let members: Vec<_> = self.roster.registry().current().map(|(id, _)| id).collect();
+        let news = &Briefing { seats: Vec::new(), registry: self.cluster.signed_registry() };
+        let members: Vec<_> = self.cluster.registry().current().map(|(id, _)| id).collect();
         let telling =
             futures::stream::iter(members).for_each_concurrent(TOLD_AT_ONCE, |peer| async move {
                 drop(self.reader.net.call(peer, news, BRIEFLY).await);

@@ -21,7 +21,7 @@ use strew_protocol::report::ObjectInfo;
 use strew_protocol::{Ack, DiskFault, Error, Need, Result};
 
 use crate::catalog::Catalogs;
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::disk::Groups;
 use crate::holder::Scrubber;
 use crate::net::{Router, decode_reply};
@@ -37,7 +37,7 @@ pub use status::Endpoints;
 
 /// Carries out programs' requests.
 pub struct Operations {
-    roster: Arc<Roster>,
+    cluster: Arc<ClusterView>,
     catalogs: Arc<Catalogs>,
     groups: Arc<Groups>,
     reader: Reader,
@@ -54,7 +54,7 @@ pub struct Operations {
 
 impl Operations {
     pub fn new(
-        roster: Arc<Roster>,
+        cluster: Arc<ClusterView>,
         groups: Arc<Groups>,
         (reader, writer, outbox): (Reader, Writer, Arc<Outbox>),
         scrubber: Arc<Scrubber>,
@@ -64,7 +64,7 @@ impl Operations {
         let catalogs = reader.catalogs.clone();
         let (last_reports, secrets, router) = Default::default();
         let operations = Arc::new(Self {
-            roster,
+            cluster,
             catalogs,
             groups,
             reader,
@@ -112,12 +112,12 @@ impl Operations {
     }
 
     pub async fn call(&self, frame: Frame) -> Frame {
-        self.router.dispatch(self.roster.me(), frame).await
+        self.router.dispatch(self.cluster.me(), frame).await
     }
 
     pub async fn put(&self, call: Within<Put>, payload: Payload) -> Result<ObjectInfo> {
         // Managers and holders enforce this. Asking here spares the outbox what could never leave it.
-        self.roster.allow(self.roster.me(), Need::Write(&call.request.name.bucket))?;
+        self.cluster.allow(self.cluster.me(), Need::Write(&call.request.name.bucket))?;
         if call.request.piece.is_some() {
             return self.writer.put(call.request, None, payload, call.timeout).await;
         } else if call.request.ack == Ack::Local {
@@ -133,7 +133,7 @@ impl Operations {
     }
 
     pub async fn get(&self, call: Within<Get>) -> Result<(Opened, ByteStream)> {
-        self.roster.allow(self.roster.me(), Need::Read(&call.request.name.bucket))?;
+        self.cluster.allow(self.cluster.me(), Need::Read(&call.request.name.bucket))?;
         match self.outbox.get(&call.request).await? {
             Some(queued) => Ok(queued),
             None => self.reader.get(call.request, call.timeout).await,

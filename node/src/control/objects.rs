@@ -31,7 +31,7 @@ impl Operations {
                 .catalogs
                 .ask(&self.catalogs.home(&name.bucket, deadline).await?, &Survey {}, deadline)
                 .await?;
-            let registry = self.roster.registry();
+            let registry = self.cluster.registry();
             let about = |holder| {
                 (
                     registry.name_of(holder),

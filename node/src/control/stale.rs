@@ -24,15 +24,15 @@ impl Operations {
         _: PeerId,
         call: Within<ListStale>,
     ) -> Result<StalePage, Fault> {
-        if self.roster.signed_registry().is_none() {
+        if self.cluster.signed_registry().is_none() {
             return Err(Error::unavailable("this peer does not know the cluster's members yet")
                 .note("ask another peer")
                 .into());
         }
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         match call.request {
             ListStale::Buckets => {
-                let grant = &self.roster.identity().pass.rights.grant;
+                let grant = &self.cluster.identity().pass.rights.grant;
                 let buckets = registry.buckets.iter();
                 let shown =
                     buckets.filter(|(name, record)| !record.removed && grant.may_read(name));
@@ -41,7 +41,7 @@ impl Operations {
                 Ok(page)
             }
             ListStale::Objects { page: wanted, skip } => {
-                self.roster.allow(self.roster.me(), Need::Read(&wanted.bucket))?;
+                self.cluster.allow(self.cluster.me(), Need::Read(&wanted.bucket))?;
                 let patience = call.timeout.clamp(LEAST_PATIENCE, MOST_PATIENCE);
                 let page = list_stale(&self.reader.net, &wanted, &skip, patience).await;
                 // The holders may have a bucket that is newer than this peer's registry.

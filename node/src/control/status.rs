@@ -42,7 +42,7 @@ impl Operations {
         _: PeerId,
         call: Within<Extended<ReportStatus>>,
     ) -> Result<Extended<Status, HealthDetails>, Fault> {
-        let known = self.roster.registry().zone_names();
+        let known = self.cluster.registry().zone_names();
         let allowed = known.iter().map(|zone| self.reader.net.allow(zone, SURVEY_TIMEOUT)).max();
         let deadline = Deadline::after(call.timeout.min(allowed.unwrap_or(SURVEY_TIMEOUT)));
         let catalogs = &self.catalogs;
@@ -55,7 +55,7 @@ impl Operations {
         };
         let (mut asked, _) =
             futures::join!(survey(known.clone()), self.catalogs.fresh_registry(deadline));
-        asked.extend(survey(&self.roster.registry().zone_names() - &known).await);
+        asked.extend(survey(&self.cluster.registry().zone_names() - &known).await);
         let (zones, surveys): (Vec<_>, Vec<_>) = asked.into_iter().unzip();
         let reachable: BTreeSet<&Name> = zones
             .iter()
@@ -73,12 +73,12 @@ impl Operations {
             surveys.iter().flatten().map(|report| (report.seats.zone.clone(), report.base.clone())),
         );
         // A lost zone's objects are counted where they were rehomed.
-        let homes = self.roster.registry().homes();
+        let homes = self.cluster.registry().homes();
         reports.retain(|zone, _| reachable.contains(zone) || homes.contains(zone));
         let backlog = self.outbox.backlog();
-        reports.values().for_each(|report| self.roster.learn_seats(report.seats.clone()));
+        reports.values().for_each(|report| self.cluster.learn_seats(report.seats.clone()));
 
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         let describe = |(id, member): (PeerId, &Member)| {
             self.peer_status(
                 id,
@@ -93,14 +93,14 @@ impl Operations {
             name: zone.clone(),
             reachable: reachable.contains(zone),
             catalog_availability: catalog_availability(
-                &self.roster.seats(zone).map(|seats| seats.managers).unwrap_or_default(),
+                &self.cluster.seats(zone).map(|seats| seats.managers).unwrap_or_default(),
                 &registry,
             ),
         };
         let is_behind = conditions.values().any(|condition| condition.behind.is_some());
         let status = Status {
-            cluster: self.roster.identity().cluster.id().to_string(),
-            name: registry.name_of(self.roster.me()),
+            cluster: self.cluster.identity().cluster.id().to_string(),
+            name: registry.name_of(self.cluster.me()),
             stale: reachable.len() < zones.len().max(1) || is_behind,
             objects: reports.values().map(|report| report.objects).sum(),
             object_bytes: reports.values().map(|report| report.bytes).sum(),
@@ -137,7 +137,7 @@ impl Operations {
         conditions: &BTreeMap<Name, ZoneCondition>,
     ) -> BTreeMap<PeerId, Vitals> {
         let net = &self.reader.net;
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         let others = registry
             .current()
             .filter(|&(id, member)| id != net.me() && !conditions.contains_key(&member.zone));
@@ -161,7 +161,7 @@ impl Operations {
         is_fresh: bool,
     ) -> PeerStatus {
         let reported = report.and_then(|report| report.peers.iter().find(|peer| peer.id == id));
-        let own = (id == self.roster.me())
+        let own = (id == self.cluster.me())
             .then(|| self.groups.space())
             .map(|space| (space.used, space.room));
         let (used, room) = own.or(reported.map(|peer| (peer.used, peer.room))).unwrap_or_default();
@@ -180,7 +180,7 @@ impl Operations {
             role: member.profile.role,
             state,
             manager: self
-                .roster
+                .cluster
                 .seats(&member.zone)
                 .is_some_and(|seats| seats.managers.contains(&id)),
             leader: is_fresh && report.is_some_and(|report| report.leader == id),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::{Notify, mpsc, oneshot};
 
-use super::open::Mechanic;
+use super::open::DbOpener;
 use super::tables::{Change, GROUPS, TOTALS};
 use crate::batching::Batcher;
 use crate::storage::{Durability, StoreError, StoreResult};
@@ -31,10 +31,10 @@ struct Trouble {
 }
 
 impl Committer {
-    pub fn start(mechanic: Arc<Mechanic>, tasks: &Tasks) -> Self {
+    pub fn start(opener: Arc<DbOpener>, tasks: &Tasks) -> Self {
         let (jobs, queue) = mpsc::channel(BATCH);
         let trouble = Arc::<Trouble>::default();
-        tasks.spawn(run(mechanic, queue, trouble.clone()));
+        tasks.spawn(run(opener, queue, trouble.clone()));
         Self { jobs, trouble }
     }
 
@@ -58,12 +58,12 @@ impl Committer {
     }
 }
 
-async fn run(mechanic: Arc<Mechanic>, queue: mpsc::Receiver<Job>, trouble: Arc<Trouble>) {
+async fn run(opener: Arc<DbOpener>, queue: mpsc::Receiver<Job>, trouble: Arc<Trouble>) {
     let (mut queue, mut jobs) = (Batcher::new(queue), Vec::new());
     let is_full = |jobs: &[Job]| jobs.len() >= BATCH;
     loop {
         let damaged = tokio::select! {
-            true = queue.fill(&mut jobs, is_full) => match commit(&mechanic, std::mem::take(&mut jobs)).await {
+            true = queue.fill(&mut jobs, is_full) => match commit(&opener, std::mem::take(&mut jobs)).await {
                 Ok(()) => continue,
                 Err(error) => {
                     tracing::warn!("could not write to the groups' database: {error}");
@@ -73,8 +73,8 @@ async fn run(mechanic: Arc<Mechanic>, queue: mpsc::Receiver<Job>, trouble: Arc<T
             () = trouble.failed.notified() => false,
             () = trouble.damaged.notified() => true,
         };
-        mechanic.accounts.set_broken(true);
-        while let Err(error) = mechanic.clone().mend(damaged).await {
+        opener.accounts.set_broken(true);
+        while let Err(error) = opener.clone().mend(damaged).await {
             tracing::debug!("the groups' database cannot be opened yet: {error}");
             let refusing = async {
                 while queue.fill(&mut jobs, is_full).await {
@@ -83,24 +83,24 @@ async fn run(mechanic: Arc<Mechanic>, queue: mpsc::Receiver<Job>, trouble: Arc<T
             };
             tokio::select! {
                 () = refusing => {}
-                () = mechanic.serve_until_writable(MEND_PAUSE) => {}
+                () = opener.serve_until_writable(MEND_PAUSE) => {}
             }
         }
-        mechanic.accounts.set_broken(false);
+        opener.accounts.set_broken(false);
     }
 }
 
-async fn commit(mechanic: &Arc<Mechanic>, jobs: Vec<Job>) -> StoreResult<()> {
+async fn commit(opener: &Arc<DbOpener>, jobs: Vec<Job>) -> StoreResult<()> {
     let (changes, waiters): (Vec<_>, Vec<_>) = jobs.into_iter().unzip();
-    let mechanic = mechanic.clone();
+    let opener = opener.clone();
     let committed = blocking(move || {
-        let totals = mechanic.database.write_blocking(Durability::Synced, |transaction| {
+        let totals = opener.database.write_blocking(Durability::Synced, |transaction| {
             let rows = transaction.rows(GROUPS)?;
             let mut change = Change { totals: rows.get(&TOTALS, &())?.unwrap_or_default(), rows };
             changes.into_iter().try_for_each(|apply| apply(&mut change))?;
             change.rows.put(&TOTALS, &(), &change.totals).map(|()| change.totals)
         })?;
-        mechanic.accounts.set_stored(totals);
+        opener.accounts.set_stored(totals);
         Ok(())
     })
     .await;

@@ -9,13 +9,13 @@ mod health;
 #[cfg(test)]
 mod holder_tests;
 mod incoming;
+mod inventory;
 mod key_window;
 mod lifecycle;
 mod listing;
 mod open;
-mod readings;
+mod read_counters;
 mod space;
-mod stock;
 mod tables;
 
 use std::sync::Arc;
@@ -35,7 +35,7 @@ use strew_protocol::{BucketName, Error, GroupId, Label};
 use tables::{BUCKETS, GROUPS, INLINE, RECORDS, Record};
 use tokio::sync::Notify;
 
-use crate::errands::Errands;
+use crate::batched_reads::BatchedReads;
 use crate::storage::{Ballast, Database, DiskMonitor, StoreError, StoreResult, Volume};
 use crate::tasks::blocking;
 
@@ -50,16 +50,16 @@ pub struct Groups {
     ballast: Arc<Ballast>,
     database: Arc<Database>,
     committer: Committer,
-    errands: Errands,
+    batched_reads: BatchedReads,
     accounts: Arc<Accounts>,
     incoming: Incoming,
     grace: lifecycle::Grace,
-    hints: stock::Hints,
+    hints: inventory::Hints,
     rebuilt: Arc<Notify>,
     is_audited: AtomicBool,
     queue: AtomicU32,
     bytes_moved: AtomicU64,
-    pub readings: readings::Readings,
+    pub readings: read_counters::ReadCounters,
     /// Rung when there is something to ask the catalog.
     pub unsettled: Notify,
 }
@@ -154,8 +154,11 @@ impl Groups {
         // Made here, since memory that a disk thread has once had stays with that thread.
         let buffer = Vec::with_capacity(count);
         let read = move || read_blocking(&database, &*volume, id, (offset, count), buffer);
-        let bytes =
-            if count <= INLINE_BYTES { self.errands.run(read).await } else { blocking(read).await };
+        let bytes = if count <= INLINE_BYTES {
+            self.batched_reads.run(read).await
+        } else {
+            blocking(read).await
+        };
         match bytes {
             Ok(bytes) => bytes.ok_or(Fault::Missing),
             Err(error) => {

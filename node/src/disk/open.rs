@@ -14,7 +14,7 @@ use super::lifecycle::Grace;
 use super::space::Accounts;
 use super::tables::{Change, GROUPS, Record, TOTALS, Totals};
 use super::{Groups, file};
-use crate::errands::Errands;
+use crate::batched_reads::BatchedReads;
 use crate::storage::{Ballast, Database, DiskMonitor, Durability, StoreResult, Volume};
 use crate::tasks::{Tasks, blocking};
 
@@ -32,7 +32,7 @@ impl Groups {
     ) -> StoreResult<Arc<Self>> {
         let database = Database::new(volume.clone(), DATABASE, &[GROUPS], CACHE_BYTES);
         let accounts = Accounts::new(volume.clone(), monitor.clone(), capacity);
-        let mechanic = Arc::new(Mechanic {
+        let opener = Arc::new(DbOpener {
             volume: volume.clone(),
             monitor: monitor.clone(),
             ballast: ballast.clone(),
@@ -40,19 +40,19 @@ impl Groups {
             accounts: accounts.clone(),
             rebuilt: Arc::default(),
         });
-        let preparing = mechanic.clone();
+        let preparing = opener.clone();
         blocking(move || preparing.prepare_folders()).await?;
-        mechanic.clone().mend(false).await?;
+        opener.clone().mend(false).await?;
         let loading = database.clone();
         let histories = blocking(move || Histories::load(&loading)).await?;
         Ok(Arc::new(Self {
             histories,
             monitor,
             findings: Default::default(),
-            rebuilt: mechanic.rebuilt.clone(),
+            rebuilt: opener.rebuilt.clone(),
             hints: Default::default(),
-            committer: Committer::start(mechanic, tasks),
-            errands: Errands::default(),
+            committer: Committer::start(opener, tasks),
+            batched_reads: BatchedReads::default(),
             incoming: Incoming::new(volume.clone()),
             grace: Grace::new(run),
             is_audited: false.into(),
@@ -69,7 +69,7 @@ impl Groups {
 }
 
 /// Gets the database into working order.
-pub struct Mechanic {
+pub struct DbOpener {
     volume: Arc<dyn Volume>,
     monitor: Arc<DiskMonitor>,
     ballast: Arc<Ballast>,
@@ -78,7 +78,7 @@ pub struct Mechanic {
     rebuilt: Arc<Notify>,
 }
 
-impl Mechanic {
+impl DbOpener {
     /// Opens the database afresh. If it is `damaged`, or proves to be, a new one takes its place.
     pub async fn mend(self: Arc<Self>, damaged: bool) -> StoreResult<()> {
         blocking(move || {

@@ -10,8 +10,8 @@ use strew_protocol::{
     Error, Invite, Member, Name, Profile, Registry, Reliability, Result, Rights, Standing, Version,
 };
 
-use crate::catalog::Seat;
-use crate::cluster::Roster;
+use crate::catalog::RaftSupervisor;
+use crate::cluster::ClusterView;
 use crate::folder::{Folder, IdentityRecord, Settings, not_initialised};
 use crate::identity::{Identity, SecretKey};
 use crate::net::Proxy;
@@ -52,7 +52,7 @@ pub async fn enrol(
     settings: &Settings,
     profile: &Profile,
     proxy: Option<Proxy>,
-) -> Result<Arc<Roster>> {
+) -> Result<Arc<ClusterView>> {
     let mut record = match (folder.identity()?, entry) {
         (Some(record @ IdentityRecord { pass: Some(_), .. }), entry) => {
             if matches!(entry, Entry::Join(invite) if invite.cluster != record.cluster) {
@@ -101,55 +101,55 @@ pub async fn enrol(
             record.pass = Some(admitted.pass);
             record.cluster_key =
                 admitted.cluster_key.map(|key| SecretKey::from_bytes(key.into_array()));
-            let roster = load_roster(folder, &record, settings)?;
-            roster.learn_registry(admitted.registry);
-            admitted.seats.into_iter().for_each(|seats| roster.learn_seats(seats));
-            roster.save().map_err(|error| folder.unwritable(error))?;
-            let zones = &roster.registry().zones;
+            let cluster = load_cluster_view(folder, &record, settings)?;
+            cluster.learn_registry(admitted.registry);
+            admitted.seats.into_iter().for_each(|seats| cluster.learn_seats(seats));
+            cluster.save().map_err(|error| folder.unwritable(error))?;
+            let zones = &cluster.registry().zones;
             record.founding =
-                zones.get(roster.zone()).is_some_and(|zone| zone.founder == Some(roster.me()));
+                zones.get(cluster.zone()).is_some_and(|zone| zone.founder == Some(cluster.me()));
             folder.save_identity(&record)?;
             record
         }
     };
-    let roster = load_roster(folder, &record, settings)?;
-    if let Some(zone) = zone.filter(|zone| !zone.is_like(roster.zone())) {
+    let cluster = load_cluster_view(folder, &record, settings)?;
+    if let Some(zone) = zone.filter(|zone| !zone.is_like(cluster.zone())) {
         return Err(Error::invalid(format!(
             "this folder's peer is in zone {}, and cannot move to {zone}",
-            roster.zone()
+            cluster.zone()
         ))
         .note("drain and remove it, then join the machine anew with an empty folder"));
     }
     if record.founding {
         folder.save_identity(&record)?;
-        let (volume, identity) = (folder.volume.clone(), roster.identity().clone());
+        let (volume, identity) = (folder.volume.clone(), cluster.identity().clone());
         // A joiner has the cluster's registry already, and founds only its zone.
-        let is_first = roster.signed_registry().is_none();
+        let is_first = cluster.signed_registry().is_none();
         let registry = is_first.then(|| first_registry(&identity, profile));
-        let after_namesake = roster.seats(roster.zone()).and_then(|seats| seats.epoch.next());
+        let after_namesake = cluster.seats(cluster.zone()).and_then(|seats| seats.epoch.next());
         let epoch =
-            roster.registry().epoch_of(roster.zone()).max(after_namesake.unwrap_or_default());
+            cluster.registry().epoch_of(cluster.zone()).max(after_namesake.unwrap_or_default());
         let founding =
-            blocking(move || Seat::found(&volume, identity.id, epoch, registry.as_ref()));
+            blocking(move || RaftSupervisor::found(&volume, identity.id, epoch, registry.as_ref()));
         founding.await.map_err(|error| folder.unwritable(error))?;
         record.founding = false;
         folder.save_identity(&record)?;
         let founded =
-            if is_first { "a new cluster".into() } else { format!("zone {}", roster.zone()) };
+            if is_first { "a new cluster".into() } else { format!("zone {}", cluster.zone()) };
         tracing::info!("founded {founded}; `strew invite` makes an invite for other peers");
     }
-    Ok(roster)
+    Ok(cluster)
 }
 
-fn load_roster(
+fn load_cluster_view(
     folder: &Folder,
     record: &IdentityRecord,
     settings: &Settings,
-) -> Result<Arc<Roster>> {
+) -> Result<Arc<ClusterView>> {
     let identity = record.pass.clone().and_then(|pass| {
         Identity::new(record.secret.clone(), record.cluster, pass, record.cluster_key.clone())
     });
-    Ok(Roster::load(
+    Ok(ClusterView::load(
         identity.ok_or_else(|| folder.damaged_identity())?,
         settings.run,
         folder.volume.clone(),

@@ -8,8 +8,8 @@ use strew_protocol::command::Command;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{Epoch, Error, Extended, GroupId, GroupState, Label, Name, Result};
 
+use super::commit_resolver::ask_fates;
 use super::scrub::{Damage, Scrubber};
-use super::settle::ask_fates;
 use crate::catalog::rejected;
 
 const ASK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -22,8 +22,8 @@ const MAX_FOLLOWED: usize = 65_536;
 impl Scrubber {
     /// Audits after every start, every rebuild of this peer's database, and every recovery.
     pub(super) async fn keep_audited(&self) {
-        let mut seats = self.roster.watch_seats();
-        let mut registries = self.roster.watch_registry();
+        let mut seats = self.cluster.watch_seats();
+        let mut registries = self.cluster.watch_registry();
         loop {
             let epochs = self.epochs();
             let insist = |(zone, epoch): (Name, Epoch)| async move {
@@ -33,7 +33,7 @@ impl Scrubber {
                 while self.reconcile(&zone, epoch).await.is_err() {
                     tokio::time::sleep(RETRY_AFTER).await;
                 }
-                if zone == *self.roster.zone() {
+                if zone == *self.cluster.zone() {
                     self.groups.set_audited(true);
                 }
             };
@@ -57,12 +57,12 @@ impl Scrubber {
     }
 
     pub(super) fn homes(&self) -> BTreeSet<Name> {
-        self.roster.registry().homes().into_iter().chain([self.roster.zone().clone()]).collect()
+        self.cluster.registry().homes().into_iter().chain([self.cluster.zone().clone()]).collect()
     }
 
     fn epochs(&self) -> Vec<(Name, Epoch)> {
         let epoch = |zone: Name| {
-            let epoch = self.roster.latest_epoch(&zone);
+            let epoch = self.cluster.latest_epoch(&zone);
             (zone, epoch)
         };
         self.homes().into_iter().map(epoch).collect()
@@ -88,7 +88,7 @@ impl Scrubber {
         if self.groups.reconciled(zone.clone()).await? >= epoch {
             return Ok(());
         }
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         if registry
             .buckets
             .values()
@@ -100,7 +100,7 @@ impl Scrubber {
         while let (mut labels, Some(last)) = self.groups.labels(after).await? {
             after = Some(last);
             labels.retain(|(_, label)| {
-                label.epoch < epoch && self.roster.home(&label.name.bucket).as_ref() == Some(zone)
+                label.epoch < epoch && self.cluster.home(&label.name.bucket).as_ref() == Some(zone)
             });
             if !self.square(zone, &labels).await? {
                 return Err(Error::unavailable("the catalog has more to say about some groups"));
@@ -122,7 +122,7 @@ impl Scrubber {
             let has_unlisted = self.groups.space().unlisted > 0;
             let mut fates = Vec::new();
             for ((id, label), fate) in labels.iter().zip(&answer.fates) {
-                let is_heeded = self.roster.heeds(zone, &label.name.bucket, &answer);
+                let is_heeded = self.cluster.heeds(zone, &label.name.bucket, &answer);
                 let is_news = match fate {
                     // Only a leader that checks its history can be believed to know of a commit.
                     Fate::Discard => history.is_some() || !label.is_committed(),
@@ -163,7 +163,7 @@ impl Scrubber {
                 "{} of this peer's groups are damaged or missing, and will be rebuilt",
                 batch.len()
             );
-            let command = Command::Damaged { holder: self.roster.me(), groups: batch.to_vec() };
+            let command = Command::Damaged { holder: self.cluster.me(), groups: batch.to_vec() };
             let deadline = self.catalogs.deadline(zone, ASK_TIMEOUT);
             let outcome = self.catalogs.change(zone, command, deadline).await?;
             outcome.map_err(|rejection| rejected(&rejection))?;
@@ -181,13 +181,13 @@ impl Scrubber {
         zone: &Name,
         ids: Vec<GroupId>,
     ) -> Result<Vec<(GroupId, Fate)>> {
-        let epoch = self.roster.epoch(zone);
+        let epoch = self.cluster.epoch(zone);
         let mut fates = Vec::new();
         for batch in ids.chunks(FATES_AT_ONCE).chain(ids.is_empty().then_some(&[][..])) {
             let groups = batch.iter().map(|&id| (id, epoch)).collect();
             let settle = Settle { groups, overdue: false, tombstones: Vec::new() };
             let answer = ask_fates(&self.catalogs, &self.groups, zone, settle, ASK_TIMEOUT).await?;
-            if answer.epoch < self.roster.epoch(zone) {
+            if answer.epoch < self.cluster.epoch(zone) {
                 return Err(Error::unavailable("a catalog that has been replaced answered"));
             }
             fates.extend(batch.iter().copied().zip(answer.base.fates));

@@ -10,9 +10,9 @@ use strew_protocol::{Beat, Heartbeat, PeerId, Profile};
 
 use super::VitalsReporter;
 use super::load::LoadMeter;
-use super::sounding::Soundings;
-use crate::catalog::{Catalogs, Seat};
-use crate::cluster::{Liveness, Roster};
+use super::rtt_probes::RttProbes;
+use crate::catalog::{Catalogs, RaftSupervisor};
+use crate::cluster::{ClusterView, Liveness};
 use crate::disk::Groups;
 use crate::net::Net;
 use crate::tasks::{Deadline, clock_ms};
@@ -22,25 +22,25 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const PING_EVERY_BEATS: usize = 3;
 
 /// Sends the heartbeats.
-pub struct Pulse {
-    pub roster: Arc<Roster>,
+pub struct HeartbeatSender {
+    pub cluster: Arc<ClusterView>,
     pub net: Arc<Net>,
     pub liveness: Arc<Liveness>,
-    pub seat: Arc<Seat>,
+    pub supervisor: Arc<RaftSupervisor>,
     pub groups: Arc<Groups>,
     pub reporter: Arc<VitalsReporter>,
 }
 
-impl Pulse {
+impl HeartbeatSender {
     pub async fn run(self) {
-        let (mut seats, mut meter, soundings) =
-            (self.roster.watch_seats(), LoadMeter::new(), Arc::<Soundings>::default());
-        self.net.spawn(soundings.clone().run(self.net.clone(), self.roster.clone()));
+        let (mut seats, mut meter, rtt_probes) =
+            (self.cluster.watch_seats(), LoadMeter::new(), Arc::<RttProbes>::default());
+        self.net.spawn(rtt_probes.clone().run(self.net.clone(), self.cluster.clone()));
         let mut faults = self.net.disk.watch_fault();
         for beat in 0.. {
             let heartbeat =
-                Beat::new(self.heartbeat(&mut meter, &soundings), self.reporter.vitals());
-            self.liveness.hear(self.roster.me(), heartbeat.clone());
+                Beat::new(self.heartbeat(&mut meter, &rtt_probes), self.reporter.vitals());
+            self.liveness.hear(self.cluster.me(), heartbeat.clone());
             self.net.publish(heartbeat).await;
             self.peers_to_ping(beat).into_iter().for_each(|peer| self.net.tell(peer, Ping {}));
             // New managers hear from this peer at once, and so does everyone of a disk's fault.
@@ -52,21 +52,21 @@ impl Pulse {
         }
     }
 
-    fn heartbeat(&self, meter: &mut LoadMeter, soundings: &Soundings) -> Heartbeat {
+    fn heartbeat(&self, meter: &mut LoadMeter, rtt_probes: &RttProbes) -> Heartbeat {
         let space = self.groups.space();
         Heartbeat {
             used: space.used,
             room: space.room,
             load: meter.read(self.groups.bytes_moved(), self.groups.queue()),
             peak_traffic: meter.peak_traffic(),
-            round_trips: soundings.next_report(),
-            uptime_s: self.roster.uptime().as_secs(),
+            round_trips: rtt_probes.next_report(),
+            uptime_s: self.cluster.uptime().as_secs(),
             clock_ms: clock_ms(),
-            seat: self.seat.incarnation(),
-            registry: self.roster.registry().version,
+            seat: self.supervisor.incarnation(),
+            registry: self.cluster.registry().version,
             seats: self
-                .roster
-                .seats(self.roster.zone())
+                .cluster
+                .seats(self.cluster.zone())
                 .map(|seats| seats.age())
                 .unwrap_or_default(),
             nonce: 0,
@@ -76,13 +76,13 @@ impl Pulse {
     /// Heartbeats travel only on connections that exist, and a ping makes one.
     fn peers_to_ping(&self, beat: usize) -> Vec<PeerId> {
         let managers =
-            self.roster.seats(self.roster.zone()).map(|seats| seats.managers).unwrap_or_default();
+            self.cluster.seats(self.cluster.zone()).map(|seats| seats.managers).unwrap_or_default();
         let (near, mut missing): (Vec<_>, Vec<_>) =
             managers.iter().partition(|&&peer| self.net.is_connected(peer));
         if near.len() <= missing.len() {
             // The managers may have changed, and any member's greeting says who they are now.
-            let registry = self.roster.registry();
-            let others = registry.eligible(self.roster.zone()).map(|(id, _)| id);
+            let registry = self.cluster.registry();
+            let others = registry.eligible(self.cluster.zone()).map(|(id, _)| id);
             missing
                 .extend(others.filter(|&id| !self.net.is_connected(id)).choose(&mut rand::rng()));
         }
@@ -102,15 +102,19 @@ pub fn serve_heartbeats(net: &Net, liveness: &Arc<Liveness>) {
 }
 
 /// Keeps the registry's description of this peer true, as its options and addresses change.
-pub async fn keep_described(mut profile: Profile, roster: Arc<Roster>, catalogs: Arc<Catalogs>) {
-    let (mut registries, mut addresses) = (roster.watch_registry(), roster.watch_own_addresses());
+pub async fn keep_described(
+    mut profile: Profile,
+    cluster: Arc<ClusterView>,
+    catalogs: Arc<Catalogs>,
+) {
+    let (mut registries, mut addresses) = (cluster.watch_registry(), cluster.watch_own_addresses());
     loop {
         let registry = registries.borrow_and_update().clone();
         profile.addresses = addresses.borrow_and_update().clone();
         if let Some(member) =
-            registry.members.get(&roster.me()).filter(|member| member.profile != profile)
+            registry.members.get(&cluster.me()).filter(|member| member.profile != profile)
         {
-            let change = RegistryChange::Describe { peer: roster.me(), profile: profile.clone() };
+            let change = RegistryChange::Describe { peer: cluster.me(), profile: profile.clone() };
             let deadline = Deadline::after(Duration::from_secs(10));
             match catalogs.change(&registry.zone, Command::Registry(change), deadline).await {
                 Ok(Ok(_)) => {}

@@ -1,26 +1,26 @@
 //! What every peer does.
 
 mod audit;
-mod briefing;
+mod commit_resolver;
 mod heartbeat;
 mod load;
-mod mend;
 mod read_reports;
+mod rebuild;
+mod registry_push;
 mod removal;
+mod rtt_probes;
 mod scrub;
 mod service;
-mod settle;
-mod sounding;
 mod sweep;
 mod vitals;
 
-pub use briefing::serve_briefings;
-pub use heartbeat::{Pulse, keep_described, serve_heartbeats};
-pub use mend::Mender;
+pub use commit_resolver::CommitResolver;
+pub use heartbeat::{HeartbeatSender, keep_described, serve_heartbeats};
 pub use read_reports::report_reads;
+pub use rebuild::Rebuilder;
+pub use registry_push::serve_registry_pushes;
 pub use removal::heed_removals;
 pub use scrub::Scrubber;
 pub use service::serve;
-pub use settle::Settler;
 pub use sweep::sweep;
 pub use vitals::VitalsReporter;

@@ -8,7 +8,7 @@ use strew_protocol::Name;
 use strew_protocol::calls::leader::ReportReads;
 
 use crate::catalog::Catalogs;
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::disk::Groups;
 use crate::tasks::Deadline;
 
@@ -16,7 +16,7 @@ use crate::tasks::Deadline;
 pub async fn report_reads(
     groups: Arc<Groups>,
     catalogs: Arc<Catalogs>,
-    roster: Arc<Roster>,
+    cluster: Arc<ClusterView>,
     window: Duration,
 ) {
     loop {
@@ -29,7 +29,7 @@ pub async fn report_reads(
         let (buckets, report) =
             (groups.buckets().await.unwrap_or_default(), ReportReads { readings });
         let homes: BTreeSet<Name> =
-            buckets.iter().filter_map(|bucket| roster.home(bucket)).collect();
+            buckets.iter().filter_map(|bucket| cluster.home(bucket)).collect();
         futures::future::join_all(
             homes.iter().map(|zone| catalogs.ask(zone, &report, Deadline::after(window / 4))),
         )

@@ -13,11 +13,11 @@ use strew_protocol::{GroupId, Label, Name, Need, PeerId, Result};
 use tokio::time::Instant;
 
 use crate::catalog::Catalogs;
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::disk::Groups;
 use crate::net::Router;
 use crate::tasks::Deadline;
-use crate::throttle::Pace;
+use crate::throttle::Throttle;
 
 /// The background scrub leaves a peer that has just started alone for this long.
 const FIRST_PAUSE: Duration = Duration::from_secs(60);
@@ -37,7 +37,7 @@ pub(super) type Damage = BTreeMap<Name, Vec<GroupId>>;
 struct Pass {
     /// The last group that was checked.
     after: Option<GroupId>,
-    pace: Pace,
+    throttle: Throttle,
     groups: u64,
     bytes: u64,
     damage: Damage,
@@ -47,8 +47,15 @@ struct Pass {
 
 impl Pass {
     fn new(after: Option<GroupId>, rate: Option<u64>) -> Self {
-        let pace = Pace::new(rate);
-        Self { after, pace, groups: 0, bytes: 0, damage: Damage::new(), silent: BTreeSet::new() }
+        let throttle = Throttle::new(rate);
+        Self {
+            after,
+            throttle,
+            groups: 0,
+            bytes: 0,
+            damage: Damage::new(),
+            silent: BTreeSet::new(),
+        }
     }
 }
 
@@ -62,7 +69,7 @@ struct Checked {
 pub struct Scrubber {
     pub(super) groups: Arc<Groups>,
     pub(super) catalogs: Arc<Catalogs>,
-    pub(super) roster: Arc<Roster>,
+    pub(super) cluster: Arc<ClusterView>,
     /// The groups that readers complained of, while they are being checked.
     checking: Mutex<BTreeSet<GroupId>>,
 }
@@ -72,9 +79,9 @@ impl Scrubber {
         router: &Router,
         groups: Arc<Groups>,
         catalogs: Arc<Catalogs>,
-        roster: Arc<Roster>,
+        cluster: Arc<ClusterView>,
     ) -> Arc<Self> {
-        let scrubber = Arc::new(Self { groups, catalogs, roster, checking: Mutex::default() });
+        let scrubber = Arc::new(Self { groups, catalogs, cluster, checking: Mutex::default() });
         router.on(&scrubber, Self::check);
         scrubber
     }
@@ -155,8 +162,8 @@ impl Scrubber {
         reader: PeerId,
         Check { group, bucket }: Check,
     ) -> Result<(), Fault> {
-        self.roster.allow(reader, Need::Read(&bucket))?;
-        let Some(zone) = self.roster.home(&bucket) else { return Ok(()) };
+        self.cluster.allow(reader, Need::Read(&bucket))?;
+        let Some(zone) = self.cluster.home(&bucket) else { return Ok(()) };
         let begin =
             |checking: &mut BTreeSet<_>| checking.len() < MAX_CHECKS && checking.insert(group);
         if !begin(&mut self.checking.lock()) {
@@ -186,9 +193,9 @@ impl Scrubber {
             let mut reached = last;
             for (id, label) in page {
                 // Only a bucket's own catalog may be asked: any other would disown its groups.
-                let Some(zone) = self.roster.home(&label.name.bucket) else { continue };
-                let pace = async |read: u64| pass.pace.spend(read.max(LEAST_CHARGE)).await;
-                let is_whole = self.groups.verify(id, &label, pace).await?;
+                let Some(zone) = self.cluster.home(&label.name.bucket) else { continue };
+                let throttle = async |read: u64| pass.throttle.spend(read.max(LEAST_CHARGE)).await;
+                let is_whole = self.groups.verify(id, &label, throttle).await?;
                 let fragments = label.part.group(id).map_or(0, |group| group.fragments.count());
                 pass.groups += 1;
                 pass.bytes += label.part.shape.group_bytes(fragments);
@@ -225,7 +232,7 @@ impl Scrubber {
     /// An uplink that is down must not stop the scrub of the rest.
     fn excuse(&self, zone: &Name, result: Result<()>) -> Result<()> {
         match result {
-            Err(error) if zone != self.roster.zone() => {
+            Err(error) if zone != self.cluster.zone() => {
                 tracing::warn!("the scrub leaves out the groups of zone {zone}: {error:#}");
                 Ok(())
             }

@@ -16,7 +16,7 @@ use strew_protocol::limits::{MAX_PART_BYTES, MAX_PART_GROUPS, MIB};
 use strew_protocol::{BucketName, BucketRecord, Epoch, Error, GroupId, Name, Need, PeerId, Result};
 
 use crate::catalog::{Catalogs, no_bucket};
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::disk::Groups;
 use crate::net::Router;
 use crate::storage::disk_error;
@@ -28,12 +28,17 @@ const MAX_LIMITED_ARRIVALS: usize = 32;
 
 struct Service {
     groups: Arc<Groups>,
-    roster: Arc<Roster>,
+    cluster: Arc<ClusterView>,
     catalogs: Arc<Catalogs>,
 }
 
-pub fn serve(router: &Router, groups: Arc<Groups>, roster: Arc<Roster>, catalogs: Arc<Catalogs>) {
-    let service = Arc::new(Service { groups, roster, catalogs });
+pub fn serve(
+    router: &Router,
+    groups: Arc<Groups>,
+    cluster: Arc<ClusterView>,
+    catalogs: Arc<Catalogs>,
+) {
+    let service = Arc::new(Service { groups, cluster, catalogs });
     router.on(&service, Service::reserve);
     router.on_payload(&service, Service::append);
     router.on_payload(&service, Service::store);
@@ -54,7 +59,7 @@ impl Service {
         if call.bytes > MAX_PART_BYTES + MIB as u64 {
             return Err(Error::refused("no group is that large").into());
         }
-        let most = if self.roster.is_trusted(caller) { usize::MAX } else { MAX_LIMITED_ARRIVALS };
+        let most = if self.cluster.is_trusted(caller) { usize::MAX } else { MAX_LIMITED_ARRIVALS };
         self.write(self.groups.reserve(call.group, call.bytes, most)).await
     }
 
@@ -83,12 +88,13 @@ impl Service {
                 Error::refused(format!("a part has {MAX_PART_GROUPS} groups at most")).into()
             );
         }
-        if !self.roster.believes(caller, &label.name.bucket, label.latest_epoch()) {
+        if !self.cluster.believes(caller, &label.name.bucket, label.latest_epoch()) {
             return Err(Error::denied("the label is from an epoch that has not come").into());
         }
-        let is_replaced =
-            |record: &BucketRecord| label.epoch < record.epoch.max(self.roster.epoch(&record.home));
-        if self.roster.registry().bucket(&label.name.bucket).is_some_and(is_replaced) {
+        let is_replaced = |record: &BucketRecord| {
+            label.epoch < record.epoch.max(self.cluster.epoch(&record.home))
+        };
+        if self.cluster.registry().bucket(&label.name.bucket).is_some_and(is_replaced) {
             return Err(Error::refused(
                 "the group was placed by a catalog that a recovery has replaced",
             )
@@ -109,7 +115,7 @@ impl Service {
             return Err(disk_error(trouble.fault).into());
         }
         let grant = self
-            .roster
+            .cluster
             .pass(reader)
             .ok_or_else(|| Error::denied("this peer is not a member"))?
             .rights
@@ -172,11 +178,11 @@ impl Service {
 
     /// A group is taken only for a bucket that exists, and that both ends may write.
     async fn check_bucket(&self, writer: PeerId, bucket: &BucketName) -> Result<()> {
-        self.roster.allow(writer, Need::Write(bucket))?;
-        self.roster
-            .allow(self.roster.me(), Need::Write(bucket))
+        self.cluster.allow(writer, Need::Write(bucket))?;
+        self.cluster
+            .allow(self.cluster.me(), Need::Write(bucket))
             .map_err(|_| Error::denied(format!("this holder may not hold {bucket}")))?;
-        if self.roster.registry().bucket(bucket).is_some() {
+        if self.cluster.registry().bucket(bucket).is_some() {
             return Ok(());
         }
         match self
@@ -185,7 +191,7 @@ impl Service {
             .await
         {
             Ok(registry) => registry.bucket(bucket).map(drop).ok_or_else(|| no_bucket(bucket)),
-            Err(_) if self.roster.is_trusted(writer) => Ok(()),
+            Err(_) if self.cluster.is_trusted(writer) => Ok(()),
             Err(error) => Err(error),
         }
     }
@@ -197,19 +203,19 @@ impl Service {
         epoch: Epoch,
         bucket: &BucketName,
     ) -> Result<()> {
-        let is_current = self.roster.home(bucket).as_ref() == Some(zone)
-            && self.roster.may_manage(caller, zone)
-            && epoch >= self.roster.epoch(zone);
+        let is_current = self.cluster.home(bucket).as_ref() == Some(zone)
+            && self.cluster.may_manage(caller, zone)
+            && epoch >= self.cluster.epoch(zone);
         is_current
             .then_some(())
             .ok_or_else(|| Error::denied("only a bucket's current catalog has a say in its groups"))
     }
 
     async fn committed(self: Arc<Self>, caller: PeerId, mut call: Committed) -> Result<(), Fault> {
-        let is_trusted = self.roster.is_trusted(caller);
+        let is_trusted = self.cluster.is_trusted(caller);
         call.groups.retain(|(group, applied)| {
             group.write().peer == caller
-                && (is_trusted || self.roster.is_near(applied.version.epoch()))
+                && (is_trusted || self.cluster.is_near(applied.version.epoch()))
         });
         self.groups.hint(call.groups);
         Ok(())
@@ -220,7 +226,7 @@ impl Service {
         caller: PeerId,
         call: TakeStock,
     ) -> Result<Inventory, Fault> {
-        self.roster
+        self.cluster
             .allow(caller, call.of.as_ref().map_or(Need::Trust, |name| Need::Read(&name.bucket)))?;
         Ok(self.groups.inventory(call.of, call.after, call.tombstone).await?)
     }
@@ -230,7 +236,7 @@ impl Service {
         caller: PeerId,
         call: ListUnlisted,
     ) -> Result<Inventory, Fault> {
-        self.roster.allow(caller, Need::Trust)?;
+        self.cluster.allow(caller, Need::Trust)?;
         if self.groups.reconciled(call.zone).await? < call.epoch {
             return Err(Fault::NotYet(Error::unavailable("it is still checking what it holds")));
         }
@@ -238,13 +244,13 @@ impl Service {
     }
 
     async fn list(self: Arc<Self>, caller: PeerId, call: ListHeld) -> Result<HeldPage, Fault> {
-        self.roster.allow(caller, Need::Read(&call.bucket))?;
-        Ok(self.groups.list(self.roster.me(), call).await?)
+        self.cluster.allow(caller, Need::Read(&call.bucket))?;
+        Ok(self.groups.list(self.cluster.me(), call).await?)
     }
 
     async fn renew(self: Arc<Self>, caller: PeerId, call: Renew) -> Result<(), Fault> {
-        self.roster.allow(caller, Need::Read(&call.name.bucket))?;
-        self.groups.renew(call.write, (!self.roster.is_trusted(caller)).then_some(caller));
+        self.cluster.allow(caller, Need::Read(&call.name.bucket))?;
+        self.groups.renew(call.write, (!self.cluster.is_trusted(caller)).then_some(caller));
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use strew_protocol::calls::Fault;
 use strew_protocol::calls::extensions::{ShowHistory, ShowVitals, Shown};
 use strew_protocol::{History, Name, Need, PeerId, Position, Release, Signed, Vitals};
 
-use crate::catalog::{Manager, Seat};
+use crate::catalog::{Manager, RaftSupervisor};
 use crate::disk::Groups;
 use crate::net::Net;
 
@@ -16,7 +16,7 @@ const WORTH_REPORTING: Duration = Duration::from_millis(10);
 
 pub struct VitalsReporter {
     pub net: Arc<Net>,
-    pub seat: Arc<Seat>,
+    pub supervisor: Arc<RaftSupervisor>,
     pub groups: Arc<Groups>,
 }
 
@@ -28,7 +28,7 @@ impl VitalsReporter {
     }
 
     pub fn vitals(&self) -> Vitals {
-        let zone = self.net.roster().zone();
+        let zone = self.net.cluster().zone();
         let millis =
             |time: Duration| if time < WORTH_REPORTING { 0 } else { time.as_millis() as u32 };
         let space = self.groups.space();
@@ -53,10 +53,11 @@ impl VitalsReporter {
         caller: PeerId,
         call: ShowHistory,
     ) -> Result<Shown, Fault> {
-        let roster = self.net.roster();
-        roster.allow(caller, Need::Trust)?;
+        let cluster = self.net.cluster();
+        cluster.allow(caller, Need::Trust)?;
         let mut shown = Shown::default();
-        shown.registry = roster.signed_registry().filter(|_| roster.registry().version > call.have);
+        shown.registry =
+            cluster.signed_registry().filter(|_| cluster.registry().version > call.have);
         shown.history = match (self.proof(&call.zone), self.better_informed_manager(&call.zone)) {
             (Some((_, signed)), _) => Some(signed),
             (None, Some(manager)) => manager.signed_history().await?,
@@ -67,14 +68,15 @@ impl VitalsReporter {
 
     /// The history that proved this peer's own copy of the catalog to be behind.
     fn proof(&self, zone: &Name) -> Option<(Position, Signed<History>)> {
-        let proof = self.seat.manager().filter(|_| zone == self.net.roster().zone())?.proof()?;
+        let proof =
+            self.supervisor.manager().filter(|_| zone == self.net.cluster().zone())?.proof()?;
         Some((proof.position, proof.history?))
     }
 
     /// This peer's own copy of the catalog, if that has come further than its holder has seen.
     fn better_informed_manager(&self, zone: &Name) -> Option<Arc<Manager>> {
         let held = self.held_position(zone).unwrap_or_default().version;
-        let manager = self.seat.manager().filter(|_| zone == self.net.roster().zone());
+        let manager = self.supervisor.manager().filter(|_| zone == self.net.cluster().zone());
         manager.filter(|manager| manager.news.totals().version > held)
     }
 

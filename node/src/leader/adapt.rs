@@ -11,7 +11,7 @@ use strew_protocol::{GroupId, GroupState, Manifest, ObjectName, Result, Strategy
 use tokio::time::Instant;
 
 use super::Mover;
-use super::heat::{Thermometer, Warmth};
+use super::heat::{HeatTracker, Warmth};
 use crate::catalog::state::{self, EXTRAS};
 use crate::cluster::Liveness;
 use crate::storage::StoreResult;
@@ -26,7 +26,7 @@ const REST_WINDOWS: u32 = 4;
 pub struct Adapter<'a> {
     pub mover: &'a Mover<'a>,
     pub liveness: &'a Liveness,
-    pub thermometer: &'a Thermometer,
+    pub heat_tracker: &'a HeatTracker,
     pub window: Duration,
 }
 
@@ -38,7 +38,7 @@ impl Adapter<'_> {
         loop {
             closes = Instant::now().max(closes + self.window);
             tokio::time::sleep_until(closes).await;
-            let (warmths, served) = self.thermometer.close_window();
+            let (warmths, served) = self.heat_tracker.close_window();
             let adapting = async {
                 if self.cool(&warmths, &served, &mut cold_for).await? < MAX_WARMED {
                     self.warm(&warmths, closes + self.window).await?;

@@ -7,18 +7,18 @@ use strew_protocol::command::{Command, RegistryChange, Rehoming};
 
 use crate::catalog::state::{OBJECTS, UPLOADS};
 use crate::catalog::{Catalogs, Manager};
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::tasks::Deadline;
 
 const TIDY_EVERY: Duration = Duration::from_secs(5);
 
 /// Runs on the leader. It forgets the buckets that were rehomed while this zone was taken for lost,
 /// and brings back one that a put reached just as it was removed.
-pub async fn tidy_buckets(manager: &Manager, roster: &Roster, catalogs: &Catalogs) {
+pub async fn tidy_buckets(manager: &Manager, cluster: &ClusterView, catalogs: &Catalogs) {
     loop {
-        let registry = roster.registry();
+        let registry = cluster.registry();
         for (bucket, record) in &registry.buckets {
-            let has_left = record.home != *roster.zone() && record.epoch > Epoch(0);
+            let has_left = record.home != *cluster.zone() && record.epoch > Epoch(0);
             let name = bucket.clone();
             let has_objects = manager.read(move |rows| {
                 Ok(rows.keys(OBJECTS.under(&name), None)?.next().is_some()

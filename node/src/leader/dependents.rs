@@ -13,8 +13,8 @@ use strew_protocol::calls::peer::Ping;
 use strew_protocol::{Epoch, Error, Extended, Need, PeerId, Standing};
 
 use super::triage::{each_suspect, is_readable};
-use crate::catalog::{Fence, Manager, Seat};
-use crate::cluster::{Liveness, Views};
+use crate::catalog::{Fence, Manager, RaftSupervisor};
+use crate::cluster::{FleetViews, Liveness};
 use crate::net::{CallError, Net};
 use crate::storage::StoreResult;
 
@@ -22,7 +22,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(1);
 const PINGS_AT_ONCE: usize = 64;
 
 pub struct DependenceCounter {
-    pub seat: Arc<Seat>,
+    pub supervisor: Arc<RaftSupervisor>,
     pub net: Arc<Net>,
     pub liveness: Arc<Liveness>,
 }
@@ -40,9 +40,9 @@ impl DependenceCounter {
     ) -> Result<Dependence, Fault> {
         let peer = call.peer;
         if peer != caller || call.extension.imminent {
-            self.net.roster().allow(caller, Need::Admin("drain or remove another peer"))?;
+            self.net.cluster().allow(caller, Need::Admin("drain or remove another peer"))?;
         }
-        let manager = self.seat.leader()?;
+        let manager = self.supervisor.leader()?;
         manager.confirm_lead().await?;
         self.check_all_listed(peer).await?;
         if !call.extension.imminent {
@@ -59,19 +59,19 @@ impl DependenceCounter {
 
     /// What a recovery missed may be the only copy of an object, and no count here would show it.
     async fn check_all_listed(&self, peer: PeerId) -> Result<(), Fault> {
-        let (roster, sign) = (self.net.roster(), self.liveness.sign(peer));
-        let epoch = roster.latest_epoch(roster.zone());
-        let mut has_unlisted = sign.vitals.unlisted > 0;
-        let mut is_unsure = epoch > Epoch(0) && sign.is_awaited();
+        let (cluster, last_seen) = (self.net.cluster(), self.liveness.last_seen(peer));
+        let epoch = cluster.latest_epoch(cluster.zone());
+        let mut has_unlisted = last_seen.vitals.unlisted > 0;
+        let mut is_unsure = epoch > Epoch(0) && last_seen.is_awaited();
         // A peer that is off, cannot read its disk, or runs release 0.1 cannot say, and must still
         // be removable.
-        if epoch > Epoch(0) && (sign.fresh().is_some() || self.net.is_connected(peer)) {
-            let call = ListUnlisted::new(roster.zone().clone(), epoch);
+        if epoch > Epoch(0) && (last_seen.fresh().is_some() || self.net.is_connected(peer)) {
+            let call = ListUnlisted::new(cluster.zone().clone(), epoch);
             match self.net.call(peer, &call, self.net.allow_peer(peer, PING_TIMEOUT)).await {
                 Ok(page) => has_unlisted = !page.held.is_empty(),
                 Err(CallError::Fault(Fault::Unsupported)) => {}
                 Err(CallError::Fault(Fault::NotYet(_))) => is_unsure = true,
-                Err(_) => is_unsure |= sign.serves(),
+                Err(_) => is_unsure |= last_seen.serves(),
             }
         }
         let name = self.net.registry().name_of(peer);
@@ -109,8 +109,8 @@ impl DependenceCounter {
         let pings = futures::stream::iter(others.clone()).map(ping).buffer_unordered(PINGS_AT_ONCE);
         let silent: Vec<_> = pings.filter_map(std::future::ready).collect().await;
         let is_unsure = |holder: &PeerId| {
-            let sign = self.liveness.sign(*holder);
-            sign.is_awaited() || sign.vitals.unaudited
+            let last_seen = self.liveness.last_seen(*holder);
+            last_seen.is_awaited() || last_seen.vitals.unaudited
         };
         let unsure: Vec<_> = others.into_iter().filter(is_unsure).collect();
         if silent.is_empty() && unsure.is_empty() {
@@ -133,13 +133,13 @@ impl DependenceCounter {
         peer: PeerId,
         absent: &[PeerId],
     ) -> StoreResult<(Dependence, BTreeSet<PeerId>)> {
-        let sources = self.liveness.fleet_with(|sign, member| {
-            let source = sign.source(member);
+        let sources = self.liveness.fleet_with(|last_seen, member| {
+            let source = last_seen.source(member);
             let is_absent = source.id == peer || absent.contains(&source.id);
             let availability = if is_absent { Availability::Lost } else { source.availability };
             Peer { availability, ..source }
         });
-        let views = Views::new(self.fleet_without(peer), self.net.registry());
+        let views = FleetViews::new(self.fleet_without(peer), self.net.registry());
         let counting = manager.read(move |rows| {
             let mut dependence = Dependence::default();
             let mut others = BTreeSet::new();
@@ -161,8 +161,8 @@ impl DependenceCounter {
 
     /// For judging whether the others could keep the target. Peers that are only down are expected back.
     fn fleet_without(&self, peer: PeerId) -> Fleet {
-        self.liveness.fleet_with(|sign, member| {
-            let seen = sign.peer(member);
+        self.liveness.fleet_with(|last_seen, member| {
+            let seen = last_seen.peer(member);
             let availability = match seen.availability {
                 _ if seen.id == peer => Availability::Lost,
                 Availability::Open if member.standing == Standing::Active => Availability::Open,

@@ -7,7 +7,7 @@ use strew_protocol::PeerId;
 use strew_protocol::command::RegistryChange;
 
 use crate::catalog::Catalogs;
-use crate::cluster::{Liveness, Roster};
+use crate::cluster::{ClusterView, Liveness};
 use crate::tasks::Deadline;
 
 const SAMPLE_EVERY: Duration = Duration::from_secs(10);
@@ -16,15 +16,15 @@ const WORTH_NOTING: Duration = Duration::from_secs(600);
 const FORGIVE_EVERY_MS: u64 = 86_400_000;
 
 /// Runs on the leader. An outage is noted once it is over: while it lasts the peer counts for nothing anyway.
-pub async fn observe_downtime(roster: &Roster, liveness: &Liveness, catalogs: &Catalogs) {
+pub async fn observe_downtime(cluster: &ClusterView, liveness: &Liveness, catalogs: &Catalogs) {
     let mut unnoted = HashMap::<PeerId, Duration>::new();
     loop {
         tokio::time::sleep(SAMPLE_EVERY).await;
-        let (registry, now_ms) = (roster.registry(), liveness.time_ms());
-        for (peer, member) in registry.in_zone(roster.zone()) {
+        let (registry, now_ms) = (cluster.registry(), liveness.time_ms());
+        for (peer, member) in registry.in_zone(cluster.zone()) {
             let down = unnoted.entry(peer).or_default();
             let is_penalised = member.reliability() < member.profile.reliability;
-            if liveness.sign(peer).fresh().is_none() {
+            if liveness.last_seen(peer).fresh().is_none() {
                 *down += SAMPLE_EVERY;
             } else if *down >= WORTH_NOTING
                 || is_penalised && now_ms.abs_diff(member.downtime.at_ms) >= FORGIVE_EVERY_MS

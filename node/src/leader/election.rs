@@ -14,7 +14,7 @@ use strew_protocol::{DiskFault, Error, Level, PeerId, Result, SeatId, Standing};
 use tokio::time::Instant;
 
 use crate::catalog::Manager;
-use crate::cluster::{Liveness, Roster};
+use crate::cluster::{ClusterView, Liveness};
 use crate::net::Net;
 
 /// How long a manager may be away before its seat passes on, unless repair starts sooner.
@@ -29,7 +29,7 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 struct Election<'a> {
     manager: &'a Manager,
     net: &'a Net,
-    roster: &'a Roster,
+    cluster: &'a ClusterView,
     liveness: &'a Liveness,
     replace_after: Duration,
     began: Instant,
@@ -41,7 +41,7 @@ struct Election<'a> {
 pub async fn fill_seats(
     manager: &Manager,
     net: &Net,
-    roster: &Roster,
+    cluster: &ClusterView,
     liveness: &Liveness,
     repair_after: Duration,
 ) {
@@ -49,7 +49,7 @@ pub async fn fill_seats(
     let election = Election {
         manager,
         net,
-        roster,
+        cluster,
         liveness,
         replace_after,
         began: Instant::now(),
@@ -103,7 +103,7 @@ impl Election<'_> {
         if !self.majority_answers(&next).await {
             return Ok(false);
         }
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         let names: Vec<_> = next.iter().map(|seat| registry.name_of(seat.peer)).collect();
         self.manager.set_voters(next).await?;
         tracing::info!("the managers are now {}", names.join(", "));
@@ -113,10 +113,10 @@ impl Election<'_> {
     /// A heartbeat stays fresh for seconds after its peer has died, so each is asked.
     async fn majority_answers(&self, seats: &BTreeSet<SeatId>) -> bool {
         let is_well = |seat: &&SeatId| {
-            let sign = self.liveness.sign(seat.peer);
-            sign.fresh().is_some()
-                && sign.vitals.disk.is_none_or(|disk| disk.fault == DiskFault::OutOfInodes)
-                && self.roster.knows_level(seat.peer, self.manager.level())
+            let last_seen = self.liveness.last_seen(seat.peer);
+            last_seen.fresh().is_some()
+                && last_seen.vitals.disk.is_none_or(|disk| disk.fault == DiskFault::OutOfInodes)
+                && self.cluster.knows_level(seat.peer, self.manager.level())
         };
         let ping = |seat: &SeatId| self.net.call(seat.peer, &Ping {}, CALL_TIMEOUT);
         let answers: FuturesUnordered<_> = seats.iter().filter(is_well).map(ping).collect();
@@ -130,23 +130,23 @@ impl Election<'_> {
         let level = Level::CURRENT;
         if self.manager.level() < level && self.manager.behind_level(level).is_empty() {
             self.manager.amend(Amendment::RaiseLevel(level)).await.map_err(Error::unavailable)?;
-            tracing::info!("the catalog of zone {} is now at level {level}", self.roster.zone());
+            tracing::info!("the catalog of zone {} is now at level {level}", self.cluster.zone());
         }
         Ok(())
     }
 
     fn wanted(&self, voters: &[SeatId], learners: &[SeatId]) -> Vec<PeerId> {
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         let is_in = |seats: &[SeatId], peer| seats.iter().any(|seat| seat.peer == peer);
         let active = registry
-            .eligible(self.roster.zone())
+            .eligible(self.cluster.zone())
             .filter(|(_, member)| member.standing == Standing::Active);
         let mut candidates: Vec<Candidate> = active
             .map(|(id, member)| {
-                let sign = self.liveness.sign(id);
-                let mut peer = sign.peer(member);
-                let is_away = sign.is_silent_for(self.replace_after)
-                    || sign.has_had_trouble_for(self.replace_after);
+                let last_seen = self.liveness.last_seen(id);
+                let mut peer = last_seen.peer(member);
+                let is_away = last_seen.is_silent_for(self.replace_after)
+                    || last_seen.has_had_trouble_for(self.replace_after);
                 if peer.availability == Availability::Lost
                     && (!is_away || self.began.elapsed() < SETTLE_IN)
                 {
@@ -160,11 +160,14 @@ impl Election<'_> {
                         Availability::Closed
                     };
                 }
-                if sign.fresh().is_some() && sign.vitals.release.level < self.manager.level() {
+                if last_seen.fresh().is_some()
+                    && last_seen.vitals.release.level < self.manager.level()
+                {
                     peer.availability = Availability::Lost;
                 }
-                let uptime =
-                    Duration::from_secs(sign.fresh().map_or(0, |heartbeat| heartbeat.uptime_s));
+                let uptime = Duration::from_secs(
+                    last_seen.fresh().map_or(0, |heartbeat| heartbeat.uptime_s),
+                );
                 Candidate {
                     peer,
                     seated: is_in(voters, id),
@@ -208,16 +211,16 @@ impl Election<'_> {
 
     /// The seat that `peer` has, or else one that it opens now.
     async fn seat_of(&self, peer: PeerId, known: impl Iterator<Item = &SeatId>) -> Result<SeatId> {
-        let sign = self.liveness.sign(peer);
+        let last_seen = self.liveness.last_seen(peer);
         let seats: Vec<SeatId> = known.copied().filter(|seat| seat.peer == peer).collect();
         let still_held = |seat: &&SeatId| {
-            sign.fresh().is_none_or(|heartbeat| heartbeat.seat == Some(seat.incarnation))
+            last_seen.fresh().is_none_or(|heartbeat| heartbeat.seat == Some(seat.incarnation))
         };
         if let Some(&seat) = seats.iter().find(still_held) {
             return Ok(seat);
         }
         // Making a catalog takes about ten syncs.
-        let timeout = self.net.allow_peer(peer, CALL_TIMEOUT) + 10 * sign.sync_time();
+        let timeout = self.net.allow_peer(peer, CALL_TIMEOUT) + 10 * last_seen.sync_time();
         match self.net.call(peer, &TakeSeat { epoch: self.manager.seat_epoch() }, timeout).await {
             Ok(seat) => Ok(SeatId { peer, ..seat }),
             Err(error) => {
@@ -229,8 +232,9 @@ impl Election<'_> {
 
     /// Tells peers that still keep a catalog, and no longer vote, to let it go.
     async fn dismiss_former(&self, voters: &[SeatId]) {
-        for (peer, _) in self.roster.registry().eligible(self.roster.zone()) {
-            let Some(seat) = self.liveness.sign(peer).fresh().and_then(|heartbeat| heartbeat.seat)
+        for (peer, _) in self.cluster.registry().eligible(self.cluster.zone()) {
+            let Some(seat) =
+                self.liveness.last_seen(peer).fresh().and_then(|heartbeat| heartbeat.seat)
             else {
                 continue;
             };

@@ -7,7 +7,7 @@ use strew_protocol::command::Command;
 
 use crate::catalog::Manager;
 use crate::catalog::state::{self, TOTALS};
-use crate::cluster::{Liveness, Roster};
+use crate::cluster::{ClusterView, Liveness};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// The time since the last entry is lost with its leader, and makes everything expire that much later.
@@ -16,13 +16,13 @@ const SHARE_OF_TIME_LEFT: u64 = 8;
 const NOTE_TIME_EVERY_MS: std::ops::RangeInclusive<u64> = 1000..=60_000;
 
 /// Runs on the leader. The catalog itself decides what is due, so this only says when to look.
-pub async fn expire_objects(manager: &Manager, roster: &Roster, liveness: &Liveness) {
+pub async fn expire_objects(manager: &Manager, cluster: &ClusterView, liveness: &Liveness) {
     let mut rests = true;
     loop {
         if rests {
             tokio::time::sleep(LOOK_EVERY).await;
         }
-        let ttls = bucket_ttls(manager, roster, liveness);
+        let ttls = bucket_ttls(manager, cluster, liveness);
         let (tick, time_ms) = manager.tick();
         let looking = manager.read(move |rows| {
             let clock = rows.get(&TOTALS, &())?.unwrap_or_default().clock;
@@ -44,16 +44,20 @@ pub async fn expire_objects(manager: &Manager, roster: &Roster, liveness: &Liven
 }
 
 /// There are none while another manager has a newer registry, in which a TTL may have been ended.
-fn bucket_ttls(manager: &Manager, roster: &Roster, liveness: &Liveness) -> Vec<(BucketName, u64)> {
-    let registry = roster.registry();
+fn bucket_ttls(
+    manager: &Manager,
+    cluster: &ClusterView,
+    liveness: &Liveness,
+) -> Vec<(BucketName, u64)> {
+    let registry = cluster.registry();
     let voters = manager.membership().voters.into_iter().flatten();
-    let signs: Vec<_> = voters.map(|seat| liveness.sign(seat.peer)).collect();
-    let known = signs.iter().filter_map(|sign| Some(sign.fresh()?.registry));
+    let seen: Vec<_> = voters.map(|seat| liveness.last_seen(seat.peer)).collect();
+    let known = seen.iter().filter_map(|last_seen| Some(last_seen.fresh()?.registry));
     let as_old = known.clone().filter(|&version| version <= registry.version).count();
-    if as_old < known.count() || 2 * as_old <= signs.len() {
+    if as_old < known.count() || 2 * as_old <= seen.len() {
         return Vec::new();
     }
     let own =
-        registry.buckets.iter().filter(|(_, record)| record.authority() == Some(roster.zone()));
+        registry.buckets.iter().filter(|(_, record)| record.authority() == Some(cluster.zone()));
     own.filter_map(|(name, record)| Some((name.clone(), record.rules.ttl_ms?))).collect()
 }

@@ -10,7 +10,7 @@ use strew_protocol::calls::leader::{Fate, Reading, ReportReads};
 use strew_protocol::limits::MAX_READINGS;
 use strew_protocol::{Epoch, GroupId, GroupState, ObjectName, PeerId, Strategy, Version};
 
-use crate::catalog::{Seat, state};
+use crate::catalog::{RaftSupervisor, state};
 use crate::net::Router;
 use crate::storage::StoreResult;
 
@@ -21,7 +21,7 @@ const MAX_SERVED: usize = 8 * MAX_PARTS;
 
 /// The heat of the parts that are being read.
 #[derive(Default)]
-pub struct Thermometer(Mutex<Tracked>);
+pub struct HeatTracker(Mutex<Tracked>);
 
 #[derive(Default)]
 struct Tracked {
@@ -52,9 +52,9 @@ impl Warmth {
     }
 }
 
-impl Thermometer {
-    pub fn serve(self: &Arc<Self>, router: &Router, seat: Arc<Seat>) {
-        router.on(&(self.clone(), seat), Self::take_report);
+impl HeatTracker {
+    pub fn serve(self: &Arc<Self>, router: &Router, supervisor: Arc<RaftSupervisor>) {
+        router.on(&(self.clone(), supervisor), Self::take_report);
     }
 
     /// Gives every part's heat, the hottest first, and what each extra replica served.
@@ -91,15 +91,15 @@ impl Thermometer {
     }
 
     async fn take_report(
-        (thermometer, seat): (Arc<Self>, Arc<Seat>),
+        (heat_tracker, supervisor): (Arc<Self>, Arc<RaftSupervisor>),
         holder: PeerId,
         mut report: ReportReads,
     ) -> Result<(), Fault> {
         report.readings.truncate(MAX_READINGS);
-        let manager = seat.leader()?;
+        let manager = supervisor.leader()?;
         let noting = manager.read(move |rows| {
             for reading in report.readings {
-                thermometer
+                heat_tracker
                     .note(state::fate(rows, holder, reading.group, Epoch::default())?, reading);
             }
             StoreResult::Ok(())

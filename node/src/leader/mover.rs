@@ -23,7 +23,7 @@ use tokio::time::Instant;
 use crate::catalog::{Manager, rejected};
 use crate::cluster::Liveness;
 use crate::net::{CallError, Net};
-use crate::throttle::Pace;
+use crate::throttle::Throttle;
 
 /// Each part under way counts as its size, between these bounds, against the total.
 const LEAST_CHARGE: u64 = 256 * KIB as u64;
@@ -39,7 +39,7 @@ pub struct Mover<'a> {
     pub manager: &'a Manager,
     pub net: &'a Net,
     liveness: &'a Liveness,
-    pace: Pace,
+    throttle: Throttle,
     places: Semaphore,
     /// Peers that failed as new holders, and until when they are passed over.
     shunned: Mutex<HashMap<PeerId, Instant>>,
@@ -58,7 +58,7 @@ impl<'a> Mover<'a> {
             manager,
             net,
             liveness,
-            pace: Pace::new(rate),
+            throttle: Throttle::new(rate),
             places: Semaphore::new(BYTES_UNDER_WAY),
             shunned: Mutex::default(),
             moved_bytes,
@@ -152,7 +152,7 @@ impl<'a> Mover<'a> {
             .acquire_many(size.clamp(LEAST_CHARGE, MOST_CHARGE) as u32)
             .await
             .map_err(Error::other)?;
-        self.pace.spend(size).await;
+        self.throttle.spend(size).await;
 
         let fleet = self.liveness.fleet();
         let is_absent = |peer: &PeerId| {
@@ -164,16 +164,16 @@ impl<'a> Mover<'a> {
             .written()
             .map(|group| group.holder)
             .filter(|holder| !is_absent(holder) && !shunned.contains(holder));
-        let is_trusted = |peer: &PeerId| self.net.roster().is_trusted(*peer);
+        let is_trusted = |peer: &PeerId| self.net.cluster().is_trusted(*peer);
         let executor = add
             .holders()
             .find(is_trusted)
             .or_else(|| sources.filter(is_trusted).choose(&mut rand::rng()));
         let (executor, began) = (executor.unwrap_or(self.net.me()), Instant::now());
         let slowest =
-            self.pace.rate().map_or(SLOWEST_RATE, |rate| (rate / 8).clamp(1, SLOWEST_RATE));
+            self.throttle.rate().map_or(SLOWEST_RATE, |rate| (rate / 8).clamp(1, SLOWEST_RATE));
         let within =
-            self.net.allow(self.net.roster().zone(), Duration::from_secs(10 + size / slowest));
+            self.net.allow(self.net.cluster().zone(), Duration::from_secs(10 + size / slowest));
         let order = Mend {
             absent: part.groups.iter().map(|group| group.holder).filter(is_absent).collect(),
             row: Row {
@@ -186,7 +186,7 @@ impl<'a> Mover<'a> {
             keep,
             extra,
             epoch: self.manager.epoch(),
-            rate: self.pace.rate(),
+            rate: self.throttle.rate(),
             within,
         };
         let Err(error) = self.net.call(executor, &order, within + Duration::from_secs(30)).await

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use crate::catalog::Manager;
 use crate::catalog::state::NOTICES;
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::net::Net;
 use crate::storage::{ReadRows, StoreResult};
 
@@ -24,7 +24,7 @@ const AT_ONCE: usize = 16;
 const GROUPS_PER_CALL: usize = 4096;
 
 /// Runs on the leader.
-pub async fn deliver_notices(manager: &Manager, net: &Net, roster: &Roster) {
+pub async fn deliver_notices(manager: &Manager, net: &Net, cluster: &ClusterView) {
     let mut deliveries = FuturesUnordered::new();
     // `None` while a delivery is under way.
     let mut not_before = HashMap::<PeerId, Option<Instant>>::new();
@@ -51,7 +51,7 @@ pub async fn deliver_notices(manager: &Manager, net: &Net, roster: &Roster) {
                     if ready && deliveries.len() < AT_ONCE {
                         not_before.insert(holder, None);
                         let was_away = !reached.contains(&holder);
-                        deliveries.push(async move { (holder, deliver(manager, net, roster, holder, was_away).await.is_ok()) });
+                        deliveries.push(async move { (holder, deliver(manager, net, cluster, holder, was_away).await.is_ok()) });
                     }
                 }
             }
@@ -78,12 +78,12 @@ fn holders_with_notices(rows: &ReadRows) -> StoreResult<Vec<PeerId>> {
 async fn deliver(
     manager: &Manager,
     net: &Net,
-    roster: &Roster,
+    cluster: &ClusterView,
     holder: PeerId,
     was_away: bool,
 ) -> Result<()> {
     // It may return with proof that this catalog is behind, and must erase nothing on its word first.
-    if was_away && !roster.is_removed(holder) {
+    if was_away && !cluster.is_removed(holder) {
         manager.ask_for_proof(holder).await.map_err(Error::unavailable)?;
     }
     loop {
@@ -91,15 +91,15 @@ async fn deliver(
         let Some(&(through, _)) = notices.last() else { return Ok(()) };
         let is_last_page = notices.len() < MAX_BATCH_GROUPS;
         // A bucket that was rehomed is no longer this catalog's to speak for.
-        let registry = roster.registry();
+        let registry = cluster.registry();
         notices.retain(|(_, notice)| {
             registry
                 .bucket(&notice.name.bucket)
-                .is_none_or(|record| record.home == *roster.zone() || record.epoch == Epoch(0))
+                .is_none_or(|record| record.home == *cluster.zone() || record.epoch == Epoch(0))
         });
         // A removed peer never returns, so it has nothing to confirm.
-        if !roster.is_removed(holder) {
-            let notify = Notify { zone: roster.zone().clone(), epoch: manager.epoch(), notices };
+        if !cluster.is_removed(holder) {
+            let notify = Notify { zone: cluster.zone().clone(), epoch: manager.epoch(), notices };
             net.call(holder, &notify, Duration::from_secs(30)).await.map_err(Error::unavailable)?;
         }
         manager

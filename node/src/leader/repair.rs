@@ -18,12 +18,12 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::backlog::{Backlog, PER_SCAN, Rank};
-use super::drift::Drifter;
+use super::rebalance::Rebalancer;
 use super::triage::{Findings, Outlook, Triage, lost_peers};
 use super::{Mover, SETTLE_IN};
 use crate::catalog::Popularity;
 use crate::catalog::state::{self, HOLDINGS, REVIEWED};
-use crate::cluster::{Liveness, Roster, Views, view};
+use crate::cluster::{ClusterView, FleetViews, Liveness, view};
 use crate::storage::StoreResult;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -40,12 +40,12 @@ const OBJECTS_AT_ONCE: usize = 32;
 
 pub struct Repairer<'a> {
     mover: &'a Mover<'a>,
-    roster: &'a Roster,
+    cluster: &'a ClusterView,
     liveness: &'a Liveness,
     popularity: &'a Popularity,
     repair_after: Duration,
     began: Instant,
-    drifter: Drifter,
+    rebalancer: Rebalancer,
     backlog: Mutex<Backlog>,
     /// Rung when the backlog's queue may have grown.
     queued: Notify,
@@ -64,19 +64,19 @@ struct LastPass {
 impl<'a> Repairer<'a> {
     pub fn new(
         mover: &'a Mover<'a>,
-        roster: &'a Roster,
+        cluster: &'a ClusterView,
         liveness: &'a Liveness,
         popularity: &'a Popularity,
         repair_after: Duration,
     ) -> Self {
         Self {
             mover,
-            roster,
+            cluster,
             liveness,
             popularity,
             repair_after,
             began: Instant::now(),
-            drifter: Drifter::default(),
+            rebalancer: Rebalancer::default(),
             backlog: Mutex::default(),
             queued: Notify::new(),
         }
@@ -130,8 +130,8 @@ impl<'a> Repairer<'a> {
         if page.is_none() && names.is_empty() {
             return Ok(());
         }
-        let lost = lost_peers(&fleet, self.roster);
-        let views = Views::new(fleet, self.roster.registry());
+        let lost = lost_peers(&fleet, self.cluster);
+        let views = FleetViews::new(fleet, self.cluster.registry());
         let triage = Arc::new(Triage { views, sources, outlook: self.outlook() });
 
         let looking = triage.clone();
@@ -211,10 +211,10 @@ impl<'a> Repairer<'a> {
     /// False if it was tried, and failed.
     async fn repair(&self, Rank { name, .. }: &Rank, manifest: Option<Manifest>) -> bool {
         // Halfway through a move an object has two layouts, and only seems to fall short.
-        let Some(manifest) = manifest.filter(|_| !self.drifter.is_moving(name)) else {
+        let Some(manifest) = manifest.filter(|_| !self.rebalancer.is_moving(name)) else {
             return true;
         };
-        let fleet = view(self.fleet(), &self.roster.registry(), &name.bucket);
+        let fleet = view(self.fleet(), &self.cluster.registry(), &name.bucket);
         let reads = self.popularity.of(manifest.header.version);
         let changes = self.outlook_with(reads).plan(&manifest, &fleet);
         self.mover.apply(name, &manifest, changes).await.is_ok()
@@ -240,7 +240,7 @@ impl<'a> Repairer<'a> {
                 continue;
             }
             // A limited peer's word about its room must not draw data to it.
-            let registry = self.roster.registry();
+            let registry = self.cluster.registry();
             let limited = registry.current().filter(|(_, member)| member.rights.limited);
             let fleet = self.fleet().barring(&limited.map(|(id, _)| id).collect::<Vec<_>>());
             let upset = async {
@@ -249,8 +249,8 @@ impl<'a> Repairer<'a> {
                 }
             };
             tokio::select! {
-                rest = self.drifter.round(self.mover, &fleet) => pause = rest,
-                () = upset => self.drifter.give_up(),
+                rest = self.rebalancer.round(self.mover, &fleet) => pause = rest,
+                () = upset => self.rebalancer.give_up(),
             }
         }
     }
@@ -258,11 +258,12 @@ impl<'a> Repairer<'a> {
     /// The fleet as repair sees it: a peer that is only briefly away still counts.
     fn fleet(&self) -> Fleet {
         let may_judge = self.began.elapsed() >= SETTLE_IN;
-        self.liveness.fleet_with(|sign, member| {
-            let peer = sign.peer(member);
-            let is_gone =
-                may_judge && sign.fresh().is_none() && sign.is_silent_for(self.repair_after);
-            let has_failed = sign.has_had_trouble_for(FAULT_LASTS.min(self.repair_after));
+        self.liveness.fleet_with(|last_seen, member| {
+            let peer = last_seen.peer(member);
+            let is_gone = may_judge
+                && last_seen.fresh().is_none()
+                && last_seen.is_silent_for(self.repair_after);
+            let has_failed = last_seen.has_had_trouble_for(FAULT_LASTS.min(self.repair_after));
             let availability = match peer.availability {
                 _ if is_gone || has_failed || member.standing != Standing::Active => {
                     Availability::Lost
@@ -276,8 +277,8 @@ impl<'a> Repairer<'a> {
 
     /// When the spread of one of this zone's buckets last changed.
     fn respread(&self) -> Version {
-        let registry = self.roster.registry();
-        let own = registry.buckets.values().filter(|record| record.home == *self.roster.zone());
+        let registry = self.cluster.registry();
+        let own = registry.buckets.values().filter(|record| record.home == *self.cluster.zone());
         own.map(|record| record.respread).max().unwrap_or_default()
     }
 
@@ -295,7 +296,7 @@ impl<'a> Repairer<'a> {
         let reviewed: BTreeMap<PeerId, u64> =
             manager.read(|rows| rows.scan(REVIEWED.all(), None)?.collect()).await?;
         let (respread, views) =
-            (self.respread(), Arc::new(Views::new(fleet.clone(), self.roster.registry())));
+            (self.respread(), Arc::new(FleetViews::new(fleet.clone(), self.cluster.registry())));
         let fingerprint = |peer: &Peer| peer.fingerprint() ^ respread.0;
         for peer in
             fleet.peers().iter().filter(|peer| reviewed.get(&peer.id) != Some(&fingerprint(peer)))

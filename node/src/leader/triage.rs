@@ -9,7 +9,7 @@ use strew_protocol::{Group, GroupState, Layout, Manifest, ObjectName, PeerId, St
 
 use super::backlog::{PER_SCAN, Rank};
 use crate::catalog::state::{self, HOLDINGS, WANTING};
-use crate::cluster::{Roster, Views};
+use crate::cluster::{ClusterView, FleetViews};
 use crate::storage::{ReadRows, StoreResult};
 
 /// An owed group waits this long even for an idle holder, since a young object is often overwritten.
@@ -48,7 +48,7 @@ impl Outlook {
 
 /// The fleet, in each of the ways that sorting needs.
 pub struct Triage {
-    pub views: Views,
+    pub views: FleetViews,
     /// The peers that can be read from now.
     pub sources: Fleet,
     pub outlook: Outlook,
@@ -129,8 +129,8 @@ impl Triage {
 }
 
 /// The peers whose groups count for nothing: those lost in `fleet`, and those removed.
-pub fn lost_peers(fleet: &Fleet, roster: &Roster) -> Vec<PeerId> {
-    let registry = roster.registry();
+pub fn lost_peers(fleet: &Fleet, cluster: &ClusterView) -> Vec<PeerId> {
+    let registry = cluster.registry();
     let removed = registry
         .members
         .iter()

@@ -51,7 +51,7 @@ pub(super) struct Gate {
 
 impl Gate {
     pub fn new(net: Arc<Net>, relay: Relay) -> io::Result<Arc<Self>> {
-        let noise = noise_config(&net.roster.identity().secret)?;
+        let noise = noise_config(&net.cluster.identity().secret)?;
         Ok(Arc::new(Self {
             net,
             noise,
@@ -112,9 +112,9 @@ impl Gate {
     }
 
     async fn introduce(&self, channel: &mut Channel, key: PublicKey) -> io::Result<()> {
-        let roster = &self.net.roster;
-        let credentials = Some(roster.credentials());
-        let hello = Hello { versions: VERSIONS, cluster: roster.identity().cluster, credentials };
+        let cluster = &self.net.cluster;
+        let credentials = Some(cluster.credentials());
+        let hello = Hello { versions: VERSIONS, cluster: cluster.identity().cluster, credentials };
         let began = Instant::now();
         send(channel, &Extended::new(hello, Release::CURRENT)).await?;
         let answer: Result<Extended<Credentials, Release>, Rebuff> =
@@ -143,7 +143,7 @@ impl Gate {
         let Extended::<Hello, Release> { base: hello, extension: release, .. } =
             receive(channel, MAX_STRANGER_BYTES).await?;
         let verdict = self.judge(&hello, key).await;
-        let own = |_| Extended::new(self.net.roster.credentials(), Release::CURRENT);
+        let own = |_| Extended::new(self.net.cluster.credentials(), Release::CURRENT);
         send(channel, &verdict.clone().map(own)).await?;
         if let Some((pass, credentials)) = verdict.map_err(io::Error::other)?.zip(hello.credentials)
         {
@@ -159,7 +159,7 @@ impl Gate {
 
     /// A member's pass, or `None` for a joiner.
     async fn judge(&self, hello: &Hello, key: PublicKey) -> Result<Option<Pass>, Rebuff> {
-        let identity = self.net.roster.identity();
+        let identity = self.net.cluster.identity();
         if hello.versions.1 < VERSIONS.0 || hello.versions.0 > VERSIONS.1 {
             return Err(Rebuff::Versions(VERSIONS.0, VERSIONS.1));
         } else if hello.cluster != identity.cluster {
@@ -177,11 +177,11 @@ impl Gate {
     }
 
     fn check(&self, pass: &Signed<Pass>, key: PublicKey) -> Result<Pass, Rebuff> {
-        let (roster, identity) = (&self.net.roster, self.net.roster.identity());
+        let (cluster, identity) = (&self.net.cluster, self.net.cluster.identity());
         let pass = verify(pass, &identity.cluster)
             .filter(|pass| pass.key == key)
             .ok_or(Rebuff::Stranger)?;
-        if roster.is_removed(key.id()) {
+        if cluster.is_removed(key.id()) {
             return Err(Rebuff::Removed(identity.signed_pass.clone()));
         }
         Ok(pass)
@@ -215,7 +215,7 @@ impl Gate {
         let sighting =
             (credentials.run, Instant::now(), Duration::from_millis(credentials.uptime_ms));
         self.sightings.lock().insert(pass.key.id(), sighting);
-        self.net.roster.meet(pass, credentials, release);
+        self.net.cluster.meet(pass, credentials, release);
     }
 
     /// Stops this peer if a member that may manage says that it has no place in the cluster.

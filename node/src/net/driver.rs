@@ -81,7 +81,7 @@ impl Driver {
     /// Starts listening, and returns once this peer knows an address of its own.
     pub async fn start(self, options: Options) -> io::Result<()> {
         let Self { net, mut orders } = self;
-        let identity = net.roster.identity();
+        let identity = net.cluster.identity();
         let keypair = identity.secret.keypair();
         let gate = Gate::new(net.clone(), options.relay)?;
         let transport =
@@ -273,15 +273,15 @@ impl Running {
             SwarmEvent::Behaviour(BehaviourEvent::Index(kad::Event::InboundRequest {
                 request,
             })) => {
-                index::consider(&mut self.swarm.behaviour_mut().index, request, &self.net.roster)
+                index::consider(&mut self.swarm.behaviour_mut().index, request, &self.net.cluster)
             }
             SwarmEvent::Behaviour(BehaviourEvent::Index(event)) => {
-                self.queries.progress(event, &self.net.roster)
+                self.queries.progress(event, &self.net.cluster)
             }
             SwarmEvent::ConnectionEstablished { peer_id, .. } => {
                 let Some(key) = from_libp2p(&peer_id) else { return };
                 // It may have been removed while it was being let in.
-                if self.net.roster.is_removed(key.id()) {
+                if self.net.cluster.is_removed(key.id()) {
                     return self.obey(Order::HangUp(key.id()));
                 }
                 self.failed_dials.remove(&peer_id);
@@ -299,7 +299,7 @@ impl Running {
                 self.dial_failed(peer, &error)
             }
             SwarmEvent::NewListenAddr { .. } | SwarmEvent::ExpiredListenAddr { .. } => {
-                self.net.roster.set_own_addresses(worth_sharing(self.swarm.listeners()));
+                self.net.cluster.set_own_addresses(worth_sharing(self.swarm.listeners()));
             }
             _ => {}
         }
@@ -350,12 +350,12 @@ impl Running {
     }
 
     fn libp2p_id(&self, peer: PeerId) -> Option<libp2p::PeerId> {
-        to_libp2p(&self.net.roster.pass(peer)?.key)
+        to_libp2p(&self.net.cluster.pass(peer)?.key)
     }
 
     fn addresses(&self, peer: PeerId) -> Vec<Multiaddr> {
         self.net
-            .roster
+            .cluster
             .addresses(peer)
             .iter()
             .filter_map(|address| address.as_str().parse().ok())

@@ -13,7 +13,7 @@ use strew_protocol::limits::MAX_BUCKETS;
 use strew_protocol::{BucketName, Name, Need, PeerId};
 use tokio::sync::oneshot;
 
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::identity::from_libp2p;
 
 /// How many peers keep each record.
@@ -66,17 +66,17 @@ pub(super) fn behaviour(me: libp2p::PeerId) -> Kademlia {
 }
 
 /// Keeps a record only if its provider could be what it says. Kademlia has checked that it sent it.
-pub(super) fn consider(index: &mut Kademlia, request: kad::InboundRequest, roster: &Roster) {
+pub(super) fn consider(index: &mut Kademlia, request: kad::InboundRequest, cluster: &ClusterView) {
     let kad::InboundRequest::AddProvider { record: Some(record) } = request else { return };
     let is_plausible = || {
         let peer = from_libp2p(&record.provider)?.id();
         match std::str::from_utf8(record.key.as_ref()).ok()?.split_once('/')? {
-            ("zone", zone) => Some(roster.may_manage(peer, &zone.parse().ok()?)),
+            ("zone", zone) => Some(cluster.may_manage(peer, &zone.parse().ok()?)),
             ("bucket", bucket) => {
                 let bucket = bucket.parse().ok()?;
                 Some(
-                    roster.home(&bucket).is_some()
-                        && roster.allow(peer, Need::Write(&bucket)).is_ok(),
+                    cluster.home(&bucket).is_some()
+                        && cluster.allow(peer, Need::Write(&bucket)).is_ok(),
                 )
             }
             _ => None,
@@ -105,7 +105,7 @@ impl Queries {
         }
     }
 
-    pub fn progress(&mut self, event: kad::Event, roster: &Roster) {
+    pub fn progress(&mut self, event: kad::Event, cluster: &ClusterView) {
         let kad::Event::OutboundQueryProgressed { id, result, step, .. } = event else { return };
         match (result, self.0.get_mut(&id)) {
             (
@@ -117,7 +117,7 @@ impl Queries {
             (QueryResult::GetClosestPeers(Ok(closest)), _) => {
                 for peer in closest.peers {
                     let Some(key) = from_libp2p(&peer.peer_id) else { continue };
-                    roster.hint(
+                    cluster.hint(
                         key.id(),
                         peer.addrs.iter().filter_map(|address| address.to_string().parse().ok()),
                     );

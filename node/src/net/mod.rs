@@ -37,7 +37,7 @@ use strew_protocol::{Beat, PeerId, Registry};
 use timing::RoundTrips;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::storage::DiskMonitor;
 use crate::tasks::Tasks;
 
@@ -63,7 +63,7 @@ pub enum CallError {
 
 /// The handle through which the rest of the peer reaches other members.
 pub struct Net {
-    roster: Arc<Roster>,
+    cluster: Arc<ClusterView>,
     router: Router,
     tasks: Tasks,
     orders: mpsc::Sender<Order>,
@@ -75,10 +75,14 @@ pub struct Net {
 
 impl Net {
     /// Makes the handle. Calls to other peers wait until the [`Driver`] runs.
-    pub fn new(roster: Arc<Roster>, disk: Arc<DiskMonitor>, tasks: Tasks) -> (Arc<Self>, Driver) {
+    pub fn new(
+        cluster: Arc<ClusterView>,
+        disk: Arc<DiskMonitor>,
+        tasks: Tasks,
+    ) -> (Arc<Self>, Driver) {
         let (orders, queue) = mpsc::channel(256);
         let net = Arc::new(Self {
-            roster,
+            cluster,
             router: Router::default(),
             tasks,
             orders,
@@ -96,17 +100,17 @@ impl Net {
         &self.router
     }
 
-    pub fn roster(&self) -> &Roster {
-        &self.roster
+    pub fn cluster(&self) -> &ClusterView {
+        &self.cluster
     }
 
     pub fn me(&self) -> PeerId {
-        self.roster.me()
+        self.cluster.me()
     }
 
     /// The cached registry, for peers' names.
     pub fn registry(&self) -> Arc<Registry> {
-        self.roster.registry()
+        self.cluster.registry()
     }
 
     pub async fn call<C: Call>(
@@ -160,7 +164,7 @@ impl Net {
 
     /// Sends a heartbeat to the zone's managers.
     pub async fn publish(&self, heartbeat: Beat) {
-        let seats = self.roster.seats(self.roster.zone());
+        let seats = self.cluster.seats(self.cluster.zone());
         self.order(Order::Publish(heartbeat, seats.map_or(Vec::new(), |seats| seats.managers)))
             .await;
     }

@@ -54,7 +54,7 @@ impl Budgets {
     pub fn serve(&mut self, net: &Arc<Net>, peer: PeerId, stream: libp2p::Stream) {
         self.peers.retain(|_, budget| budget.strong_count() > 0);
         let budget = self.peers.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let (own_bytes, message_bytes, total) = match net.roster.is_trusted(peer) {
+            let (own_bytes, message_bytes, total) = match net.cluster.is_trusted(peer) {
                 true => (LANE_BYTES_PER_PEER, MAX_MESSAGE_BYTES, self.total.clone()),
                 false => {
                     (LIMITED_LANE_BYTES_PER_PEER, MAX_LIMITED_MESSAGE_BYTES, self.limited.clone())
@@ -137,7 +137,7 @@ async fn answer(
             let lane = net.router.lane(head.method).unwrap_or(Lane::Catalog);
             let charge = budget.charge(lane, head).await?;
             let frame = timeout(FRAME_TIMEOUT, reader.body(head)).await??;
-            if net.roster.is_removed(peer) {
+            if net.cluster.is_removed(peer) {
                 break;
             }
             let (handling, replies, large) =

@@ -44,7 +44,7 @@ impl Net {
 
     /// The longest round trip to one of a zone's managers that is connected.
     pub fn round_trip_to_zone(&self, zone: &Name) -> Duration {
-        let managers = self.roster.seats(zone).map(|seats| seats.managers).unwrap_or_default();
+        let managers = self.cluster.seats(zone).map(|seats| seats.managers).unwrap_or_default();
         let connected = managers.into_iter().filter(|&peer| self.is_connected(peer));
         connected.map(|peer| self.round_trip(peer)).max().unwrap_or_default()
     }
@@ -62,7 +62,7 @@ impl Net {
 
     /// The time to allow for a call that a peer answers from memory, given what would do on a LAN.
     pub fn allow_peer(&self, peer: PeerId, on_a_lan: Duration) -> Duration {
-        let usual = self.round_trip_to_zone(self.roster.zone());
+        let usual = self.round_trip_to_zone(self.cluster.zone());
         on_a_lan + self.round_trip(peer).max(usual) * STEPS_PER_CALL
     }
 }

@@ -54,7 +54,7 @@ impl Recovery {
         if next.is_none() {
             return Ok(None);
         }
-        let report = self.blank_report(self.roster.zone(), epoch, &witnesses, apply);
+        let report = self.blank_report(self.cluster.zone(), epoch, &witnesses, apply);
         if discard_unfinished && !report.silent.is_empty() {
             let error =
                 format!("{} did not answer, and may have the rest", report.silent.join(", "));
@@ -84,9 +84,10 @@ impl Recovery {
         scratch: &Arc<Database>,
         holder: PeerId,
     ) -> Result<Option<Epoch>> {
-        let deadline = (!self.roster.is_trusted(holder)).then(|| Deadline::after(LIMITED_PATIENCE));
-        let zone = self.roster.zone();
-        let mut call = ListUnlisted::new(zone.clone(), self.roster.latest_epoch(zone));
+        let deadline =
+            (!self.cluster.is_trusted(holder)).then(|| Deadline::after(LIMITED_PATIENCE));
+        let zone = self.cluster.zone();
+        let mut call = ListUnlisted::new(zone.clone(), self.cluster.latest_epoch(zone));
         let ready_by = Deadline::after(READY_WITHIN);
         while deadline.is_none_or(|deadline| !deadline.left().is_zero()) {
             let timeout = self.net.allow_peer(holder, ASK_TIMEOUT);
@@ -98,9 +99,9 @@ impl Recovery {
                 // Release 0.1 keeps no such list, and counts as silent too.
                 Err(_) => break,
             };
-            keep_credible(&mut page, holder, &self.roster);
+            keep_credible(&mut page, holder, &self.cluster);
             page.held
-                .retain(|held| self.roster.home(&held.label.name.bucket).as_ref() == Some(zone));
+                .retain(|held| self.cluster.home(&held.label.name.bucket).as_ref() == Some(zone));
             call.after = page.last;
             let noting = scratch.write(Durability::Later, move |transaction| {
                 let mut rows = transaction.rows(EVIDENCE)?;
@@ -221,8 +222,8 @@ impl Adoption<'_> {
     }
 
     async fn look_up(&self, name: &ObjectName) -> Result<Option<Found>> {
-        let Recovery { catalogs, roster, .. } = self.recovery;
-        catalogs.ask(roster.zone(), &Lookup { name: name.clone() }, Deadline::after(TIMEOUT)).await
+        let Recovery { catalogs, cluster, .. } = self.recovery;
+        catalogs.ask(cluster.zone(), &Lookup { name: name.clone() }, Deadline::after(TIMEOUT)).await
     }
 
     /// False if the key, or one of the groups, is taken.
@@ -230,9 +231,9 @@ impl Adoption<'_> {
         if !self.apply {
             return Ok(true);
         }
-        let Recovery { catalogs, roster, .. } = self.recovery;
+        let Recovery { catalogs, cluster, .. } = self.recovery;
         let command = Command::Rehome(Box::new(step));
-        match catalogs.change(roster.zone(), command, Deadline::after(TIMEOUT)).await? {
+        match catalogs.change(cluster.zone(), command, Deadline::after(TIMEOUT)).await? {
             Ok(_) => Ok(true),
             Err(Rejection::Exists) => Ok(false),
             Err(rejection) => Err(rejected(&rejection).note("run `strew recover` again to finish")),

@@ -11,7 +11,7 @@ use strew_protocol::{
 };
 
 use crate::catalog::state::{Machine, STATE};
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::net::Net;
 use crate::storage::{Database, Durability, ReadRows, Space, StoreResult, Table, WriteRows};
 use crate::tasks::{Deadline, blocking};
@@ -109,7 +109,7 @@ pub async fn take_stock(
 ) -> StoreResult<Option<Epoch>> {
     let mut highest = Epoch::default();
     let mut call = TakeStock { of: None, after: None, tombstone: None };
-    let deadline = (!net.roster().is_trusted(holder)).then(|| Deadline::after(LIMITED_PATIENCE));
+    let deadline = (!net.cluster().is_trusted(holder)).then(|| Deadline::after(LIMITED_PATIENCE));
     loop {
         if deadline.is_some_and(|deadline| deadline.left().is_zero()) {
             return Ok(None);
@@ -117,7 +117,7 @@ pub async fn take_stock(
         let Ok(mut page) = net.call(holder, &call, TIMEOUT).await else { return Ok(None) };
         call.after = page.last.or(call.after);
         call.tombstone = page.tombstones.last().map(|(name, _)| name.clone()).or(call.tombstone);
-        keep_credible(&mut page, holder, net.roster());
+        keep_credible(&mut page, holder, net.cluster());
         page.held.retain(|held| is_ours(&held.label.name));
         page.tombstones.retain(|(name, _)| is_ours(name));
         let labels = page.held.iter().map(|held| held.label.latest_epoch());
@@ -153,9 +153,10 @@ pub fn next_held(said: &ReadRows, after: Option<&ObjectName>) -> StoreResult<Opt
     Ok(said.keys(HELD.all(), past.as_ref())?.next().transpose()?.map(|(name, _)| name))
 }
 
-pub fn keep_credible(page: &mut Inventory, holder: PeerId, roster: &Roster) {
-    page.held
-        .retain(|held| roster.believes(holder, &held.label.name.bucket, held.label.latest_epoch()));
+pub fn keep_credible(page: &mut Inventory, holder: PeerId, cluster: &ClusterView) {
+    page.held.retain(|held| {
+        cluster.believes(holder, &held.label.name.bucket, held.label.latest_epoch())
+    });
     page.tombstones
-        .retain(|(name, version)| roster.believes(holder, &name.bucket, version.epoch()));
+        .retain(|(name, version)| cluster.believes(holder, &name.bucket, version.epoch()));
 }

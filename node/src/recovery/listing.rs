@@ -59,7 +59,7 @@ pub async fn list_stale(
 async fn ask(net: &Net, holder: PeerId, wanted: &ListHeld, patience: Duration) -> Option<HeldPage> {
     match net.call(holder, wanted, patience).await {
         Ok(mut page) => {
-            let believes = |epoch| net.roster().believes(holder, &wanted.bucket, epoch);
+            let believes = |epoch| net.cluster().believes(holder, &wanted.bucket, epoch);
             page.objects.retain(|object| believes(object.version.epoch()));
             page.tombstones.retain(|(_, version)| believes(version.epoch()));
             Some(page)
@@ -88,7 +88,7 @@ async fn sift_inventory(
         let mut stock = net.call(holder, &call, patience).await.ok()?;
         call.after = stock.last.or(call.after);
         call.tombstone = stock.tombstones.last().map(|(name, _)| name.clone()).or(call.tombstone);
-        keep_credible(&mut stock, holder, net.roster());
+        keep_credible(&mut stock, holder, net.cluster());
         stock.held.into_iter().for_each(|held| window.add_group(holder, held));
         stock
             .tombstones

@@ -34,7 +34,7 @@ impl Recovery {
     ) -> Result<Vec<(PeerId, Probed)>> {
         let probe = Extended::new(probe, options);
         loop {
-            let registry = self.roster.registry();
+            let registry = self.cluster.registry();
             let members: Vec<PeerId> = registry
                 .current()
                 .filter(|(_, member)| only.is_none_or(|zone| member.zone == *zone))
@@ -43,13 +43,13 @@ impl Recovery {
             let probe = &probe;
             let asking = futures::stream::iter(members).map(|peer| async move {
                 let timeout = self.net.allow_peer(peer, PROBE_TIMEOUT);
-                let is_trusted = self.roster.is_trusted(peer);
+                let is_trusted = self.cluster.is_trusted(peer);
                 let answer = match self.net.call(peer, probe, timeout).await {
                     // It may have the newest catalog, which must not be left out unnoticed.
                     Err(CallError::Fault(Fault::Failed(error)))
                         if options.claim_admin && is_trusted =>
                     {
-                        let name = self.roster.registry().name_of(peer);
+                        let name = self.cluster.registry().name_of(peer);
                         let error = error.context(format!("{name} does not accept the claim"));
                         return Some(Err(error.note("if it runs release 0.1, upgrade it first")));
                     }
@@ -68,7 +68,7 @@ impl Recovery {
                 .await?;
             if let Some(rival) = probed
                 .iter()
-                .find_map(|(_, answer)| answer.backs.filter(|&peer| peer != self.roster.me()))
+                .find_map(|(_, answer)| answer.backs.filter(|&peer| peer != self.cluster.me()))
             {
                 let error = Error::unavailable(format!(
                     "{} is already recovering this zone",
@@ -79,8 +79,8 @@ impl Recovery {
             probed
                 .iter()
                 .filter_map(|(_, answer)| answer.registry.clone())
-                .for_each(|signed| self.roster.learn_registry(signed));
-            if self.roster.registry().version == registry.version {
+                .for_each(|signed| self.cluster.learn_registry(signed));
+            if self.cluster.registry().version == registry.version {
                 return Ok(probed);
             }
         }
@@ -89,13 +89,13 @@ impl Recovery {
     /// Tells the zone's members that `epoch` has begun here. Until they hear, the old managers go on
     /// answering that the catalog is behind, which would follow a recovery that has just succeeded.
     pub(super) async fn announce(&self, epoch: Epoch, members: impl Iterator<Item = PeerId>) {
-        let zone = self.roster.zone();
-        let mut seats = self.roster.watch_seats();
+        let zone = self.cluster.zone();
+        let mut seats = self.cluster.watch_seats();
         let seated = seats.wait_for(|seats| seats.get(zone).is_some_and(|own| own.epoch >= epoch));
         drop(tokio::time::timeout(PROBE_TIMEOUT, seated).await);
         let briefing =
-            &Briefing { seats: self.roster.all_seats(), registry: self.roster.signed_registry() };
-        let registry = self.roster.registry();
+            &Briefing { seats: self.cluster.all_seats(), registry: self.cluster.signed_registry() };
+        let registry = self.cluster.registry();
         let members: Vec<_> =
             members.filter(|&peer| registry.zone_of(peer) == Some(zone)).collect();
         // The new leader briefs whoever misses this.
@@ -108,21 +108,21 @@ impl Recovery {
         caller: PeerId,
         call: Extended<Probe, RecoveryOptions>,
     ) -> Result<Probed, Fault> {
-        if call.extension.claim_admin && self.roster.allow(caller, RECOVER).is_err() {
-            self.roster.allow(caller, Need::Trust)?;
+        if call.extension.claim_admin && self.cluster.allow(caller, RECOVER).is_err() {
+            self.cluster.allow(caller, Need::Trust)?;
             check_admins_lost(&self.net, caller).await?;
             *self.claimant.lock() = Some((caller, Instant::now()));
         } else {
-            self.roster.allow(caller, RECOVER)?;
+            self.cluster.allow(caller, RECOVER)?;
         }
         let Probe { claim, zone, registry } = call.base;
-        let zone = zone.unwrap_or_else(|| self.roster.zone().clone());
+        let zone = zone.unwrap_or_else(|| self.cluster.zone().clone());
         if let Some(registry) = registry {
-            self.roster.learn_registry(registry);
-            let roster = self.roster.clone();
-            blocking(move || roster.save()).await.map_err(Error::other)?;
+            self.cluster.learn_registry(registry);
+            let cluster = self.cluster.clone();
+            blocking(move || cluster.save()).await.map_err(Error::other)?;
         }
-        let manager = self.seat.manager().filter(|_| zone == *self.roster.zone());
+        let manager = self.supervisor.manager().filter(|_| zone == *self.cluster.zone());
         let copy = manager.map(|manager| (manager.seat_epoch(), manager.last_logged()));
         let mut backed = self.backed.lock();
         backed.retain(|_, (_, since)| since.elapsed() < BACKED_FOR);
@@ -135,8 +135,8 @@ impl Recovery {
         let backs = backed.get(&zone).map(|&(peer, _)| peer);
         Ok(Probed {
             copy,
-            epoch: self.roster.epoch(&zone),
-            registry: self.roster.signed_registry(),
+            epoch: self.cluster.epoch(&zone),
+            registry: self.cluster.signed_registry(),
             backs,
         })
     }
@@ -151,9 +151,9 @@ impl Recovery {
             Some((claimant, at)) if *claimant == caller && at.elapsed() < BACKED_FOR => {
                 *at = Instant::now();
             }
-            _ => self.roster.allow(caller, RECOVER)?,
+            _ => self.cluster.allow(caller, RECOVER)?,
         }
-        self.seat.check_caller(caller)?;
-        Ok(self.seat.manager().ok_or(Fault::Missing)?.export(export).await?)
+        self.supervisor.check_caller(caller)?;
+        Ok(self.supervisor.manager().ok_or(Fault::Missing)?.export(export).await?)
     }
 }

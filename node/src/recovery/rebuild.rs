@@ -21,8 +21,8 @@ use super::gather::{EVIDENCE, copy_catalog, take_stock};
 use super::merge::{Witnesses, merge};
 use super::probing::PROBE_TIMEOUT;
 use crate::catalog::state::{self, STATE, TOTALS};
-use crate::catalog::{Catalogs, Seat, check_admins_lost};
-use crate::cluster::Roster;
+use crate::catalog::{Catalogs, RaftSupervisor, check_admins_lost};
+use crate::cluster::ClusterView;
 use crate::identity::verify;
 use crate::net::Net;
 use crate::storage::{Database, Durability, StoreError, Volume};
@@ -37,8 +37,8 @@ pub(super) const RECOVER: Need<'_> = Need::Admin("recover a zone");
 
 pub struct Recovery {
     pub(super) net: Arc<Net>,
-    pub(super) roster: Arc<Roster>,
-    pub(super) seat: Arc<Seat>,
+    pub(super) cluster: Arc<ClusterView>,
+    pub(super) supervisor: Arc<RaftSupervisor>,
     pub(super) catalogs: Arc<Catalogs>,
     volume: Arc<dyn Volume>,
     /// Whose recovery of each zone this peer backs.
@@ -51,15 +51,15 @@ pub struct Recovery {
 impl Recovery {
     pub fn new(
         net: Arc<Net>,
-        roster: Arc<Roster>,
-        seat: Arc<Seat>,
+        cluster: Arc<ClusterView>,
+        supervisor: Arc<RaftSupervisor>,
         catalogs: Arc<Catalogs>,
         volume: Arc<dyn Volume>,
     ) -> Arc<Self> {
         let recovery = Arc::new(Self {
             net,
-            roster,
-            seat,
+            cluster,
+            supervisor,
             catalogs,
             volume,
             backed: Mutex::default(),
@@ -82,7 +82,7 @@ impl Recovery {
             .running
             .try_lock()
             .map_err(|_| Error::unavailable("a recovery is already under way on this peer"))?;
-        let scratch = Seat::database_at(self.volume.clone(), SCRATCH);
+        let scratch = RaftSupervisor::database_at(self.volume.clone(), SCRATCH);
         let volume = self.volume.clone();
         let opening = scratch.clone();
         let recovering = async {
@@ -108,9 +108,9 @@ impl Recovery {
 
     /// Says whether this peer must first become an admin.
     async fn check_may_recover(&self, options: RecoveryOptions) -> Result<bool> {
-        let me = self.roster.me();
-        let Err(denied) = self.roster.allow(me, RECOVER) else { return Ok(false) };
-        if !self.roster.is_trusted(me) {
+        let me = self.cluster.me();
+        let Err(denied) = self.cluster.allow(me, RECOVER) else { return Ok(false) };
+        if !self.cluster.is_trusted(me) {
             return Err(denied);
         } else if !options.claim_admin {
             return Err(denied.note("if every admin is lost, pass --claim-admin"));
@@ -124,8 +124,8 @@ impl Recovery {
         Recover { apply, zone, all }: Recover,
         options: RecoveryOptions,
     ) -> Result<Extended<RecoveryReport, RecoveryDetails>> {
-        let own = self.roster.zone();
-        let keeper = self.roster.registry().zone.clone();
+        let own = self.cluster.zone();
+        let keeper = self.cluster.registry().zone.clone();
         let mut details = RecoveryDetails::default();
         // With a leader to log it, a claim needs no recovery.
         let is_promoted = options.claim_admin && self.has_sound_leader(&keeper).await;
@@ -190,7 +190,7 @@ impl Recovery {
         options: RecoveryOptions,
         was_behind: bool,
     ) -> Result<RecoveryReport> {
-        let zone = self.roster.zone().clone();
+        let zone = self.cluster.zone().clone();
         // Other zones may know that some of this one's buckets, or the registry, have been taken over.
         let probed = self
             .probe_members(
@@ -203,7 +203,7 @@ impl Recovery {
         let known = probed
             .iter()
             .map(|(_, answer)| answer.epoch)
-            .fold(self.roster.epoch(&zone), Epoch::max);
+            .fold(self.cluster.epoch(&zone), Epoch::max);
         let copies = probed.iter().filter_map(|(peer, answer)| Some((answer.copy?, *peer)));
         // A copy from before an earlier recovery knows nothing of what that one decided.
         let source = copies.filter(|&((epoch, _), _)| epoch == known).max().map(|(_, peer)| peer);
@@ -232,7 +232,7 @@ impl Recovery {
             catalog_from: source.map(|peer| registry.name_of(peer)),
             ..self.blank_report(&zone, epoch, &witnesses, apply)
         };
-        let (merging, me) = (scratch.clone(), self.roster.me());
+        let (merging, me) = (scratch.clone(), self.cluster.me());
         let report = blocking(move || {
             merge(
                 &merging,
@@ -242,14 +242,14 @@ impl Recovery {
                 &mut report,
             )?;
             merging.write_blocking(Durability::Later, |transaction| transaction.clear(EVIDENCE))?;
-            Seat::seal(&merging, me, epoch, |_| Ok(()))?;
+            RaftSupervisor::seal(&merging, me, epoch, |_| Ok(()))?;
             merging.close();
             Ok::<_, StoreError>(report)
         });
         let report = report.await?;
         if apply {
             self.check_leaderless(&report.zone).await?;
-            self.seat.adopt(SCRATCH).await?;
+            self.supervisor.adopt(SCRATCH).await?;
             self.announce(epoch, probed.into_iter().map(|(peer, _)| peer)).await;
             self.catalogs
                 .ask(&report.zone, &Survey {}, Deadline::after(LEADER_STARTS_WITHIN))
@@ -290,7 +290,7 @@ impl Recovery {
         &self,
         hear: impl Fn(PeerId) -> F,
     ) -> Result<Witnesses> {
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         let hearing =
             registry.current().map(|(peer, _)| hear(peer).map_ok(move |heard| (peer, heard)));
         let hearing = futures::stream::iter(hearing.collect::<Vec<_>>());
@@ -314,7 +314,7 @@ impl Recovery {
         witnesses: &Witnesses,
         done: bool,
     ) -> RecoveryReport {
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         RecoveryReport {
             zone: zone.clone(),
             epoch: epoch.0,
@@ -342,11 +342,11 @@ impl Recovery {
         if was_behind && !witnesses.silent.is_empty() {
             return Ok(true);
         }
-        let zone = self.roster.zone();
+        let zone = self.cluster.zone();
         let call = &ShowHistory::new(zone.clone(), Version(u64::MAX));
         let ask = |peer| async move {
             let shown = self.net.call(peer, call, self.net.allow_peer(peer, PROBE_TIMEOUT)).await;
-            verify(&shown.ok()?.history?, &self.roster.identity().cluster)
+            verify(&shown.ok()?.history?, &self.cluster.identity().cluster)
         };
         let asking = futures::stream::iter(witnesses.answered.clone()).map(ask);
         let seen: Vec<_> =
@@ -367,9 +367,9 @@ impl Recovery {
 
     /// The registry, with this peer an admin if it claims to be one.
     pub(super) fn registry_after(&self, options: RecoveryOptions) -> Arc<Registry> {
-        let mut registry = self.roster.registry();
+        let mut registry = self.cluster.registry();
         if options.claim_admin
-            && let Some(me) = Arc::make_mut(&mut registry).members.get_mut(&self.roster.me())
+            && let Some(me) = Arc::make_mut(&mut registry).members.get_mut(&self.cluster.me())
         {
             me.rights.admin = true;
         }

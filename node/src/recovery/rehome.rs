@@ -30,7 +30,7 @@ const AT_ONCE: usize = 64;
 impl Recovery {
     /// The one other zone that has something to take over, and none of whose peers answers.
     pub(super) async fn lost_zone(&self, all: bool, options: RecoveryOptions) -> Result<Name> {
-        let (registry, own) = (self.roster.registry(), self.roster.zone());
+        let (registry, own) = (self.cluster.registry(), self.cluster.zone());
         if let Some(unfinished) = registry
             .buckets
             .values()
@@ -74,11 +74,11 @@ impl Recovery {
         apply: bool,
         options: RecoveryOptions,
     ) -> Result<RecoveryReport> {
-        let own = self.roster.zone();
+        let own = self.cluster.zone();
         let survey = self.catalogs.ask(own, &Survey {}, Deadline::after(TIMEOUT)).await?;
         let probe = |registry| Probe { claim: apply, zone: Some(lost.clone()), registry };
         let mut probed = self.probe_members(None, probe(None), options).await?;
-        let registry = self.roster.registry();
+        let registry = self.cluster.registry();
         let buckets = movable(&registry, lost, own, all);
         if buckets.is_empty() && registry.zone != *lost {
             return Err(Error::refused(format!(
@@ -99,8 +99,9 @@ impl Recovery {
         let witnesses = loop {
             if apply {
                 self.claim_buckets(&self.registry_after(options), lost, &buckets, epoch).await?;
-                probed =
-                    self.probe_members(None, probe(self.roster.signed_registry()), options).await?;
+                probed = self
+                    .probe_members(None, probe(self.cluster.signed_registry()), options)
+                    .await?;
             }
             let fenced: Vec<PeerId> = probed.iter().map(|&(peer, _)| peer).collect();
             let witnesses = self
@@ -129,7 +130,7 @@ impl Recovery {
         if apply {
             self.adopt(scratch, &buckets, epoch).await?;
             self.change_registry(RegistryChange::Arrived { zone: own.clone(), epoch }).await?;
-            self.probe_members(None, probe(self.roster.signed_registry()), options).await?;
+            self.probe_members(None, probe(self.cluster.signed_registry()), options).await?;
             tracing::warn!(
                 "took over {} objects from zone {lost}, under epoch {}",
                 report.objects,
@@ -146,7 +147,7 @@ impl Recovery {
         buckets: &[BucketName],
         epoch: Epoch,
     ) -> Result<()> {
-        let own = self.roster.zone();
+        let own = self.cluster.zone();
         let moved =
             (registry.zone == *lost).then(|| Registry { zone: own.clone(), ..registry.clone() });
         let keeper = moved.as_ref().unwrap_or(registry).zone.clone();
@@ -161,7 +162,7 @@ impl Recovery {
             .catalogs
             .ask(&keeper, &FetchRegistry { have: registry.version }, Deadline::after(TIMEOUT))
             .await?;
-        newest.into_iter().for_each(|newest| self.roster.learn_registry(newest));
+        newest.into_iter().for_each(|newest| self.cluster.learn_registry(newest));
         self.change_registry(RegistryChange::Rehome {
             buckets: buckets.to_vec(),
             from: lost.clone(),
@@ -192,7 +193,7 @@ impl Recovery {
                     Rehoming::Forget {
                         bucket: bucket.clone(),
                         epoch,
-                        registry: self.roster.registry().version,
+                        registry: self.cluster.registry().version,
                     },
                     epoch,
                 )
@@ -249,7 +250,7 @@ impl Recovery {
         let deadline = Deadline::after(TIMEOUT);
         let write = self.catalogs.open_write(deadline).await?;
         let committing = self.catalogs.commit(
-            self.roster.zone(),
+            self.cluster.zone(),
             &write,
             epoch,
             Command::Rehome(Box::new(step)),

@@ -105,7 +105,7 @@ async fn pages(
         page.held.retain(|held| held.label.name == *name);
         page.tombstones.retain(|(buried, _)| buried == name);
         page.tombstones.truncate(1);
-        keep_credible(&mut page, peer, net.roster());
+        keep_credible(&mut page, peer, net.cluster());
         weight += page.held.iter().fold(1024, |sum, held| sum + held.label.weight());
         pages.push(page);
     }

@@ -12,14 +12,14 @@ use strew_protocol::{
 
 use super::input::Input;
 use super::placer::Placer;
-use super::upload::{Courier, Delivered, Upload};
+use super::upload::{Delivered, PartUploader, Upload};
 use super::{ByteStream, Closing, Reader};
 use crate::catalog::OpenWrite;
 use crate::tasks::Deadline;
 
 /// Writes `shares` of a part from its bytes. `label` makes their label from the row of new groups.
 pub async fn copy_part(
-    courier: Courier,
+    uploader: PartUploader,
     write: &OpenWrite,
     name: &ObjectName,
     layout: &Layout,
@@ -27,7 +27,7 @@ pub async fn copy_part(
     label: impl FnOnce(Part) -> Label,
 ) -> Result<Delivered> {
     let (mut upload, mut input) =
-        (Upload::new(courier, write, layout.need, &layout.shares), Input::new(bytes));
+        (Upload::new(uploader, write, layout.need, &layout.shares), Input::new(bytes));
     if size <= READ_AHEAD_BYTES as u64 {
         upload.load(&input.take(size as usize).await?)?;
     } else {
@@ -64,7 +64,7 @@ impl Draft<'_> {
         loop {
             let layout = self.placer.place(self.header.size, None, deadline).await?;
             let mut upload =
-                Upload::new(self.placer.courier(), self.write, layout.need, &layout.shares);
+                Upload::new(self.placer.uploader(), self.write, layout.need, &layout.shares);
             upload.load(&bytes)?;
             let mut delivered = upload.finish(|part| self.label(0, part)).await?;
             // A replica for subscribers is not worth a second attempt.
@@ -155,7 +155,7 @@ impl Draft<'_> {
                 }
             };
             let mut upload =
-                Upload::new(self.placer.courier(), self.write, current.need, &current.shares);
+                Upload::new(self.placer.uploader(), self.write, current.need, &current.shares);
             *layout = Some(current);
             let room = if left.is_some() { size } else { at_hand };
             if !self.placer.note(upload.reserve(self.name, room).await) {
@@ -209,7 +209,7 @@ impl Draft<'_> {
             self.label(index, Part { groups: [old.groups, new.groups].concat(), ..new })
         };
         let copied =
-            copy_part(self.placer.courier(), self.write, self.name, &layout, source, label).await;
+            copy_part(self.placer.uploader(), self.write, self.name, &layout, source, label).await;
         let delivered =
             copied.map_err(|error| error.context(format!("cannot store {}", self.name)))?;
         self.parts[index].groups.extend(delivered.part.groups);

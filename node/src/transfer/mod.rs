@@ -1,10 +1,10 @@
 //! The write and read paths. Bytes go straight between this peer and the holders.
 
 mod coding;
+mod commit_notifier;
 mod describe;
 mod draft;
 mod fetch;
-mod herald;
 mod input;
 mod pieces;
 mod placer;
@@ -22,7 +22,7 @@ use futures::stream::BoxStream;
 pub use input::{Closing, Input, Payload};
 pub use read::{Reader, select};
 use strew_protocol::Result;
-pub use upload::Courier;
+pub use upload::PartUploader;
 pub use waits::Waits;
 pub use write::{Writer, refused_write};
 

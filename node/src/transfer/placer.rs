@@ -15,7 +15,7 @@ use strew_protocol::{
 use tokio::time::Instant;
 
 use super::Reader;
-use super::upload::{Courier, Failure};
+use super::upload::{Failure, PartUploader};
 use crate::tasks::Deadline;
 
 /// Brief and few enough that load still spreads, and that a lost holder is soon dropped.
@@ -69,7 +69,7 @@ impl SharedPlacements {
 
 /// How a writer wants its object kept.
 #[derive(Clone)]
-pub struct Wishes {
+pub struct WriteOptions {
     pub policy: Policy,
     pub strategy: Strategy,
     pub group: u8,
@@ -85,7 +85,7 @@ pub struct Placer {
     shared: Arc<SharedPlacements>,
     zone: Name,
     name: ObjectName,
-    wishes: Wishes,
+    options: WriteOptions,
     /// What a quorum write leaves out of the last layout.
     pub owed: Vec<Share>,
     /// The shares of the last layout that are only for subscribers.
@@ -106,7 +106,7 @@ impl Placer {
         shared: Arc<SharedPlacements>,
         zone: Name,
         name: ObjectName,
-        wishes: Wishes,
+        options: WriteOptions,
     ) -> Self {
         let failures =
             reader.waits.stragglers().into_iter().map(|holder| (holder, Failure::Slow)).collect();
@@ -115,7 +115,7 @@ impl Placer {
             shared,
             zone,
             name,
-            wishes,
+            options,
             owed: Vec::new(),
             extras: Vec::new(),
             failures,
@@ -130,8 +130,8 @@ impl Placer {
         self.epoch.unwrap_or_default()
     }
 
-    pub fn courier(&self) -> Courier {
-        Courier { net: self.reader.net.clone(), patient: self.patient }
+    pub fn uploader(&self) -> PartUploader {
+        PartUploader { net: self.reader.net.clone(), patient: self.patient }
     }
 
     /// Learns the catalog's epoch without placing anything, for a write whose groups exist already.
@@ -172,7 +172,7 @@ impl Placer {
         prefer: Option<&Layout>,
         deadline: Deadline,
     ) -> Result<Layout> {
-        let Wishes { policy, strategy, group, ack, queued, keep } = self.wishes.clone();
+        let WriteOptions { policy, strategy, group, ack, queued, keep } = self.options.clone();
         let prefer = prefer.or(keep.as_ref());
         let shareable =
             size < MIN_CODED_BYTES && prefer.is_none() && strategy == Strategy::Auto && group <= 1;
@@ -244,7 +244,7 @@ impl Placer {
         layouts: &[(Layout, u64)],
         deadline: Deadline,
     ) -> Result<Vec<Layout>> {
-        let (name, policy, queued) = (self.name.clone(), self.wishes.policy, self.wishes.queued);
+        let (name, policy, queued) = (self.name.clone(), self.options.policy, self.options.queued);
         self.extras.clear();
         let placement = self
             .ask(

@@ -42,7 +42,7 @@ pub enum Failure {
 
 /// How a part reaches its holders.
 #[derive(Clone)]
-pub struct Courier {
+pub struct PartUploader {
     pub net: Arc<Net>,
     /// Whether to wait for a straggler, because no other holder can take its place.
     pub patient: bool,
@@ -69,7 +69,7 @@ type Sent = (Vec<(usize, Result<Digest, Failure>)>, Duration);
 
 /// A part on its way.
 pub struct Upload {
-    courier: Courier,
+    uploader: PartUploader,
     coder: Arc<Coder>,
     need: u8,
     targets: Vec<Target>,
@@ -79,7 +79,7 @@ pub struct Upload {
 }
 
 impl Upload {
-    pub fn new(courier: Courier, write: &OpenWrite, need: u8, shares: &[Share]) -> Self {
+    pub fn new(uploader: PartUploader, write: &OpenWrite, need: u8, shares: &[Share]) -> Self {
         let coder = Arc::new(Coder::new(
             need,
             shares.iter().map(|share| share.fragments),
@@ -95,7 +95,7 @@ impl Upload {
         let stripe_bytes = Shape::new(0, need).full_stripe_bytes();
         let window = Window::new(if need == 1 { stripe_bytes } else { stripe_bytes * 3 / 2 });
         Self {
-            courier,
+            uploader,
             coder,
             need,
             targets: shares.iter().map(target).collect(),
@@ -141,7 +141,7 @@ impl Upload {
             };
             (at, share.holder, reserve, Bytes::new())
         });
-        let failures = self.courier.call_all(calls.collect()).await;
+        let failures = self.uploader.call_all(calls.collect()).await;
         self.fail(failures);
         self.failures()
     }
@@ -155,7 +155,7 @@ impl Upload {
         self.size += stripe.len() as u64;
         let shape = Shape::new(self.size, self.need);
         let live: Vec<_> = self.live().map(|(at, target)| (at, target.id, target.share)).collect();
-        let (courier, coder) = (self.courier.clone(), self.coder.clone());
+        let (uploader, coder) = (self.uploader.clone(), self.coder.clone());
         let sending = tokio::spawn(async move {
             let began = Instant::now();
             let slices =
@@ -174,7 +174,7 @@ impl Upload {
                 )
             });
             results.extend(
-                courier
+                uploader
                     .call_all(calls.collect())
                     .await
                     .into_iter()
@@ -207,7 +207,7 @@ impl Upload {
             };
             (at, target.share.holder, Store { group: target.id, label: label.clone() }, tail)
         });
-        let failures = self.courier.call_all(calls.collect()).await;
+        let failures = self.uploader.call_all(calls.collect()).await;
         self.fail(failures);
         Ok(Delivered { part: self.part(), failures: self.failures() })
     }
@@ -263,7 +263,7 @@ impl Upload {
     }
 }
 
-impl Courier {
+impl PartUploader {
     /// Makes the calls at once, and gives those that failed.
     async fn call_all<C: Call<Reply = ()>>(
         &self,

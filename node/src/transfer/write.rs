@@ -13,10 +13,10 @@ use strew_protocol::{
     UploadName,
 };
 
+use super::commit_notifier::CommitNotifier;
 use super::draft::{Draft, check_size};
-use super::herald::Herald;
 use super::input::Input;
-use super::placer::{Placer, SharedPlacements, Wishes};
+use super::placer::{Placer, SharedPlacements, WriteOptions};
 use super::{Closing, Payload, Reader};
 use crate::catalog::{OpenWrite, rejected};
 use crate::tasks::Deadline;
@@ -25,12 +25,16 @@ use crate::tasks::Deadline;
 pub struct Writer {
     pub(super) reader: Reader,
     shared: Arc<SharedPlacements>,
-    herald: Herald,
+    commit_notifier: CommitNotifier,
 }
 
 impl Writer {
     pub fn new(reader: Reader) -> Self {
-        Self { herald: Herald::start(reader.net.clone()), reader, shared: Arc::default() }
+        Self {
+            commit_notifier: CommitNotifier::start(reader.net.clone()),
+            reader,
+            shared: Arc::default(),
+        }
     }
 
     /// `timeout` bounds each wait for the cluster, not the whole upload. An outbox's entry has a `ticket`.
@@ -97,13 +101,13 @@ impl Writer {
             seal,
             ..Header::default()
         };
-        let wishes = Wishes { policy, strategy, group, ack, queued: ticket.is_some(), keep };
+        let options = WriteOptions { policy, strategy, group, ack, queued: ticket.is_some(), keep };
         let placer = Placer::new(
             self.reader.clone(),
             self.shared.clone(),
             zone.clone(),
             put.name.clone(),
-            wishes,
+            options,
         );
         Draft {
             reader: &self.reader,
@@ -144,7 +148,7 @@ impl Writer {
                 return Ok(Err(rejection));
             }
         };
-        self.herald.announce(&manifest, applied);
+        self.commit_notifier.announce(&manifest, applied);
         let header = &mut manifest.header;
         (header.version, header.meta_version, header.time_ms) =
             (applied.version, applied.version, applied.time_ms);

@@ -19,7 +19,7 @@ use super::{Staging, Types};
 use crate::catalog::news::News;
 use crate::catalog::state::{Effects, Machine, PROGRESS, REGISTRY, STATE, TOTALS};
 use crate::catalog::store::Store;
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::storage::{Durability, ReadRows, Space, StoreError, StoreResult, WriteRows};
 
 /// Where a snapshot's rows gather until all have come.
@@ -41,7 +41,7 @@ pub enum SnapshotData {
 #[derive(Clone)]
 pub struct StateMachine {
     store: Store,
-    roster: Arc<Roster>,
+    cluster: Arc<ClusterView>,
     news: Arc<News>,
     /// Committed entries that are not in the tables yet. Its lock is held while any are applied.
     put_off: Arc<Mutex<Vec<Entry>>>,
@@ -50,10 +50,10 @@ pub struct StateMachine {
 }
 
 impl StateMachine {
-    pub fn new(store: Store, roster: Arc<Roster>, news: Arc<News>) -> Self {
+    pub fn new(store: Store, cluster: Arc<ClusterView>, news: Arc<News>) -> Self {
         Self {
             store,
-            roster,
+            cluster,
             news,
             put_off: Arc::default(),
             has_put_off: Arc::default(),
@@ -113,15 +113,15 @@ impl StateMachine {
         has_room
     }
 
-    /// Makes the catalog's epoch known, and signs its registry for the roster if it holds one.
+    /// Makes the catalog's epoch known, and signs its registry for the cluster view if it holds one.
     pub async fn publish(&self) -> StoreResult<()> {
         let reading = self.store.read(STATE, |rows| {
             Ok((rows.get(&REGISTRY, &())?, rows.get(&TOTALS, &())?.unwrap_or_default()))
         });
         let (registry, totals) = reading.await?;
         self.news.set_totals(totals);
-        if let Some((registry, key)) = registry.zip(self.roster.identity().cluster_key.as_ref()) {
-            self.roster.learn_registry(key.sign(&registry));
+        if let Some((registry, key)) = registry.zip(self.cluster.identity().cluster_key.as_ref()) {
+            self.cluster.learn_registry(key.sign(&registry));
         }
         Ok(())
     }
@@ -263,7 +263,7 @@ mod tests {
     use strew_protocol::{Rights, Run, SeatId};
 
     use super::*;
-    use crate::catalog::Seat;
+    use crate::catalog::RaftSupervisor;
     use crate::identity::{Identity, SecretKey};
     use crate::storage::simulated::SimulatedVolume;
 
@@ -274,10 +274,10 @@ mod tests {
             Pass { key: key.public(), zone: "home".parse().unwrap(), rights: Rights::default() };
         let identity = Identity::new(key.clone(), key.public(), key.sign(&pass), None).unwrap();
         let id = LogId(1, SeatId { peer: identity.id, incarnation: 0 }, 1);
-        let database = Seat::database_at(volume.clone(), "test");
+        let database = RaftSupervisor::database_at(volume.clone(), "test");
         database.open().unwrap();
-        let roster = Roster::load(identity, Run(1), volume);
-        let mut machine = StateMachine::new(Store::new(database), roster, Arc::default());
+        let cluster = ClusterView::load(identity, Run(1), volume);
+        let mut machine = StateMachine::new(Store::new(database), cluster, Arc::default());
         machine.apply_now(vec![Entry::new(id, Content::Blank)]).await.unwrap();
 
         let outgoing = machine.get_current_snapshot().await.unwrap().unwrap();

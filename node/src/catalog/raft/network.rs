@@ -82,7 +82,7 @@ impl Network {
     }
 
     fn check_level(&self, peer: PeerId) -> Result<(), Unreachable<Types>> {
-        match self.net.roster().knows_level(peer, self.news.totals().level) {
+        match self.net.cluster().knows_level(peer, self.news.totals().level) {
             true => Ok(()),
             false => Err(Unreachable::new(&AnyError::error("its release is too old"))),
         }

@@ -16,7 +16,7 @@ use strew_protocol::{Error, PeerId};
 use super::STAGING;
 use super::convert::{from_log_id, from_vote, to_entry, to_log_id, to_meta, to_vote};
 use super::machine::SnapshotData;
-use crate::catalog::Seat;
+use crate::catalog::RaftSupervisor;
 use crate::net::Router;
 use crate::storage::Durability;
 
@@ -27,7 +27,7 @@ pub struct Staging {
     pages: u64,
 }
 
-pub fn serve(router: &Router, seat: &Arc<Seat>) {
+pub fn serve(router: &Router, seat: &Arc<RaftSupervisor>) {
     router.on(seat, append_entries);
     router.on(seat, request_vote);
     router.on(seat, stage_page);
@@ -36,7 +36,7 @@ pub fn serve(router: &Router, seat: &Arc<Seat>) {
 }
 
 async fn append_entries(
-    seat: Arc<Seat>,
+    seat: Arc<RaftSupervisor>,
     caller: PeerId,
     call: To<AppendEntries>,
 ) -> Result<Appended, Fault> {
@@ -78,7 +78,7 @@ fn would_undo(LogId(term, leader, index): LogId, applied: LogId) -> bool {
 }
 
 async fn request_vote(
-    seat: Arc<Seat>,
+    seat: Arc<RaftSupervisor>,
     caller: PeerId,
     call: To<RequestVote>,
 ) -> Result<Voted, Fault> {
@@ -105,7 +105,11 @@ async fn request_vote(
     })
 }
 
-async fn stage_page(seat: Arc<Seat>, caller: PeerId, call: To<SnapshotPage>) -> Result<(), Fault> {
+async fn stage_page(
+    seat: Arc<RaftSupervisor>,
+    caller: PeerId,
+    call: To<SnapshotPage>,
+) -> Result<(), Fault> {
     let (manager, SnapshotPage { transfer, number, rows }) = seat.addressed(caller, call)?;
     let mut staging = manager.staging.lock().await;
     if number > 0 && *staging != (Staging { transfer, pages: number }) {
@@ -125,7 +129,7 @@ async fn stage_page(seat: Arc<Seat>, caller: PeerId, call: To<SnapshotPage>) -> 
 }
 
 async fn install_snapshot(
-    seat: Arc<Seat>,
+    seat: Arc<RaftSupervisor>,
     caller: PeerId,
     call: To<InstallSnapshot>,
 ) -> Result<Vote, Fault> {
@@ -146,7 +150,7 @@ async fn install_snapshot(
 }
 
 async fn transfer_leader(
-    seat: Arc<Seat>,
+    seat: Arc<RaftSupervisor>,
     caller: PeerId,
     call: To<TransferLeader>,
 ) -> Result<(), Fault> {

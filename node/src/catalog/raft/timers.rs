@@ -271,7 +271,7 @@ impl Timers {
     fn lease_for(&self, peers: &[PeerId]) -> Duration {
         let net = &self.network.net;
         let round_trip = peers.iter().map(|&peer| net.round_trip(peer)).max().unwrap_or_default();
-        let syncs = peers.iter().map(|&peer| self.liveness.sign(peer).sync_time());
+        let syncs = peers.iter().map(|&peer| self.liveness.last_seen(peer).sync_time());
         let sync = syncs.fold(net.sync_time(), Duration::max);
         LEASE + round_trip * ROUND_TRIPS_PER_LEASE + sync * SYNCS_PER_LEASE
     }

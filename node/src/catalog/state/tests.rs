@@ -245,7 +245,7 @@ fn a_cursor_is_served_with_no_gap_until_its_changes_are_dropped_and_then_refused
 #[test]
 fn a_search_that_no_index_narrows_goes_on_page_by_page_and_misses_nothing() {
     let folder = tempfile::tempdir().unwrap();
-    let mut catalog = crate::catalog::BareCatalog::open(folder.path()).unwrap();
+    let mut catalog = crate::catalog::OfflineCatalog::open(folder.path()).unwrap();
     let object = |number: u64| {
         (
             format!("data/{:05}", number * 7 % 9001).parse().unwrap(),

@@ -22,7 +22,7 @@ use crate::tasks::blocking;
 
 const FILE: &str = "cluster";
 
-pub struct Roster {
+pub struct ClusterView {
     identity: Identity,
     run: Run,
     started: Instant,
@@ -56,7 +56,7 @@ struct Cache {
     addresses: BTreeMap<PeerId, Vec<Address>>,
 }
 
-impl Roster {
+impl ClusterView {
     /// Loads the cache. Without one, the peer waits for its leader to find it.
     pub fn load(identity: Identity, run: Run, volume: Arc<dyn Volume>) -> Arc<Self> {
         let cache = volume.load::<Cache>(FILE).unwrap_or_else(|error| {
@@ -64,7 +64,7 @@ impl Roster {
             None
         });
         let unknown = Registry::empty(identity.pass.zone.clone());
-        let roster = Self {
+        let cluster = Self {
             identity,
             run,
             started: Instant::now(),
@@ -77,11 +77,11 @@ impl Roster {
             saving: Mutex::default(),
         };
         if let Some(cache) = cache {
-            cache.registry.into_iter().for_each(|registry| roster.learn_registry(registry));
-            cache.seats.into_iter().for_each(|seats| roster.learn_seats(seats));
-            roster.learnt.lock().addresses = cache.addresses;
+            cache.registry.into_iter().for_each(|registry| cluster.learn_registry(registry));
+            cache.seats.into_iter().for_each(|seats| cluster.learn_seats(seats));
+            cluster.learnt.lock().addresses = cache.addresses;
         }
-        Arc::new(roster)
+        Arc::new(cluster)
     }
 
     pub fn identity(&self) -> &Identity {
@@ -285,8 +285,8 @@ impl Roster {
     pub async fn keep_saved(self: Arc<Self>) {
         loop {
             self.unsaved.notified().await;
-            let roster = self.clone();
-            if let Err(error) = blocking(move || roster.save()).await {
+            let cluster = self.clone();
+            if let Err(error) = blocking(move || cluster.save()).await {
                 tracing::debug!("could not cache the list of members: {error}");
                 self.unsaved.notify_one();
                 tokio::time::sleep(Duration::from_secs(5)).await;

@@ -13,7 +13,7 @@ use super::Manager;
 use super::raft::{self, LOG, SEAT, STAGING, SeatRecord, start_log, start_of_epoch};
 use super::state::{Machine, STATE};
 use super::store::Store;
-use crate::cluster::{Liveness, Roster};
+use crate::cluster::{ClusterView, Liveness};
 use crate::net::{Net, Subject};
 use crate::storage::{Ballast, Database, Durability, StoreResult, Volume, disk_error};
 use crate::tasks::blocking;
@@ -22,9 +22,9 @@ const FILE: &str = "catalog.redb";
 const CACHE_BYTES: usize = 4 * MIB;
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 
-pub struct Seat {
+pub struct RaftSupervisor {
     net: Arc<Net>,
-    roster: Arc<Roster>,
+    cluster: Arc<ClusterView>,
     liveness: Arc<Liveness>,
     volume: Arc<dyn Volume>,
     ballast: Arc<Ballast>,
@@ -33,16 +33,16 @@ pub struct Seat {
     database: Mutex<Option<Arc<Database>>>,
 }
 
-impl Seat {
+impl RaftSupervisor {
     pub fn new(
         net: Arc<Net>,
-        roster: Arc<Roster>,
+        cluster: Arc<ClusterView>,
         liveness: Arc<Liveness>,
         volume: Arc<dyn Volume>,
         ballast: Arc<Ballast>,
     ) -> Arc<Self> {
         let (manager, database) = Default::default();
-        let seat = Arc::new(Self { net, roster, liveness, volume, ballast, manager, database });
+        let seat = Arc::new(Self { net, cluster, liveness, volume, ballast, manager, database });
         let router = seat.net.router();
         router.on(&seat, Self::take);
         router.on(&seat, Self::leave);
@@ -120,9 +120,10 @@ impl Seat {
         {
             Some(manager) if manager.is_leader() => Ok(manager),
             Some(manager) => Err(manager.not_leader()),
-            None => {
-                Err(Fault::NotLeader { leader: None, seats: self.roster.seats(self.roster.zone()) })
-            }
+            None => Err(Fault::NotLeader {
+                leader: None,
+                seats: self.cluster.seats(self.cluster.zone()),
+            }),
         }
     }
 
@@ -134,7 +135,7 @@ impl Seat {
     ) -> Result<(Arc<Manager>, M), Fault> {
         self.check_caller(caller)?;
         let level = self.manager().map(|manager| manager.level()).unwrap_or_default();
-        if !self.roster.knows_level(caller, level) {
+        if !self.cluster.knows_level(caller, level) {
             return Err(Error::refused("the caller's release is too old for this catalog").into());
         }
         // Messages would only pile up behind the one that is stuck.
@@ -186,7 +187,7 @@ impl Seat {
             let manager = managers.borrow_and_update().clone();
             self.net.subscribe(manager.is_some()).await;
             self.net
-                .announce(Subject::ManagerOf(self.roster.zone().clone()), manager.is_some())
+                .announce(Subject::ManagerOf(self.cluster.zone().clone()), manager.is_some())
                 .await;
             let Some(manager) = manager else {
                 while let Err(error) = self.resume().await {
@@ -196,7 +197,7 @@ impl Seat {
                 drop(managers.changed().await);
                 continue;
             };
-            let mut seats = self.roster.watch_seats();
+            let mut seats = self.cluster.watch_seats();
             let fenced =
                 async { while !self.is_fenced(&manager) && seats.changed().await.is_ok() {} };
             tokio::select! {
@@ -228,13 +229,13 @@ impl Seat {
     ) -> Result<SeatId, Fault> {
         self.check_caller(caller)?;
         let mut database = self.database.lock().await;
-        if database.is_none() && epoch >= self.roster.epoch(self.roster.zone()) {
+        if database.is_none() && epoch >= self.cluster.epoch(self.cluster.zone()) {
             self.open(&mut database, Some(epoch)).await?;
         }
         let manager = self.manager().filter(|manager| manager.seat_epoch() == epoch);
         let manager =
             manager.ok_or_else(|| Error::unavailable("this peer has no catalog of that epoch"))?;
-        Ok(SeatId { peer: self.roster.me(), incarnation: manager.incarnation() })
+        Ok(SeatId { peer: self.cluster.me(), incarnation: manager.incarnation() })
     }
 
     async fn leave(self: Arc<Self>, caller: PeerId, call: To<LeaveSeat>) -> Result<(), Fault> {
@@ -282,7 +283,7 @@ impl Seat {
             record,
             store.clone(),
             self.net.clone(),
-            self.roster.clone(),
+            self.cluster.clone(),
             self.liveness.clone(),
         )
         .await
@@ -336,11 +337,11 @@ impl Seat {
     }
 
     fn is_fenced(&self, manager: &Manager) -> bool {
-        manager.seat_epoch() < self.roster.epoch(self.roster.zone())
+        manager.seat_epoch() < self.cluster.epoch(self.cluster.zone())
     }
 
     pub fn check_caller(&self, caller: PeerId) -> Result<()> {
-        let allowed = self.roster.may_manage(caller, self.roster.zone());
+        let allowed = self.cluster.may_manage(caller, self.cluster.zone());
         allowed
             .then_some(())
             .ok_or_else(|| Error::refused("only this zone's managers take part in its consensus"))

@@ -10,30 +10,30 @@ use strew_protocol::command::{Command, Relayout};
 use strew_protocol::{Error, Group, GroupState, Label, Part, PeerId, Result};
 
 use crate::catalog::rejected;
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::tasks::Deadline;
-use crate::throttle::Pace;
-use crate::transfer::{Courier, Reader, copy_part};
+use crate::throttle::Throttle;
+use crate::transfer::{PartUploader, Reader, copy_part};
 
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub struct Mender {
+pub struct Rebuilder {
     pub reader: Reader,
-    pub roster: Arc<Roster>,
-    pub pace: Arc<Pace>,
+    pub cluster: Arc<ClusterView>,
+    pub throttle: Arc<Throttle>,
 }
 
-impl Mender {
+impl Rebuilder {
     pub fn serve(self) {
-        let mender = Arc::new(self);
-        mender.reader.net.router().on(&mender, Self::mend);
+        let rebuilder = Arc::new(self);
+        rebuilder.reader.net.router().on(&rebuilder, Self::mend);
     }
 
     async fn mend(self: Arc<Self>, caller: PeerId, order: Mend) -> Result<(), Fault> {
         let zone = self
-            .roster
+            .cluster
             .home(&order.row.name.bucket)
-            .filter(|zone| self.roster.may_manage(caller, zone));
+            .filter(|zone| self.cluster.may_manage(caller, zone));
         let zone =
             zone.ok_or_else(|| Error::refused("only a bucket's managers may order its repair"))?;
         let write = self.reader.catalogs.open_write(Deadline::after(COMMIT_TIMEOUT)).await?;
@@ -50,15 +50,18 @@ impl Mender {
             ..new
         };
 
-        let paces = Arc::new((self.pace.clone(), Pace::new(rate)));
+        let throttles = Arc::new((self.throttle.clone(), Throttle::new(rate)));
         let bytes = self.reader.part(&row.name, row.part.clone(), &absent).and_then(move |piece| {
-            let paces = paces.clone();
+            let throttles = throttles.clone();
             async move {
-                tokio::join!(paces.0.spend(piece.len() as u64), paces.1.spend(piece.len() as u64));
+                tokio::join!(
+                    throttles.0.spend(piece.len() as u64),
+                    throttles.1.spend(piece.len() as u64)
+                );
                 Ok(piece)
             }
         });
-        let courier = Courier { net: self.reader.net.clone(), patient: true };
+        let uploader = PartUploader { net: self.reader.net.clone(), patient: true };
         let label = |new| Label {
             name: row.name.clone(),
             header: row.header.clone(),
@@ -67,7 +70,7 @@ impl Mender {
             epoch,
         };
         let copying = copy_part(
-            courier,
+            uploader,
             &write,
             &row.name,
             &add,

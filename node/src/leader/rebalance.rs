@@ -20,13 +20,13 @@ const REST_AFTER_FAILING: Duration = Duration::from_secs(60);
 const LONGEST_ROUND: Duration = Duration::from_secs(20);
 
 #[derive(Default)]
-pub struct Drifter {
+pub struct Rebalancer {
     /// How far each peer's groups have been looked at, so that those which cannot move hide no others.
     places: Mutex<HashMap<PeerId, GroupId>>,
     moving: Mutex<Option<ObjectName>>,
 }
 
-impl Drifter {
+impl Rebalancer {
     pub fn is_moving(&self, name: &ObjectName) -> bool {
         self.moving.lock().as_ref() == Some(name)
     }

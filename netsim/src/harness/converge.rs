@@ -18,7 +18,7 @@ const AT_ONCE: usize = 8;
 
 type Verdict<T = ()> = Result<T, Violation>;
 
-pub async fn calm(stage: &mut Stage<'_>, recorder: &Recorder, was_recovered: bool) -> Verdict {
+pub async fn converge(stage: &mut Stage<'_>, recorder: &Recorder, was_recovered: bool) -> Verdict {
     let door = come_back(stage).await?;
     let healthy = health::check(stage).await;
     stage.violations.extend(healthy.err());

@@ -17,9 +17,9 @@ const QUEUED: usize = 4096;
 /// Tells holders of commits at once, so that an object is known to them even if every manager dies
 /// the next moment. It is only a hint: they ask the catalog all the same.
 #[derive(Clone)]
-pub struct Herald(mpsc::Sender<(PeerId, GroupId, Applied)>);
+pub struct CommitNotifier(mpsc::Sender<(PeerId, GroupId, Applied)>);
 
-impl Herald {
+impl CommitNotifier {
     pub fn start(net: Arc<Net>) -> Self {
         let (news, mut queue) = mpsc::channel(QUEUED);
         net.clone().spawn(async move {

@@ -15,8 +15,8 @@ use tokio::time::Instant;
 
 use super::triage::{each_suspect, is_readable, lost_peers};
 use crate::catalog::state::TOTALS;
-use crate::catalog::{Manager, Seat};
-use crate::cluster::{Liveness, Roster, Views};
+use crate::catalog::{Manager, RaftSupervisor};
+use crate::cluster::{ClusterView, FleetViews, Liveness};
 use crate::net::Router;
 use crate::storage::{ReadRows, StoreResult};
 
@@ -25,9 +25,9 @@ const NAMED: usize = 100;
 /// A count that takes longer is reused for ten times as long, and finished in the background.
 const SLOW_COUNT: Duration = Duration::from_millis(200);
 
-pub struct Surveyor {
-    seat: Arc<Seat>,
-    roster: Arc<Roster>,
+pub struct ZoneReporter {
+    supervisor: Arc<RaftSupervisor>,
+    cluster: Arc<ClusterView>,
     liveness: Arc<Liveness>,
     moved_bytes: Arc<AtomicU64>,
     counted: Mutex<Option<Kept>>,
@@ -48,17 +48,22 @@ struct Count {
     repairing: Vec<ObjectName>,
 }
 
-impl Surveyor {
+impl ZoneReporter {
     pub fn serve(
         router: &Router,
-        seat: Arc<Seat>,
-        roster: Arc<Roster>,
+        supervisor: Arc<RaftSupervisor>,
+        cluster: Arc<ClusterView>,
         liveness: Arc<Liveness>,
         moved_bytes: Arc<AtomicU64>,
     ) {
-        let surveyor =
-            Arc::new(Self { seat, roster, liveness, moved_bytes, counted: Mutex::default() });
-        router.on(&surveyor, Self::survey);
+        let reporter = Arc::new(Self {
+            supervisor,
+            cluster,
+            liveness,
+            moved_bytes,
+            counted: Mutex::default(),
+        });
+        router.on(&reporter, Self::survey);
     }
 
     async fn survey(
@@ -66,22 +71,23 @@ impl Surveyor {
         caller: PeerId,
         _: Extended<Survey>,
     ) -> Result<Extended<ZoneReport, Option<ZoneCondition>>, Fault> {
-        let manager = self.seat.unchecked_leader()?;
-        let manager = if manager.behind().is_some() { manager } else { self.seat.leader()? };
+        let manager = self.supervisor.unchecked_leader()?;
+        let manager =
+            if manager.behind().is_some() { manager } else { self.supervisor.leader()? };
         manager.confirm_lead().await?;
         let Count { under_target, unreadable, mut named, mut repairing } =
             self.count(&manager).await?;
         for names in [&mut named, &mut repairing] {
-            names.retain(|name| self.roster.allow(caller, Need::Read(&name.bucket)).is_ok());
+            names.retain(|name| self.cluster.allow(caller, Need::Read(&name.bucket)).is_ok());
         }
         let totals = manager.read(|rows| rows.get(&TOTALS, &())).await?.unwrap_or_default();
-        let (registry, map) = (self.roster.registry(), self.liveness.map());
-        let peers = registry.in_zone(self.roster.zone()).map(|(id, member)| {
-            let sign = self.liveness.sign(id);
-            let peer = sign.peer(member);
+        let (registry, map) = (self.cluster.registry(), self.liveness.map());
+        let peers = registry.in_zone(self.cluster.zone()).map(|(id, member)| {
+            let last_seen = self.liveness.last_seen(id);
+            let peer = last_seen.peer(member);
             PeerReport {
                 id,
-                state: sign.state(member.standing),
+                state: last_seen.state(member.standing),
                 used: peer.used,
                 room: peer.room,
                 load: peer.load,
@@ -90,16 +96,16 @@ impl Surveyor {
             }
         });
         let heard = |(id, _)| {
-            let sign = self.liveness.sign(id);
-            sign.heartbeat.map(|_| (id, sign.vitals))
+            let last_seen = self.liveness.last_seen(id);
+            last_seen.heartbeat.map(|_| (id, last_seen.vitals))
         };
         let mut condition = ZoneCondition::default();
         condition.level = totals.level;
         condition.behind = manager.behind();
-        condition.peers = registry.in_zone(self.roster.zone()).filter_map(heard).collect();
+        condition.peers = registry.in_zone(self.cluster.zone()).filter_map(heard).collect();
         let report = ZoneReport {
-            seats: self.roster.seats(self.roster.zone()).ok_or_else(|| manager.not_leader())?,
-            leader: self.roster.me(),
+            seats: self.cluster.seats(self.cluster.zone()).ok_or_else(|| manager.not_leader())?,
+            leader: self.cluster.me(),
             epoch: manager.epoch(),
             peers: peers.collect(),
             objects: totals.objects,
@@ -121,7 +127,7 @@ impl Surveyor {
         let mut counted = self.counted.lock().await;
         let fleet = self.liveness.fleet();
         let sources = self.liveness.sources();
-        let mut lost = [&fleet, &sources].map(|fleet| lost_peers(fleet, &self.roster));
+        let mut lost = [&fleet, &sources].map(|fleet| lost_peers(fleet, &self.cluster));
         lost.iter_mut().for_each(|peers| peers.sort_unstable());
         if let Some(kept) =
             counted.as_ref().filter(|kept| Instant::now() < kept.until && kept.lost == lost)
@@ -129,7 +135,7 @@ impl Surveyor {
             return Ok(kept.count.clone());
         }
         let began = Instant::now();
-        let views = Views::new(fleet, self.roster.registry());
+        let views = FleetViews::new(fleet, self.cluster.registry());
         let suspects = Vec::from_iter(BTreeSet::from_iter(lost.concat()));
         let count = manager.read(move |rows| count(rows, &sources, &views, &suspects)).await?;
         let until = Instant::now() + began.elapsed() * 10;
@@ -139,7 +145,12 @@ impl Surveyor {
     }
 }
 
-fn count(rows: &ReadRows, sources: &Fleet, views: &Views, lost: &[PeerId]) -> StoreResult<Count> {
+fn count(
+    rows: &ReadRows,
+    sources: &Fleet,
+    views: &FleetViews,
+    lost: &[PeerId],
+) -> StoreResult<Count> {
     let mut count = Count::default();
     each_suspect(rows, lost, |name, manifest, _| {
         if !is_readable(&manifest, sources) {

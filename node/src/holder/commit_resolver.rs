@@ -11,7 +11,7 @@ use strew_protocol::{BucketName, Extended, GroupId, Name, ObjectName, Result};
 use tokio::time::Instant;
 
 use crate::catalog::Catalogs;
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::disk::{Chores, Groups};
 use crate::net::{Net, Subject};
 
@@ -23,10 +23,10 @@ const OVERDUE_AFTER: Duration = Duration::from_secs(2);
 const TOMBSTONES_EVERY: Duration = Duration::from_secs(8);
 const ASK_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Settler {
+pub struct CommitResolver {
     pub groups: Arc<Groups>,
     pub catalogs: Arc<Catalogs>,
-    pub roster: Arc<Roster>,
+    pub cluster: Arc<ClusterView>,
     pub net: Arc<Net>,
 }
 
@@ -39,7 +39,7 @@ struct Leftovers {
     announced: BTreeSet<BucketName>,
 }
 
-impl Settler {
+impl CommitResolver {
     pub async fn run(self) {
         let mut left = Leftovers::default();
         let (mut writers_asked, mut tombstones_asked) = (Instant::now(), Instant::now());
@@ -108,12 +108,12 @@ impl Settler {
         let questions = chores.groups.iter().map(|(_, question)| &question.bucket);
         let buckets = questions.chain(chores.tombstones.iter().map(|(name, _)| &name.bucket));
         let homes: BTreeMap<BucketName, Name> = buckets
-            .filter_map(|bucket| Some((bucket.clone(), self.roster.home(bucket)?)))
+            .filter_map(|bucket| Some((bucket.clone(), self.cluster.home(bucket)?)))
             .collect();
         let stands = |zone: &Name, answer: &Settlement| {
             homes
                 .iter()
-                .all(|(bucket, home)| home != zone || self.roster.heeds(zone, bucket, answer))
+                .all(|(bucket, home)| home != zone || self.cluster.heeds(zone, bucket, answer))
         };
         let nothing = || Settle { groups: Vec::new(), overdue, tombstones: Vec::new() };
         for (id, question) in chores.groups {

@@ -7,9 +7,9 @@ use strew_protocol::{GroupId, PeerId};
 
 /// Who has read how much of which group since the last report, in bounded memory.
 #[derive(Default)]
-pub struct Readings(Mutex<HashMap<(GroupId, PeerId), (u32, u64)>>);
+pub struct ReadCounters(Mutex<HashMap<(GroupId, PeerId), (u32, u64)>>);
 
-impl Readings {
+impl ReadCounters {
     pub fn count(&self, group: GroupId, reader: PeerId, bytes: u64) {
         let mut readings = self.0.lock();
         // When it is full, the entries with the fewest calls make way, as in Misra and Gries's summary.
@@ -40,7 +40,7 @@ mod tests {
 
     #[test]
     fn a_hot_group_is_not_lost_in_a_scan_of_cold_ones() {
-        let (readings, group) = (Readings::default(), |sequence| {
+        let (readings, group) = (ReadCounters::default(), |sequence| {
             GroupId(WriteId { peer: PeerId(1), run: Run(1), sequence }, 0)
         });
         for sequence in 1..=50_000 {

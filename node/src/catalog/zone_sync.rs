@@ -8,23 +8,28 @@ use strew_protocol::calls::leader::{Confer, Conferred, Offer};
 use strew_protocol::{Extended, PeerId, Vitals};
 
 use super::MAX_CONSUMERS;
-use crate::cluster::{Liveness, Roster};
+use crate::cluster::{ClusterView, Liveness};
 
 /// Enough for the widest code.
 const OFFERED: usize = 16;
 
-/// A leader's side of a conference.
-pub fn answer_neighbour(
-    roster: &Roster,
+/// Answers another zone's leader.
+pub fn answer_zone_sync(
+    cluster: &ClusterView,
     liveness: &Liveness,
     call: Confer,
 ) -> Extended<Conferred, Vec<(PeerId, Vitals)>> {
-    call.registry.into_iter().for_each(|newer| roster.learn_registry(newer));
-    let registry = roster.registry();
-    let signs = registry.in_zone(roster.zone()).map(|(id, member)| (liveness.sign(id), member));
-    let (heard, silent): (Vec<_>, Vec<_>) = signs.partition(|(sign, _)| sign.fresh().is_some());
-    let mut peers: Vec<Peer> =
-        heard.iter().map(|(sign, member)| sign.peer(member)).filter(|peer| peer.takes(0)).collect();
+    call.registry.into_iter().for_each(|newer| cluster.learn_registry(newer));
+    let registry = cluster.registry();
+    let seen =
+        registry.in_zone(cluster.zone()).map(|(id, member)| (liveness.last_seen(id), member));
+    let (heard, silent): (Vec<_>, Vec<_>) =
+        seen.partition(|(last_seen, _)| last_seen.fresh().is_some());
+    let mut peers: Vec<Peer> = heard
+        .iter()
+        .map(|(last_seen, member)| last_seen.peer(member))
+        .filter(|peer| peer.takes(0))
+        .collect();
     peers.sort_by_key(|peer| Reverse(peer.room));
     // The roomiest of every domain comes before the second of any.
     let mut turns = HashMap::new();
@@ -34,14 +39,17 @@ pub fn answer_neighbour(
     let about = &call.about[..call.about.len().min(MAX_CONSUMERS)];
     let offered =
         peers.iter().enumerate().filter(|(at, peer)| *at < OFFERED || about.contains(&peer.id));
-    let troubled = heard.iter().filter(|(sign, _)| {
-        sign.vitals.disk.is_some() || sign.vitals.unaudited || sign.vitals.unlisted > 0
+    let troubled = heard.iter().filter(|(last_seen, _)| {
+        last_seen.vitals.disk.is_some()
+            || last_seen.vitals.unaudited
+            || last_seen.vitals.unlisted > 0
     });
-    let troubled = troubled.map(|(sign, member)| (member.key.id(), sign.vitals)).collect();
+    let troubled =
+        troubled.map(|(last_seen, member)| (member.key.id(), last_seen.vitals)).collect();
     let conferred = Conferred {
         have: registry.version,
-        seats: roster.seats(roster.zone()),
-        registry: roster.signed_registry().filter(|_| registry.version > call.have),
+        seats: cluster.seats(cluster.zone()),
+        registry: cluster.signed_registry().filter(|_| registry.version > call.have),
         offers: offered
             .map(|(_, peer)| Offer {
                 peer: peer.id,
@@ -50,7 +58,10 @@ pub fn answer_neighbour(
                 load: peer.load,
             })
             .collect(),
-        silent: silent.into_iter().map(|(sign, member)| (member.key.id(), sign.silence)).collect(),
+        silent: silent
+            .into_iter()
+            .map(|(last_seen, member)| (member.key.id(), last_seen.silence))
+            .collect(),
     };
     Extended::new(conferred, troubled)
 }

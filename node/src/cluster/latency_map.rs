@@ -9,7 +9,7 @@ use strew_placement::{Delays, Map};
 use strew_protocol::{Location, Member, Name, PeerId, Registry};
 use tokio::time::Instant;
 
-use super::Roster;
+use super::ClusterView;
 
 /// A peer reports on fewer. Beyond this, the rest of its row is forgotten.
 const ROW: usize = 32;
@@ -18,7 +18,7 @@ const MAX_MEASURED_PEERS: usize = 1000;
 const REDRAW_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-pub struct Atlas {
+pub struct LatencyMap {
     /// The zone's own map, and the whole cluster's.
     maps: Mutex<[Arc<Map>; 2]>,
     measured: Mutex<Measured>,
@@ -31,7 +31,7 @@ struct Measured {
     changed: bool,
 }
 
-impl Atlas {
+impl LatencyMap {
     pub fn map(&self) -> Arc<Map> {
         self.maps.lock()[0].clone()
     }
@@ -64,16 +64,16 @@ impl Atlas {
     }
 
     /// Draws the maps again whenever peers come, go or move.
-    pub async fn keep_current(&self, roster: &Roster) {
+    pub async fn keep_current(&self, cluster: &ClusterView) {
         let mut drawn = Vec::new();
         loop {
-            let (registry, began) = (roster.registry(), Instant::now());
+            let (registry, began) = (cluster.registry(), Instant::now());
             let site = |(id, member): (PeerId, &Member)| (id, member.profile.location);
             let everyone: Vec<Site> = registry.current().map(site).collect();
             if std::mem::take(&mut self.measured.lock().changed) || everyone != drawn {
-                let own: Vec<Site> = registry.in_zone(roster.zone()).map(site).collect();
+                let own: Vec<Site> = registry.in_zone(cluster.zone()).map(site).collect();
                 let (all, links, [own_before, all_before]) =
-                    (everyone.clone(), self.links(&registry, roster), self.maps.lock().clone());
+                    (everyone.clone(), self.links(&registry, cluster), self.maps.lock().clone());
                 let drawing = tokio::task::spawn_blocking(move || {
                     let home = draw(&own, &links, &own_before);
                     [
@@ -90,10 +90,10 @@ impl Atlas {
     }
 
     /// Another zone is taken for one local network, as far away as its leader.
-    fn links(&self, registry: &Registry, roster: &Roster) -> Vec<(PeerId, PeerId, f32)> {
+    fn links(&self, registry: &Registry, cluster: &ClusterView) -> Vec<(PeerId, PeerId, f32)> {
         let mut measured = self.measured.lock();
         measured.ms.retain(|&peer, _| {
-            registry.zone_of(peer) == Some(roster.zone()) && !roster.is_removed(peer)
+            registry.zone_of(peer) == Some(cluster.zone()) && !cluster.is_removed(peer)
         });
         let pairs = measured
             .ms
@@ -104,7 +104,7 @@ impl Atlas {
             let mut members = registry.in_zone(zone).map(|(id, _)| id);
             if let Some(gate) = members.next() {
                 links.extend(members.map(|peer| (gate, peer, 1.0)).chain([(
-                    roster.me(),
+                    cluster.me(),
                     gate,
                     ms,
                 )]));

@@ -9,7 +9,7 @@ use strew_protocol::PeerId;
 use strew_protocol::calls::peer::Ping;
 use tokio::time::Instant;
 
-use crate::cluster::Roster;
+use crate::cluster::ClusterView;
 use crate::net::Net;
 
 /// Besides the managers, which every peer samples, and which so serve as landmarks.
@@ -22,34 +22,34 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 const PER_HEARTBEAT: usize = 3;
 
 #[derive(Default)]
-pub struct Soundings(Mutex<BTreeMap<PeerId, Sounding>>);
+pub struct RttProbes(Mutex<BTreeMap<PeerId, RttProbe>>);
 
 #[derive(Default)]
-struct Sounding {
+struct RttProbe {
     micros: VecDeque<u32>,
     tries: usize,
     tried: Option<Instant>,
     told: Option<Instant>,
 }
 
-impl Soundings {
+impl RttProbes {
     /// The figures that have gone longest untold, in microseconds.
     pub fn next_report(&self) -> Vec<(PeerId, u32)> {
-        let mut soundings = self.0.lock();
+        let mut rtt_probes = self.0.lock();
         let mut known: Vec<_> =
-            soundings.iter_mut().filter(|(_, sounding)| !sounding.micros.is_empty()).collect();
-        known.sort_by_key(|(_, sounding)| sounding.told);
-        let tell = |(&peer, sounding): (&PeerId, &mut Sounding)| {
-            sounding.told = Some(Instant::now());
-            (peer, sounding.micros.iter().copied().min().unwrap_or_default())
+            rtt_probes.iter_mut().filter(|(_, probe)| !probe.micros.is_empty()).collect();
+        known.sort_by_key(|(_, probe)| probe.told);
+        let tell = |(&peer, probe): (&PeerId, &mut RttProbe)| {
+            probe.told = Some(Instant::now());
+            (peer, probe.micros.iter().copied().min().unwrap_or_default())
         };
         known.into_iter().take(PER_HEARTBEAT).map(tell).collect()
     }
 
-    pub async fn run(self: Arc<Self>, net: Arc<Net>, roster: Arc<Roster>) {
-        let mut registries = roster.watch_registry();
+    pub async fn run(self: Arc<Self>, net: Arc<Net>, cluster: Arc<ClusterView>) {
+        let mut registries = cluster.watch_registry();
         loop {
-            let Some((peer, is_new)) = self.next_target(&roster) else {
+            let Some((peer, is_new)) = self.next_target(&cluster) else {
                 drop(registries.changed().await);
                 continue;
             };
@@ -57,11 +57,11 @@ impl Soundings {
             // The first call may have to connect, so only the second is timed.
             if net.call(peer, &Ping {}, timeout).await.is_ok() {
                 let began = Instant::now();
-                if let (Ok(_), Some(sounding)) =
+                if let (Ok(_), Some(probe)) =
                     (net.call(peer, &Ping {}, timeout).await, self.0.lock().get_mut(&peer))
                 {
-                    sounding.micros.push_front(began.elapsed().as_micros() as u32);
-                    sounding.micros.truncate(SAMPLES);
+                    probe.micros.push_front(began.elapsed().as_micros() as u32);
+                    probe.micros.truncate(SAMPLES);
                 }
             }
             drop(
@@ -75,32 +75,31 @@ impl Soundings {
     }
 
     /// The peer that has waited longest, and whether it is still being got to know.
-    fn next_target(&self, roster: &Roster) -> Option<(PeerId, bool)> {
-        let (me, registry) = (roster.me(), roster.registry());
+    fn next_target(&self, cluster: &ClusterView) -> Option<(PeerId, bool)> {
+        let (me, registry) = (cluster.me(), cluster.registry());
         let mut targets: Vec<PeerId> =
-            registry.in_zone(roster.zone()).map(|(id, _)| id).filter(|&id| id != me).collect();
+            registry.in_zone(cluster.zone()).map(|(id, _)| id).filter(|&id| id != me).collect();
         // Ids are random, so this draws neighbours at random, and the same ones each time.
         targets.sort_by_key(|id| (id.0 ^ me.0).wrapping_mul(0x9e37_79b9_7f4a_7c15));
         targets.truncate(NEIGHBOURS);
         targets.extend(
-            roster
-                .seats(roster.zone())
+            cluster
+                .seats(cluster.zone())
                 .into_iter()
                 .flat_map(|seats| seats.managers)
                 .filter(|&id| id != me),
         );
 
-        let mut soundings = self.0.lock();
-        soundings.retain(|peer, _| targets.contains(peer));
+        let mut rtt_probes = self.0.lock();
+        rtt_probes.retain(|peer, _| targets.contains(peer));
         for peer in targets {
-            soundings.entry(peer).or_default();
+            rtt_probes.entry(peer).or_default();
         }
         // A peer that has only just joined may not listen yet.
-        let is_new =
-            |sounding: &Sounding| sounding.micros.len() < SAMPLES && sounding.tries < 10 * SAMPLES;
-        let (&peer, sounding) =
-            soundings.iter_mut().min_by_key(|(_, sounding)| (!is_new(sounding), sounding.tried))?;
-        (sounding.tries, sounding.tried) = (sounding.tries + 1, Some(Instant::now()));
-        Some((peer, is_new(sounding)))
+        let is_new = |probe: &RttProbe| probe.micros.len() < SAMPLES && probe.tries < 10 * SAMPLES;
+        let (&peer, probe) =
+            rtt_probes.iter_mut().min_by_key(|(_, probe)| (!is_new(probe), probe.tried))?;
+        (probe.tries, probe.tried) = (probe.tries + 1, Some(Instant::now()));
+        Some((peer, is_new(probe)))
     }
 }

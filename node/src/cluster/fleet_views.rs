@@ -10,7 +10,7 @@ pub fn view(whole: Fleet, registry: &Registry, bucket: &BucketName) -> Fleet {
 }
 
 /// Each bucket's [`view`] of one snapshot of the fleet, made when it is first wanted.
-pub struct Views {
+pub struct FleetViews {
     whole: Fleet,
     registry: Arc<Registry>,
     /// The buckets that some member's rights name. All the others differ only in their spread.
@@ -18,7 +18,7 @@ pub struct Views {
     by_spread: [OnceLock<Fleet>; Spread::ALL.len()],
 }
 
-impl Views {
+impl FleetViews {
     pub fn new(whole: Fleet, registry: Arc<Registry>) -> Self {
         let named =
             registry.current().flat_map(|(_, member)| member.rights.grant.buckets.iter().flatten());

@@ -10,20 +10,21 @@ use strew_protocol::{
     PeerId, Result, Shape, WriteId,
 };
 
-use super::Seat;
+use super::RaftSupervisor;
 use super::state::{self, Machine, STATE};
 use crate::storage::{Database, Durability, LocalVolume};
 
 /// The tables, and how many writes they have had.
-pub struct BareCatalog {
+pub struct OfflineCatalog {
     database: Arc<Database>,
     writes: u64,
 }
 
-impl BareCatalog {
+impl OfflineCatalog {
     /// Makes them in `folder`, or opens those of a zone's only manager, which must be stopped.
     pub fn open(folder: &Path) -> Result<Self> {
-        let database = Seat::database_at(Arc::new(LocalVolume(folder.into())), "catalog.redb");
+        let database =
+            RaftSupervisor::database_at(Arc::new(LocalVolume(folder.into())), "catalog.redb");
         database.open()?;
         Ok(Self { database, writes: 0 })
     }

@@ -1,4 +1,4 @@
-//! Leaders confer: each asks the others for the registry, for who is silent, and for some holders.
+//! Each leader asks the other zones' leaders for the registry, for who is silent, and for some holders.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -10,25 +10,28 @@ use strew_protocol::{Extended, Name};
 use tokio::time::Instant;
 
 use crate::catalog::{Catalogs, Subscribers};
-use crate::cluster::{Liveness, Roster};
+use crate::cluster::{ClusterView, Liveness};
 
-const CONFER_EVERY: Duration = Duration::from_millis(700);
+const SYNC_EVERY: Duration = Duration::from_millis(700);
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// Runs on the leader.
-pub async fn confer(
-    roster: &Roster,
+pub async fn sync_zones(
+    cluster: &ClusterView,
     liveness: &Liveness,
     catalogs: &Catalogs,
     subscribers: &Subscribers,
 ) {
     // What this peer heard when it last led is no reason to give up on anyone.
     liveness.forget_neighbours();
-    let (mut registries, mut met, mut meetings) =
-        (roster.watch_registry(), BTreeSet::from([roster.zone().clone()]), FuturesUnordered::new());
+    let (mut registries, mut met, mut meetings) = (
+        cluster.watch_registry(),
+        BTreeSet::from([cluster.zone().clone()]),
+        FuturesUnordered::new(),
+    );
     loop {
         let zones = registries.borrow_and_update().zone_names();
         let new = zones.into_iter().filter(|zone| met.insert(zone.clone()));
-        meetings.extend(new.map(|zone| confer_with(zone, roster, liveness, catalogs, subscribers)));
+        meetings.extend(new.map(|zone| sync_with(zone, cluster, liveness, catalogs, subscribers)));
         tokio::select! {
             _ = registries.changed() => {}
             Some(zone) = meetings.next() => drop(met.remove(&zone)),
@@ -37,9 +40,9 @@ pub async fn confer(
 }
 
 /// Gives the zone back once it has no members.
-async fn confer_with(
+async fn sync_with(
     zone: Name,
-    roster: &Roster,
+    cluster: &ClusterView,
     liveness: &Liveness,
     catalogs: &Catalogs,
     subscribers: &Subscribers,
@@ -47,7 +50,7 @@ async fn confer_with(
     let (mut round_trips, mut is_behind) = (VecDeque::new(), false);
     liveness.expect_neighbour(&zone);
     loop {
-        let (registry, began) = (roster.registry(), Instant::now());
+        let (registry, began) = (cluster.registry(), Instant::now());
         if registry.in_zone(&zone).next().is_none() {
             return zone;
         }
@@ -58,7 +61,7 @@ async fn confer_with(
             .collect();
         let call = Confer {
             have: registry.version,
-            registry: roster.signed_registry().filter(|_| is_behind),
+            registry: cluster.signed_registry().filter(|_| is_behind),
             about,
         };
         let call = Extended::<Confer>::from(call);
@@ -68,20 +71,20 @@ async fn confer_with(
         if let Ok(mut answer) = answer {
             round_trips.push_front(began.elapsed());
             round_trips.truncate(8);
-            answer.base.registry.take().into_iter().for_each(|newer| roster.learn_registry(newer));
+            answer.base.registry.take().into_iter().for_each(|newer| cluster.learn_registry(newer));
             answer
                 .base
                 .seats
                 .take()
                 .into_iter()
                 .filter(|seats| seats.zone == zone)
-                .for_each(|seats| roster.learn_seats(seats));
+                .for_each(|seats| cluster.learn_seats(seats));
             liveness.hear_neighbour(
                 &zone,
                 answer,
                 round_trips.iter().copied().min().unwrap_or_default(),
             );
         }
-        tokio::time::sleep(CONFER_EVERY).await;
+        tokio::time::sleep(SYNC_EVERY).await;
     }
 }

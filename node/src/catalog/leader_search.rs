@@ -49,10 +49,10 @@ impl Catalogs {
         }
         // Whoever a hint names, only a peer that may manage is taken at its word.
         let untried =
-            |peer: &PeerId| !search.tried.contains(peer) && self.roster.may_manage(*peer, zone);
+            |peer: &PeerId| !search.tried.contains(peer) && self.cluster.may_manage(*peer, zone);
         let leader = self.leaders.lock().get(zone).copied().filter(untried);
         let next = leader.or_else(|| {
-            let seated = self.roster.seats(zone).map(|seats| seats.managers).unwrap_or_default();
+            let seated = self.cluster.seats(zone).map(|seats| seats.managers).unwrap_or_default();
             if seated.is_empty() && search.tried.is_empty() && search.indexed.is_empty() {
                 search.indexed = self.some_members(zone);
             }
@@ -65,7 +65,7 @@ impl Catalogs {
 
     /// Any member of a zone can say who its managers are.
     fn some_members(&self, zone: &Name) -> Vec<PeerId> {
-        self.roster.registry().eligible(zone).map(|(id, _)| id).sample(&mut rand::rng(), 3)
+        self.cluster.registry().eligible(zone).map(|(id, _)| id).sample(&mut rand::rng(), 3)
     }
 
     /// Gives the error that ends the search, if this failure does.
@@ -85,9 +85,9 @@ impl Catalogs {
             CallError::Fault(Fault::NotLeader { leader: named, seats }) => {
                 leader = named;
                 if let Some(seats) =
-                    seats.filter(|seats| self.roster.may_manage(manager, &seats.zone))
+                    seats.filter(|seats| self.cluster.may_manage(manager, &seats.zone))
                 {
-                    self.roster.learn_seats(seats);
+                    self.cluster.learn_seats(seats);
                 }
             }
             CallError::Fault(Fault::NotYet(error)) => {
@@ -126,7 +126,7 @@ impl Catalogs {
                 .await
                 .unwrap_or_default();
         }
-        if lost && zone != self.roster.zone() {
+        if lost && zone != self.cluster.zone() {
             search.indexed.truncate(16);
             search.indexed.splice(..0, self.some_members(zone));
         }

@@ -18,7 +18,7 @@ use crate::tasks::Deadline;
 /// A write this far behind the newest is named by itself, so that the floor can pass it.
 const STRAGGLES_AFTER: u64 = 32;
 
-pub struct Ledger {
+pub struct OpenWrites {
     me: PeerId,
     book: Mutex<Book>,
     places: Arc<Semaphore>,
@@ -34,20 +34,20 @@ struct Book {
 pub struct OpenWrite {
     id: WriteId,
     groups: AtomicU32,
-    ledger: Arc<Ledger>,
+    open_writes: Arc<OpenWrites>,
     _place: OwnedSemaphorePermit,
 }
 
-impl Ledger {
+impl OpenWrites {
     pub fn new(net: &Net, run: Run) -> Arc<Self> {
         let book = Mutex::new(Book { run, next: 0, open: BTreeSet::new() });
-        let ledger = Arc::new(Self {
+        let open_writes = Arc::new(Self {
             me: net.me(),
             book,
             places: Arc::new(Semaphore::new(MAX_OPEN_WRITES)),
         });
-        net.router().on(&ledger, Self::claims);
-        ledger
+        net.router().on(&open_writes, Self::claims);
+        open_writes
     }
 
     pub async fn open(self: &Arc<Self>, deadline: Deadline) -> Result<OpenWrite> {
@@ -63,7 +63,7 @@ impl Ledger {
         let id = WriteId { peer: self.me, run: book.run, sequence: book.next };
         book.next += 1;
         book.open.insert(id.sequence);
-        Ok(OpenWrite { id, groups: AtomicU32::new(0), ledger: self.clone(), _place: place })
+        Ok(OpenWrite { id, groups: AtomicU32::new(0), open_writes: self.clone(), _place: place })
     }
 
     /// Moves past a run that a catalog has seen, as after this folder was restored from a copy.
@@ -97,7 +97,7 @@ impl OpenWrite {
     }
 
     pub fn stamp(&self, epoch: Epoch) -> Stamp {
-        let book = self.ledger.book.lock();
+        let book = self.open_writes.book.lock();
         let recent = book.next.saturating_sub(STRAGGLES_AFTER);
         let floor = book.open.range(recent..).next().copied().unwrap_or(book.next);
         Stamp {
@@ -111,6 +111,6 @@ impl OpenWrite {
 
 impl Drop for OpenWrite {
     fn drop(&mut self) {
-        self.ledger.book.lock().open.remove(&self.id.sequence);
+        self.open_writes.book.lock().open.remove(&self.id.sequence);
     }
 }

@@ -16,7 +16,7 @@ const ROUND_TRIPS_ALLOWED: u32 = 4;
 
 /// The last sign of life from a peer.
 #[derive(Debug, Clone, Default)]
-pub struct Sign {
+pub struct LastSeen {
     pub heartbeat: Option<Heartbeat>,
     pub vitals: Vitals,
     pub silence: Duration,
@@ -26,7 +26,7 @@ pub struct Sign {
     pub(super) heard: Option<Instant>,
 }
 
-impl Sign {
+impl LastSeen {
     /// Whether it has been silent for `on_a_lan`, and for what its link adds to that.
     pub fn is_silent_for(&self, on_a_lan: Duration) -> bool {
         let allowance = self.round_trip.min(LONGEST_ROUND_TRIP) * ROUND_TRIPS_ALLOWED;
@@ -106,13 +106,13 @@ impl Sign {
 #[test]
 fn a_peer_on_a_slow_link_may_be_silent_for_longer() {
     let state = |silent_s, round_trip_ms| {
-        let sign = Sign {
+        let last_seen = LastSeen {
             heartbeat: Some(Heartbeat::default()),
             silence: Duration::from_secs(silent_s),
             round_trip: Duration::from_millis(round_trip_ms),
-            ..Sign::default()
+            ..LastSeen::default()
         };
-        sign.state(Standing::Active)
+        last_seen.state(Standing::Active)
     };
     assert_eq!([state(4, 1), state(9, 1)], [PeerState::Suspect, PeerState::Down]);
     assert_eq!([state(4, 800), state(9, 800)], [PeerState::Up, PeerState::Suspect]);
