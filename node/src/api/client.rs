@@ -31,6 +31,7 @@ pub struct Client {
     timeout: Duration,
 }
 
+/// The peer that a client talks to: one in this process, or one behind a local socket.
 #[derive(Clone)]
 enum Peer {
     Embedded(Arc<Operations>, CancellationToken),

@@ -1,4 +1,10 @@
 //! The public interface.
+//!
+//! [`Builder`] starts a peer and gives a [`Node`]. A [`Client`] talks to one peer, in this process
+//! or through its local socket, and everything else hangs from it. A request is a builder that is
+//! sent when it is awaited. Nothing here decides anything about the cluster: each request becomes a
+//! call to `control`. What must not leave the program, such as encryption and its keys, is done
+//! here.
 
 // Objects are larger than a 32-bit `usize`.
 #![deny(clippy::cast_possible_truncation)]

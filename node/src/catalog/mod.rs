@@ -1,4 +1,16 @@
 //! A zone's replicated table of manifests: how it is kept, served and reached.
+//!
+//! On a manager, [`RaftSupervisor`] opens the copy on disk and runs it as a [`Manager`]. `raft`
+//! replicates the log, and `state` applies it to the tables. Before a leader serves anything,
+//! `verification` checks that no peer has seen the catalog come further, as after a restore.
+//!
+//! On the leader, [`Service`] answers other peers. `placing` gives layouts, `proposing` takes
+//! commits once `permission` has allowed them, and `settling` tells holders what became of their
+//! groups.
+//!
+//! On every peer, [`Catalogs`] is the client. It finds a zone's leader through elections and lost
+//! connections. Each write has an id from [`OpenWrites`], so a retry gets the first attempt's
+//! outcome.
 
 mod admin_claim;
 mod admitting;

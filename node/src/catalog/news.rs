@@ -15,6 +15,7 @@ const RELEASES_KEPT_FOR: Duration = Duration::from_secs(3);
 /// Releases this close together are added up, which bounds how many are kept.
 const RELEASES_MERGED_WITHIN: Duration = Duration::from_millis(500);
 
+/// Wakes the workers that wait on the catalog, and keeps its latest totals for them.
 #[derive(Default)]
 pub struct News {
     /// Rung when a holder has something to be told.

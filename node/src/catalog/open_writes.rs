@@ -18,12 +18,15 @@ use crate::tasks::Deadline;
 /// A write this far behind the newest is named by itself, so that the floor can pass it.
 const STRAGGLES_AFTER: u64 = 32;
 
+/// The writes that this peer has begun and not finished. Each proposal names them, so that the
+/// catalog may forget the outcomes of all others.
 pub struct OpenWrites {
     me: PeerId,
     book: Mutex<Book>,
     places: Arc<Semaphore>,
 }
 
+/// The next write id of this run, and those that are open.
 struct Book {
     run: Run,
     next: u64,

@@ -17,6 +17,7 @@ use super::{Catalogs, Manager, Popularity, RaftSupervisor, Subscribers, answer_z
 use crate::cluster::{ClusterView, Liveness};
 use crate::net::Net;
 
+/// Answers the calls to a zone's leader. On any other peer, it says where the leader is.
 pub struct Service {
     pub supervisor: Arc<RaftSupervisor>,
     pub net: Arc<Net>,

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::state::Clock;
 
+/// Measures how long this manager has been running, whatever its wall clock does.
 pub struct Stopwatch {
     /// Readings of different stopwatches cannot be compared. It also names the catalog's era.
     id: u32,

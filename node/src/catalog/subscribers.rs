@@ -17,9 +17,11 @@ const MAX_REMEMBERED: usize = 4096;
 /// More subscribers than this still get the feed, but have no say in placement.
 pub const MAX_CONSUMERS: usize = 64;
 
+/// The peers that follow a feed, for placement to put new objects near them.
 #[derive(Default)]
 pub struct Subscribers(Mutex<Book>);
 
+/// Who has lately been watching, reading and writing.
 #[derive(Default)]
 struct Book {
     watching: HashMap<(BucketName, String, PeerId), Instant>,

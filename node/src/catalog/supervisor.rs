@@ -22,6 +22,8 @@ const FILE: &str = "catalog.redb";
 const CACHE_BYTES: usize = 4 * MIB;
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 
+/// Runs this peer's copy of its zone's catalog, while it has one. A copy that fails is opened
+/// again, and one that is damaged or fenced is set aside.
 pub struct RaftSupervisor {
     net: Arc<Net>,
     cluster: Arc<ClusterView>,

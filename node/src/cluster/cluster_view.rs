@@ -22,6 +22,8 @@ use crate::tasks::blocking;
 
 const FILE: &str = "cluster";
 
+/// This peer's identity, and the newest that it has heard of the registry, of each zone's managers
+/// and of other peers' addresses. It may be out of date.
 pub struct ClusterView {
     identity: Identity,
     run: Run,
@@ -36,6 +38,7 @@ pub struct ClusterView {
     saving: Mutex<()>,
 }
 
+/// What was learnt from other peers, besides the registry's content and the seats.
 #[derive(Default)]
 struct Learnt {
     signed_registry: Option<Signed<Registry>>,
@@ -49,6 +52,7 @@ struct Learnt {
     releases: HashMap<PeerId, Release>,
 }
 
+/// The part of the view that is kept on disk.
 #[derive(Serialize, Deserialize)]
 struct Cache {
     registry: Option<Signed<Registry>>,

@@ -17,6 +17,7 @@ const ROW: usize = 32;
 const MAX_MEASURED_PEERS: usize = 1000;
 const REDRAW_EVERY: Duration = Duration::from_millis(500);
 
+/// Coordinates for the zone's peers and for the zones, in which distance stands for delay.
 #[derive(Default)]
 pub struct LatencyMap {
     /// The zone's own map, and the whole cluster's.
@@ -24,6 +25,7 @@ pub struct LatencyMap {
     measured: Mutex<Measured>,
 }
 
+/// The round trips from which the maps are drawn.
 #[derive(Default)]
 struct Measured {
     ms: BTreeMap<PeerId, BTreeMap<PeerId, f32>>,

@@ -23,6 +23,7 @@ pub const AGREE_WITHIN_MS: u64 = 1000;
 /// Silence is counted in ticks, so that a pause or a clock jump here is not blamed on others.
 const TICK: Duration = Duration::from_millis(250);
 
+/// What was last heard from each peer, and for how long each has been silent.
 pub struct Liveness {
     cluster: Arc<ClusterView>,
     peers: Mutex<HashMap<PeerId, LastSeen>>,

@@ -1,4 +1,13 @@
 //! Who is a member, and who is alive.
+//!
+//! Every peer has a [`ClusterView`]: the newest signed registry that it has seen, each zone's
+//! managers, and other peers' addresses. It answers questions of rights without asking anyone.
+//!
+//! A manager also keeps [`Liveness`], which has a [`LastSeen`] for each peer, from its heartbeats.
+//! Placement and repair see the fleet through that. Silence is counted in ticks of this process, so
+//! a pause here, or a step of the clock, is not blamed on other peers.
+//!
+//! Nothing here calls another peer. The layers above bring in what they hear.
 
 mod cluster_view;
 mod fleet_views;

@@ -27,6 +27,7 @@ const STARTUP: Duration = Duration::from_secs(2);
 
 type Connection = (Reader, Writer);
 
+/// A way to the peer that runs on a folder. It keeps idle connections for later calls.
 pub struct Attachment {
     folder: PathBuf,
     idle: Mutex<Vec<Connection>>,

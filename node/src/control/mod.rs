@@ -1,4 +1,9 @@
 //! What programs can ask of their own peer, in-process or through its local socket.
+//!
+//! [`Operations`] has a handler for each request, in files by subject. An embedded program calls
+//! its router directly. Any other connects with `attach`, and `socket` carries the same calls, so
+//! both get the same behaviour. A handler turns one request into calls on `transfer`, `outbox`,
+//! `catalog` or `recovery`, and words the result for a user.
 
 mod admin;
 mod attach;

@@ -18,6 +18,7 @@ const MEND_PAUSE: Duration = Duration::from_secs(1);
 type Job =
     (Box<dyn FnOnce(&mut Change<'_>) -> StoreResult<()> + Send>, oneshot::Sender<StoreResult<()>>);
 
+/// Queues changes for the one task that writes to the groups' database.
 pub struct Committer {
     jobs: mpsc::Sender<Job>,
     trouble: Arc<Trouble>,

@@ -25,6 +25,7 @@ const RELAPSE_WITHIN: Duration = Duration::from_secs(300);
 #[derive(Default)]
 pub(super) struct Findings(Mutex<Found>);
 
+/// What the probes have found out about a disk in trouble.
 #[derive(Default)]
 struct Found {
     troubled_since: Option<Instant>,

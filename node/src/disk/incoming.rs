@@ -23,6 +23,7 @@ const MAX_INCOMING: usize = 256;
 const WRITEBACK_BYTES: u64 = 2 * MIB as u64;
 const WRITEBACKS_AT_ONCE: usize = 2;
 
+/// The files of the large groups that writers are still sending.
 pub struct Incoming {
     volume: Arc<dyn Volume>,
     files: Mutex<HashMap<GroupId, Arriving>>,
@@ -33,6 +34,7 @@ pub struct Incoming {
 /// The drafts that could not be removed, since the disk took no writes.
 type Leftovers = Arc<Mutex<Vec<GroupId>>>;
 
+/// One such file, and how much of it has been written.
 struct Arriving {
     file: Arc<dyn File>,
     draft: Draft,

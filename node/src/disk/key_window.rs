@@ -16,6 +16,7 @@ pub struct KeyWindow {
     last: Option<Key>,
 }
 
+/// The newest label and the newest tombstone that were seen for one key.
 #[derive(Default)]
 struct Versions {
     newest: Option<Listed>,

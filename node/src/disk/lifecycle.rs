@@ -27,6 +27,7 @@ const MAX_RENEWALS: usize = 4096;
 /// Limited readers have half of those places between them, and this many each.
 const MAX_LIMITED_RENEWALS: usize = 256;
 
+/// Times how long retired groups have waited, and which of them are still being read.
 pub(super) struct Grace {
     run: Run,
     started: Instant,

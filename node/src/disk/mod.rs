@@ -1,6 +1,16 @@
 //! The groups on this peer. Small ones live in a database, and large ones are a file each.
 //!
-//! Only the catalog's word removes a group: see [`Groups::settle`] and [`Groups::take_notices`].
+//! A group goes through these steps:
+//!
+//! 1. A large one arrives in `incoming`, against room that `space` has set aside.
+//! 2. [`Groups::store`] makes it durable, with a label that describes its object. Changes to the
+//!    database share their syncs, in `commit`.
+//! 3. It is unsettled until the catalog says whether its write committed: see [`Groups::settle`].
+//! 4. An overwrite, a delete or a move brings a notice: see [`Groups::take_notices`].
+//! 5. It is retired for a grace, so that reads can finish, and [`Groups::sweep`] then erases it.
+//!
+//! Only the catalog's word removes a group. This folder knows nothing of the network: `holder` asks
+//! the questions, and brings the answers.
 
 mod bookmarks;
 mod commit;
@@ -42,6 +52,7 @@ use crate::tasks::blocking;
 /// Up to this size a group shares a database commit with others, and costs no file.
 const INLINE_BYTES: usize = 64 * KIB;
 
+/// This peer's store of groups. A group's bytes never change once it is stored.
 pub struct Groups {
     volume: Arc<dyn Volume>,
     pub monitor: Arc<DiskMonitor>,

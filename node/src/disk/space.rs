@@ -11,6 +11,7 @@ use crate::storage::{Ballast, DiskMonitor, Volume, disk_error};
 /// With no capacity given, groups may use this many fifths of the disk that others leave.
 const DEFAULT_FIFTHS: u64 = 4;
 
+/// The bytes that are used and free, as a heartbeat reports them.
 #[derive(Debug, Clone, Copy)]
 pub struct Space {
     pub used: u64,
@@ -21,6 +22,7 @@ pub struct Space {
     pub unlisted: u64,
 }
 
+/// Grants room for new groups, within the peer's capacity and its disk's free space.
 pub struct Accounts {
     volume: Arc<dyn Volume>,
     monitor: Arc<DiskMonitor>,
@@ -28,6 +30,7 @@ pub struct Accounts {
     books: Mutex<Books>,
 }
 
+/// The running totals behind [`Accounts`].
 #[derive(Default)]
 struct Books {
     stored: Totals,

@@ -45,6 +45,7 @@ pub struct Totals {
     pub unlisted: u64,
 }
 
+/// A stored group's row: its label, and whether its bytes are in the database or in a file.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Record {
     pub label: Label,

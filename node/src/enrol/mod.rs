@@ -1,4 +1,7 @@
 //! Gets a folder its identity, before anything else starts.
+//!
+//! A folder that has one resumes with it. Otherwise the peer founds a cluster, and makes its key
+//! and its first catalog; or `join` takes an invite to one of the members that it names.
 
 mod join;
 

@@ -1,4 +1,7 @@
 //! A peer's data folder: its lock, its format, and the small files that say who the peer is.
+//!
+//! [`Folder::open`] refuses a folder that is in use, or of a newer format. `settings` remembers the
+//! options from one run to the next, and `ports` keeps the peer on the port that it first took.
 
 pub mod ports;
 pub mod settings;

@@ -23,6 +23,7 @@ const OVERDUE_AFTER: Duration = Duration::from_secs(2);
 const TOMBSTONES_EVERY: Duration = Duration::from_secs(8);
 const ASK_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The worker that asks about unsettled groups and tombstones until each is decided.
 pub struct CommitResolver {
     pub groups: Arc<Groups>,
     pub catalogs: Arc<Catalogs>,

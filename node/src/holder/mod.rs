@@ -1,4 +1,14 @@
-//! What every peer does.
+//! What every peer does, whether or not it is a manager.
+//!
+//! It answers calls: `service` stores and reads groups, and `rebuild` makes a share again from the
+//! others when the leader orders that.
+//!
+//! It reports: `heartbeat` tells the managers that it is up, with its `load`, its `vitals` and the
+//! round trips from `rtt_probes`. `read_reports` tells leaders what is popular.
+//!
+//! It keeps its disk true to the catalog. `commit_resolver` asks what became of each new group, and
+//! `sweep` erases those that were let go. `scrub` checks the bytes, and `audit` looks for groups
+//! that only one of the two sides knows of.
 
 mod audit;
 mod commit_resolver;

@@ -17,6 +17,7 @@ use crate::transfer::{PartUploader, Reader, copy_part};
 
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Carries out the leader's orders to rebuild a share, within the repair rate.
 pub struct Rebuilder {
     pub reader: Reader,
     pub cluster: Arc<ClusterView>,

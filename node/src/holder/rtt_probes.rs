@@ -21,9 +21,11 @@ const PAUSE: Duration = Duration::from_secs(3);
 const TIMEOUT: Duration = Duration::from_secs(2);
 const PER_HEARTBEAT: usize = 3;
 
+/// The round trips to the peers that are being sampled.
 #[derive(Default)]
 pub struct RttProbes(Mutex<BTreeMap<PeerId, RttProbe>>);
 
+/// What has been measured of one peer, and whether it has been reported.
 #[derive(Default)]
 struct RttProbe {
     micros: VecDeque<u32>,

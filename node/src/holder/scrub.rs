@@ -66,6 +66,7 @@ struct Checked {
     altered: Vec<GroupId>,
 }
 
+/// Checks this peer's groups, in the background and when a user asks.
 pub struct Scrubber {
     pub(super) groups: Arc<Groups>,
     pub(super) catalogs: Arc<Catalogs>,

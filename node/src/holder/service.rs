@@ -26,6 +26,7 @@ use crate::tasks::Deadline;
 const REGISTRY_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_LIMITED_ARRIVALS: usize = 32;
 
+/// Checks each caller's rights, and passes its call on to the store of groups.
 struct Service {
     groups: Arc<Groups>,
     cluster: Arc<ClusterView>,

@@ -14,6 +14,7 @@ use crate::net::Net;
 /// Shorter times change nothing, and are left out of heartbeats.
 const WORTH_REPORTING: Duration = Duration::from_millis(10);
 
+/// Gathers this peer's vitals, for its heartbeats and for callers.
 pub struct VitalsReporter {
     pub net: Arc<Net>,
     pub supervisor: Arc<RaftSupervisor>,

@@ -23,6 +23,7 @@ const MAX_WARMED: usize = 2048;
 /// An object that has moved stays put for this many windows.
 const REST_WINDOWS: u32 = 4;
 
+/// The worker that acts on each window's heat.
 pub struct Adapter<'a> {
     pub mover: &'a Mover<'a>,
     pub liveness: &'a Liveness,

@@ -31,6 +31,7 @@ pub struct Page {
     pub after: Option<Rank>,
 }
 
+/// The objects that wait for repair, those being repaired, and those put off after a failure.
 #[derive(Default)]
 pub struct Backlog {
     queue: BTreeSet<Rank>,
@@ -44,6 +45,7 @@ pub struct Backlog {
     has_pass_failed: bool,
 }
 
+/// An object whose repair failed, and when it may be tried again.
 struct Deferral {
     version: Version,
     failures: u32,

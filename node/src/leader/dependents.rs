@@ -21,6 +21,7 @@ use crate::storage::StoreResult;
 const PING_TIMEOUT: Duration = Duration::from_secs(1);
 const PINGS_AT_ONCE: usize = 64;
 
+/// Counts the objects that would be unreadable, or under target, without some peer.
 pub struct DependenceCounter {
     pub supervisor: Arc<RaftSupervisor>,
     pub net: Arc<Net>,

@@ -26,6 +26,7 @@ const CATCH_UP_WITHIN: Duration = Duration::from_secs(600);
 const PASS_OVER_FOR: Duration = Duration::from_secs(15);
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// One leader's work on the set of managers. Who leads them is Raft's matter.
 struct Election<'a> {
     manager: &'a Manager,
     net: &'a Net,

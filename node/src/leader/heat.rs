@@ -23,6 +23,7 @@ const MAX_SERVED: usize = 8 * MAX_PARTS;
 #[derive(Default)]
 pub struct HeatTracker(Mutex<Tracked>);
 
+/// The reads that have been reported, within fixed bounds.
 #[derive(Default)]
 struct Tracked {
     parts: HashMap<(Version, u32), PartHeat>,
@@ -30,6 +31,7 @@ struct Tracked {
     served: HashMap<GroupId, f64>,
 }
 
+/// Who reads one part, and how much.
 struct PartHeat {
     name: ObjectName,
     strategy: Strategy,

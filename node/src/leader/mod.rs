@@ -1,4 +1,15 @@
-//! What only a leader does.
+//! What only a zone's leader does. These workers start when a manager wins an election, and are
+//! dropped when it stops leading. Whatever must outlast that is in the catalog.
+//!
+//! For the zone's members, `election` keeps the managers' seats filled, `registry_push` brings each
+//! peer's cache up to date, and `zone_sync` exchanges the same with other zones.
+//!
+//! For its objects, `triage` finds those that are under target, `backlog` orders them and `repair`
+//! plans each change. `rebalance` evens out disks, and `adapt` adds replicas where `heat` shows
+//! demand. All three hand their changes to `mover`, which copies first and commits after.
+//!
+//! Space comes back through `expiry` and `buckets`, which delete, and `notices`, which tells the
+//! holders. No worker that changes the catalog runs while it is behind its holders.
 
 mod adapt;
 mod backlog;

@@ -35,6 +35,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 const SHUN_FOR: Duration = Duration::from_secs(10);
 const SHUN_SLOW_FOR: Duration = Duration::from_secs(120);
 
+/// Has groups copied and commits their new rows, for repair, rebalancing and hot replicas alike.
 pub struct Mover<'a> {
     pub manager: &'a Manager,
     pub net: &'a Net,

@@ -19,6 +19,7 @@ const REST_AFTER_FAILING: Duration = Duration::from_secs(60);
 /// No move begins later than this, since the round's view of the fleet grows old.
 const LONGEST_ROUND: Duration = Duration::from_secs(20);
 
+/// Plans moves from full peers to emptier ones, and knows which are under way.
 #[derive(Default)]
 pub struct Rebalancer {
     /// How far each peer's groups have been looked at, so that those which cannot move hide no others.

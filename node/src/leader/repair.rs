@@ -38,6 +38,7 @@ const REST_PER_SCAN: u32 = 50;
 const FAULT_LASTS: Duration = Duration::from_secs(10);
 const OBJECTS_AT_ONCE: usize = 32;
 
+/// The worker that scans for objects under target when the fleet changes, and mends them.
 pub struct Repairer<'a> {
     mover: &'a Mover<'a>,
     cluster: &'a ClusterView,

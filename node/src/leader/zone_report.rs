@@ -25,6 +25,7 @@ const NAMED: usize = 100;
 /// A count that takes longer is reused for ten times as long, and finished in the background.
 const SLOW_COUNT: Duration = Duration::from_millis(200);
 
+/// Answers the call behind `strew status`.
 pub struct ZoneReporter {
     supervisor: Arc<RaftSupervisor>,
     cluster: Arc<ClusterView>,
@@ -40,6 +41,7 @@ struct Kept {
     until: Instant,
 }
 
+/// How many objects are in trouble, and the names of the first few.
 #[derive(Clone, Default)]
 struct Count {
     under_target: u64,

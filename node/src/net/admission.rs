@@ -40,6 +40,7 @@ pub type Relay = Box<dyn Fn(Application) -> BoxFuture<'static, Result<Admitted>>
 
 type Channel = noise::Output<Socket>;
 
+/// The handshake in which each side of a new connection shows that it is a member.
 pub(super) struct Gate {
     net: Arc<Net>,
     noise: noise::Config,

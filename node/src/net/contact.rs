@@ -21,6 +21,7 @@ const AWAITED_CALLS: usize = 4096;
 
 type Outgoing = (Frame, oneshot::Sender<Frame>);
 
+/// The streams that are kept to one peer, one for each lane.
 #[derive(Default)]
 pub struct Contact {
     lanes: [tokio::sync::Mutex<Option<mpsc::Sender<Outgoing>>>; 4],
@@ -28,6 +29,7 @@ pub struct Contact {
     closed: CancellationToken,
 }
 
+/// How many answers a contact owes, and for how long it has been silent or idle.
 #[derive(Default)]
 struct Activity {
     awaited: usize,

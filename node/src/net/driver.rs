@@ -47,6 +47,7 @@ pub struct Options {
     pub on_heartbeat: Box<dyn Fn(PeerId, Beat) + Send>,
 }
 
+/// What the rest of the peer asks of the swarm.
 pub(super) enum Order {
     Open(PeerId, Opened),
     HangUp(PeerId),
@@ -57,6 +58,7 @@ pub(super) enum Order {
     LookUp(Subject, oneshot::Sender<Vec<PeerId>>),
 }
 
+/// The libp2p behaviours that a peer runs.
 #[derive(NetworkBehaviour)]
 struct Behaviour {
     // First, so that no other behaviour keeps state for a connection that is then denied.
@@ -172,6 +174,7 @@ impl Behaviour {
     }
 }
 
+/// The swarm, and the work on it that is under way.
 struct Running {
     net: Arc<Net>,
     swarm: Swarm<Behaviour>,

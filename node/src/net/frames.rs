@@ -10,6 +10,7 @@ use tokio::io::{
 /// Small frames share a buffer of this size, and larger payloads bypass it.
 const BUFFER_BYTES: usize = 8 * 1024;
 
+/// The reading half of a stream of frames.
 pub struct FrameReader<R>(BufReader<R>);
 
 impl<R: AsyncRead + Unpin> FrameReader<R> {
@@ -48,6 +49,7 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
     }
 }
 
+/// The writing half of a stream of frames.
 pub struct FrameWriter<W>(BufWriter<W>);
 
 impl<W: AsyncWrite + Unpin> FrameWriter<W> {

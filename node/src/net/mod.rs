@@ -1,4 +1,12 @@
 //! Connections to other members, and calls over them.
+//!
+//! `driver` owns the libp2p swarm. A connection is TCP, then Noise, then `admission`, which turns
+//! strangers away, then Yamux. [`Net::call`] sends a typed request on one of the streams that
+//! `contact` keeps to each peer. On the other side, `serve` gives it to the handler that was
+//! registered with the [`Router`]. A call to this peer itself goes straight to the handler.
+//!
+//! A [`CallError`] says whether the request may have been carried out. Callers name the time that
+//! would do on a LAN, and `timing` stretches it by the measured round trips and syncs.
 
 mod address;
 mod admission;

@@ -22,6 +22,7 @@ const FRAME_BYTES: usize = 65_535 - 1024 - 12;
 /// A connection closes after this much silence, by when its kept streams have closed.
 const CLOSE_AFTER: Duration = Duration::from_secs(super::IDLE_AFTER_S as u64 + 15);
 
+/// One Yamux connection.
 pub struct Muxer<C> {
     connection: Connection<C>,
     /// Bounded by `MAX_STREAMS`.

@@ -37,6 +37,7 @@ pub struct Budgets {
     peers: HashMap<PeerId, Weak<PeerBudget>>,
 }
 
+/// How many calls, and how many bytes, one peer may have under way here.
 struct PeerBudget {
     own: [Arc<Semaphore>; 4],
     own_bytes: usize,

@@ -13,6 +13,7 @@ use futures::{AsyncRead, AsyncWrite};
 use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep, sleep};
 
+/// An alarm that goes off when nothing has been read for a time.
 pub struct Silence {
     limit: Duration,
     since: Arc<Mutex<Instant>>,

@@ -10,6 +10,7 @@ use libp2p::tcp::tokio::TcpStream;
 
 const READ_BYTES: usize = 96 << 10;
 
+/// A TCP stream, and the bytes that were read ahead from it.
 pub struct Socket {
     stream: TcpStream,
     /// It has memory only while bytes are coming fast, so that a quiet connection costs none.

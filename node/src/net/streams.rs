@@ -142,6 +142,7 @@ pub enum News {
     OpenedNothing,
 }
 
+/// Opens and accepts the streams of one connection.
 #[derive(Default)]
 pub struct Handler {
     events: VecDeque<ConnectionHandlerEvent<ReadyUpgrade<StreamProtocol>, Opened, News>>,

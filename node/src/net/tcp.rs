@@ -16,6 +16,7 @@ use super::address::{Proxy, host_and_port};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 
+/// The libp2p transport.
 pub struct Tcp {
     listeners: tcp::tokio::Transport,
     proxy: Option<Proxy>,

@@ -10,6 +10,7 @@ use super::file::State;
 /// What a file takes, however few its bytes.
 pub const BLOCK_BYTES: u64 = 4096;
 
+/// Every entry, and each bucket's queue of them.
 #[derive(Default)]
 pub struct Book {
     pub next: u64,
@@ -26,6 +27,7 @@ pub struct Book {
     pub obstacles: BTreeMap<BucketName, String>,
 }
 
+/// What is kept in memory of one entry.
 pub struct Item {
     pub name: ObjectName,
     pub size: u64,

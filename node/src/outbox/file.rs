@@ -19,6 +19,7 @@ use crate::transfer::ByteStream;
 
 pub const FOLDER: &str = "outbox";
 
+/// How far an entry has come. Its file's name says so.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum State {
     /// It is still being written, and was never acknowledged.
@@ -37,6 +38,7 @@ const SUFFIXES: [(State, &str); 4] = [
     (State::Replaced, "replaced"),
 ];
 
+/// The put that an entry stands for.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Record {
     pub put: Put,

@@ -28,6 +28,7 @@ const RETRY_AFTER: Duration = Duration::from_millis(500);
 /// Peers may have joined, or room been made, since an entry was turned down.
 const ASK_AGAIN_EVERY: Duration = Duration::from_secs(30);
 
+/// The worker that empties the outbox.
 pub struct Forwarder {
     pub outbox: Arc<Outbox>,
     pub writer: Writer,

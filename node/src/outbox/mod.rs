@@ -1,4 +1,9 @@
 //! Puts that are durable on this peer, and are forwarded in order when the cluster can take them.
+//!
+//! Each entry is one `file`, whose name gives its number and its state, so a change of state is a
+//! rename. `book` is the index of them in memory, and is read from the folder at each start. The
+//! [`Forwarder`] sends each bucket's entries one at a time. An entry carries a ticket that the
+//! catalog remembers, so one that is sent again after a crash is not stored twice.
 
 mod book;
 mod draft;
@@ -25,6 +30,7 @@ use crate::transfer::{ByteStream, Payload, select};
 
 pub use forward::Forwarder;
 
+/// The queued puts on this peer's disk, up to a capacity.
 pub struct Outbox {
     volume: Arc<dyn Volume>,
     capacity: u64,

@@ -81,6 +81,7 @@ pub fn merge(
     Ok(())
 }
 
+/// One pass over every name that the copy or a holder knows of.
 struct Merge<'a> {
     witnesses: &'a Witnesses,
     /// The last version that the copy had applied. It is the last word on all up to there.

@@ -35,6 +35,7 @@ const LEADER_STARTS_WITHIN: Duration = Duration::from_secs(30);
 const AT_ONCE: usize = 16;
 pub(super) const RECOVER: Need<'_> = Need::Admin("recover a zone");
 
+/// Runs a recovery on this peer, and answers the probes of one that runs on another.
 pub struct Recovery {
     pub(super) net: Arc<Net>,
     pub(super) cluster: Arc<ClusterView>,

@@ -57,6 +57,7 @@ pub async fn look_up_stale(net: &Net, name: &ObjectName, deadline: Deadline) -> 
     }
 }
 
+/// Who was asked for one object, and what they have of it.
 #[derive(Default)]
 struct Search {
     asked: BTreeSet<PeerId>,

@@ -206,6 +206,7 @@ fn contain<T>(work: impl FnOnce() -> StoreResult<T>) -> StoreResult<T> {
         .unwrap_or_else(|_| Err(StoreError::Damaged("a page makes no sense".into())))
 }
 
+/// Lets redb keep its pages in a file of a volume.
 #[derive(Debug)]
 struct Backend(Arc<dyn File>);
 

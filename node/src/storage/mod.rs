@@ -1,4 +1,11 @@
 //! Files and databases, behind a seam that lets tests cut the power.
+//!
+//! Bytes reach the disk through a [`Volume`]. [`LocalVolume`] is a real folder, and the one in
+//! `simulated` tells what was written from what was synced. [`DiskMonitor`] wraps either, and times
+//! each operation to tell a hung, failing or read-only disk.
+//!
+//! A [`Database`] is redb on a file of a volume. `rows` gives it typed tables, with a checksum on
+//! each value. [`Ballast`] holds some space back, so that a full disk can still record a delete.
 
 mod ballast;
 mod database;

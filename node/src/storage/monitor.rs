@@ -34,6 +34,7 @@ pub struct DiskMonitor {
     fault: watch::Sender<Option<DiskFault>>,
 }
 
+/// The operations that are under way, and how the latest ones went.
 #[derive(Debug, Default)]
 struct State {
     next_operation: u64,
@@ -216,6 +217,7 @@ fn fault_of(error: &io::Error) -> Option<DiskFault> {
     }
 }
 
+/// A volume whose operations are reported to the monitor.
 #[derive(Debug)]
 struct MonitoredVolume {
     volume: Arc<dyn Volume>,
@@ -275,6 +277,7 @@ impl Volume for MonitoredVolume {
     }
 }
 
+/// A file whose operations are reported to the monitor.
 #[derive(Debug)]
 struct MonitoredFile {
     file: Arc<dyn File>,

@@ -13,12 +13,14 @@ const PAGE_BYTES: u64 = 4096;
 /// Opening a database rewrites its header and its allocator's state, and far less than this.
 const MAX_PAGES: usize = 4096;
 
+/// A file that is only read, under pages in memory that take its writes.
 #[derive(Debug)]
 pub struct Overlay {
     file: Arc<dyn File>,
     changes: Mutex<Changes>,
 }
 
+/// How the overlay differs from its file.
 #[derive(Debug)]
 struct Changes {
     size: u64,

@@ -8,9 +8,11 @@ use parking_lot::Mutex;
 
 use super::{File, Volume};
 
+/// A volume in memory.
 #[derive(Debug, Clone, Default)]
 pub struct SimulatedVolume(Arc<Mutex<Disk>>);
 
+/// Every file, and the names as they were written and as they were synced.
 #[derive(Debug, Default)]
 struct Disk {
     files: Vec<Contents>,
@@ -22,6 +24,7 @@ struct Disk {
     witness: Option<Witness>,
 }
 
+/// One file's bytes, as they were written and as they were synced.
 #[derive(Debug, Clone, Default)]
 struct Contents {
     written: Vec<u8>,
@@ -31,6 +34,7 @@ struct Contents {
 /// What is on a disk for good.
 pub type Image = BTreeMap<String, Arc<Vec<u8>>>;
 
+/// Is shown what a power cut would leave.
 struct Witness(Box<dyn Fn(Image) + Send>);
 
 impl std::fmt::Debug for Witness {
@@ -146,6 +150,7 @@ impl Volume for SimulatedVolume {
     }
 }
 
+/// An open file of a simulated volume.
 #[derive(Debug)]
 struct Handle(SimulatedVolume, usize);
 

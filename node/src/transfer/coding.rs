@@ -38,6 +38,7 @@ pub struct Coder {
     matrix: Option<Matrix>,
 }
 
+/// The Reed-Solomon implementation that does the arithmetic.
 enum Matrix {
     Simd(ReedSolomon<galois_8::Field>),
     Scalar(ReedSolomon<Tables>),

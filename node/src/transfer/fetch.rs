@@ -30,6 +30,7 @@ const LAST_RESORT: Duration = Duration::from_secs(7200);
 /// Added to the wait of a group in another zone, since an uplink is shared and often narrow.
 const UPLINK: Duration = Duration::from_millis(400);
 
+/// Reads one part from its holders.
 pub struct PartReader {
     /// The holder that the leader gave this peer as a subscriber.
     given: Option<PeerId>,

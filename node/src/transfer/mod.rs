@@ -1,4 +1,12 @@
 //! The write and read paths. Bytes go straight between this peer and the holders.
+//!
+//! A put starts in `write`. For each part, `placer` gets a layout from the leader, and `upload`
+//! codes the stripes and streams each group to its holder. Once enough holders have synced, `write`
+//! commits the manifest. Until that commit, the groups are no object.
+//!
+//! A get starts in `read`, which looks the manifest up. For each stripe, `fetch` asks the holders
+//! that `waits` expects to be quickest, asks another if one is late, and checks each slice against
+//! its hash.
 
 mod coding;
 mod commit_notifier;

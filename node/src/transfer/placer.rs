@@ -30,6 +30,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 #[derive(Default)]
 pub struct SharedPlacements(Mutex<Vec<Shared>>);
 
+/// A layout that several small objects use, so that each need not ask the leader.
 struct Shared {
     bucket: BucketName,
     policy: Policy,
@@ -80,6 +81,7 @@ pub struct WriteOptions {
     pub keep: Option<Layout>,
 }
 
+/// Gets layouts for one write, and remembers the holders that failed it.
 pub struct Placer {
     reader: Reader,
     shared: Arc<SharedPlacements>,

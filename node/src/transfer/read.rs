@@ -27,6 +27,7 @@ use crate::tasks::Deadline;
 const RENEW_EVERY: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
+/// What every read on this peer shares.
 #[derive(Clone)]
 pub struct Reader {
     pub net: Arc<Net>,

@@ -16,9 +16,11 @@ const PENALTY: Duration = Duration::from_secs(1);
 /// How long writes go round a holder that held one up.
 const SHUN_FOR: Duration = Duration::from_secs(30);
 
+/// The expected wait at each holder, by which a read chooses among them.
 #[derive(Default)]
 pub struct Waits(Mutex<HashMap<PeerId, Holder>>);
 
+/// One holder's queue and recent speed.
 struct Holder {
     in_flight: u32,
     /// The queue that it last reported, less this peer's own requests.

@@ -21,6 +21,7 @@ use super::{Closing, Payload, Reader};
 use crate::catalog::{OpenWrite, rejected};
 use crate::tasks::Deadline;
 
+/// What every write on this peer shares.
 #[derive(Clone)]
 pub struct Writer {
     pub(super) reader: Reader,

@@ -68,12 +68,14 @@ pub fn read_entries(rows: &ReadRows, range: Range<u64>, budget: usize) -> StoreR
     Ok(entries)
 }
 
+/// openraft's log storage, in the catalog's database.
 #[derive(Clone)]
 pub struct Log {
     store: Store,
     memory: Arc<Mutex<Memory>>,
 }
 
+/// The vote and the newest entries, which are read too often to go to the disk for.
 #[derive(Default)]
 struct Memory {
     vote: Option<Vote>,

@@ -31,6 +31,7 @@ const PUT_OFF_BYTES: usize = 256 << 10;
 
 pub type Loan = tokio::sync::OwnedRwLockReadGuard<()>;
 
+/// A snapshot that is being sent, or one that has arrived and waits to be installed.
 pub enum SnapshotData {
     /// While the second is held, the log after these rows is kept.
     Outgoing(Box<ReadRows>, Option<Loan>),
@@ -38,6 +39,7 @@ pub enum SnapshotData {
     Staged(#[expect(dead_code, reason = "held for its lock")] OwnedMutexGuard<Staging>),
 }
 
+/// openraft's state machine, over the catalog's tables.
 #[derive(Clone)]
 pub struct StateMachine {
     store: Store,

@@ -43,6 +43,7 @@ pub struct Network {
     pub news: Arc<News>,
 }
 
+/// The way to one other manager.
 pub struct Link {
     network: Network,
     to: SeatId,

@@ -42,6 +42,7 @@ const MEASURE_EVERY: Duration = Duration::from_secs(1);
 const MAX_DOUBLINGS: u32 = 3;
 const TRIAL_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Decides when this manager sends a heartbeat, and when it stands for election.
 pub struct Timers {
     raft: Raft,
     network: Network,
@@ -49,6 +50,7 @@ pub struct Timers {
     state: Mutex<State>,
 }
 
+/// What the timers have counted so far.
 #[derive(Default)]
 struct State {
     /// Since a leader or a candidate was last heeded. It is counted in ticks, so that a pause here is

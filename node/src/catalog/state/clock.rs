@@ -8,6 +8,7 @@ use strew_protocol::command::Tick;
 
 use crate::cluster::AGREE_WITHIN_MS;
 
+/// The catalog's age, and the readings from which it was last advanced.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Clock {
     pub age_ms: u64,

@@ -10,6 +10,7 @@ use strew_protocol::{Run, WriteId};
 
 const MAX_OUTCOMES: usize = 2 * MAX_OPEN_WRITES;
 
+/// Which of one peer's writes may still commit, and what became of those that did.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Writer {
     run: Run,
