@@ -24,7 +24,7 @@ use crate::net::{self, Driver, Net, Proxy};
 use crate::outbox::{Forwarder, Outbox};
 use crate::recovery::Recovery;
 use crate::storage::{Ballast, DiskMonitor, Volume};
-use crate::tasks::{Tasks, blocking};
+use crate::tasks::{Tasks, blocking, worker};
 use crate::throttle::Throttle;
 use crate::transfer::{Reader, Writer};
 
@@ -176,9 +176,10 @@ async fn launch(
         throttle: Arc::new(Throttle::new(config.repair_rate)),
     }
     .serve();
-    tasks.spawn(scrubber.clone().run(config.scrub_every));
+    tasks.spawn_worker("scrub", scrubber.clone().run(config.scrub_every));
     let writer = Writer::new(reader.clone());
-    tasks.spawn(
+    tasks.spawn_worker(
+        "outbox",
         Forwarder { outbox: outbox.clone(), writer: writer.clone(), catalogs: catalogs.clone() }
             .run(),
     );
@@ -190,7 +191,6 @@ async fn launch(
         recovery,
         config.endpoints.clone(),
     );
-    let (popularity, subscribers, heat_tracker, moved_bytes) = Default::default();
     let reporter = Arc::new(VitalsReporter {
         net: net.clone(),
         supervisor: supervisor.clone(),
@@ -206,10 +206,10 @@ async fn launch(
         catalogs,
         groups,
         operations,
-        popularity,
-        subscribers,
-        heat_tracker,
-        moved_bytes,
+        popularity: Arc::default(),
+        subscribers: Arc::default(),
+        heat_tracker: Arc::default(),
+        moved_bytes: Arc::default(),
         tasks,
     };
 
@@ -219,7 +219,7 @@ async fn launch(
         drop(parts.take_apart().await);
         return Err(error);
     }
-    parts.spawn_upkeep(profile, &config);
+    parts.spawn_holder_duties(profile, &config);
     parts.spawn_leader_duties(&config);
 
     let (stop, (end, ended)) = (CancellationToken::new(), watch::channel(None));
@@ -332,42 +332,51 @@ impl Parts {
             .map_err(|error| Error::other(error).context("cannot start the network"))?;
         let listener = control::Listener::bind(&self.folder.path)
             .map_err(|error| self.folder.unwritable(error))?;
-        self.tasks.spawn(control::serve(listener, self.operations.clone(), self.tasks.clone()));
+        self.tasks.spawn_worker(
+            "control-socket",
+            control::serve(listener, self.operations.clone(), self.tasks.clone()),
+        );
         Ok(())
     }
 
-    fn spawn_upkeep(&self, profile: Profile, config: &Config) {
-        self.tasks.spawn(holder::report_reads(
-            self.groups.clone(),
-            self.catalogs.clone(),
-            self.cluster.clone(),
-            config.heat_window,
-        ));
-        self.tasks.spawn(self.cluster.clone().keep_saved());
-        self.tasks.spawn(self.supervisor.clone().supervise());
-        self.tasks.spawn(holder::keep_described(
-            profile,
-            self.cluster.clone(),
-            self.catalogs.clone(),
-        ));
-        self.tasks.spawn(holder::sweep(self.groups.clone(), self.net.clone()));
-        self.tasks.spawn(holder::heed_removals(
-            self.cluster.clone(),
-            self.net.clone(),
-            self.tasks.clone(),
-        ));
+    fn spawn_holder_duties(&self, profile: Profile, config: &Config) {
+        self.tasks.spawn_worker(
+            "read-reports",
+            holder::report_reads(
+                self.groups.clone(),
+                self.catalogs.clone(),
+                self.cluster.clone(),
+                config.heat_window,
+            ),
+        );
+        self.tasks.spawn_worker("cluster-cache", self.cluster.clone().keep_saved());
+        self.tasks.spawn_worker("raft-supervisor", self.supervisor.clone().supervise());
+        self.tasks.spawn_worker(
+            "profile",
+            holder::keep_described(profile, self.cluster.clone(), self.catalogs.clone()),
+        );
+        self.tasks.spawn_worker("sweep", holder::sweep(self.groups.clone(), self.net.clone()));
+        self.tasks.spawn_worker(
+            "removals",
+            holder::heed_removals(self.cluster.clone(), self.net.clone(), self.tasks.clone()),
+        );
         share!(self => cluster, net, liveness, supervisor, groups, reporter);
-        self.tasks
-            .spawn(HeartbeatSender { cluster, net, liveness, supervisor, groups, reporter }.run());
-        self.tasks.spawn(self.groups.clone().watch_disk());
+        self.tasks.spawn_worker(
+            "heartbeat",
+            HeartbeatSender { cluster, net, liveness, supervisor, groups, reporter }.run(),
+        );
+        self.tasks.spawn_worker("disk-health", self.groups.clone().watch_disk());
         share!(self => groups, catalogs, cluster, net);
-        self.tasks.spawn(CommitResolver { groups, catalogs, cluster, net }.run());
+        self.tasks.spawn_worker(
+            "commit-resolver",
+            CommitResolver { groups, catalogs, cluster, net }.run(),
+        );
     }
 
     fn spawn_leader_duties(&self, config: &Config) {
         share!(self => supervisor, net, cluster, liveness, catalogs, popularity, subscribers, heat_tracker, moved_bytes);
         let Config { repair_after, repair_rate, heat_window, .. } = *config;
-        self.tasks.spawn(async move {
+        self.tasks.spawn_worker("leader", async move {
             let (net, cluster, liveness, catalogs, popularity, moved_bytes) =
                 (&net, &cluster, &liveness, &catalogs, &popularity, &moved_bytes);
             let (heat_tracker, subscribers) = (&heat_tracker, &subscribers);
@@ -376,23 +385,29 @@ impl Parts {
                 let repairer = Repairer::new(mover, cluster, liveness, popularity, repair_after);
                 let adapter = Adapter { mover, liveness, heat_tracker, window: heat_window };
                 tokio::join!(
-                    leader::fill_seats(&manager, net, cluster, liveness, repair_after),
-                    leader::observe_downtime(cluster, liveness, catalogs),
-                    manager.give_way_to_better(),
-                    leader::deliver_notices(&manager, net, cluster),
-                    leader::expire_objects(&manager, cluster, liveness),
-                    leader::tidy_buckets(&manager, cluster, catalogs),
-                    repairer.run(),
-                    adapter.run(),
+                    worker(
+                        "seats",
+                        leader::fill_seats(&manager, net, cluster, liveness, repair_after)
+                    ),
+                    worker("downtime", leader::observe_downtime(cluster, liveness, catalogs)),
+                    worker("handover", manager.give_way_to_better()),
+                    worker("notices", leader::deliver_notices(&manager, net, cluster)),
+                    worker("expiry", leader::expire_objects(&manager, cluster, liveness)),
+                    worker("buckets", leader::tidy_buckets(&manager, cluster, catalogs)),
+                    worker("repair", repairer.run()),
+                    worker("hot-replicas", adapter.run()),
                 );
             };
             // Whatever changes or erases anything runs only on a catalog that is not behind.
             let duties = |manager: Arc<catalog::Manager>| async move {
                 tracing::info!("this peer now leads zone {}", cluster.zone());
                 tokio::join!(
-                    manager.verify_history(),
-                    leader::push_registry(net, cluster, liveness),
-                    leader::sync_zones(cluster, liveness, catalogs, subscribers),
+                    worker("verification", manager.verify_history()),
+                    worker("registry-push", leader::push_registry(net, cluster, liveness)),
+                    worker(
+                        "zone-sync",
+                        leader::sync_zones(cluster, liveness, catalogs, subscribers)
+                    ),
                     manager.while_sound(|| upkeep(manager.clone())),
                 );
             };

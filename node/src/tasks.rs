@@ -7,6 +7,8 @@ use strew_protocol::Error;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tracing::Instrument;
+use tracing::instrument::Instrumented;
 
 /// A set of tasks on the app's runtime.
 #[derive(Clone, Default)]
@@ -20,6 +22,15 @@ impl Tasks {
     /// Runs `task` until it ends or the set is stopped.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.tracker.spawn(self.stop.clone().run_until_cancelled_owned(task));
+    }
+
+    /// As [`Self::spawn`], for a [`worker`].
+    pub fn spawn_worker(
+        &self,
+        name: &'static str,
+        work: impl Future<Output = ()> + Send + 'static,
+    ) {
+        self.spawn(worker(name, work));
     }
 
     /// Tells every task to end.
@@ -40,6 +51,11 @@ impl Tasks {
         self.tracker.wait().await;
         self.failure.get().cloned().map_or(Ok(()), Err)
     }
+}
+
+/// Names a long-running piece of work. With logs at `debug`, each of its lines carries the name.
+pub fn worker<F: Future>(name: &'static str, work: F) -> Instrumented<F> {
+    work.instrument(tracing::debug_span!("worker", name))
 }
 
 /// Runs disk work off the async threads. It finishes even if the caller is dropped.

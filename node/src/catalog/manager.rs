@@ -107,12 +107,12 @@ impl Manager {
             tasks: Tasks::default(),
         });
         let timing = manager.clone();
-        manager.tasks.spawn(async move { timing.timers.run().await });
+        manager.tasks.spawn_worker("raft-timers", async move { timing.timers.run().await });
         manager.publish_seats();
-        manager.tasks.spawn(manager.clone().batch_proposals(proposed));
-        manager.tasks.spawn(manager.clone().batch_readers(reading));
-        manager.tasks.spawn(manager.clone().forget_outdated_proof());
-        manager.tasks.spawn(machine.catch_up());
+        manager.tasks.spawn_worker("proposals", manager.clone().batch_proposals(proposed));
+        manager.tasks.spawn_worker("read-index", manager.clone().batch_readers(reading));
+        manager.tasks.spawn_worker("outdated-proof", manager.clone().forget_outdated_proof());
+        manager.tasks.spawn_worker("apply", machine.catch_up());
         Ok(manager)
     }
 

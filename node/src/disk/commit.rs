@@ -35,7 +35,7 @@ impl Committer {
     pub fn start(opener: Arc<DbOpener>, tasks: &Tasks) -> Self {
         let (jobs, queue) = mpsc::channel(BATCH);
         let trouble = Arc::<Trouble>::default();
-        tasks.spawn(run(opener, queue, trouble.clone()));
+        tasks.spawn_worker("group-commits", run(opener, queue, trouble.clone()));
         Self { jobs, trouble }
     }
 

@@ -123,7 +123,7 @@ impl Driver {
                 break;
             }
         }
-        net.tasks.spawn(async move {
+        net.tasks.spawn_worker("swarm", async move {
             loop {
                 tokio::select! {
                     event = running.swarm.select_next_some() => running.handle(event),

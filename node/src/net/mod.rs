@@ -99,7 +99,7 @@ impl Net {
             round_trips: RoundTrips::default(),
             disk,
         });
-        net.tasks.spawn(net.clone().watch_contacts());
+        net.tasks.spawn_worker("contacts", net.clone().watch_contacts());
         (net.clone(), Driver::new(net, queue))
     }
 

@@ -19,7 +19,7 @@ use crate::storage::{Readable, Rows, StoreResult};
 /// An expired invite is remembered this long, so that a late joiner is told what is wrong.
 const REMEMBER_EXPIRED_MS: u64 = 30 * 86_400_000;
 
-/// An invite that has not been revoked.
+/// An invite that may still be used, unless it has expired.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct OpenInvite {
     zone: Name,
