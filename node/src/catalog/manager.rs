@@ -364,8 +364,12 @@ impl Manager {
         let config =
             self.raft.server_metrics().borrow_watched().committed_membership_config.clone();
         if let Some(at) = config.log_id() {
-            let managers = config
-                .voter_ids()
+            // While the set is changing, the old one still needs its majority. Naming the new one
+            // would tell an operator that an old manager can be spared.
+            let voters = config.membership().get_joint_config().first();
+            let managers = voters
+                .into_iter()
+                .flatten()
                 .map(|seat| seat.peer)
                 .collect::<BTreeSet<_>>()
                 .into_iter()

@@ -189,7 +189,10 @@ impl Manager {
         let registry = self.cluster.registry();
         let zone = self.cluster.zone();
         let is_home = registry.zone == *zone || registry.homes().contains(zone);
+        // A peer greets a new connection with its last heartbeat, which may say less than it knows.
+        let has_just_started = self.started.elapsed() < ASK_TIMEOUT;
         let unheard = registry.current().filter(|&(id, member)| match member.zone == *zone {
+            true if has_just_started => id != self.cluster.me(),
             true => self.liveness.last_seen(id).heartbeat.is_none(),
             false => is_home && (member.profile.holds || !member.rights.limited),
         });
