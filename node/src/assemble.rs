@@ -19,8 +19,9 @@ use crate::disk::Groups;
 use crate::enrol::{self, Entry};
 use crate::folder::{self, Folder, Settings};
 use crate::holder::{self, CommitResolver, HeartbeatSender, Rebuilder, Scrubber, VitalsReporter};
+use crate::host;
 use crate::leader::{self, Adapter, DependenceCounter, HeatTracker, Mover, Repairer, ZoneReporter};
-use crate::net::{self, Driver, Net, Proxy};
+use crate::net::{self, Driver, Net, Network, Proxy, Route};
 use crate::outbox::{Forwarder, Outbox};
 use crate::recovery::Recovery;
 use crate::storage::{Ballast, DiskMonitor, Volume};
@@ -52,6 +53,14 @@ pub struct Config {
     pub endpoints: control::Endpoints,
     /// Stands in for the folder's file system.
     pub volume: Option<Arc<dyn Volume>>,
+    /// Stands in for TCP and libp2p.
+    pub network: Option<Arc<dyn Network>>,
+}
+
+impl Config {
+    fn route(&self) -> Route {
+        self.network.clone().map_or_else(|| Route::Tcp(self.proxy.clone()), Route::Other)
+    }
 }
 
 /// A running peer. Dropping it stops the peer.
@@ -82,14 +91,14 @@ async fn enrol_and_launch(config: Config) -> Result<Running> {
         config.zone.clone(),
         &settings,
         &profile,
-        config.proxy.clone(),
+        &config.route(),
     )
     .await?;
     if let (None, Some(member)) = (&settings.name, cluster.registry().members.get(&cluster.me())) {
         profile.name = member.profile.name.clone();
     }
     // From here on there are tasks to stop, so the rest must finish even if the caller is dropped.
-    tokio::spawn(launch(config, folder, cluster, settings, profile, listen))
+    host::spawn(launch(config, folder, cluster, settings, profile, listen))
         .await
         .map_err(Error::other)?
 }
@@ -118,7 +127,10 @@ async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAd
             outbox_capacity: given.outbox_capacity.or(earlier.outbox_capacity),
             listen: earlier.listen,
         };
-        let listen = folder::ports::claim_ports(config.listen, &mut settings)?;
+        let listen = match config.network {
+            None => folder::ports::claim_ports(config.listen, &mut settings)?,
+            Some(_) => config.listen,
+        };
         Ballast::new(folder.volume.clone()).release_if_full();
         folder::settings::remember(&folder, &settings, recalled.as_ref())?;
         Ok((Arc::new(folder), settings, listen))
@@ -232,7 +244,7 @@ async fn launch(
         ended,
         _stop_on_drop: stop.clone().drop_guard(),
     };
-    tokio::spawn(async move {
+    host::spawn(async move {
         tokio::select! {
             () = stop.cancelled() => parts.supervisor.step_down().await,
             _ = parts.tasks.ended() => stop.cancel(),
@@ -319,17 +331,15 @@ impl Parts {
             .boxed()
         });
         let on_heartbeat = Box::new(move |peer, heartbeat| liveness.hear(peer, heartbeat));
-        let options = net::Options {
-            listen,
-            mdns: config.mdns,
-            proxy: config.proxy.clone(),
-            relay,
-            on_heartbeat,
-        };
+        let options =
+            net::Options { listen, mdns: config.mdns, route: config.route(), relay, on_heartbeat };
         driver
             .start(options)
             .await
             .map_err(|error| Error::other(error).context("cannot start the network"))?;
+        if !host::is_real() {
+            return Ok(());
+        }
         let listener = control::Listener::bind(&self.folder.path)
             .map_err(|error| self.folder.unwritable(error))?;
         self.tasks.spawn_worker(

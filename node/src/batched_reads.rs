@@ -6,6 +6,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use crate::host;
+
 /// They run one after another, so this is the most that a cold read can hold up.
 const PER_BATCH: usize = 8;
 
@@ -45,7 +47,7 @@ impl BatchedReads {
         let mut reads = next_batch.lock();
         reads.push(read);
         if reads.len() == 1 {
-            tokio::spawn(run_batch(next_batch.clone()));
+            host::spawn(run_batch(next_batch.clone()));
         }
     }
 }
@@ -54,8 +56,7 @@ async fn run_batch(batch: Batch) {
     // Tasks that were woken together get their turn first.
     tokio::task::yield_now().await;
     let reads = std::mem::take(&mut *batch.lock());
-    let running =
-        tokio::task::spawn_blocking(|| reads.into_iter().map(|read| read()).collect::<Vec<_>>());
+    let running = host::spawn_blocking(|| reads.into_iter().map(|read| read()).collect::<Vec<_>>());
     running.await.into_iter().flatten().for_each(|deliver| deliver());
 }
 

@@ -43,6 +43,7 @@ mod disk;
 mod enrol;
 mod folder;
 mod holder;
+mod host;
 mod identity;
 mod leader;
 mod net;
@@ -78,9 +79,23 @@ pub use strew_protocol::{
     Reliability, Result, Role, Spread, Strategy, UploadId, Version, printable,
 };
 
-/// For the benchmarks. Not part of the interface, and may change in any release.
+/// For the benchmarks and the simulator. Not part of the interface, and may change in any release.
 #[doc(hidden)]
 pub mod internals {
     pub use crate::catalog::OfflineCatalog;
+    pub use crate::host::{Host, Hosted, Job};
+    pub use crate::net::{Duplex, Endpoint, Network, Order, Stream, Subject};
+    pub use crate::storage::{File, Volume};
     pub use crate::transfer::{Coder, Kernel};
+
+    /// Has a peer use this disk and this network, in place of its folder and libp2p.
+    pub fn attach_devices(
+        mut builder: crate::Builder,
+        volume: std::sync::Arc<dyn Volume>,
+        network: std::sync::Arc<dyn Network>,
+    ) -> crate::Builder {
+        builder.config.volume = Some(volume);
+        builder.config.network = Some(network);
+        builder
+    }
 }

@@ -10,6 +10,8 @@ use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 use tracing::instrument::Instrumented;
 
+use crate::host;
+
 /// A set of tasks on the app's runtime.
 #[derive(Clone, Default)]
 pub struct Tasks {
@@ -21,7 +23,7 @@ pub struct Tasks {
 impl Tasks {
     /// Runs `task` until it ends or the set is stopped.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.tracker.spawn(self.stop.clone().run_until_cancelled_owned(task));
+        host::spawn(self.tracker.track_future(self.stop.clone().run_until_cancelled_owned(task)));
     }
 
     /// As [`Self::spawn`], for a [`worker`].
@@ -64,7 +66,7 @@ where
     T: Send + 'static,
     E: From<std::io::Error> + Send + 'static,
 {
-    tokio::task::spawn_blocking(work).await.map_err(std::io::Error::other)?
+    host::spawn_blocking(work).await.map_err(std::io::Error::other)?
 }
 
 /// When an operation stops retrying.
@@ -86,9 +88,4 @@ impl Deadline {
         tokio::time::sleep(pause.min(self.left())).await;
         !self.left().is_zero()
     }
-}
-
-/// This machine's clock, which may be far out. Only the zone's median is acted on.
-pub fn clock_ms() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
 }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 /// A module may import from those before it. `docs/architecture.md` says what each is for.
 const LAYERS: &[&str] = &[
+    "host",
     "tasks",
     "throttle",
     "batching",

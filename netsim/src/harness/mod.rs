@@ -6,7 +6,7 @@
 
 mod backup;
 mod check;
-mod conditions;
+pub mod conditions;
 mod continuity;
 mod converge;
 mod damage;
@@ -34,4 +34,7 @@ pub use network::{Condition, Network, Shape};
 pub use outcome::Outcome;
 pub use programs::Programs;
 pub use runner::{run, run_with};
-pub use scenario::Scenario;
+pub use scenario::{FaultKind, Scenario};
+pub use schedule::Fault;
+pub use streams::check_feed;
+pub use workload::content;

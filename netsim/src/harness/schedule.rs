@@ -36,7 +36,7 @@ pub struct Fault {
 }
 
 impl Fault {
-    pub(super) fn strikes(&self, peer: &str) -> bool {
+    pub fn strikes(&self, peer: &str) -> bool {
         self.peers.iter().any(|name| name == peer)
     }
 
@@ -45,7 +45,7 @@ impl Fault {
     }
 
     /// Its kind, and its size if it has one.
-    pub(super) fn label(&self) -> String {
+    pub fn label(&self) -> String {
         match (self.delay_ms, self.step_s) {
             (Some(ms), _) => format!("{} ({ms} ms)", self.kind),
             (_, Some(seconds)) if (seconds.abs() as f64) < DAY_S => {
@@ -57,7 +57,8 @@ impl Fault {
     }
 
     /// Only the kinds that have a size draw one, so the others' seeds give what they always gave.
-    fn with_drawn_size(mut self, rng: &mut StdRng) -> Self {
+    #[must_use]
+    pub fn with_drawn_size(mut self, rng: &mut StdRng) -> Self {
         match self.kind {
             FaultKind::SlowDisk => self.delay_ms = Some(rng.random_range(SYNC_DELAYS_MS)),
             FaultKind::SlowLink => self.delay_ms = Some(rng.random_range(LINK_DELAYS_MS)),
@@ -101,7 +102,7 @@ impl FaultKind {
     }
 
     /// Whether its peers are down until it ends.
-    pub(super) fn keeps_down(self) -> bool {
+    pub fn keeps_down(self) -> bool {
         self.stops_gently()
             || matches!(
                 self,

@@ -42,6 +42,7 @@ impl Builder {
                 read_policy: ReadPolicy::Jsq,
                 endpoints: Default::default(),
                 volume: None,
+                network: None,
             },
             mistake: None,
         }

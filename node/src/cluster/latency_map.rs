@@ -10,6 +10,7 @@ use strew_protocol::{Location, Member, Name, PeerId, Registry};
 use tokio::time::Instant;
 
 use super::ClusterView;
+use crate::host;
 
 /// A peer reports on fewer. Beyond this, the rest of its row is forgotten.
 const ROW: usize = 32;
@@ -76,7 +77,7 @@ impl LatencyMap {
                 let own: Vec<Site> = registry.in_zone(cluster.zone()).map(site).collect();
                 let (all, links, [own_before, all_before]) =
                     (everyone.clone(), self.links(&registry, cluster), self.maps.lock().clone());
-                let drawing = tokio::task::spawn_blocking(move || {
+                let drawing = host::spawn_blocking(move || {
                     let home = draw(&own, &links, &own_before);
                     [
                         home.clone(),

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 use super::latency_map::LatencyMap;
 use super::{ClusterView, LastSeen, view};
-use crate::tasks::clock_ms;
+use crate::host::clock_ms;
 
 /// How far apart clocks may be and still agree.
 pub const AGREE_WITHIN_MS: u64 = 1000;

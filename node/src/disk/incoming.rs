@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::file;
 use super::space::Reservation;
+use crate::host;
 use crate::storage::{File, StoreError, StoreResult, Volume};
 use crate::tasks::blocking;
 
@@ -98,11 +99,10 @@ impl Incoming {
             blocking(move || file.write(offset, &bytes).map(|()| file).map_err(StoreError::Io))
                 .await?;
         // It may wait for the disk, which the writer need not.
-
         if offset / WRITEBACK_BYTES != end / WRITEBACK_BYTES
             && let Ok(place) = self.writebacks.clone().try_acquire_owned()
         {
-            tokio::task::spawn_blocking(move || {
+            host::spawn_blocking(move || {
                 file.start_writeback();
                 drop(place);
             });
@@ -139,7 +139,7 @@ impl Incoming {
     pub async fn abandon(&self, id: GroupId) {
         let arriving = self.files.lock().remove(&id);
         // Closing its file may wait for the disk.
-        drop(tokio::task::spawn_blocking(move || drop(arriving)).await);
+        drop(host::spawn_blocking(move || drop(arriving)).await);
     }
 
     /// Tries again to remove the drafts that could not be.
@@ -149,7 +149,7 @@ impl Incoming {
             let volume = self.volume.clone();
             let leftovers = self.leftovers.clone();
             let removing = move || ids.into_iter().for_each(|id| remove(&*volume, id, &leftovers));
-            drop(tokio::task::spawn_blocking(removing).await);
+            drop(host::spawn_blocking(removing).await);
         }
     }
 
@@ -188,8 +188,8 @@ impl Drop for Draft {
         let leftovers = self.leftovers.clone();
         let id = self.id;
         // A hung disk must not hold up an async thread. Whatever is left behind goes at the next start.
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn_blocking(move || remove(&*volume, id, &leftovers));
+        if tokio::runtime::Handle::try_current().is_ok() {
+            host::spawn_blocking(move || remove(&*volume, id, &leftovers));
         }
     }
 }

@@ -13,6 +13,7 @@ use super::tables::{
     BY_NAME, GROUPS, RECORDS, RETIRED, Record, TOMBSTONES, UNLISTED, UNSETTLED, record,
 };
 use super::{Groups, file};
+use crate::host;
 use crate::storage::{ReadRows, StoreResult};
 
 const MAX_HINTS: usize = 8192;
@@ -138,7 +139,7 @@ impl Groups {
         let (volume, mut hashes) = (self.volume.clone(), Vec::new());
         // A cached page would hide what has become of the disk.
         drop(
-            tokio::task::spawn_blocking(move || {
+            host::spawn_blocking(move || {
                 volume.open(&file::path(id)).map(|file| file.start_writeback())
             })
             .await,

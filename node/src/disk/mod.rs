@@ -46,6 +46,7 @@ use tables::{BUCKETS, GROUPS, INLINE, RECORDS, Record};
 use tokio::sync::Notify;
 
 use crate::batched_reads::BatchedReads;
+use crate::host;
 use crate::storage::{Ballast, Database, DiskMonitor, StoreError, StoreResult, Volume};
 use crate::tasks::blocking;
 
@@ -186,7 +187,7 @@ impl Groups {
 
     pub async fn close(&self) {
         let database = self.database.clone();
-        drop(tokio::task::spawn_blocking(move || database.close()).await);
+        drop(host::spawn_blocking(move || database.close()).await);
     }
 
     fn enqueue(&self, bytes: usize) -> Queued<'_> {

@@ -10,7 +10,7 @@ use strew_protocol::{Error, ErrorKind, Invite, Name, Profile, Result};
 use tokio::time::Instant;
 
 use crate::identity::SecretKey;
-use crate::net::{Proxy, apply};
+use crate::net::{Route, apply};
 
 /// Applies to the invite's members until the cluster says yes or no, however long it is away.
 pub async fn join(
@@ -19,7 +19,7 @@ pub async fn join(
     profile: Profile,
     exact_name: bool,
     zone: Option<Name>,
-    proxy: Option<Proxy>,
+    route: &Route,
 ) -> Result<Admitted> {
     let (key, invite_key) = (secret.public(), SecretKey::of_invite(&invite.secret));
     let proof = invite_key.sign(&key).signature;
@@ -28,10 +28,7 @@ pub async fn join(
     let (mut pause, mut last_told) = (Duration::from_millis(100), None::<Instant>);
     loop {
         let attempts = invite.addresses.iter().map(|address| async {
-            (
-                address.clone(),
-                apply(address, proxy.clone(), secret, invite.cluster, &application).await,
-            )
+            (address.clone(), apply(address, route, secret, invite.cluster, &application).await)
         });
         let mut attempts: FuturesUnordered<_> = attempts.collect();
         let (mut causes, mut rebuffs) = (Vec::new(), 0);

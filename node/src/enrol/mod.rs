@@ -17,7 +17,7 @@ use crate::catalog::RaftSupervisor;
 use crate::cluster::ClusterView;
 use crate::folder::{Folder, IdentityRecord, Settings, not_initialised};
 use crate::identity::{Identity, SecretKey};
-use crate::net::Proxy;
+use crate::net::Route;
 use crate::tasks::blocking;
 
 const FIRST_ZONE: &str = "default";
@@ -54,7 +54,7 @@ pub async fn enrol(
     zone: Option<Name>,
     settings: &Settings,
     profile: &Profile,
-    proxy: Option<Proxy>,
+    route: &Route,
 ) -> Result<Arc<ClusterView>> {
     let mut record = match (folder.identity()?, entry) {
         (Some(record @ IdentityRecord { pass: Some(_), .. }), entry) => {
@@ -98,7 +98,7 @@ pub async fn enrol(
                 profile.clone(),
                 settings.name.is_some(),
                 zone.clone(),
-                proxy,
+                route,
             )
             .await?;
             record.pass = Some(admitted.pass);

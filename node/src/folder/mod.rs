@@ -33,7 +33,7 @@ const WITHOUT_IDENTITY: &str = "restore that file; or move the folder aside, run
 pub struct Folder {
     pub path: PathBuf,
     pub volume: Arc<dyn Volume>,
-    _lock: fs::File,
+    _lock: Option<fs::File>,
 }
 
 /// The peer's key, and how far it has come in getting a place in a cluster.
@@ -72,8 +72,9 @@ impl Settings {
 }
 
 impl Folder {
-    /// Locks a folder. Only with `create` may it be missing or empty.
+    /// Locks a folder, unless a `volume` stands in for it. Only with `create` may it be missing or empty.
     pub fn open(path: &Path, volume: Option<Arc<dyn Volume>>, create: bool) -> Result<Self> {
+        let is_local = volume.is_none();
         let volume = volume.unwrap_or_else(|| Arc::new(LocalVolume(path.into())));
         let unusable = |error: io::Error| {
             Error::other(error)
@@ -92,11 +93,11 @@ impl Folder {
             } else if !create {
                 return Err(not_initialised(path));
             }
-            LocalVolume(path.into()).create_folder("").map_err(unusable)?;
+            volume.create_folder("").map_err(unusable)?;
             // A new folder's own name is durable only once its parent is synced.
-            drop(LocalVolume(path.into()).sync_folder(".."));
+            drop(volume.sync_folder(".."));
         }
-        let lock = lock(path).map_err(|error| match error {
+        let lock = is_local.then(|| lock(path)).transpose().map_err(|error| match error {
             TryLockError::WouldBlock => {
                 Error::other(format!("another peer is running on {}", show(path)))
                     .note("stop it first, or give this one its own --dir")

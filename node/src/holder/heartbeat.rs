@@ -14,8 +14,9 @@ use super::rtt_probes::RttProbes;
 use crate::catalog::{Catalogs, RaftSupervisor};
 use crate::cluster::{ClusterView, Liveness};
 use crate::disk::Groups;
+use crate::host::clock_ms;
 use crate::net::Net;
-use crate::tasks::{Deadline, clock_ms};
+use crate::tasks::Deadline;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Pinging one manager this often keeps all their connections open, and finds the dead ones.

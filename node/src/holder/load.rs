@@ -3,6 +3,8 @@
 use strew_protocol::Load;
 use tokio::time::Instant;
 
+use crate::host;
+
 /// Turns counters into rates. Where there is no `/proc`, processor and memory read as idle.
 pub struct LoadMeter {
     /// Busy and total processor time, bytes served, and when they were read.
@@ -43,8 +45,12 @@ fn percent(part: u64, whole: u64) -> u8 {
     part.saturating_mul(100).checked_div(whole).unwrap_or(0).min(100) as u8
 }
 
+fn read_counters(path: &str) -> Option<String> {
+    host::is_real().then(|| std::fs::read_to_string(path).ok())?
+}
+
 fn processor_ticks() -> Option<(u64, u64)> {
-    let stat = std::fs::read_to_string("/proc/stat").ok()?;
+    let stat = read_counters("/proc/stat")?;
     let ticks: Vec<u64> = stat
         .lines()
         .next()?
@@ -58,7 +64,7 @@ fn processor_ticks() -> Option<(u64, u64)> {
 }
 
 fn memory_kib() -> Option<(u64, u64)> {
-    let info = std::fs::read_to_string("/proc/meminfo").ok()?;
+    let info = read_counters("/proc/meminfo")?;
     let field = |name: &str| {
         info.lines()
             .find_map(|line| line.strip_prefix(name))?

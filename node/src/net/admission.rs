@@ -5,61 +5,37 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::BoxFuture;
-use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::core::ConnectedPoint;
 use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade};
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, noise};
 use parking_lot::Mutex;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-use strew_protocol::admission::{Admitted, Answer, Application, Credentials, Hello, Pass, Rebuff};
-use strew_protocol::calls::peer::Ping;
-use strew_protocol::encoding::{decode, encode};
-use strew_protocol::limits::{
-    MAX_MESSAGE_BYTES, MAX_STRANGER_BYTES, OLDEST_WIRE_VERSION, WIRE_VERSION,
-};
-use strew_protocol::{Address, Error, Extended, PeerId, PublicKey, Release, Result, Run, Signed};
+use strew_protocol::admission::{Admitted, Application};
+use strew_protocol::{Address, PublicKey, Result};
 use tokio::time::Instant;
 
 use super::address::host_and_port;
+use super::greeting::present;
 use super::muxer::Muxer;
 use super::socket::Socket;
 use super::tcp::connect;
-use super::{Net, Proxy};
-use crate::identity::{SecretKey, from_libp2p, verify};
+use super::{Endpoint, Network, Proxy, Stream};
+use crate::identity::{SecretKey, from_libp2p};
 
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HANDSHAKES_PER_ADDRESS: usize = 128;
-const VERSIONS: (u16, u16) = (OLDEST_WIRE_VERSION, WIRE_VERSION);
 
-/// Carries a joiner's application to the registry.
-pub type Relay = Box<dyn Fn(Application) -> BoxFuture<'static, Result<Admitted>> + Send + Sync>;
-
-type Channel = noise::Output<Socket>;
-
-/// The handshake in which each side of a new connection shows that it is a member.
+/// Takes a new socket through Noise and the greeting.
 pub(super) struct Gate {
-    net: Arc<Net>,
+    endpoint: Arc<Endpoint>,
     noise: noise::Config,
-    relay: Relay,
-    /// The run that each member was last seen in, and how long it had been up by then.
-    sightings: Mutex<HashMap<PeerId, (Run, Instant, Duration)>>,
     handshakes: Mutex<HashMap<String, Arc<()>>>,
 }
 
 impl Gate {
-    pub fn new(net: Arc<Net>, relay: Relay) -> io::Result<Arc<Self>> {
-        let noise = noise_config(&net.cluster.identity().secret)?;
-        Ok(Arc::new(Self {
-            net,
-            noise,
-            relay,
-            sightings: Mutex::default(),
-            handshakes: Mutex::default(),
-        }))
+    pub fn new(endpoint: Arc<Endpoint>, secret: &SecretKey) -> io::Result<Arc<Self>> {
+        Ok(Arc::new(Self { endpoint, noise: noise_config(secret)?, handshakes: Mutex::default() }))
     }
 
     pub async fn admit(
@@ -80,7 +56,7 @@ impl Gate {
             ConnectedPoint::Listener { .. } => noise.upgrade_inbound(socket, "").await,
         }
         .map_err(io::Error::other)?;
-        let key = from_libp2p(&peer).ok_or_else(|| io::Error::other("its key is not Ed25519"))?;
+        let key = ed25519_key(&peer)?;
         let mode = match point {
             ConnectedPoint::Dialer { address, .. } => {
                 // Failing here lets the dials to the peer's other addresses go on.
@@ -90,11 +66,12 @@ impl Gate {
                 {
                     return Err(io::Error::other("another peer has its address"));
                 }
-                self.introduce(&mut channel, key).await.map(|()| yamux::Mode::Client)
+                self.endpoint.introduce(&mut channel, key).await.map(|()| yamux::Mode::Client)
             }
             ConnectedPoint::Listener { .. } => {
                 // The listener's side of Noise lasts one round trip.
-                self.receive(&mut channel, key, began.elapsed()).await.map(|()| yamux::Mode::Server)
+                let receiving = self.endpoint.receive(&mut channel, key, began.elapsed());
+                receiving.await.map(|()| yamux::Mode::Server)
             }
         }?;
         Ok((peer, StreamMuxerBox::new(Muxer::new(channel, mode))))
@@ -111,185 +88,51 @@ impl Gate {
             .then(|| places.clone())
             .ok_or_else(|| io::Error::other("its address has too many handshakes under way"))
     }
+}
 
-    async fn introduce(&self, channel: &mut Channel, key: PublicKey) -> io::Result<()> {
-        let cluster = &self.net.cluster;
-        let credentials = Some(cluster.credentials());
-        let hello = Hello { versions: VERSIONS, cluster: cluster.identity().cluster, credentials };
-        let began = Instant::now();
-        send(channel, &Extended::new(hello, Release::CURRENT)).await?;
-        let answer: Result<Extended<Credentials, Release>, Rebuff> =
-            receive(channel, MAX_STRANGER_BYTES).await?;
-        match answer {
-            Ok(Extended { base: credentials, extension: release, .. }) => {
-                let pass = self
-                    .check(&credentials.pass, key)
-                    .map_err(|_| io::Error::other("it is not a member"))?;
-                self.record(pass, credentials, release, began.elapsed());
-                Ok(())
-            }
-            Err(rebuff) => {
-                self.heed(&rebuff, key);
-                Err(io::Error::other(rebuff))
-            }
-        }
-    }
-
-    async fn receive(
-        &self,
-        channel: &mut Channel,
-        key: PublicKey,
-        round_trip: Duration,
-    ) -> io::Result<()> {
-        let Extended::<Hello, Release> { base: hello, extension: release, .. } =
-            receive(channel, MAX_STRANGER_BYTES).await?;
-        let verdict = self.judge(&hello, key).await;
-        let own = |_| Extended::new(self.net.cluster.credentials(), Release::CURRENT);
-        send(channel, &verdict.clone().map(own)).await?;
-        if let Some((pass, credentials)) = verdict.map_err(io::Error::other)?.zip(hello.credentials)
-        {
-            self.record(pass, credentials, release, round_trip);
-            return Ok(());
-        }
-        let application: Application = receive(channel, MAX_STRANGER_BYTES).await?;
-        if application.key == key {
-            send(channel, &(self.relay)(application).await).await?;
-        }
-        Err(io::Error::other("a joiner's connection ends with its answer"))
-    }
-
-    /// A member's pass, or `None` for a joiner.
-    async fn judge(&self, hello: &Hello, key: PublicKey) -> Result<Option<Pass>, Rebuff> {
-        let identity = self.net.cluster.identity();
-        if hello.versions.1 < VERSIONS.0 || hello.versions.0 > VERSIONS.1 {
-            return Err(Rebuff::Versions(VERSIONS.0, VERSIONS.1));
-        } else if hello.cluster != identity.cluster {
-            return Err(Rebuff::Stranger);
-        }
-        let Some(credentials) = &hello.credentials else {
-            // A joiner's answer may have the cluster key, which a limited peer must not see.
-            return if identity.pass.rights.limited { Err(Rebuff::Stranger) } else { Ok(None) };
-        };
-        let pass = self.check(&credentials.pass, key)?;
-        if self.has_elder_twin(key.id(), credentials).await {
-            return Err(Rebuff::Cloned(identity.signed_pass.clone()));
-        }
-        Ok(Some(pass))
-    }
-
-    fn check(&self, pass: &Signed<Pass>, key: PublicKey) -> Result<Pass, Rebuff> {
-        let (cluster, identity) = (&self.net.cluster, self.net.cluster.identity());
-        let pass = verify(pass, &identity.cluster)
-            .filter(|pass| pass.key == key)
-            .ok_or(Rebuff::Stranger)?;
-        if cluster.is_removed(key.id()) {
-            return Err(Rebuff::Removed(identity.signed_pass.clone()));
-        }
-        Ok(pass)
-    }
-
-    /// Whether this identity is already running elsewhere, and has been for longer.
-    async fn has_elder_twin(&self, peer: PeerId, newcomer: &Credentials) -> bool {
-        let earlier = self.sightings.lock().get(&peer).copied();
-        let Some((run, seen, uptime)) = earlier.filter(|&(run, ..)| run != newcomer.run) else {
-            return false;
-        };
-        if !self.net.is_connected(peer) {
-            return false;
-        }
-        let alive = self
-            .net
-            .call(peer, &Ping {}, Duration::from_millis(1500))
-            .await
-            .is_ok_and(|answered| answered == run);
-        let is_elder = alive
-            && uptime.saturating_add(seen.elapsed()) >= Duration::from_millis(newcomer.uptime_ms);
-        if !is_elder {
-            // The old connection leads to a dead process, or to the younger twin.
-            self.net.hang_up(peer).await;
-        }
-        is_elder
-    }
-
-    fn record(&self, pass: Pass, credentials: Credentials, release: Release, round_trip: Duration) {
-        self.net.round_trips.note(pass.key.id(), round_trip);
-        let sighting =
-            (credentials.run, Instant::now(), Duration::from_millis(credentials.uptime_ms));
-        self.sightings.lock().insert(pass.key.id(), sighting);
-        self.net.cluster.meet(pass, credentials, release);
-    }
-
-    /// Stops this peer if a member that may manage says that it has no place in the cluster.
-    fn heed(&self, rebuff: &Rebuff, key: PublicKey) {
-        let (witness, reason) = match rebuff {
-            Rebuff::Removed(witness) => (witness, crate::cluster::removed()),
-            Rebuff::Cloned(witness) => (
-                witness,
-                Error::refused("this folder is a copy: another peer is already running with its identity")
-                    .note("leave the original as it is; to add this machine, join it with an empty folder"),
-            ),
-            Rebuff::Versions(..) => return tracing::warn!("cannot talk to {}: {rebuff}", key.id()),
-            Rebuff::Stranger => return,
-        };
-        if self.check(witness, key).is_ok_and(|pass| !pass.rights.limited) {
-            self.net.tasks.fail(reason);
-        }
-    }
+/// How a peer's connections are made.
+#[derive(Debug, Clone)]
+pub enum Route {
+    Tcp(Option<Proxy>),
+    Other(Arc<dyn Network>),
 }
 
 /// Takes an application to the member at `address`. An outer error means that it gave no answer.
 pub async fn apply(
     address: &Address,
-    proxy: Option<Proxy>,
+    route: &Route,
     secret: &SecretKey,
     cluster: PublicKey,
     application: &Application,
 ) -> io::Result<Result<Admitted>> {
-    let address: Multiaddr = address.as_str().parse().map_err(io::Error::other)?;
     let exchange = async {
-        let socket = Socket::from(connect(address, proxy).await?);
-        let (peer, mut channel) =
-            noise_config(secret)?.upgrade_outbound(socket, "").await.map_err(io::Error::other)?;
-        send(&mut channel, &Hello { versions: VERSIONS, cluster, credentials: None }).await?;
-        let credentials = match receive::<Answer>(&mut channel, MAX_STRANGER_BYTES).await? {
-            Ok(credentials) => credentials,
-            Err(rebuff) => return Err(io::Error::new(io::ErrorKind::PermissionDenied, rebuff)),
-        };
-        if verify(&credentials.pass, &cluster).map(|pass| pass.key) != from_libp2p(&peer) {
-            return Err(io::Error::new(
-                io::ErrorKind::PermissionDenied,
-                "it is not a member of the invite's cluster",
-            ));
-        }
-        send(&mut channel, application).await?;
-        receive(&mut channel, MAX_MESSAGE_BYTES).await
+        let (key, mut channel) = match route {
+            Route::Tcp(proxy) => dial(address, proxy.clone(), secret).await,
+            Route::Other(network) => network.dial(address, secret.public()).await,
+        }?;
+        present(&mut channel, key, cluster, application).await
     };
     tokio::time::timeout(HANDSHAKE_TIMEOUT, exchange).await?
+}
+
+async fn dial(
+    address: &Address,
+    proxy: Option<Proxy>,
+    secret: &SecretKey,
+) -> io::Result<(PublicKey, Stream)> {
+    let address: Multiaddr = address.as_str().parse().map_err(io::Error::other)?;
+    let socket = Socket::from(connect(address, proxy).await?);
+    let (peer, channel) =
+        noise_config(secret)?.upgrade_outbound(socket, "").await.map_err(io::Error::other)?;
+    Ok((ed25519_key(&peer)?, Box::new(channel)))
+}
+
+fn ed25519_key(peer: &libp2p::PeerId) -> io::Result<PublicKey> {
+    from_libp2p(peer).ok_or_else(|| io::Error::other("its key is not Ed25519"))
 }
 
 fn noise_config(secret: &SecretKey) -> io::Result<noise::Config> {
     Ok(noise::Config::new(&secret.keypair())
         .map_err(io::Error::other)?
         .with_prologue(b"strew".to_vec()))
-}
-
-async fn send(channel: &mut Channel, message: &impl Serialize) -> io::Result<()> {
-    let bytes = encode(message);
-    channel.write_all(&(bytes.len() as u32).to_be_bytes()).await?;
-    channel.write_all(&bytes).await?;
-    channel.flush().await
-}
-
-async fn receive<T: DeserializeOwned>(channel: &mut Channel, limit: usize) -> io::Result<T> {
-    let mut length = [0; 4];
-    channel.read_exact(&mut length).await?;
-    let length = u32::from_be_bytes(length) as usize;
-    if length > limit {
-        return Err(io::Error::other(format!(
-            "its greeting has {length} bytes, over the limit of {limit}"
-        )));
-    }
-    let mut bytes = vec![0; length];
-    channel.read_exact(&mut bytes).await?;
-    decode(&bytes).map_err(io::Error::other)
 }

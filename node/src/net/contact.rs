@@ -12,7 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::compat::FuturesAsyncReadCompatExt;
 use tokio_util::sync::CancellationToken;
 
-use super::{FrameReader, FrameWriter, Net};
+use super::{FrameReader, FrameWriter, Net, Stream};
 
 /// Calls that wait to be written. Past this, callers wait.
 const QUEUED_CALLS: usize = 32;
@@ -118,7 +118,7 @@ impl Drop for Awaited {
 }
 
 async fn carry(
-    stream: libp2p::Stream,
+    stream: Stream,
     mut calls: mpsc::Receiver<Outgoing>,
     awaited: Awaited,
 ) -> io::Result<()> {

@@ -17,17 +17,17 @@ use libp2p::{Multiaddr, Swarm, Transport, kad, mdns};
 use strew_protocol::encoding::{decode, encode};
 use strew_protocol::limits::{KIB, MAX_MEMBERS};
 use strew_protocol::{Beat, Digest, PeerId};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::address::{to_multiaddr, worth_sharing};
 use super::admission::{Gate, HANDSHAKE_TIMEOUT};
 use super::announcements::Announcements;
+use super::endpoint::{OnHeartbeat, Opened};
 use super::index::{self, Kademlia, Queries};
-use super::serve::Budgets;
-use super::streams::{Opened, Streams};
+use super::streams::Streams;
 use super::tcp::Tcp;
-use super::{Net, Proxy, Relay, Subject};
+use super::{Endpoint, Net, Order, Relay, Route};
 use crate::identity::{from_libp2p, to_libp2p};
 
 /// After a failed dial, calls to that peer fail at once for this long.
@@ -41,21 +41,9 @@ const MAX_CONNECTIONS_PER_PEER: u32 = 4;
 pub struct Options {
     pub listen: Vec<SocketAddr>,
     pub mdns: bool,
-    pub proxy: Option<Proxy>,
+    pub route: Route,
     pub relay: Relay,
-    /// Is given each heartbeat and the peer that signed it. It must not wait.
-    pub on_heartbeat: Box<dyn Fn(PeerId, Beat) + Send>,
-}
-
-/// What the rest of the peer asks of the swarm.
-pub(super) enum Order {
-    Open(PeerId, Opened),
-    HangUp(PeerId),
-    /// With the managers that should hear it.
-    Publish(Beat, Vec<PeerId>),
-    Subscribe(bool),
-    Announce(Subject, bool),
-    LookUp(Subject, oneshot::Sender<Vec<PeerId>>),
+    pub on_heartbeat: OnHeartbeat,
 }
 
 /// The libp2p behaviours that a peer runs.
@@ -83,11 +71,19 @@ impl Driver {
     /// Starts listening, and returns once this peer knows an address of its own.
     pub async fn start(self, options: Options) -> io::Result<()> {
         let Self { net, mut orders } = self;
+        let endpoint = Endpoint::new(net.clone(), options.relay, options.on_heartbeat);
+        let proxy = match options.route {
+            Route::Tcp(proxy) => proxy,
+            Route::Other(network) => {
+                network.start(endpoint, orders);
+                return Ok(());
+            }
+        };
         let identity = net.cluster.identity();
         let keypair = identity.secret.keypair();
-        let gate = Gate::new(net.clone(), options.relay)?;
+        let gate = Gate::new(endpoint.clone(), &identity.secret)?;
         let transport =
-            Tcp::new(options.proxy).and_then(move |socket, point| gate.admit(socket.into(), point));
+            Tcp::new(proxy).and_then(move |socket, point| gate.admit(socket.into(), point));
         let config = libp2p::swarm::Config::with_tokio_executor()
             .with_idle_connection_timeout(Duration::from_secs(30));
         let mut swarm = Swarm::new(
@@ -105,9 +101,8 @@ impl Driver {
             topic: IdentTopic::new(format!("beat/{}", identity.pass.zone.as_str())),
             net: net.clone(),
             swarm,
-            on_heartbeat: options.on_heartbeat,
+            endpoint,
             last_heartbeat: None,
-            budgets: Budgets::new(),
             queries: Queries::default(),
             announcements: Announcements::default(),
             failed_dials: HashMap::new(),
@@ -179,9 +174,8 @@ struct Running {
     net: Arc<Net>,
     swarm: Swarm<Behaviour>,
     topic: IdentTopic,
-    on_heartbeat: Box<dyn Fn(PeerId, Beat) + Send>,
+    endpoint: Arc<Endpoint>,
     last_heartbeat: Option<Beat>,
-    budgets: Budgets,
     queries: Queries,
     announcements: Announcements,
     failed_dials: HashMap<libp2p::PeerId, (Instant, String)>,
@@ -203,11 +197,7 @@ impl Running {
                 }
             }
             Order::Publish(heartbeat, managers) => {
-                // Gossipsub names its subscriptions only on a first connection. A manager that still
-                // has a dead one to this peer never does, so it is called.
-                for manager in self.unsubscribed(managers) {
-                    self.net.tell(manager, heartbeat.clone());
-                }
+                self.endpoint.call_unsubscribed(&heartbeat, &managers, &self.subscribers());
                 self.publish(heartbeat);
             }
             Order::Subscribe(true) => drop(behaviour.gossip.subscribe(&self.topic)),
@@ -252,24 +242,20 @@ impl Running {
         self.last_heartbeat = Some(heartbeat);
     }
 
-    /// Those of `managers` that are connected, and that a published heartbeat would not reach.
-    fn unsubscribed(&self, mut managers: Vec<PeerId>) -> Vec<PeerId> {
-        let subscribers = self.swarm.behaviour().gossip.all_peers();
-        let subscribers: Vec<PeerId> = subscribers
+    /// The peers that a published heartbeat would reach.
+    fn subscribers(&self) -> Vec<PeerId> {
+        let peers = self.swarm.behaviour().gossip.all_peers();
+        peers
             .filter(|(_, topics)| topics.contains(&&self.topic.hash()))
             .filter_map(|(peer, _)| Some(from_libp2p(peer)?.id()))
-            .collect();
-        managers.retain(|&peer| {
-            peer != self.net.me() && self.net.is_connected(peer) && !subscribers.contains(&peer)
-        });
-        managers
+            .collect()
     }
 
     fn handle(&mut self, event: SwarmEvent<BehaviourEvent>) {
         match event {
             SwarmEvent::Behaviour(BehaviourEvent::Streams((peer, stream))) => {
                 if let Some(key) = from_libp2p(&peer) {
-                    self.budgets.serve(&self.net, key.id(), stream);
+                    self.endpoint.serve(key.id(), Box::new(stream));
                 }
             }
             SwarmEvent::Behaviour(BehaviourEvent::Gossip(event)) => self.gossip(event),
@@ -283,26 +269,24 @@ impl Running {
             }
             SwarmEvent::ConnectionEstablished { peer_id, .. } => {
                 let Some(key) = from_libp2p(&peer_id) else { return };
-                // It may have been removed while it was being let in.
-                if self.net.cluster.is_removed(key.id()) {
+                if !self.endpoint.connected(key.id()) {
                     return self.obey(Order::HangUp(key.id()));
                 }
                 self.failed_dials.remove(&peer_id);
-                self.net.connected.lock().insert(key.id());
                 for address in self.addresses(key.id()) {
                     self.swarm.behaviour_mut().index.add_address(&peer_id, address);
                 }
             }
             SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
                 if let Some(key) = from_libp2p(&peer_id) {
-                    self.net.connected.lock().remove(&key.id());
+                    self.endpoint.disconnected(key.id());
                 }
             }
             SwarmEvent::OutgoingConnectionError { peer_id: Some(peer), error, .. } => {
                 self.dial_failed(peer, &error)
             }
             SwarmEvent::NewListenAddr { .. } | SwarmEvent::ExpiredListenAddr { .. } => {
-                self.net.cluster.set_own_addresses(worth_sharing(self.swarm.listeners()));
+                self.endpoint.set_addresses(worth_sharing(self.swarm.listeners()));
             }
             _ => {}
         }
@@ -322,7 +306,7 @@ impl Running {
                 if let (Some(key), Ok(heartbeat)) =
                     (signer.as_ref().and_then(from_libp2p), decode(&message.data))
                 {
-                    (self.on_heartbeat)(key.id(), heartbeat);
+                    self.endpoint.hear(key.id(), heartbeat);
                 }
             }
             // A new manager need not wait for the next beat.

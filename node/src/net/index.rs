@@ -29,7 +29,9 @@ pub type Kademlia = kad::Behaviour<MemoryStore>;
 /// What a peer can be listed under.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Subject {
+    /// It has a seat in this zone.
     ManagerOf(Name),
+    /// It holds groups of this bucket.
     HolderOf(BucketName),
 }
 

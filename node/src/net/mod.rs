@@ -1,9 +1,10 @@
 //! Connections to other members, and calls over them.
 //!
-//! `driver` owns the libp2p swarm. A connection is TCP, then Noise, then `admission`, which turns
-//! strangers away, then Yamux. [`Net::call`] sends a typed request on one of the streams that
-//! `contact` keeps to each peer. On the other side, `serve` gives it to the handler that was
-//! registered with the [`Router`]. A call to this peer itself goes straight to the handler.
+//! `driver` owns the libp2p swarm. `admission` sets a connection up: TCP, then Noise, then the
+//! `greeting`, which turns strangers away, then Yamux. [`Net::call`] sends a typed request on one of
+//! the streams that `contact` keeps to each peer. On the other side, `serve` gives it to the handler
+//! that was registered with the [`Router`]. A call to this peer itself goes straight to the handler.
+//! A simulator takes the swarm's place at `endpoint`, and everything else here runs unchanged.
 //!
 //! A [`CallError`] says whether the request may have been carried out. Callers name the time that
 //! would do on a LAN, and `timing` stretches it by the measured round trips and syncs.
@@ -13,7 +14,9 @@ mod admission;
 mod announcements;
 mod contact;
 mod driver;
+mod endpoint;
 mod frames;
+mod greeting;
 mod index;
 mod muxer;
 mod router;
@@ -29,12 +32,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use address::{Proxy, check_free, first_addresses, listen_socket};
-pub use admission::{Relay, apply};
+pub use admission::{Route, apply};
 use bytes::Bytes;
 use contact::Contact;
-use driver::Order;
 pub use driver::{Driver, Options};
+pub use endpoint::{Duplex, Endpoint, Network, Order, Stream};
 pub use frames::{FrameReader, FrameWriter};
+pub use greeting::Relay;
 pub use index::Subject;
 use parking_lot::Mutex;
 pub use router::{Router, decode_reply, reply, request};
@@ -233,7 +237,7 @@ impl Net {
         Ok(frame)
     }
 
-    async fn open_stream(&self, peer: PeerId) -> Result<libp2p::Stream, String> {
+    async fn open_stream(&self, peer: PeerId) -> Result<Stream, String> {
         let (opened, stream) = oneshot::channel();
         self.order(Order::Open(peer, opened)).await;
         stream.await.unwrap_or_else(|_| Err("the connection was lost".into()))

@@ -15,7 +15,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::timeout;
 use tokio_util::compat::FuturesAsyncReadCompatExt;
 
-use super::{FrameReader, FrameWriter, Net, reply};
+use super::{FrameReader, FrameWriter, Net, Stream, reply};
 
 /// Twice what a peer needs: one for each lane, and one to replace it.
 const STREAMS_PER_PEER: usize = 16;
@@ -52,7 +52,7 @@ impl Budgets {
     }
 
     /// Starts answering a stream, unless its peer has too many.
-    pub fn serve(&mut self, net: &Arc<Net>, peer: PeerId, stream: libp2p::Stream) {
+    pub fn serve(&mut self, net: &Arc<Net>, peer: PeerId, stream: Stream) {
         self.peers.retain(|_, budget| budget.strong_count() > 0);
         let budget = self.peers.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| {
             let (own_bytes, message_bytes, total) = match net.cluster.is_trusted(peer) {
@@ -124,7 +124,7 @@ fn lanes(bytes: usize) -> [Arc<Semaphore>; 4] {
 async fn answer(
     net: Arc<Net>,
     peer: PeerId,
-    stream: libp2p::Stream,
+    stream: Stream,
     budget: Arc<PeerBudget>,
 ) -> io::Result<()> {
     let (reader, writer) = tokio::io::split(stream.compat());

@@ -12,13 +12,11 @@ use libp2p::swarm::{
     NetworkBehaviour, NotifyHandler, SubstreamProtocol, ToSwarm,
 };
 use libp2p::{Multiaddr, PeerId, Stream, StreamProtocol};
-use tokio::sync::oneshot;
+
+use super::endpoint::Opened;
 
 const PROTOCOL: ReadyUpgrade<StreamProtocol> =
     ReadyUpgrade::new(StreamProtocol::new("/strew/calls/1"));
-
-/// Where an outbound stream, or the reason for its absence, is sent.
-pub type Opened = oneshot::Sender<Result<Stream, String>>;
 
 /// Emits each inbound stream as an event. The swarm's bounded event queue is the back-pressure.
 #[derive(Default)]
@@ -175,7 +173,7 @@ impl ConnectionHandler for Handler {
                 self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour(news));
             }
             ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
-                drop(outbound.info.send(Ok(outbound.protocol)))
+                drop(outbound.info.send(Ok(Box::new(outbound.protocol))))
             }
             ConnectionEvent::DialUpgradeError(failed) => {
                 self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour(News::OpenedNothing));

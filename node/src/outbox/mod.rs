@@ -24,8 +24,9 @@ use tokio::sync::Notify;
 use self::book::{Book, Item};
 use self::draft::Draft;
 use self::file::{FOLDER, Record, State};
+use crate::host::clock_ms;
 use crate::storage::{File, StoreError, StoreResult, Volume};
-use crate::tasks::{Deadline, blocking, clock_ms};
+use crate::tasks::{Deadline, blocking};
 use crate::transfer::{ByteStream, Payload, select};
 
 pub use forward::Forwarder;

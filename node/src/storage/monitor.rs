@@ -13,6 +13,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::{File, Volume};
+use crate::host::after_io;
 
 /// The usual time of a sync is the median of this many, so that one stall does not count.
 const SYNC_SAMPLES: usize = 3;
@@ -140,7 +141,7 @@ impl DiskMonitor {
         self.fault.send_if_modified(|fault| std::mem::replace(fault, now) != now);
     }
 
-    fn timed<T>(&self, operation: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    fn timed<T>(self: &Arc<Self>, operation: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         let id = {
             let mut state = self.state.lock();
             let id = state.next_operation;
@@ -149,33 +150,36 @@ impl DiskMonitor {
             id
         };
         let result = operation();
-        self.state.lock().under_way.remove(&id);
+        let monitor = self.clone();
+        after_io(move || {
+            monitor.state.lock().under_way.remove(&id);
+        });
         result
     }
 
-    fn reading<T>(&self, operation: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    fn reading<T>(self: &Arc<Self>, operation: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         self.timed(operation).inspect_err(|error| {
             self.state.lock().has_failed_read |= fault_of(error).is_some();
         })
     }
 
-    fn writing<T>(&self, operation: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    fn writing<T>(self: &Arc<Self>, operation: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         self.timed(operation).inspect_err(|error| {
             fault_of(error).into_iter().for_each(|fault| self.note_error(fault));
         })
     }
 
-    fn syncing(&self, bytes: u64, operation: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    fn syncing(
+        self: &Arc<Self>,
+        bytes: u64,
+        operation: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
         let began = Instant::now();
         self.writing(operation)?;
         // The time of a large sync says more about its size than about the disk.
         if bytes < UNSYNCED_BYTES_PER_SECOND {
-            let mut state = self.state.lock();
-            // Many syncs end together when a disk comes back from a hang.
-            if !state.is_hung {
-                state.syncs.push_front(began.elapsed());
-                state.syncs.truncate(SYNC_SAMPLES);
-            }
+            let monitor = self.clone();
+            after_io(move || monitor.state.lock().note_sync(began.elapsed()));
         }
         Ok(())
     }
@@ -185,6 +189,14 @@ impl State {
     fn fault(&self) -> Option<DiskFault> {
         let hung = self.is_hung.then_some(DiskFault::Hung);
         hung.or(self.error).or(self.is_out_of_inodes.then_some(DiskFault::OutOfInodes))
+    }
+
+    fn note_sync(&mut self, took: Duration) {
+        // Many syncs end together when a disk comes back from a hang.
+        if !self.is_hung {
+            self.syncs.push_front(took);
+            self.syncs.truncate(SYNC_SAMPLES);
+        }
     }
 
     fn sync_time(&self) -> Duration {
@@ -327,7 +339,7 @@ mod tests {
     use super::*;
 
     /// Whether an operation that lasts `seconds` is taken for hung.
-    fn hangs_after(monitor: &DiskMonitor, seconds: u64) -> bool {
+    fn hangs_after(monitor: &Arc<DiskMonitor>, seconds: u64) -> bool {
         let operation = || {
             monitor.count_time(Duration::from_secs(seconds));
             Ok(monitor.is_hung())
@@ -340,7 +352,7 @@ mod tests {
 
     #[test]
     fn a_slow_disk_is_given_longer_than_a_quick_one() {
-        let monitor = DiskMonitor::default();
+        let monitor = Arc::<DiskMonitor>::default();
         assert!(!hangs_after(&monitor, 3) && hangs_after(&monitor, 5));
         monitor.state.lock().syncs = [Duration::from_secs(1); SYNC_SAMPLES].into();
         assert!(!hangs_after(&monitor, 7) && hangs_after(&monitor, 9));
@@ -348,7 +360,7 @@ mod tests {
 
     #[test]
     fn a_disk_is_given_time_for_its_backlog() {
-        let monitor = DiskMonitor::default();
+        let monitor = Arc::<DiskMonitor>::default();
         monitor.unsynced_bytes.store(64 << 20, Ordering::Relaxed);
         assert!(!hangs_after(&monitor, 30) && hangs_after(&monitor, 40));
     }
@@ -356,7 +368,7 @@ mod tests {
     #[test]
     fn only_the_disks_own_errors_are_faults() {
         let fault_after = |errno: Errno| {
-            let monitor = DiskMonitor::default();
+            let monitor = Arc::<DiskMonitor>::default();
             monitor.writing(|| Err::<(), _>(errno.into())).unwrap_err();
             monitor.fault()
         };

@@ -20,13 +20,17 @@ pub trait Volume: Debug + Send + Sync {
     fn open(&self, path: &str) -> io::Result<Arc<dyn File>>;
     /// Opens a file for writing, and makes it if it is missing.
     fn create(&self, path: &str) -> io::Result<Arc<dyn File>>;
+    /// Renames a file, in place of any that has the new name.
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Removes a file, if it exists.
     fn remove(&self, path: &str) -> io::Result<()>;
+    /// Makes a folder, unless it exists.
     fn create_folder(&self, path: &str) -> io::Result<()>;
     /// The names in a folder.
     fn list(&self, path: &str) -> io::Result<Box<dyn Iterator<Item = io::Result<String>>>>;
+    /// Makes the names in a folder durable.
     fn sync_folder(&self, path: &str) -> io::Result<()>;
+    /// The room that is left for this user.
     fn free_bytes(&self) -> io::Result<u64>;
     /// How many more files can be made, if the file system has such a limit.
     fn free_inodes(&self) -> io::Result<Option<u64>> {
@@ -40,16 +44,22 @@ pub trait Volume: Debug + Send + Sync {
 
 /// An open file of a [`Volume`].
 pub trait File: Debug + Send + Sync {
+    /// Its length in bytes.
     fn size(&self) -> io::Result<u64>;
+    /// Cuts it short, or lengthens it with zeroes.
     fn resize(&self, size: u64) -> io::Result<()>;
+    /// Fills `bytes`, or fails.
     fn read_into(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()>;
+    /// Writes all of `bytes`, or fails.
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Makes its bytes and its length durable.
     fn sync(&self) -> io::Result<()>;
     /// Lets the disk start on what was written, so that a later sync has less to wait for.
     fn start_writeback(&self) {}
 }
 
 impl dyn Volume + '_ {
+    /// Whether there is such a file.
     pub fn exists(&self, path: &str) -> io::Result<bool> {
         match self.open(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
@@ -78,16 +88,19 @@ impl dyn Volume + '_ {
         self.sync_folder("")
     }
 
+    /// The record in a small file, if the file exists.
     pub fn load<T: DeserializeOwned>(&self, path: &str) -> StoreResult<Option<T>> {
         Ok(self.read(path)?.map(|bytes| decode_record(&bytes)).transpose()?)
     }
 
+    /// As [`Self::replace`], with a record.
     pub fn save(&self, path: &str, record: &impl Serialize) -> io::Result<()> {
         self.replace(path, &encode_record(record))
     }
 }
 
 impl dyn File + '_ {
+    /// Exactly `count` bytes.
     pub fn read(&self, offset: u64, count: usize) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; count];
         self.read_into(offset, &mut bytes)?;

@@ -19,6 +19,7 @@ use super::fetch::PartReader;
 use super::window::Window;
 use super::{ByteStream, Waits, describe};
 use crate::catalog::Catalogs;
+use crate::host;
 use crate::net::Net;
 use crate::recovery::look_up_stale;
 use crate::tasks::Deadline;
@@ -97,7 +98,7 @@ impl Reader {
         let reader = Arc::new(PartReader::new(self, name, part, absent));
         let fetches = futures::stream::iter(0..stripes).map(move |stripe| {
             let reader = reader.clone();
-            AbortOnDropHandle::new(tokio::spawn(async move { reader.stripe(stripe).await }))
+            AbortOnDropHandle::new(host::spawn(async move { reader.stripe(stripe).await }))
         });
         let pieces = fetches.buffered(STRIPES_AHEAD).flat_map(|fetched| {
             match fetched.map_err(Error::other).flatten() {
@@ -214,7 +215,7 @@ impl Download {
             let shape = self.found.manifest.parts[index].shape;
             let stripe = (self.asked_to - start) / shape.full_stripe_bytes();
             let covered = shape.stripe_range(stripe);
-            let fetch = tokio::spawn(async move {
+            let fetch = host::spawn(async move {
                 let began = Instant::now();
                 Ok((reader.stripe(stripe).await?, began.elapsed()))
             });
@@ -226,7 +227,7 @@ impl Download {
             let renew = Renew { name: self.name.clone(), write: self.found.manifest.header.write };
             let renewing =
                 keep_renewing(self.reader.net.clone(), holders(&self.found.manifest.parts), renew);
-            self.renewal = Some(AbortOnDropHandle::new(tokio::spawn(renewing)));
+            self.renewal = Some(AbortOnDropHandle::new(host::spawn(renewing)));
         }
     }
 

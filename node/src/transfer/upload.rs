@@ -20,6 +20,7 @@ use super::coding::slice_of;
 use super::window::Window;
 use super::{Coder, Kernel};
 use crate::catalog::OpenWrite;
+use crate::host;
 use crate::net::{CallError, Net};
 
 /// Long, since a dead link is found by its silence and not by this.
@@ -156,7 +157,7 @@ impl Upload {
         let shape = Shape::new(self.size, self.need);
         let live: Vec<_> = self.live().map(|(at, target)| (at, target.id, target.share)).collect();
         let (uploader, coder) = (self.uploader.clone(), self.coder.clone());
-        let sending = tokio::spawn(async move {
+        let sending = host::spawn(async move {
             let began = Instant::now();
             let slices =
                 hashed_slices(&coder.encode(stripe)?, live.iter().map(|&(.., share)| share));

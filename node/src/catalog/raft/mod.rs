@@ -4,6 +4,7 @@ mod convert;
 mod log;
 mod machine;
 mod network;
+mod runtime;
 mod serve;
 mod timers;
 
@@ -20,7 +21,12 @@ use strew_protocol::log::AmendedBatch;
 pub use timers::Timers;
 
 openraft::declare_raft_types!(
-    pub Types: D = Arc<AmendedBatch>, R = Vec<Outcome>, NodeId = SeatId, Node = openraft::EmptyNode
+    pub Types:
+        D = Arc<AmendedBatch>,
+        R = Vec<Outcome>,
+        NodeId = SeatId,
+        Node = openraft::EmptyNode,
+        AsyncRuntime = runtime::Runtime
 );
 
 pub type Raft = openraft::Raft<Types, StateMachine>;

@@ -1,0 +1,211 @@
+//! The first words on a connection: each side shows that it is a member, or a joiner applies.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use futures::{AsyncReadExt, AsyncWriteExt};
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use strew_protocol::admission::{Admitted, Answer, Application, Credentials, Hello, Pass, Rebuff};
+use strew_protocol::calls::peer::Ping;
+use strew_protocol::encoding::{decode, encode};
+use strew_protocol::limits::{
+    MAX_MESSAGE_BYTES, MAX_STRANGER_BYTES, OLDEST_WIRE_VERSION, WIRE_VERSION,
+};
+use strew_protocol::{Error, Extended, PeerId, PublicKey, Release, Result, Run, Signed};
+use tokio::time::Instant;
+
+use super::{Duplex, Net};
+use crate::identity::verify;
+
+const VERSIONS: (u16, u16) = (OLDEST_WIRE_VERSION, WIRE_VERSION);
+
+/// Carries a joiner's application to the registry.
+pub type Relay = Box<dyn Fn(Application) -> BoxFuture<'static, Result<Admitted>> + Send + Sync>;
+
+/// Exchanges passes over a channel on which both ends have proved their keys.
+pub(super) struct Greeter {
+    net: Arc<Net>,
+    relay: Relay,
+    /// The run that each member was last seen in, and how long it had been up by then.
+    sightings: Mutex<HashMap<PeerId, (Run, Instant, Duration)>>,
+}
+
+impl Greeter {
+    pub fn new(net: Arc<Net>, relay: Relay) -> Self {
+        Self { net, relay, sightings: Mutex::default() }
+    }
+
+    /// The dialler's side. `key` is the one that the other end has proved to have.
+    pub async fn introduce(&self, channel: &mut dyn Duplex, key: PublicKey) -> io::Result<()> {
+        let cluster = &self.net.cluster;
+        let credentials = Some(cluster.credentials());
+        let hello = Hello { versions: VERSIONS, cluster: cluster.identity().cluster, credentials };
+        let began = Instant::now();
+        send(channel, &Extended::new(hello, Release::CURRENT)).await?;
+        let answer: Result<Extended<Credentials, Release>, Rebuff> =
+            receive(channel, MAX_STRANGER_BYTES).await?;
+        match answer {
+            Ok(Extended { base: credentials, extension: release, .. }) => {
+                let pass = self
+                    .check(&credentials.pass, key)
+                    .map_err(|_| io::Error::other("it is not a member"))?;
+                self.record(pass, credentials, release, began.elapsed());
+                Ok(())
+            }
+            Err(rebuff) => {
+                self.heed(&rebuff, key);
+                Err(io::Error::other(rebuff))
+            }
+        }
+    }
+
+    /// The listener's side. It fails for a joiner too, once that has its answer.
+    pub async fn receive(
+        &self,
+        channel: &mut dyn Duplex,
+        key: PublicKey,
+        round_trip: Duration,
+    ) -> io::Result<()> {
+        let Extended::<Hello, Release> { base: hello, extension: release, .. } =
+            receive(channel, MAX_STRANGER_BYTES).await?;
+        let verdict = self.judge(&hello, key).await;
+        let own = |_| Extended::new(self.net.cluster.credentials(), Release::CURRENT);
+        send(channel, &verdict.clone().map(own)).await?;
+        if let Some((pass, credentials)) = verdict.map_err(io::Error::other)?.zip(hello.credentials)
+        {
+            self.record(pass, credentials, release, round_trip);
+            return Ok(());
+        }
+        let application: Application = receive(channel, MAX_STRANGER_BYTES).await?;
+        if application.key == key {
+            send(channel, &(self.relay)(application).await).await?;
+        }
+        Err(io::Error::other("a joiner's connection ends with its answer"))
+    }
+
+    /// A member's pass, or `None` for a joiner.
+    async fn judge(&self, hello: &Hello, key: PublicKey) -> Result<Option<Pass>, Rebuff> {
+        let identity = self.net.cluster.identity();
+        if hello.versions.1 < VERSIONS.0 || hello.versions.0 > VERSIONS.1 {
+            return Err(Rebuff::Versions(VERSIONS.0, VERSIONS.1));
+        } else if hello.cluster != identity.cluster {
+            return Err(Rebuff::Stranger);
+        }
+        let Some(credentials) = &hello.credentials else {
+            // A joiner's answer may have the cluster key, which a limited peer must not see.
+            return if identity.pass.rights.limited { Err(Rebuff::Stranger) } else { Ok(None) };
+        };
+        let pass = self.check(&credentials.pass, key)?;
+        if self.has_elder_twin(key.id(), credentials).await {
+            return Err(Rebuff::Cloned(identity.signed_pass.clone()));
+        }
+        Ok(Some(pass))
+    }
+
+    fn check(&self, pass: &Signed<Pass>, key: PublicKey) -> Result<Pass, Rebuff> {
+        let (cluster, identity) = (&self.net.cluster, self.net.cluster.identity());
+        let pass = verify(pass, &identity.cluster)
+            .filter(|pass| pass.key == key)
+            .ok_or(Rebuff::Stranger)?;
+        if cluster.is_removed(key.id()) {
+            return Err(Rebuff::Removed(identity.signed_pass.clone()));
+        }
+        Ok(pass)
+    }
+
+    /// Whether this identity is already running elsewhere, and has been for longer.
+    async fn has_elder_twin(&self, peer: PeerId, newcomer: &Credentials) -> bool {
+        let earlier = self.sightings.lock().get(&peer).copied();
+        let Some((run, seen, uptime)) = earlier.filter(|&(run, ..)| run != newcomer.run) else {
+            return false;
+        };
+        if !self.net.is_connected(peer) {
+            return false;
+        }
+        let alive = self
+            .net
+            .call(peer, &Ping {}, Duration::from_millis(1500))
+            .await
+            .is_ok_and(|answered| answered == run);
+        let is_elder = alive
+            && uptime.saturating_add(seen.elapsed()) >= Duration::from_millis(newcomer.uptime_ms);
+        if !is_elder {
+            // The old connection leads to a dead process, or to the younger twin.
+            self.net.hang_up(peer).await;
+        }
+        is_elder
+    }
+
+    fn record(&self, pass: Pass, credentials: Credentials, release: Release, round_trip: Duration) {
+        self.net.round_trips.note(pass.key.id(), round_trip);
+        let sighting =
+            (credentials.run, Instant::now(), Duration::from_millis(credentials.uptime_ms));
+        self.sightings.lock().insert(pass.key.id(), sighting);
+        self.net.cluster.meet(pass, credentials, release);
+    }
+
+    /// Stops this peer if a member that may manage says that it has no place in the cluster.
+    fn heed(&self, rebuff: &Rebuff, key: PublicKey) {
+        let (witness, reason) = match rebuff {
+            Rebuff::Removed(witness) => (witness, crate::cluster::removed()),
+            Rebuff::Cloned(witness) => (
+                witness,
+                Error::refused("this folder is a copy: another peer is already running with its identity")
+                    .note("leave the original as it is; to add this machine, join it with an empty folder"),
+            ),
+            Rebuff::Versions(..) => return tracing::warn!("cannot talk to {}: {rebuff}", key.id()),
+            Rebuff::Stranger => return,
+        };
+        if self.check(witness, key).is_ok_and(|pass| !pass.rights.limited) {
+            self.net.tasks.fail(reason);
+        }
+    }
+}
+
+/// The joiner's side. An outer error means that the member with `key` gave no answer.
+pub(super) async fn present(
+    channel: &mut dyn Duplex,
+    key: PublicKey,
+    cluster: PublicKey,
+    application: &Application,
+) -> io::Result<Result<Admitted>> {
+    send(channel, &Hello { versions: VERSIONS, cluster, credentials: None }).await?;
+    let credentials = match receive::<Answer>(channel, MAX_STRANGER_BYTES).await? {
+        Ok(credentials) => credentials,
+        Err(rebuff) => return Err(io::Error::new(io::ErrorKind::PermissionDenied, rebuff)),
+    };
+    if verify(&credentials.pass, &cluster).map(|pass| pass.key) != Some(key) {
+        return Err(io::Error::new(
+            io::ErrorKind::PermissionDenied,
+            "it is not a member of the invite's cluster",
+        ));
+    }
+    send(channel, application).await?;
+    receive(channel, MAX_MESSAGE_BYTES).await
+}
+
+async fn send(channel: &mut dyn Duplex, message: &impl Serialize) -> io::Result<()> {
+    let bytes = encode(message);
+    channel.write_all(&(bytes.len() as u32).to_be_bytes()).await?;
+    channel.write_all(&bytes).await?;
+    channel.flush().await
+}
+
+async fn receive<T: DeserializeOwned>(channel: &mut dyn Duplex, limit: usize) -> io::Result<T> {
+    let mut length = [0; 4];
+    channel.read_exact(&mut length).await?;
+    let length = u32::from_be_bytes(length) as usize;
+    if length > limit {
+        return Err(io::Error::other(format!(
+            "its greeting has {length} bytes, over the limit of {limit}"
+        )));
+    }
+    let mut bytes = vec![0; length];
+    channel.read_exact(&mut bytes).await?;
+    decode(&bytes).map_err(io::Error::other)
+}
