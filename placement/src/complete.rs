@@ -6,8 +6,9 @@ use std::collections::BTreeMap;
 use strew_protocol::limits::{MAX_FRAGMENTS, MAX_REPLICAS};
 use strew_protocol::{Fragments, Layout, PeerId, Policy, Role, Share};
 
-use crate::place::{fewest_domains, group_of};
+use crate::place::fewest_domains;
 use crate::reliability::{meets_figure, missing_fragments};
+use crate::request::group_of;
 use crate::{Fleet, Peer, Refusal, layout_reliability, meets_policy, object_reliability};
 
 /// Appends shares to `layouts` until the object meets its policy, or no peer can help.

@@ -1,12 +1,12 @@
+//! The snapshot of peers that every decision starts from.
+
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
-use crate::Zone;
-use strew_protocol::{
-    Digest, Layout, Limits, Load, Member, Name, PeerId, Reliability, Role, Spread,
-};
+use strew_protocol::{Layout, PeerId, Role, Spread};
 
-use crate::{Map, Request};
+use crate::{Availability, Map, Peer, Request, Zone};
 
 /// A snapshot of the peers that a decision may use.
 #[derive(Debug, Clone, Default)]
@@ -170,6 +170,54 @@ impl Fleet {
         });
         order.iter().map(|&position| &self.peers[position])
     }
+
+    /// Says which zone decides, and where its own peers are among themselves.
+    #[must_use]
+    pub fn seen_from(mut self, home: Zone, map: Option<Arc<Map>>) -> Self {
+        (self.home, self.home_map) = (home, map);
+        self
+    }
+
+    /// The fleet as a bucket with this spread may use it.
+    #[must_use]
+    pub fn spreading(mut self, spread: Spread) -> Self {
+        if spread == Spread::Local
+            && let Cow::Owned(home) = self.at_home()
+        {
+            self = home;
+        }
+        self.spread = spread;
+        self
+    }
+
+    /// The home zone's peers alone. It is borrowed if there are no others.
+    pub fn at_home(&self) -> Cow<'_, Self> {
+        if self.peers().iter().all(|peer| peer.zone == self.home) {
+            return Cow::Borrowed(self);
+        }
+        let home: Self =
+            self.peers().iter().filter(|peer| peer.zone == self.home).cloned().collect();
+        Cow::Owned(
+            self.home_map.clone().into_iter().fold(home, Self::with_map).seen_from(self.home, None),
+        )
+    }
+
+    /// A zone without which this layout could not be read, if the spread forbids that.
+    pub fn exposure(&self, layout: &Layout) -> Option<Zone> {
+        if self.spread != Spread::Survive {
+            return None;
+        }
+        let zone_of = |holder| self.counted(holder).map(|peer| peer.zone);
+        layout.holders().filter_map(zone_of).find(|&lost| {
+            let left = layout.shares.iter().filter(|share| zone_of(share.holder) != Some(lost));
+            !self.can_read(&Layout { need: layout.need, shares: left.copied().collect() })
+        })
+    }
+
+    /// Whether a peer is to be used only when those at home do not suffice.
+    pub(crate) fn is_spill(&self, peer: &Peer) -> bool {
+        self.spread == Spread::Home && peer.zone != self.home
+    }
 }
 
 impl FromIterator<Peer> for Fleet {
@@ -193,143 +241,4 @@ impl FromIterator<Peer> for Fleet {
             ..Self::default()
         }
     }
-}
-
-/// One peer of a [`Fleet`].
-#[derive(Debug, Clone)]
-pub struct Peer {
-    pub id: PeerId,
-    pub zone: Zone,
-    pub domain: Domain,
-    pub role: Role,
-    pub reliability: Reliability,
-    pub availability: Availability,
-    /// False if it never holds data.
-    pub holds: bool,
-    pub used: u64,
-    pub room: u64,
-    pub load: Load,
-    /// Bytes a second, if known.
-    pub bandwidth: Option<u64>,
-    /// The producers and the consumers that it serves.
-    pub writers: Vec<PeerId>,
-    pub readers: Vec<PeerId>,
-    pub limits: Limits,
-    /// Its place on the fleet's map, which the fleet fills in.
-    pub site: Option<usize>,
-}
-
-impl Peer {
-    /// An empty, idle edge peer with the default reliability, in a domain of its own.
-    pub fn new(id: PeerId, room: u64) -> Self {
-        Self {
-            id,
-            zone: Zone::default(),
-            domain: Domain::Alone(id),
-            role: Role::Edge,
-            reliability: Reliability::DEFAULT_PEER,
-            availability: Availability::Open,
-            holds: true,
-            used: 0,
-            room,
-            load: Load::default(),
-            bandwidth: None,
-            writers: Vec::new(),
-            readers: Vec::new(),
-            limits: Limits::default(),
-            site: None,
-        }
-    }
-
-    /// A member as the registry describes it, with no room until a heartbeat says otherwise.
-    pub fn of(member: &Member) -> Self {
-        let (id, profile) = (member.key.id(), &member.profile);
-        Self {
-            domain: Domain::of(id, profile.domain.as_ref()),
-            role: profile.role,
-            reliability: member.reliability(),
-            holds: profile.holds && !member.rights.grant.read_only,
-            zone: Zone::of(&member.zone),
-            limits: profile.limits,
-            ..Self::new(id, 0)
-        }
-    }
-
-    /// Changes when the reliability of the objects that it holds may have.
-    pub fn fingerprint(&self) -> u64 {
-        let (Domain::Alone(PeerId(domain)) | Domain::Shared(domain)) = self.domain;
-        domain ^ self.reliability.get().to_bits()
-    }
-
-    /// Whether it can take a new group of `bytes`.
-    pub fn takes(&self, bytes: u64) -> bool {
-        self.availability == Availability::Open && self.holds && self.room >= bytes.max(1)
-    }
-
-    pub fn capacity(&self) -> f64 {
-        self.used as f64 + self.room as f64
-    }
-
-    /// The share of its capacity that is used.
-    pub fn fill(&self) -> f64 {
-        self.used as f64 / self.capacity().max(1.0)
-    }
-
-    /// Used compute, storage and bandwidth, in equal parts, from 0 to 1.
-    pub fn strain(&self) -> f64 {
-        // With no figure for its link, it is taken for fast Ethernet.
-        let traffic = self.load.traffic as f64 / self.bandwidth.unwrap_or(12_500_000).max(1) as f64;
-        (f64::from(self.load.cpu.max(self.load.memory)) / 100.0 + self.fill() + traffic.min(1.0))
-            / 3.0
-    }
-
-    /// A third of its connections are for producers, and two thirds for consumers, as in Sreekumar et al.
-    fn usual_writers(&self) -> u32 {
-        match self.role {
-            Role::Terminal => 14,
-            Role::Edge => 26,
-            Role::Cloud => 1000,
-        }
-    }
-
-    pub(crate) fn writer_limit(&self) -> usize {
-        self.limits.writers.unwrap_or(self.usual_writers()) as usize
-    }
-
-    pub(crate) fn spare_readers(&self) -> usize {
-        (self.limits.readers.unwrap_or(2 * self.usual_writers()) as usize)
-            .saturating_sub(self.readers.len())
-    }
-}
-
-/// What a decision may expect of a peer.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Availability {
-    /// It takes new groups.
-    Open,
-    /// Its groups count, but it takes no more.
-    Closed,
-    /// Its groups count for nothing.
-    Lost,
-}
-
-/// Peers that fail together.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Domain {
-    Alone(PeerId),
-    /// A hash of the domain's name.
-    Shared(u64),
-}
-
-impl Domain {
-    /// The domain that a peer named, or else its own. Letter case does not split a domain.
-    pub fn of(peer: PeerId, name: Option<&Name>) -> Self {
-        name.map_or(Self::Alone(peer), |name| Self::Shared(hash(&name.as_str().to_lowercase())))
-    }
-}
-
-/// A uniform hash that never changes between releases.
-pub fn hash(text: &str) -> u64 {
-    let [a, b, c, d, e, f, g, h, ..] = Digest::of(text.as_bytes()).0;
-    u64::from_be_bytes([a, b, c, d, e, f, g, h])
 }

@@ -10,13 +10,8 @@ use strew_protocol::{
 
 use crate::methods::{extra_replicas, misplacement};
 use crate::repair::changes_towards;
-use crate::{Change, Fleet, Peer, Popularity, Request, place};
+use crate::{Change, Fleet, HOT_READS, Peer, Popularity, Request, place};
 
-/// At this many reads a window from one peer, a copy saves clearly more transfer than it costs.
-/// It is a little under ten, so that ten reads count wherever a window's edge falls among them.
-pub const HOT_READS: f64 = 8.0;
-/// An extra replica that serves less is cold. The gap keeps a part from flapping.
-pub const COLD_READS: f64 = 1.0;
 pub(crate) const MAX_EXTRAS: usize = 8;
 /// A `virtual-space` object moves only if that brings it this much nearer its points, in radii.
 const WORTH_MOVING: f64 = 0.2;

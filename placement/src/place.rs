@@ -2,79 +2,11 @@
 
 use rand::Rng;
 use strew_protocol::limits::{MAX_PART_BYTES, MAX_REPLICAS};
-use strew_protocol::{Fragments, Layout, Manifest, PeerId, Policy, Share, Strategy};
+use strew_protocol::{Fragments, Layout, Policy, Share};
 
 use crate::codes::{Cut, cheapest, most_reliable, reach};
 use crate::methods::{Job, Proposal, method};
-use crate::{Availability, Fleet, Peer, Refusal};
-
-/// An object that needs holders.
-#[derive(Debug, Clone, Default)]
-pub struct Request {
-    /// A uniform hash of its name.
-    pub key: u64,
-    pub size: u64,
-    pub policy: Policy,
-    pub strategy: Strategy,
-    /// How many fragments of each stripe one holder takes. 0 means 1.
-    pub group: u8,
-    pub producer: Option<PeerId>,
-    pub consumers: Vec<PeerId>,
-    pub popularity: Option<Popularity>,
-    /// Peers to keep if they can be: the holders of the object's other parts.
-    pub prefer: Vec<PeerId>,
-    pub avoid: Vec<PeerId>,
-    /// Whether its later parts may go to other holders, if no one set has room for them all.
-    pub may_spread: bool,
-}
-
-impl Request {
-    /// The request that would place a stored object afresh.
-    pub fn again(manifest: &Manifest) -> Self {
-        let header = &manifest.header;
-        let group = manifest.parts.first().map_or(1, |part| group_of(&part.layout()));
-        Self {
-            size: header.size,
-            policy: header.policy,
-            strategy: header.strategy,
-            group,
-            producer: Some(header.write.peer),
-            ..Self::default()
-        }
-    }
-}
-
-/// How many fragments of each stripe a layout's holders take.
-pub(crate) fn group_of(layout: &Layout) -> u8 {
-    layout.shares.iter().map(|share| share.fragments.count()).max().unwrap_or(1)
-}
-
-/// How much an object is read, beside the others.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Popularity {
-    /// Its reads over those of the most popular object.
-    pub relative: f64,
-    /// The share of all bytes that is more popular.
-    pub rank: f64,
-}
-
-/// The popularity of each of some objects, from their reads and their sizes.
-pub fn popularities(objects: &[(Option<f64>, u64)]) -> Vec<Option<Popularity>> {
-    let reads = |at: usize| objects[at].0.unwrap_or(0.0);
-    let mut order: Vec<usize> = (0..objects.len()).collect();
-    order.sort_by(|&a, &b| reads(b).total_cmp(&reads(a)));
-    let (most, total) = (
-        order.first().map_or(0.0, |&first| reads(first)),
-        objects.iter().map(|&(_, size)| size as f64).sum::<f64>(),
-    );
-    let (mut popularities, mut ahead) = (vec![None; objects.len()], 0.0);
-    for at in order.into_iter().filter(|_| most > 0.0) {
-        popularities[at] =
-            Some(Popularity { relative: reads(at) / most, rank: ahead / total.max(1.0) });
-        ahead += objects[at].1 as f64;
-    }
-    popularities
-}
+use crate::{Availability, Fleet, Peer, Refusal, Request};
 
 /// Where an object goes.
 #[derive(Debug, Clone, PartialEq)]

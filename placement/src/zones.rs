@@ -2,76 +2,15 @@
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use rand::{Rng, RngExt};
 use strew_protocol::limits::MAX_PART_BYTES;
-use strew_protocol::{Layout, Name, Role, Spread};
+use strew_protocol::{Layout, Role, Spread};
 
 use crate::codes::{Cut, MAX_WIDTH, most_needed, most_reliable};
 use crate::methods::Job;
 use crate::place::place_among;
-use crate::{Fleet, Map, Peer, Plan, Refusal, Request, complete, hash, meets_policy};
-
-/// A hash of a zone's name.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Zone(pub u64);
-
-impl Zone {
-    pub fn of(name: &Name) -> Self {
-        Self(hash(name.as_str()))
-    }
-}
-
-impl Fleet {
-    /// Says which zone decides, and where its own peers are among themselves.
-    #[must_use]
-    pub fn seen_from(mut self, home: Zone, map: Option<Arc<Map>>) -> Self {
-        (self.home, self.home_map) = (home, map);
-        self
-    }
-
-    /// The fleet as a bucket with this spread may use it.
-    #[must_use]
-    pub fn spreading(mut self, spread: Spread) -> Self {
-        if spread == Spread::Local
-            && let Cow::Owned(home) = self.at_home()
-        {
-            self = home;
-        }
-        self.spread = spread;
-        self
-    }
-
-    /// The home zone's peers alone. It is borrowed if there are no others.
-    pub fn at_home(&self) -> Cow<'_, Self> {
-        if self.peers().iter().all(|peer| peer.zone == self.home) {
-            return Cow::Borrowed(self);
-        }
-        let home: Self =
-            self.peers().iter().filter(|peer| peer.zone == self.home).cloned().collect();
-        Cow::Owned(
-            self.home_map.clone().into_iter().fold(home, Self::with_map).seen_from(self.home, None),
-        )
-    }
-
-    /// A zone without which this layout could not be read, if the spread forbids that.
-    pub fn exposure(&self, layout: &Layout) -> Option<Zone> {
-        if self.spread != Spread::Survive {
-            return None;
-        }
-        let zone_of = |holder| self.counted(holder).map(|peer| peer.zone);
-        layout.holders().filter_map(zone_of).find(|&lost| {
-            let left = layout.shares.iter().filter(|share| zone_of(share.holder) != Some(lost));
-            !self.can_read(&Layout { need: layout.need, shares: left.copied().collect() })
-        })
-    }
-
-    /// Whether a peer is to be used only when those at home do not suffice.
-    pub(crate) fn is_spill(&self, peer: &Peer) -> bool {
-        self.spread == Spread::Home && peer.zone != self.home
-    }
-}
+use crate::{Fleet, Peer, Plan, Refusal, Request, Zone, complete, meets_policy};
 
 /// Places an object by its strategy, in the zones that the fleet's spread allows.
 pub fn place(request: &Request, fleet: &Fleet, rng: &mut impl Rng) -> Result<Plan, Refusal> {

@@ -9,8 +9,8 @@ use rand::{Rng, RngExt};
 use strew_protocol::limits::{MAX_REPLICAS, MIB};
 use strew_protocol::{PeerId, Role};
 
+use super::job::{Job, Method, Proposal, sorted_by};
 use super::multicopy::Costs;
-use super::{Job, Method, Proposal, sorted_by};
 use crate::Peer;
 use crate::codes::Cut;
 

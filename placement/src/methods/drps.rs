@@ -9,7 +9,7 @@
 use rand::Rng;
 use rand::seq::SliceRandom;
 
-use super::{Job, Method, Proposal, sorted_by};
+use super::job::{Job, Method, Proposal, sorted_by};
 use crate::Peer;
 use crate::codes::{Cut, reach};
 

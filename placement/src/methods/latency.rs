@@ -3,8 +3,8 @@
 
 use rand::Rng;
 
+use super::job::{Job, Method, Proposal, sorted_by};
 use super::matchmaking::serve_consumers;
-use super::{Job, Method, Proposal, sorted_by};
 use crate::codes::Cut;
 
 pub struct Latency;

@@ -3,7 +3,7 @@
 //! Sreekumar et al., "Locality, Latency and Spatial-Aware Data Placement Strategies at the Edge". A
 //! consumer uses a holder that is under its reader limit, or else a new replica is made.
 
-use super::{Job, Proposal};
+use super::job::{Job, Proposal};
 use crate::Peer;
 
 /// Whether a peer is under its limits. A first replica may use only half the writer limit, which

@@ -6,7 +6,7 @@
 
 use rand::Rng;
 
-use super::{Job, Method, Proposal, sorted_by};
+use super::job::{Job, Method, Proposal, sorted_by};
 use crate::codes::Cut;
 use crate::{Fleet, Peer};
 

@@ -9,9 +9,9 @@ use std::cmp::Ordering;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, RngExt};
 
-use super::{Job, Method, Proposal, sorted_by};
-use crate::Peer;
+use super::job::{Job, Method, Proposal, sorted_by};
 use crate::codes::Cut;
+use crate::{HOT_READS, Peer};
 
 const POPULATION: usize = 32;
 const GENERATIONS: usize = 24;
@@ -67,9 +67,9 @@ impl Method for Nsga2 {
 ///
 /// `heat` is reads a window. Slow answers call for more replicas, and a large part for fewer.
 pub fn extra_replicas(heat: f64, response_ms: f64, size: u64) -> usize {
-    let dynamic = heat / crate::heat::HOT_READS * (1.0 + response_ms / 100.0);
+    let dynamic = heat / HOT_READS * (1.0 + response_ms / 100.0);
     let bulk = 1.0 + size as f64 / strew_protocol::limits::MAX_PART_BYTES as f64;
-    if heat < crate::heat::HOT_READS { 0 } else { 1 + (dynamic / bulk).max(1.0).log2() as usize }
+    if heat < HOT_READS { 0 } else { 1 + (dynamic / bulk).max(1.0).log2() as usize }
 }
 
 /// Uniform crossover of two tournament winners, then perhaps the loss of one holder.

@@ -3,7 +3,7 @@
 use rand::Rng;
 use rand::seq::SliceRandom;
 
-use super::{Job, Method, Proposal};
+use super::job::{Job, Method, Proposal};
 use crate::codes::Cut;
 
 pub struct Random;

@@ -3,9 +3,9 @@
 
 use rand::Rng;
 
+use super::job::{Job, Method, Proposal, sorted_by};
 use super::latency::Latency;
 use super::matchmaking::{is_viable, serve_consumers};
-use super::{Job, Method, Proposal, sorted_by};
 use crate::codes::Cut;
 
 /// As many as one leaf of the tree holds.

@@ -9,7 +9,7 @@ use std::f64::consts::TAU;
 use rand::Rng;
 use strew_protocol::Layout;
 
-use super::{Job, Method, Proposal, sorted_by};
+use super::job::{Job, Method, Proposal, sorted_by};
 use crate::codes::Cut;
 use crate::m_position::{Point, distance};
 use crate::{Fleet, Peer, Request};
