@@ -4,8 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::calls::holder::Notice;
 use crate::encoding::is_default;
+use crate::notice::Notice;
 use crate::{
     Attributes, BucketName, BucketRecord, Downtime, Epoch, Group, GroupId, KeyRecord, Manifest,
     Metadata, Name, ObjectName, OpenUpload, Part, PeerId, Profile, PublicKey, Registry, Rights,

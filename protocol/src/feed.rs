@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::names::quoted;
+use crate::text::quoted;
 use crate::{BucketName, Digest, Error, Key, Name, Result, Version};
 
 /// A place in one bucket's feed. Keep its text, to resume from there.

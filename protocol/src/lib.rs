@@ -27,11 +27,14 @@ mod invite;
 mod location;
 mod manifest;
 mod names;
+mod notice;
 mod policy;
+mod raft;
 mod registry;
 mod release;
 mod seal;
 mod shape;
+mod text;
 mod upload;
 mod vitals;
 
@@ -50,7 +53,7 @@ pub use location::Location;
 pub use manifest::{
     Attributes, Group, GroupState, Header, Label, Layout, Manifest, Metadata, Part, Share,
 };
-pub use names::{Address, BucketName, Key, Name, ObjectName, printable};
+pub use names::{Address, BucketName, Key, Name, ObjectName, UploadId};
 pub use policy::{Code, Policy, Reliability};
 pub use registry::{
     BucketRecord, BucketRules, Downtime, Limits, Member, Profile, Registry, RulesChange, Seats,
@@ -59,5 +62,6 @@ pub use registry::{
 pub use release::{Level, Release};
 pub use seal::Seal;
 pub use shape::{Fragments, Shape};
-pub use upload::{OpenUpload, UploadId, UploadName};
+pub use text::printable;
+pub use upload::{OpenUpload, UploadName};
 pub use vitals::{Beat, DiskFault, DiskTrouble, Vitals};

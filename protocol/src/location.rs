@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::names::quoted;
+use crate::text::quoted;
 use crate::{Error, Result};
 
 const EARTH_RADIUS_KM: f64 = 6371.0;

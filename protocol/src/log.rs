@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::calls::consensus::{self, LogId, Membership, Vote};
 use crate::command::Batch;
+use crate::raft::{self, LogId, Membership, Vote};
 use crate::{Extended, Level, PeerId};
 
 /// A change to a catalog that release 0.1 does not know.
@@ -59,12 +59,12 @@ pub enum Content {
 }
 
 /// Leaves the amendments out.
-impl From<Entry> for consensus::Entry {
+impl From<Entry> for raft::Entry {
     fn from(Entry { id, content }: Entry) -> Self {
         let content = match content {
-            Content::Blank => consensus::Content::Blank,
-            Content::Batch(batch) => consensus::Content::Batch(Arc::new(batch.base.clone())),
-            Content::Membership(membership) => consensus::Content::Membership(membership),
+            Content::Blank => raft::Content::Blank,
+            Content::Batch(batch) => raft::Content::Batch(Arc::new(batch.base.clone())),
+            Content::Membership(membership) => raft::Content::Membership(membership),
         };
         Self { id, content }
     }

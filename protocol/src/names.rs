@@ -6,7 +6,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::limits::{MAX_KEY_BYTES, MAX_NAME_BYTES};
-use crate::{Error, Result, UploadId};
+use crate::text::{printable, quoted};
+use crate::{Error, Result};
 
 /// Defines a string type that holds only what `$check` accepts.
 macro_rules! checked_string {
@@ -118,6 +119,25 @@ impl Name {
     }
 }
 
+/// Tells one upload of a key from the others. Later ones are greater.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct UploadId(pub u64);
+
+impl fmt::Display for UploadId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+impl FromStr for UploadId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let id = u64::from_str_radix(text, 16).ok().filter(|_| text.len() == 16);
+        id.map(Self).ok_or_else(|| Error::not_found(format!("there is no upload {}", quoted(text))))
+    }
+}
+
 /// A bucket and a key in it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectName {
@@ -142,25 +162,6 @@ impl FromStr for ObjectName {
             _ => Err(Error::invalid(format!("{} names no key", quoted(text)))
                 .note("write BUCKET/KEY, as in photos/cat.jpg")),
         }
-    }
-}
-
-/// Escapes what a terminal would act on: control characters and changes of text direction.
-pub fn printable(text: &str) -> Cow<'_, str> {
-    let acts =
-        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    if !text.contains(acts) {
-        return text.into();
-    }
-    let escape = |c: char| if acts(c) { c.escape_default().to_string() } else { c.to_string() };
-    text.chars().map(escape).collect::<String>().into()
-}
-
-/// Quotes input for a message, cut short if it is long.
-pub(crate) fn quoted(text: &str) -> String {
-    match text.char_indices().nth(70) {
-        Some((cut, _)) => format!("\"{}…\"", printable(&text[..cut])),
-        None => format!("\"{}\"", printable(text)),
     }
 }
 

@@ -4,7 +4,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::limits::{MAX_FRAGMENTS, MAX_REPLICAS};
-use crate::names::quoted;
+use crate::text::quoted;
 use crate::{Error, Result};
 
 /// The chance, from 0 to 1, that data can be served when it is asked for.

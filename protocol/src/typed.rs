@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::names::quoted;
+use crate::text::quoted;
 use crate::{Error, Result};
 
 /// Decodes a text file: UTF-8 or UTF-16, with or without a byte-order mark, with any line ending.

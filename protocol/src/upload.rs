@@ -3,32 +3,9 @@
 //! Each piece is an object in its bucket's annex, so it is placed, scrubbed and repaired like any
 //! other. Finishing the upload hands the pieces' groups to the whole object, and moves no bytes.
 
-use std::fmt;
-use std::str::FromStr;
-
 use serde::{Deserialize, Serialize};
 
-use crate::names::quoted;
-use crate::{Error, Header, Key, Layout, ObjectName, Result};
-
-/// Tells one upload of a key from the others. Later ones are greater.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct UploadId(pub u64);
-
-impl fmt::Display for UploadId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
-    }
-}
-
-impl FromStr for UploadId {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let id = u64::from_str_radix(text, 16).ok().filter(|_| text.len() == 16);
-        id.map(Self).ok_or_else(|| Error::not_found(format!("there is no upload {}", quoted(text))))
-    }
-}
+use crate::{Error, Header, Key, Layout, ObjectName, UploadId};
 
 /// An upload, and the object that it will make.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,11 +1,9 @@
 //! Raft's messages and log entries, in types of our own so that no library upgrade can alter them.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::command::Batch;
+pub use crate::raft::{Content, Entry, LogId, Membership, Vote};
 use crate::{Epoch, Name, PeerId, Registry, SeatId, Signed};
 
 calls! {
@@ -26,37 +24,6 @@ pub struct To<M> {
     pub seat: u32,
     pub epoch: Epoch,
     pub message: M,
-}
-
-/// A term and a candidate, and whether a majority accepted them.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Vote(pub u64, pub SeatId, pub bool);
-
-/// A term, its leader and an index.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct LogId(pub u64, pub SeatId, pub u64);
-
-/// Who votes (two sets while that changes), and who only follows.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Membership {
-    pub voters: Vec<Vec<SeatId>>,
-    pub learners: Vec<SeatId>,
-}
-
-/// One entry of the log.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Entry {
-    pub id: LogId,
-    pub content: Content,
-}
-
-/// What an [`Entry`] holds.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Content {
-    Blank,
-    Batch(Arc<Batch>),
-    Membership(Membership),
 }
 
 /// How far a catalog has applied its log.

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::leader::Row;
 use crate::command::Applied;
+pub use crate::notice::{Event, Notice};
 use crate::{
     BucketName, Epoch, GroupId, Label, Layout, Name, ObjectName, PeerId, Version, WriteId,
 };
@@ -66,27 +67,6 @@ pub struct Notify {
     pub zone: Name,
     pub epoch: Epoch,
     pub notices: Vec<(Version, Notice)>,
-}
-
-/// What happened to one object's groups on one holder.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Notice {
-    pub name: ObjectName,
-    pub event: Event,
-    /// With none, it is every committed group of the object that is older than the notice.
-    pub groups: Vec<GroupId>,
-}
-
-/// The kinds of [`Notice`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Event {
-    /// The object was overwritten or deleted: let the groups go, and keep a tombstone.
-    Superseded,
-    /// The groups were replaced by others: let them go.
-    Moved,
-    /// The header changed: fetch it again.
-    Relabelled,
 }
 
 /// Extends the grace of an object's superseded groups, for a read that is under way.
