@@ -17,15 +17,12 @@ mod dashboard;
 mod health;
 mod listener;
 mod metrics;
+mod query;
 mod s3;
+mod traffic;
 
 pub use dashboard::Dashboard;
 pub use health::health_json;
 pub use listener::Listener;
-pub use metrics::Traffic;
 pub use s3::{S3Domain, S3Gateway};
-
-/// A query string's names and values, decoded.
-fn query_of(uri: &hyper::Uri) -> std::collections::HashMap<String, String> {
-    form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).into_owned().collect()
-}
+pub use traffic::Traffic;

@@ -1,40 +1,9 @@
 //! Figures for Prometheus. They name peers and zones, and never a bucket or a key.
 
-use std::time::Duration;
-
-use prometheus::{
-    Counter, GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry, TextEncoder,
-};
+use prometheus::{Counter, GaugeVec, Opts, Registry, TextEncoder};
 use strew_node::{DiskFault, Health, PeerState, PeerStatus};
 
-/// What an S3 gateway has answered. Give one clone to it, and one to the dashboard.
-#[derive(Debug, Clone)]
-pub struct Traffic {
-    requests: IntCounterVec,
-    seconds: HistogramVec,
-}
-
-impl Default for Traffic {
-    fn default() -> Self {
-        let requests = Opts::new("strew_s3_requests_total", "S3 requests that were answered.");
-        let seconds = HistogramOpts::new(
-            "strew_s3_request_duration_seconds",
-            "The time until an S3 answer began.",
-        );
-        Self {
-            requests: IntCounterVec::new(requests, &["operation", "code"])
-                .expect("the names are valid"),
-            seconds: HistogramVec::new(seconds, &["operation"]).expect("the names are valid"),
-        }
-    }
-}
-
-impl Traffic {
-    pub(crate) fn count(&self, operation: &str, code: hyper::StatusCode, took: Duration) {
-        self.requests.with_label_values(&[operation, code.as_str()]).inc();
-        self.seconds.with_label_values(&[operation]).observe(took.as_secs_f64());
-    }
-}
+use crate::Traffic;
 
 type PeerFigure = (&'static str, &'static str, fn(&PeerStatus) -> f64);
 

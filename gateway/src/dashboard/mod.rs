@@ -12,7 +12,8 @@ use serde::Serialize;
 use strew_node::{Client, Error, ErrorKind, Health, Result};
 use tokio::sync::Mutex;
 
-use crate::{Listener, Traffic, health_json, metrics, query_of};
+use crate::query::query_of;
+use crate::{Listener, Traffic, health_json, metrics};
 
 /// However many ask, the managers are asked at most this often.
 const STATUS_LASTS: Duration = Duration::from_secs(1);

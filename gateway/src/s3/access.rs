@@ -6,10 +6,11 @@ use s3s::auth::{S3Auth, SecretKey};
 use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
 use strew_node::{Grant, KeyInfo};
 
+use super::answers::OWNER;
 use super::attributes::text;
 use super::errors::{in_bucket, lacking};
 use super::front::{Operation, Query};
-use super::{OWNER, S3Gateway};
+use super::gateway::S3Gateway;
 
 /// The starts of headers that ask for what Strew lacks.
 const LACKING: [(&str, &str); 7] = [

@@ -10,9 +10,9 @@ use s3s::dto::{
 use s3s::{S3Request, S3Result, s3_error};
 use strew_node::{BucketInfo, ErrorKind, Grant};
 
-use super::errors::{in_bucket, lacking};
-use super::read::stat;
-use super::{Answer, OWNER, S3Gateway, ok, owner, timestamp};
+use super::answers::{Answer, OWNER, ok, owner, timestamp};
+use super::errors::{in_bucket, lacking, stat};
+use super::gateway::S3Gateway;
 
 /// There, and nowhere else, S3 lets a bucket's owner create it again.
 const FIRST_REGION: &str = "us-east-1";

@@ -5,9 +5,9 @@ use s3s::dto::{ETagCondition, Timestamp};
 use s3s::{S3ErrorCode, S3Result, s3_error};
 use strew_node::{Bucket, ObjectInfo, Version};
 
+use super::answers::timestamp;
 use super::attributes::text;
 use super::errors::{blame, lacking};
-use super::timestamp;
 
 /// The conditions of a read, or of a copy's source.
 pub struct Preconditions<'a> {

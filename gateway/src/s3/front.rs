@@ -15,7 +15,8 @@ use s3s::{Body, S3Error, S3Result, s3_error};
 use super::attributes::text;
 use super::body::{Complaint, guarded};
 use super::errors::lacking;
-use crate::{Traffic, query_of};
+use crate::Traffic;
+use crate::query::query_of;
 
 const LONGEST_PRESIGNED_S: u64 = 7 * 86_400;
 /// A presigned URL may carry these in its query, where s3s would not look for them.

@@ -5,18 +5,16 @@
 //! that the gateway was told of, that is certain. Any other host is taken for the endpoint itself only
 //! if it has the shape of one machine's name, and no bucket's name stands at its front.
 
-use std::net::IpAddr;
-use std::str::FromStr;
 use std::time::Duration;
 
 use s3s::host::{S3Host, VirtualHost};
 use s3s::{S3Error, S3Result, s3_error};
-use strew_node::{BucketName, Error, Result, printable};
+use strew_node::BucketName;
 
-use super::S3Gateway;
+use super::domain::{MAX_HOST_BYTES, S3Domain, bare, is_address};
+use super::gateway::S3Gateway;
 
 const LOCALHOST: &str = "localhost";
-const MAX_HOST_BYTES: usize = 253;
 /// A zone that is cut off from the registry goes by the buckets that it knows of.
 const REGISTRY_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -56,31 +54,6 @@ const PUBLIC_SUFFIXES: [&str; 16] = [
 ];
 /// What countries put before their code, as in `co.uk`.
 const SECOND_LEVELS: [&str; 7] = ["ac", "co", "com", "edu", "gov", "net", "org"];
-
-/// A host name by which clients reach a gateway. See [`S3Gateway::domain`].
-///
-/// It is parsed from text. Letter case, a scheme, a port and a final dot make no difference.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct S3Domain(String);
-
-impl FromStr for S3Domain {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let authority = text.split_once("://").map_or(text, |(_, rest)| rest).trim();
-        let name = bare(authority.trim_end_matches('/').trim_start_matches("*."));
-        let is_label = |label: &str| {
-            !label.is_empty()
-                && label.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
-        };
-        if name.len() > MAX_HOST_BYTES || is_address(&name) || !name.split('.').all(is_label) {
-            return Err(Error::invalid(format!("\"{}\" is not a host name", printable(text)))
-                .note("give the name in the clients' endpoint, such as nas.lan")
-                .note("an endpoint that is an IP address needs none"));
-        }
-        Ok(Self(name))
-    }
-}
 
 /// What a host name says of the bucket.
 #[derive(Debug, PartialEq)]
@@ -138,18 +111,6 @@ fn labels_under(suffix: &str) -> Option<usize> {
 /// What stands before and after each dot, from the left.
 fn splits(name: &str) -> impl Iterator<Item = (&str, &str)> {
     name.match_indices('.').map(|(at, _)| (&name[..at], &name[at + 1..]))
-}
-
-/// A host in lower case, without its port or a final dot.
-fn bare(host: &str) -> String {
-    let is_port = |port: &str| port.bytes().all(|byte| byte.is_ascii_digit());
-    let name =
-        host.rsplit_once(':').filter(|(_, port)| is_port(port)).map_or(host, |(name, _)| name);
-    name.trim_end_matches('.').to_ascii_lowercase()
-}
-
-fn is_address(host: &str) -> bool {
-    host.starts_with('[') || host.parse::<IpAddr>().is_ok()
 }
 
 fn not_understood(host: &str) -> S3Error {

@@ -11,9 +11,10 @@ use s3s::{S3Request, S3Result, s3_error};
 use strew_node::{Bucket, Key, Listed, Page, UploadId, UploadInfo};
 
 use super::access::check_version;
+use super::answers::{Answer, ok, owner, page_size, timestamp};
 use super::errors::in_bucket;
+use super::gateway::S3Gateway;
 use super::multipart::{checksum_settings, initiator};
-use super::{Answer, S3Gateway, ok, owner, page_size, timestamp};
 
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'*');

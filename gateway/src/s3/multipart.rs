@@ -15,14 +15,16 @@ use strew_node::{
     Attributes, Body, Bucket, ErrorKind, ObjectInfo, PieceInfo, PiecePage, Upload, UploadInfo,
 };
 
+use super::answers::{Answer, OWNER, ok, owner, page_size, timestamp};
 use super::attributes::{
     CHECKSUM, CHECKSUM_ALGORITHM, CHECKSUM_TYPE, Description, PIECES, UPLOAD, runs,
 };
 use super::checksum::{self, Algorithm, given, summed};
 use super::conditions::{Guard, Preconditions, guard};
 use super::errors::{blame, in_bucket};
+use super::gateway::S3Gateway;
 use super::write::{source, source_conditions};
-use super::{Answer, OWNER, S3Gateway, body, ok, owner, page_size, tags, timestamp};
+use super::{body, tags};
 use crate::listener::PATIENCE;
 
 const MIN_PART_BYTES: u64 = 5 << 20;

@@ -13,12 +13,14 @@ use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, s3_error};
 use strew_node::{Bucket, ErrorKind, Object, ObjectInfo};
 use sync_wrapper::SyncStream;
 
+use super::answers::{Answer, ok, page_size, timestamp};
 use super::attributes::{CHECKSUM, CONTENT_HEADERS, piece_sizes};
 use super::checksum::{self, Algorithm, summed};
 use super::conditions::Preconditions;
-use super::errors::blame;
+use super::errors::{blame, stat};
 use super::front::Query;
-use super::{Answer, S3Gateway, ok, page_size, tags, timestamp};
+use super::gateway::S3Gateway;
+use super::tags;
 
 /// What GET and HEAD have in common.
 struct Read<'a> {
@@ -130,10 +132,6 @@ pub async fn get_object_attributes(
         storage_class: wants("StorageClass").then(|| dto::StorageClass::from_static("STANDARD")),
         ..Default::default()
     })
-}
-
-pub async fn stat(bucket: &Bucket, key: &str) -> S3Result<ObjectInfo> {
-    blame(bucket, S3ErrorCode::NoSuchKey, bucket.stat(key).await).await
 }
 
 impl Read<'_> {

@@ -9,10 +9,10 @@ use s3s::dto::{
 use s3s::{S3ErrorCode, S3Request, S3Result, s3_error};
 use strew_node::{Bucket, ObjectInfo};
 
+use super::answers::{Answer, ok};
 use super::attributes::TAGS;
-use super::errors::blame;
-use super::read::stat;
-use super::{Answer, S3Gateway, ok};
+use super::errors::{blame, stat};
+use super::gateway::S3Gateway;
 
 pub async fn get_object_tagging(
     gateway: &S3Gateway,

@@ -10,11 +10,13 @@ use s3s::{S3ErrorCode, S3Request, S3Result, s3_error};
 use strew_node::{Bucket, ErrorKind, ObjectInfo, PutRequest};
 
 use super::access::{allow, check_version};
+use super::answers::{Answer, ok, timestamp};
 use super::attributes::{Description, TAGS};
 use super::checksum::{self, Algorithm, summed};
 use super::conditions::{Guard, Preconditions, guard, is_match};
-use super::errors::{blame, in_bucket, lacking};
-use super::{Answer, S3Gateway, body, ok, tags, timestamp};
+use super::errors::{blame, in_bucket, lacking, stat};
+use super::gateway::S3Gateway;
+use super::{body, tags};
 
 const MAX_BATCH: usize = 1000;
 const DELETES_AT_ONCE: usize = 64;
@@ -217,7 +219,7 @@ async fn delete(
         }
         .map_err(in_bucket);
     }
-    let info = super::read::stat(bucket, key).await?;
+    let info = stat(bucket, key).await?;
     let holds = etag.is_none_or(|etag| is_match(&etag, &info))
         && size.is_none_or(|size| size == info.size as i64)
         && modified.is_none_or(|modified| modified == timestamp(info.modified_ms));
