@@ -1,0 +1,166 @@
+//! Each crate's layers, from the lowest. A module may import only from those before it.
+
+use std::path::Path;
+
+use strew_layers::{faults, read_sources};
+
+const PROTOCOL: &[&str] = &[
+    "ids",
+    "limits",
+    "text",
+    "release",
+    "seal",
+    "encoding",
+    "error",
+    "frame",
+    "heartbeat",
+    "names",
+    "typed",
+    "choices",
+    "location",
+    "policy",
+    "shape",
+    "manifest",
+    "upload",
+    "access",
+    "feed",
+    "group_file",
+    "history",
+    "invite",
+    "extended",
+    "registry",
+    "admission",
+    "report",
+    "vitals",
+    "health",
+    "notice",
+    "command",
+    "raft",
+    "log",
+    "calls",
+    "calls/peer",
+    "calls/consensus",
+    "calls/leader",
+    "calls/holder",
+    "calls/control",
+    "calls/stale",
+    "calls/extensions",
+];
+
+const PLACEMENT: &[&str] = &[
+    "delays",
+    "m_position",
+    "map",
+    "forecast",
+    "quorum",
+    "refusal",
+    "retrieval",
+    "popularity",
+    "request",
+    "peer",
+    "fleet",
+    "reliability",
+    "codes",
+    "methods/job",
+    "methods/matchmaking",
+    "methods/latency",
+    "methods/distance",
+    "methods/spatial",
+    "methods/multicopy",
+    "methods/auto",
+    "methods/drps",
+    "methods/nsga2",
+    "methods/random",
+    "methods/virtual_space",
+    "methods",
+    "place",
+    "complete",
+    "zones",
+    "repair",
+    "heat",
+    "subscribers",
+    "balance",
+    "election",
+    "explain",
+];
+
+/// `docs/architecture.md` says what each is for.
+const NODE: &[&str] = &[
+    "host",
+    "tasks",
+    "throttle",
+    "batching",
+    "batched_reads",
+    "identity",
+    "storage",
+    "cluster",
+    "net",
+    "disk",
+    "folder",
+    "catalog",
+    "recovery",
+    "transfer",
+    "outbox",
+    "holder",
+    "leader",
+    "enrol",
+    "control",
+    "assemble",
+    "api",
+    "scripted_holders",
+    "power_loss",
+];
+
+const GATEWAY: &[&str] = &[
+    "query",
+    "listener",
+    "traffic",
+    "health",
+    "metrics",
+    "dashboard",
+    "s3/answers",
+    "s3/domain",
+    "s3/gateway",
+    "s3/errors",
+    "s3/attributes",
+    "s3/checksum",
+    "s3/chunks",
+    "s3/body",
+    "s3/conditions",
+    "s3/front",
+    "s3/hosts",
+    "s3/access",
+    "s3/tags",
+    "s3/buckets",
+    "s3/read",
+    "s3/write",
+    "s3/multipart",
+    "s3/list",
+    "s3",
+];
+
+fn check(folder: &str, layers: &[&str]) {
+    let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(folder).join("src");
+    let found = faults(layers, &read_sources(&src).expect("the crate's source can be read"));
+    assert!(found.is_empty(), "in {folder}/src:\n{}", found.join("\n"));
+}
+
+#[test]
+fn protocol_imports_one_way() {
+    check("protocol", PROTOCOL);
+}
+
+#[test]
+fn placement_imports_one_way() {
+    check("placement", PLACEMENT);
+}
+
+#[test]
+fn node_imports_one_way() {
+    check("node", NODE);
+}
+
+#[test]
+fn gateway_imports_one_way() {
+    check("gateway", GATEWAY);
+}
