@@ -20,8 +20,8 @@ pub fn health_json(health: &Health) -> Result<Value> {
 }
 
 fn merged(base: &impl Serialize, more: &impl Serialize) -> Result<Value> {
-    let mut base = serde_json::to_value(base).map_err(Error::other)?;
-    let more = serde_json::to_value(more).map_err(Error::other)?;
+    let mut base = serde_json::to_value(base).map_err(Error::other_from)?;
+    let more = serde_json::to_value(more).map_err(Error::other_from)?;
     if let (Value::Object(fields), Value::Object(more)) = (&mut base, more) {
         fields.extend(more);
     }

@@ -65,13 +65,14 @@ impl Listener {
             let socket = socket.listen(1024)?;
             io::Result::Ok(Self { address: socket.local_addr()?, socket, tls: None })
         };
-        listen().map_err(|error| Error::other(error).context(format!("cannot listen on {wanted}")))
+        listen()
+            .map_err(|error| Error::other_from(error).context(format!("cannot listen on {wanted}")))
     }
 
     /// Speaks TLS, with a chain of certificates and its key from PEM files. They may be one file.
     pub fn with_tls(self, certificates: &Path, key: &Path) -> Result<Self> {
-        let unusable = |path: &Path, cause: &dyn std::fmt::Display| {
-            Error::invalid(cause)
+        let unusable = |path: &Path, error: Error| {
+            error
                 .context(format!("cannot use {} for TLS", printable(&path.to_string_lossy())))
                 .note(
                     "give PEM files: the certificate chain, and its private key without a password",
@@ -79,8 +80,9 @@ impl Listener {
         };
         let chain = CertificateDer::pem_file_iter(certificates)
             .and_then(Iterator::collect::<Result<Vec<_>, _>>);
-        let chain = chain.map_err(|error| unusable(certificates, &error))?;
-        let secret = PrivateKeyDer::from_pem_file(key).map_err(|error| unusable(key, &error))?;
+        let chain = chain.map_err(|error| unusable(certificates, Error::invalid_from(error)))?;
+        let secret = PrivateKeyDer::from_pem_file(key)
+            .map_err(|error| unusable(key, Error::invalid_from(error)))?;
         #[allow(
             deprecated,
             reason = "ring has no post-quantum exchange, but Noise has brought it already"
@@ -89,7 +91,7 @@ impl Listener {
         let config = builder
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret));
-        let config = config.map_err(|error| unusable(certificates, &error))?;
+        let config = config.map_err(|error| unusable(certificates, Error::invalid_from(error)))?;
         Ok(Self { tls: Some(Arc::new(config).into()), ..self })
     }
 

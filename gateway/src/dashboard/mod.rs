@@ -73,8 +73,8 @@ impl Dashboard {
             "/healthz" => reply(StatusCode::OK, TEXT, "ok\n"),
             "/readyz" => self.readiness().await?,
             "/metrics" => {
-                let text =
-                    metrics::render(&*self.status().await?, &self.traffic).map_err(Error::other)?;
+                let text = metrics::render(&*self.status().await?, &self.traffic)
+                    .map_err(Error::other_from)?;
                 reply(StatusCode::OK, prometheus::TEXT_FORMAT, text)
             }
             "/" if is_let_in => reply(StatusCode::OK, HTML, include_str!("assets/index.html")),
@@ -138,7 +138,7 @@ fn json(value: &impl Serialize) -> Result<Response<Body>> {
     Ok(reply(
         StatusCode::OK,
         "application/json",
-        serde_json::to_string(value).map_err(Error::other)?,
+        serde_json::to_string(value).map_err(Error::other_from)?,
     ))
 }
 
