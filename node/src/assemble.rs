@@ -100,7 +100,7 @@ async fn enrol_and_launch(config: Config) -> Result<Running> {
     // From here on there are tasks to stop, so the rest must finish even if the caller is dropped.
     host::spawn(launch(config, folder, cluster, settings, profile, listen))
         .await
-        .map_err(Error::other)?
+        .map_err(Error::other_from)?
 }
 
 /// Locks the folder, settles the options and begins a new run.
@@ -151,7 +151,7 @@ async fn launch(
     let capacity = settings.outbox_capacity.unwrap_or(DEFAULT_OUTBOX_BYTES);
     let outbox = blocking(move || Outbox::open(outbox_volume, capacity))
         .await
-        .map_err(|error| Error::other(error).context("cannot read the outbox"))?;
+        .map_err(|error| Error::from(error).context("cannot read the outbox"))?;
     let tasks = Tasks::default();
     let ballast = Arc::new(Ballast::new(volume.clone()));
     let opening = Groups::open(
@@ -336,7 +336,7 @@ impl Parts {
         driver
             .start(options)
             .await
-            .map_err(|error| Error::other(error).context("cannot start the network"))?;
+            .map_err(|error| Error::other_from(error).context("cannot start the network"))?;
         if !host::is_real() {
             return Ok(());
         }

@@ -29,6 +29,10 @@
 //!
 //! To use a peer that already runs on this machine, [`Client::attach`] to its folder instead. Both
 //! give the same [`Bucket`] handles, and an [`Error`]'s [`kind`](Error::kind) says what to do next.
+//!
+//! An error that arose in this process keeps its cause, such as an [`std::io::Error`], as its
+//! [`source`](std::error::Error::source). One that came in a peer's reply has only its words. That
+//! includes the replies of an embedded peer, except to a put or a get.
 
 #![warn(missing_docs)]
 

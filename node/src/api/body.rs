@@ -46,7 +46,7 @@ impl Body {
         name: String,
         open: impl FnOnce() -> std::io::Result<Source> + Send + 'static,
     ) -> Result<Self> {
-        let source = blocking(open).await.map_err(|error| unreadable(&name, &error))?;
+        let source = blocking(open).await.map_err(|error| unreadable(&name, error))?;
         Ok(Self::new(source.size(), source.into_stream()))
     }
 

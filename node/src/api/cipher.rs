@@ -127,7 +127,9 @@ pub fn encrypt(
             let mut segment = Vec::with_capacity(SEALED);
             segment.extend_from_slice(&input.take(SEGMENT).await?);
             let is_last = input.peek(1).await? == 0;
-            cipher.encrypt_in_place(position, is_last, &[], &mut segment).map_err(Error::other)?;
+            cipher
+                .encrypt_in_place(position, is_last, &[], &mut segment)
+                .map_err(Error::other_from)?;
             Ok(Some((
                 segment.into(),
                 (input, cipher, position.checked_add(1).filter(|_| !is_last)),

@@ -219,7 +219,7 @@ impl Client {
         Within<R>: Call,
     {
         let frame = request(&self.within(call), Bytes::new());
-        frame.head().map_err(Error::refused)?;
+        frame.head().map_err(Error::refused_from)?;
         let reply = match &self.peer {
             Peer::Embedded(operations, stop) => {
                 until_stopped(stop, changes, operations.call(frame)).await?

@@ -61,7 +61,7 @@ impl Source {
                         Ok(Some((chunk, more)))
                     }
                     Ok(None) => Err(changed(&source.name)),
-                    Err(error) => Err(unreadable(&source.name, &error)),
+                    Err(error) => Err(unreadable(&source.name, error)),
                 }
             })
         });
@@ -119,10 +119,10 @@ fn changed(name: &str) -> Error {
         .note("try again once its writer is done, or put a copy of it")
 }
 
-pub fn unreadable(name: &str, error: &io::Error) -> Error {
+pub fn unreadable(name: &str, error: io::Error) -> Error {
     let kind = match error.kind() {
         io::ErrorKind::NotFound => ErrorKind::NotFound,
         _ => ErrorKind::Other,
     };
-    Error::new(kind, format!("cannot read {name}: {error}"))
+    Error::new(kind, format!("cannot read {name}: {error}")).with_source(error)
 }

@@ -97,7 +97,7 @@ impl Catalogs {
             CallError::Fault(Fault::Unsupported) => return Some(unsupported(zone)),
             CallError::Fault(fault) => {
                 return Some(
-                    Error::other(fault).context(format!("the leader of zone {zone} failed")),
+                    Error::other_from(fault).context(format!("the leader of zone {zone} failed")),
                 );
             }
         }

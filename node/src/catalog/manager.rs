@@ -81,9 +81,9 @@ impl Manager {
         let log = Log::open(store.clone()).await?;
         let behind = store.read(raft::LOG, |rows| rows.get(&raft::BEHIND, &())).await?;
         machine.publish().await?;
-        let config = Arc::new(raft::config().validate().map_err(Error::other)?);
+        let config = Arc::new(raft::config().validate().map_err(Error::other_from)?);
         let starting = Raft::new(id, config, network.clone(), log, machine.clone());
-        let raft = starting.await.map_err(Error::other)?;
+        let raft = starting.await.map_err(Error::other_from)?;
 
         let (proposals, proposed) = mpsc::channel(256);
         let (readers, reading) = mpsc::channel(256);
@@ -357,7 +357,7 @@ impl Manager {
     }
 
     async fn change_members(&self, change: ChangeMembers<SeatId, EmptyNode>) -> Result<()> {
-        self.raft.change_membership(change, false).await.map(drop).map_err(Error::unavailable)
+        self.raft.change_membership(change, false).await.map(drop).map_err(Error::unavailable_from)
     }
 
     fn publish_seats(&self) {

@@ -247,7 +247,7 @@ impl RaftSupervisor {
             tracing::info!("this peer is no longer a manager");
             self.close(&mut database).await;
             let volume = self.volume.clone();
-            blocking(move || volume.remove(FILE)).await.map_err(Error::other)?;
+            blocking(move || volume.remove(FILE)).await.map_err(Error::other_from)?;
         }
         Ok(())
     }

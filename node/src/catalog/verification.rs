@@ -243,7 +243,7 @@ impl Manager {
         let shown = match self.net.call(peer, &call, timeout).await {
             // Release 0.1 keeps no history.
             Err(crate::net::CallError::Fault(Fault::Unsupported)) => return Ok(()),
-            shown => shown.map_err(Error::unavailable)?,
+            shown => shown.map_err(Error::unavailable_from)?,
         };
         if let Some(registry) = shown.registry {
             self.cluster.learn_registry(registry);

@@ -69,7 +69,7 @@ impl Attachment {
                 reply = &mut replying => reply,
             }
         };
-        let info = open_reply::<Within<Put>>(&reply.map_err(|error| cut(&error, sent_all))?)?;
+        let info = open_reply::<Within<Put>>(&reply.map_err(|error| cut(error, sent_all))?)?;
         self.keep((reader, writer));
         Ok(info)
     }
@@ -98,8 +98,8 @@ impl Attachment {
         timeout: Duration,
     ) -> Result<(Connection, Frame)> {
         let (mut reader, mut writer) = self.connect(timeout).await?;
-        writer.write(&frame, false).await.map_err(|error| cut(&error, false))?;
-        let reply = reader.frame().await.map_err(|error| cut(&error, changes))?;
+        writer.write(&frame, false).await.map_err(|error| cut(error, false))?;
+        let reply = reader.frame().await.map_err(|error| cut(error, changes))?;
         Ok(((reader, writer), reply))
     }
 
@@ -157,13 +157,13 @@ impl Attachment {
     }
 }
 
-fn cut(cause: &io::Error, may_have_changed: bool) -> Error {
+fn cut(cause: io::Error, may_have_changed: bool) -> Error {
     let error = match may_have_changed {
-        true => Error::outcome_unknown(cause)
+        true => Error::outcome_unknown(&cause)
             .note("the change may have taken effect; look before trying again"),
         false => {
-            Error::unavailable(cause).note("nothing was changed; try again once it is running")
+            Error::unavailable(&cause).note("nothing was changed; try again once it is running")
         }
     };
-    error.context("the local peer stopped before it answered")
+    error.context("the local peer stopped before it answered").with_source(cause)
 }

@@ -150,13 +150,13 @@ impl Operations {
 pub fn open_reply<C: Call>(frame: &Frame) -> Result<C::Reply> {
     let upgrade = "restart the peer, so that it runs the same release as this program";
     match decode_reply::<C>(frame).map_err(|error| {
-        Error::other(error).context("the peer's reply could not be read").note(upgrade)
+        Error::other_from(error).context("the peer's reply could not be read").note(upgrade)
     })? {
         Ok(reply) => Ok(reply),
         Err(Fault::Failed(error) | Fault::NotYet(error)) => Err(error),
         Err(Fault::Unsupported) => {
             Err(Error::other("the peer does not know this command").note(upgrade))
         }
-        Err(other) => Err(Error::other(other)),
+        Err(other) => Err(Error::other_from(other)),
     }
 }

@@ -138,7 +138,7 @@ async fn converse(stream: UnixStream, operations: &Operations) -> io::Result<()>
 }
 
 fn parse<C: Call>(frame: &Frame) -> Result<C> {
-    decode(&frame.message).map_err(Error::invalid)
+    decode(&frame.message).map_err(Error::invalid_from)
 }
 
 fn answer<R: serde::Serialize>(result: &Result<R>) -> Frame {
@@ -197,12 +197,12 @@ pub async fn send_bytes(
 /// The next bytes of a stream that [`send_bytes`] is sending, or `None` at its end.
 pub async fn next_bytes(reader: &mut Reader, closing: &Closing) -> Result<Option<Bytes>> {
     let cut = |error| {
-        Error::unavailable(error)
+        Error::unavailable_from(error)
             .context("the connection to the local peer was cut partway")
             .note("try again")
     };
     let frame = reader.frame().await.map_err(cut)?;
-    match decode(&frame.message).map_err(Error::invalid)? {
+    match decode(&frame.message).map_err(Error::invalid_from)? {
         Chunk::Bytes => Ok(Some(frame.payload)),
         Chunk::Attributes(attributes) => {
             drop(closing.0.set(attributes));

@@ -77,7 +77,7 @@ impl Folder {
         let is_local = volume.is_none();
         let volume = volume.unwrap_or_else(|| Arc::new(LocalVolume(path.into())));
         let unusable = |error: io::Error| {
-            Error::other(error)
+            Error::other_from(error)
                 .context(format!("cannot use the folder {}", show(path)))
                 .note("check its path and permissions, or name another with --dir")
         };
@@ -118,7 +118,10 @@ impl Folder {
     }
 
     pub fn identity(&self) -> Result<Option<IdentityRecord>> {
-        self.volume.load(IDENTITY).map_err(|error| self.damaged_identity().context(error))
+        self.volume.load(IDENTITY).map_err(|error| {
+            let damaged = self.damaged_identity().context(&error);
+            error.keep_in(damaged)
+        })
     }
 
     pub fn damaged_identity(&self) -> Error {
@@ -130,8 +133,9 @@ impl Folder {
         self.volume.save(IDENTITY, record).map_err(|error| self.unwritable(error))
     }
 
-    pub fn unwritable(&self, cause: impl std::fmt::Display) -> Error {
-        Error::other(cause)
+    pub fn unwritable(&self, cause: impl Into<Error>) -> Error {
+        cause
+            .into()
             .context(format!("cannot write to {}", show(&self.path)))
             .note("check that its disk has room and is writable")
     }

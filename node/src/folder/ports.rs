@@ -54,7 +54,7 @@ fn first_free(socket: SocketAddr, ports: &[u16]) -> Result<SocketAddr> {
             Ok(()) => return Ok(socket),
             Err(error) if error.kind() == ErrorKind::AddrInUse => {}
             Err(error) => {
-                let error = Error::other(error).context(format!("cannot listen on {socket}"));
+                let error = Error::other_from(error).context(format!("cannot listen on {socket}"));
                 return Err(error.note("give --listen an address of this machine, or /ip4/0.0.0.0/tcp/0 for all of them"));
             }
         }

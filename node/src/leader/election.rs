@@ -130,7 +130,10 @@ impl Election<'_> {
     async fn raise_level(&self) -> Result<()> {
         let level = Level::CURRENT;
         if self.manager.level() < level && self.manager.behind_level(level).is_empty() {
-            self.manager.amend(Amendment::RaiseLevel(level)).await.map_err(Error::unavailable)?;
+            self.manager
+                .amend(Amendment::RaiseLevel(level))
+                .await
+                .map_err(Error::unavailable_from)?;
             tracing::info!("the catalog of zone {} is now at level {level}", self.cluster.zone());
         }
         Ok(())
@@ -226,7 +229,7 @@ impl Election<'_> {
             Ok(seat) => Ok(SeatId { peer, ..seat }),
             Err(error) => {
                 self.pass_over(peer);
-                seats.first().copied().ok_or_else(|| Error::unavailable(error))
+                seats.first().copied().ok_or_else(|| Error::unavailable_from(error))
             }
         }
     }

@@ -144,7 +144,7 @@ impl<'a> Mover<'a> {
                 .manager
                 .decree(Command::Relayout(Box::new(relayout)))
                 .await
-                .map_err(Error::unavailable)?;
+                .map_err(Error::unavailable_from)?;
             return outcome.map(drop).map_err(|rejection| rejected(&rejection));
         };
         let size = part.shape.size();
@@ -152,7 +152,7 @@ impl<'a> Mover<'a> {
             .places
             .acquire_many(size.clamp(LEAST_CHARGE, MOST_CHARGE) as u32)
             .await
-            .map_err(Error::other)?;
+            .map_err(Error::other_from)?;
         self.throttle.spend(size).await;
 
         let fleet = self.liveness.fleet();
@@ -204,6 +204,6 @@ impl<'a> Mover<'a> {
         // So one holder can waste a fifth of the time at most.
         let until = Instant::now() + time.max(4 * began.elapsed());
         self.shunned.lock().extend(culprit.map(|peer| (peer, until)));
-        Err(Error::unavailable(error))
+        Err(Error::unavailable_from(error))
     }
 }

@@ -84,7 +84,7 @@ async fn deliver(
 ) -> Result<()> {
     // It may return with proof that this catalog is behind, and must erase nothing on its word first.
     if was_away && !cluster.is_removed(holder) {
-        manager.ask_for_proof(holder).await.map_err(Error::unavailable)?;
+        manager.ask_for_proof(holder).await.map_err(Error::unavailable_from)?;
     }
     loop {
         let mut notices = manager.read(move |rows| next_page(rows, holder)).await?;
@@ -100,13 +100,15 @@ async fn deliver(
         // A removed peer never returns, so it has nothing to confirm.
         if !cluster.is_removed(holder) {
             let notify = Notify { zone: cluster.zone().clone(), epoch: manager.epoch(), notices };
-            net.call(holder, &notify, Duration::from_secs(30)).await.map_err(Error::unavailable)?;
+            net.call(holder, &notify, Duration::from_secs(30))
+                .await
+                .map_err(Error::unavailable_from)?;
         }
         manager
             .decree(Command::Notified { holder, through })
             .await
             .map(drop)
-            .map_err(Error::unavailable)?;
+            .map_err(Error::unavailable_from)?;
         if is_last_page {
             return Ok(());
         }

@@ -180,7 +180,7 @@ impl<'a> Repairer<'a> {
         for objects in well.chunks(MAX_BATCH_GROUPS) {
             let unmarking =
                 self.mover.manager.decree(Command::Mended { objects: objects.to_vec() });
-            unmarking.await.map(drop).map_err(Error::unavailable)?;
+            unmarking.await.map(drop).map_err(Error::unavailable_from)?;
         }
         Ok(is_stuck)
     }
@@ -327,7 +327,7 @@ impl<'a> Repairer<'a> {
                         .decree(Command::Reviewed { short, done })
                         .await
                         .map(drop)
-                        .map_err(Error::unavailable)?;
+                        .map_err(Error::unavailable_from)?;
                 }
                 match last {
                     Some(last) => after = Some(last),

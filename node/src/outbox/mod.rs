@@ -316,9 +316,9 @@ fn full() -> Error {
 
 fn unwritable(error: StoreError) -> Error {
     if error.is_full() {
-        full().note("its disk has no room")
+        error.keep_in(full().note("its disk has no room"))
     } else {
-        Error::other(error).context("cannot write to the outbox")
+        Error::from(error).context("cannot write to the outbox")
     }
 }
 
@@ -327,5 +327,5 @@ fn no_entry(number: u64) -> Error {
 }
 
 fn unreadable(error: StoreError) -> Error {
-    Error::other(error).context("cannot read an entry of the outbox")
+    Error::from(error).context("cannot read an entry of the outbox")
 }

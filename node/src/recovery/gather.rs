@@ -36,7 +36,8 @@ const LIMITED_PATIENCE: Duration = Duration::from_secs(600);
 pub async fn copy_catalog(net: &Net, manager: PeerId, scratch: &Arc<Database>) -> Result<()> {
     let fetch = async |export: Export| {
         net.call(manager, &export, TIMEOUT).await.map_err(|error| {
-            Error::unavailable(error).context("lost the manager whose catalog was being copied")
+            Error::unavailable_from(error)
+                .context("lost the manager whose catalog was being copied")
         })
     };
     let (mut after, mut first_seen) = (None, None);

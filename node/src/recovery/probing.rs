@@ -120,7 +120,7 @@ impl Recovery {
         if let Some(registry) = registry {
             self.cluster.learn_registry(registry);
             let cluster = self.cluster.clone();
-            blocking(move || cluster.save()).await.map_err(Error::other)?;
+            blocking(move || cluster.save()).await.map_err(Error::other_from)?;
         }
         let manager = self.supervisor.manager().filter(|_| zone == *self.cluster.zone());
         let copy = manager.map(|manager| (manager.seat_epoch(), manager.last_logged()));

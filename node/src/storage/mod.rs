@@ -24,9 +24,9 @@ pub use database::{Database, Durability, Space, Transaction};
 pub use key::RowKey;
 pub use monitor::{DiskMonitor, disk_error};
 pub use rows::{ReadRows, Readable, Rows, Table, WriteRows};
-use strew_protocol::Error;
 use strew_protocol::calls::Fault;
 use strew_protocol::encoding::DecodeError;
+use strew_protocol::{Error, ErrorKind};
 pub use volume::{File, LocalVolume, Volume};
 
 pub type StoreResult<T> = Result<T, StoreError>;
@@ -53,6 +53,16 @@ impl StoreError {
     /// Whether stored bytes are wrong, so that trying again cannot help.
     pub fn is_damage(&self) -> bool {
         matches!(self, Self::Damaged(_) | Self::Record(DecodeError::Damaged))
+    }
+
+    /// Makes this the source of `error`. No program can name this type, so the error inside it is
+    /// given where there is one.
+    pub fn keep_in(self, error: Error) -> Error {
+        match self {
+            Self::Io(source) => error.with_source(source),
+            Self::Record(source) => error.with_source(source),
+            Self::Damaged(_) | Self::Closed => error.with_source(self),
+        }
     }
 }
 
@@ -89,6 +99,7 @@ from_redb!(
     TransactionError
 );
 
+/// Keeps only the words. These errors go to openraft, which would print a source a second time.
 impl From<StoreError> for io::Error {
     fn from(error: StoreError) -> Self {
         io::Error::other(error.to_string())
@@ -97,12 +108,46 @@ impl From<StoreError> for io::Error {
 
 impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
-        Error::other(error)
+        let worded = Error::other(&error);
+        error.keep_in(worded)
     }
 }
 
 impl From<StoreError> for Fault {
     fn from(error: StoreError) -> Self {
-        if error.is_full() { Fault::Full } else { Fault::NotYet(Error::unavailable(error)) }
+        if error.is_full() {
+            Fault::Full
+        } else {
+            Fault::NotYet(Error::from(error).with_kind(ErrorKind::Unavailable))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::error::Error as _;
+
+    use super::*;
+
+    fn failed() -> StoreError {
+        io::Error::new(io::ErrorKind::TimedOut, "no answer").into()
+    }
+
+    fn io_kind(error: &Error) -> Option<io::ErrorKind> {
+        error.source()?.downcast_ref().map(io::Error::kind)
+    }
+
+    #[test]
+    fn a_failed_disk_has_its_io_error_as_the_source() {
+        let error = Error::from(failed());
+        assert_eq!(error, Error::other("the disk failed: no answer"));
+        assert_eq!(io_kind(&error), Some(io::ErrorKind::TimedOut));
+    }
+
+    #[test]
+    fn a_fault_keeps_the_io_error_too() {
+        let Fault::NotYet(error) = failed().into() else { panic!("it may be tried again") };
+        assert_eq!(error, Error::unavailable("the disk failed: no answer"));
+        assert_eq!(io_kind(&error), Some(io::ErrorKind::TimedOut));
     }
 }

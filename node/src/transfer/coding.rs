@@ -71,7 +71,7 @@ impl Coder {
             Some(Matrix::Scalar(code)) if size > 0 => code.encode_sep(&fragments, &mut parity),
             _ => Ok(()),
         }
-        .map_err(Error::other)?;
+        .map_err(Error::other_from)?;
         fragments.extend(parity.into_iter().map(Bytes::from));
         Ok(fragments)
     }
@@ -100,7 +100,7 @@ impl Coder {
                 Some(Matrix::Scalar(code)) => code.reconstruct_data(&mut owned),
                 None => Err(reed_solomon_erasure::Error::TooFewShardsPresent),
             }
-            .map_err(Error::other)?;
+            .map_err(Error::other_from)?;
             fragments = owned.into_iter().map(|fragment| fragment.map(Bytes::from)).collect();
         }
         let data =

@@ -101,7 +101,7 @@ impl Reader {
             AbortOnDropHandle::new(host::spawn(async move { reader.stripe(stripe).await }))
         });
         let pieces = fetches.buffered(STRIPES_AHEAD).flat_map(|fetched| {
-            match fetched.map_err(Error::other).flatten() {
+            match fetched.map_err(Error::other_from).flatten() {
                 Ok(pieces) => futures::stream::iter(pieces.into_iter().map(Ok).collect::<Vec<_>>()),
                 Err(error) => futures::stream::iter(vec![Err(error)]),
             }
@@ -197,7 +197,7 @@ impl Download {
                 .fetches
                 .pop_front()
                 .ok_or_else(|| Error::other("the manifest is shorter than its object"))?;
-            match fetch.await.map_err(Error::other)? {
+            match fetch.await.map_err(Error::other_from)? {
                 Ok((pieces, took)) => {
                     self.window.observe(took);
                     self.keep(covered.start, pieces);

@@ -242,7 +242,7 @@ impl Upload {
 
     async fn collect_oldest(&mut self) -> Result<()> {
         let Some(oldest) = self.sending.pop_front() else { return Ok(()) };
-        let (results, took) = oldest.await.map_err(Error::other)??;
+        let (results, took) = oldest.await.map_err(Error::other_from)??;
         self.window.observe(took);
         for (at, result) in results {
             match result {

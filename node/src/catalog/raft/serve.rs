@@ -58,7 +58,7 @@ async fn append_entries(
         leader_commit: append.commit.map(to_log_id),
     };
     let _in_hand = manager.timers.begin_message();
-    let response = manager.raft.append_entries(request).await.map_err(Error::unavailable)?;
+    let response = manager.raft.append_entries(request).await.map_err(Error::unavailable_from)?;
     if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
         manager.timers.heard_leader(caller);
     }
@@ -94,7 +94,7 @@ async fn request_vote(
         leadership_transfer: true,
     };
     let _in_hand = manager.timers.begin_message();
-    let response = manager.raft.vote(request).await.map_err(Error::unavailable)?;
+    let response = manager.raft.vote(request).await.map_err(Error::unavailable_from)?;
     if response.vote_granted {
         manager.timers.voted_for(caller);
     }
@@ -145,7 +145,7 @@ async fn install_snapshot(
         .raft
         .install_full_snapshot(to_vote(vote), snapshot)
         .await
-        .map_err(Error::unavailable)?;
+        .map_err(Error::unavailable_from)?;
     Ok(from_vote(response.vote))
 }
 
@@ -156,8 +156,9 @@ async fn transfer_leader(
 ) -> Result<(), Fault> {
     let (manager, TransferLeader { vote, successor, last }) = seat.addressed(caller, call)?;
     let request = TransferLeaderRequest::new(to_vote(vote), successor, last.map(to_log_id));
-    let handled = manager.raft.handle_transfer_leader(request).await.map_err(Error::unavailable)?;
-    Ok(handled.map_err(Error::unavailable)?)
+    let handled =
+        manager.raft.handle_transfer_leader(request).await.map_err(Error::unavailable_from)?;
+    Ok(handled.map_err(Error::unavailable_from)?)
 }
 
 fn overtaken() -> Fault {
