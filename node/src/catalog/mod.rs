@@ -16,6 +16,7 @@ mod admin_claim;
 mod admitting;
 mod client;
 mod closing;
+mod commit_records;
 mod fences;
 mod following;
 mod handover;
@@ -37,7 +38,6 @@ mod store;
 mod subscribers;
 mod supervisor;
 mod verification;
-mod witness;
 mod zone_sync;
 
 pub use admin_claim::check_admins_lost;

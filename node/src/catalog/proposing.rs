@@ -62,8 +62,8 @@ impl Service {
         let every_part = finishes || matches!(proposal.command, Command::SetMeta { .. });
         let outcome = manager.propose(proposal).await?;
         let stands = (is_change && outcome.is_ok()) || outcome == Err(Rejection::Forwarded);
-        if stands && !self.witness(&manager, &name, every_part).await.unwrap_or(false) {
-            // The sender's retry gets the same outcome, and another try at a witness.
+        if stands && !self.record_on_holders(&manager, &name, every_part).await.unwrap_or(false) {
+            // The sender's retry gets the same outcome, and another try at recording it.
             return Err(Fault::Interrupted);
         }
         Ok(outcome)

@@ -82,7 +82,7 @@ impl RaftSupervisor {
     ) -> StoreResult<()> {
         let record = SeatRecord { incarnation: rand::random(), epoch };
         let progress = start_of_epoch(SeatId { peer: founder, incarnation: record.incarnation });
-        database.write_blocking(Durability::Witnessed, |transaction| {
+        database.write_blocking(Durability::TwoPhase, |transaction| {
             let mut machine = Machine::new(transaction.rows(STATE)?)?;
             fill(&mut machine)?;
             machine.finish(&progress)?;
@@ -360,7 +360,7 @@ fn read_or_write_record(
     let found = database.read_blocking(LOG, |rows| rows.get(&SEAT, &()))?;
     let (None, Some(epoch)) = (found, fresh) else { return Ok(found) };
     let record = SeatRecord { incarnation: rand::random(), epoch };
-    database.write_blocking(Durability::Witnessed, |transaction| {
+    database.write_blocking(Durability::TwoPhase, |transaction| {
         transaction.rows(LOG)?.put(&SEAT, &(), &record)
     })?;
     Ok(Some(record))

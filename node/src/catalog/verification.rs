@@ -41,7 +41,8 @@ pub enum Verdict {
 /// That a peer has seen the catalog come further. It is kept, since that peer may go down.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Proof {
-    pub witness: PeerId,
+    #[serde(rename = "witness")]
+    pub seen_by: PeerId,
     pub position: Position,
     /// What a leader signed. Without it, the proof is the registry, which every peer keeps.
     pub history: Option<Signed<History>>,
@@ -57,8 +58,8 @@ impl Manager {
             Verdict::Behind(_) if self.seat_epoch() < self.cluster.epoch(self.cluster.zone()) => {
                 Err(self.not_leader())
             }
-            Verdict::Behind(Proof { witness, .. }) => {
-                Err(behind(self.cluster.zone(), witness, &self.cluster.registry()).into())
+            Verdict::Behind(Proof { seen_by, .. }) => {
+                Err(behind(self.cluster.zone(), seen_by, &self.cluster.registry()).into())
             }
             _ if !self.is_leader() => Err(self.not_leader()),
             _ => Err(Fault::NotYet(
@@ -70,7 +71,7 @@ impl Manager {
 
     /// A peer that has proved the catalog to be behind.
     pub fn behind(&self) -> Option<PeerId> {
-        self.proof().map(|proof| proof.witness)
+        self.proof().map(|proof| proof.seen_by)
     }
 
     /// A manager shows this in place of its own history, so that a later leader is stopped by it too.
@@ -154,7 +155,7 @@ impl Manager {
     /// Checks a history that a peer shows. If the catalog lacks it, the catalog stops for good.
     pub(super) async fn check_history(
         &self,
-        witness: PeerId,
+        seen_by: PeerId,
         signed: &Signed<History>,
     ) -> Result<(), Fault> {
         let history = verify(signed, &self.cluster.identity().cluster);
@@ -164,7 +165,7 @@ impl Manager {
         if self.includes(position).await? {
             return Ok(());
         }
-        self.halt(Proof { witness, position, history: Some(signed.clone()) }).await
+        self.halt(Proof { seen_by, position, history: Some(signed.clone()) }).await
     }
 
     /// The catalog's history, as far as this manager has applied it.
@@ -256,7 +257,7 @@ impl Manager {
     }
 
     /// The registry is signed too, and tells of changes that touch no holder, such as a TTL's end.
-    async fn check_registry(&self, witness: PeerId) -> Result<(), Fault> {
+    async fn check_registry(&self, seen_by: PeerId) -> Result<(), Fault> {
         let registry = self.cluster.registry();
         let zone = self.cluster.zone();
         let kept = if registry.zone == *zone { registry.version } else { Version::default() };
@@ -264,7 +265,7 @@ impl Manager {
         if self.includes(position).await? {
             return Ok(());
         }
-        self.halt(Proof { witness, position, history: None }).await
+        self.halt(Proof { seen_by, position, history: None }).await
     }
 
     /// Says no only after a majority has confirmed that this manager has all that was committed.
@@ -280,7 +281,7 @@ impl Manager {
     }
 
     async fn halt(&self, proof: Proof) -> Result<(), Fault> {
-        let error = behind(self.cluster.zone(), proof.witness, &self.cluster.registry());
+        let error = behind(self.cluster.zone(), proof.seen_by, &self.cluster.registry());
         let is_news = self.verdict.send_if_modified(|verdict| {
             let is_news = !matches!(verdict, Verdict::Behind(_));
             if is_news {
@@ -304,11 +305,11 @@ impl Manager {
 }
 
 /// What every caller of a catalog that is behind is told.
-pub fn behind(zone: &Name, witness: PeerId, registry: &Registry) -> Error {
+pub fn behind(zone: &Name, seen_by: PeerId, registry: &Registry) -> Error {
     Error::unavailable(format!("the catalog of zone {zone} is behind its holders"))
         .note(format!(
             "{} has seen changes that it lacks, as after managers are restored from a backup",
-            registry.name_of(witness)
+            registry.name_of(seen_by)
         ))
         .note("nothing is erased or changed meanwhile; start every peer, then run `strew recover`")
 }

@@ -25,8 +25,8 @@ pub fn describe(
     for zone in &status.zones {
         let condition = conditions.get(&zone.name);
         let health = zone_health(zone, condition, status, &details);
-        if let Some(witness) = condition.and_then(|condition| condition.behind) {
-            details.advice.push(format!("{:#}", behind(&zone.name, witness, registry)));
+        if let Some(seen_by) = condition.and_then(|condition| condition.behind) {
+            details.advice.push(format!("{:#}", behind(&zone.name, seen_by, registry)));
         }
         details.advice.extend(zone_advice(zone, &health, status, &details));
         details.zones.insert(zone.name.clone(), health);

@@ -46,7 +46,7 @@ pub fn serve(
     router.on_payload(&service, Service::read);
     router.on(&service, Service::notify);
     router.on(&service, Service::renew);
-    router.on(&service, Service::witness);
+    router.on(&service, Service::record_commit);
     router.on(&service, Service::committed);
     router.on(&service, Service::take_stock);
     router.on(&service, Service::list_unlisted);
@@ -149,7 +149,7 @@ impl Service {
         Ok(check()?)
     }
 
-    async fn witness(
+    async fn record_commit(
         self: Arc<Self>,
         caller: PeerId,
         Witness { zone, epoch, groups }: Witness,

@@ -16,7 +16,7 @@ use strew_protocol::{Epoch, Error, Manifest, ObjectName, PeerId, Result, Version
 
 use super::evidence::{Evidence, Trace, is_readable_from};
 use super::gather::{EVIDENCE, HELD, keep_credible, next_held, note_held};
-use super::merge::{Witnesses, aside, list_doubt};
+use super::merge::{HolderResponses, aside, list_doubt};
 use super::rebuild::Recovery;
 use crate::catalog::rejected;
 use crate::net::CallError;
@@ -34,7 +34,7 @@ const LIMITED_PATIENCE: Duration = Duration::from_secs(600);
 /// One adoption of all that the holders have and the catalog lacks.
 struct Adoption<'a> {
     recovery: &'a Recovery,
-    witnesses: Witnesses,
+    responses: HolderResponses,
     apply: bool,
     discard_unfinished: bool,
     report: RecoveryReport,
@@ -49,19 +49,19 @@ impl Recovery {
         apply: bool,
         discard_unfinished: bool,
     ) -> Result<Option<RecoveryReport>> {
-        let witnesses = self.hear_each(|holder| self.note_unlisted(scratch, holder)).await?;
+        let responses = self.hear_each(|holder| self.note_unlisted(scratch, holder)).await?;
         let mut next = scratch.read(EVIDENCE, |said| next_held(said, None)).await?;
         if next.is_none() {
             return Ok(None);
         }
-        let report = self.blank_report(self.cluster.zone(), epoch, &witnesses, apply);
+        let report = self.blank_report(self.cluster.zone(), epoch, &responses, apply);
         if discard_unfinished && !report.silent.is_empty() {
             let error =
                 format!("{} did not answer, and may have the rest", report.silent.join(", "));
             return Err(Error::refused(error).note("start or remove every peer first"));
         }
         let mut adoption =
-            Adoption { recovery: self, witnesses, apply, discard_unfinished, report };
+            Adoption { recovery: self, responses, apply, discard_unfinished, report };
         while let Some(name) = next {
             let reading = scratch.read(EVIDENCE, move |said| {
                 let mut evidence = Evidence::default();
@@ -129,7 +129,7 @@ impl Adoption<'_> {
                 self.drop_surplus(name, trace, found).await?;
                 continue;
             }
-            let answered = &self.witnesses.answered;
+            let answered = &self.responses.answered;
             let is_whole = |manifest: &Manifest| {
                 manifest.is_sound()
                     && manifest.parts.iter().all(|part| is_readable_from(part, answered))
@@ -182,13 +182,13 @@ impl Adoption<'_> {
             // An earlier adoption has not reached their holders yet.
             return Ok(());
         }
-        let mut serving = self.witnesses.answered.clone();
+        let mut serving = self.responses.answered.clone();
         serving.retain(|peer| found.absent.iter().all(|(absent, _)| absent != peer));
         if found.manifest.parts.iter().all(|part| is_readable_from(part, &serving)) {
             return self.release(name, trace).await;
         }
         // They may be all that is left of it, so they become an object of their own if they can.
-        let whole = trace.manifest(&self.witnesses.answered).filter(Manifest::is_sound);
+        let whole = trace.manifest(&self.responses.answered).filter(Manifest::is_sound);
         let objects = self.report.objects;
         if let Some(manifest) = whole {
             self.adopt(name, manifest.header.write, manifest, false).await?;

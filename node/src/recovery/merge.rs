@@ -27,7 +27,7 @@ pub const ASIDE: &str = ".recovered";
 
 /// Who was heard from.
 #[derive(Default)]
-pub struct Witnesses {
+pub struct HolderResponses {
     /// The holders whose stock was taken in full.
     pub answered: BTreeSet<PeerId>,
     pub silent: Vec<PeerId>,
@@ -42,7 +42,7 @@ pub fn merge(
     scratch: &Database,
     epoch: Epoch,
     registry: Option<&Registry>,
-    witnesses: &Witnesses,
+    responses: &HolderResponses,
     report: &mut RecoveryReport,
 ) -> StoreResult<()> {
     let (copy, said) = (scratch.snapshot(STATE)?, scratch.snapshot(EVIDENCE)?);
@@ -50,15 +50,15 @@ pub fn merge(
     change(scratch, |machine| {
         machine.begin_epoch(epoch, registry)?;
         machine.forget_uploads(None)?;
-        if witnesses.have_forked {
+        if responses.have_forked {
             return Ok(());
         }
         // A holder that returns must still be told what was deleted while it was away.
         said.scan(TOMBSTONES.all(), None)?.try_for_each(|row| {
-            row.and_then(|(name, version)| machine.bury(&name, version, &witnesses.silent))
+            row.and_then(|(name, version)| machine.bury(&name, version, &responses.silent))
         })
     })?;
-    let mut merge = Merge { witnesses, copied_to, said: &said, report };
+    let mut merge = Merge { responses, copied_to, said: &said, report };
     let mut next = next_name(&copy, &said, None)?;
     while next.is_some() {
         change(scratch, |machine| {
@@ -74,7 +74,7 @@ pub fn merge(
             Ok(())
         })?;
     }
-    if witnesses.have_forked {
+    if responses.have_forked {
         change(scratch, |machine| machine.withdraw_notices(copied_to))?;
     }
     report.objects = scratch.snapshot(STATE)?.get(&TOTALS, &())?.unwrap_or_default().objects;
@@ -83,7 +83,7 @@ pub fn merge(
 
 /// One pass over every name that the copy or a holder knows of.
 struct Merge<'a> {
-    witnesses: &'a Witnesses,
+    responses: &'a HolderResponses,
     /// The last version that the copy had applied. It is the last word on all up to there.
     copied_to: Version,
     said: &'a ReadRows,
@@ -96,7 +96,7 @@ impl Merge<'_> {
         let evidence = self.evidence(machine, name, copied.as_ref())?;
         let tombstone = self.said.get(&TOMBSTONES, name)?.unwrap_or_default();
         let mut standing = evidence.standing(tombstone);
-        if self.witnesses.have_forked && copied.is_none() {
+        if self.responses.have_forked && copied.is_none() {
             standing = without_deleted(machine, name, standing)?;
         }
         let mut current = self.newest(name, standing, copied.as_ref());
@@ -106,7 +106,7 @@ impl Merge<'_> {
             current = None;
         }
         keep_damage(current.as_mut(), copied.as_ref());
-        let Witnesses { answered, have_forked, .. } = self.witnesses;
+        let HolderResponses { answered, have_forked, .. } = self.responses;
         let readable = current
             .as_ref()
             .filter(|current| current.parts.iter().all(|part| is_readable_from(part, answered)));
@@ -183,7 +183,7 @@ impl Merge<'_> {
         for (&write, trace) in &evidence.0 {
             let is_listed = copied.as_ref().is_some_and(|copied| copied.header.write == write);
             let is_done_with = !is_listed && self.copy_knows(machine, write, trace)?;
-            let is_deleted = !self.witnesses.have_forked
+            let is_deleted = !self.responses.have_forked
                 && tombstone.is_some_and(|deleted| trace.version() < deleted);
             if !is_done_with && !is_deleted {
                 self.keep_doubtful(machine, &in_bucket, write, trace, false)?;
@@ -200,12 +200,12 @@ impl Merge<'_> {
         write: WriteId,
         trace: &Trace,
     ) -> StoreResult<bool> {
-        let may_know = trace.epoch == self.copied_to.epoch() && !self.witnesses.have_forked;
+        let may_know = trace.epoch == self.copied_to.epoch() && !self.responses.have_forked;
         Ok(may_know && machine.is_over(write)?)
     }
 
     fn may_be_on_silent(&self, trace: &Trace) -> bool {
-        trace.manifest(&self.witnesses.answered).is_some_and(|manifest| manifest.is_sound())
+        trace.manifest(&self.responses.answered).is_some_and(|manifest| manifest.is_sound())
     }
 
     fn evidence(
@@ -233,7 +233,7 @@ impl Merge<'_> {
             .0
             .values_mut()
             .try_for_each(|trace| trace.borrow(|held| self.said.has(&PRESENT, held)))?;
-        let Some(copied) = copied.filter(|_| !self.witnesses.have_forked) else {
+        let Some(copied) = copied.filter(|_| !self.responses.have_forked) else {
             return Ok(evidence);
         };
         // The copy may still owe a notice for a group that it moved, which labels go on naming.
@@ -252,7 +252,7 @@ impl Merge<'_> {
         copied: Option<&Manifest>,
     ) -> Option<Manifest> {
         let copied_to = self.copied_to;
-        let have_forked = self.witnesses.have_forked;
+        let have_forked = self.responses.have_forked;
         // What the copy saw committed and does not list, it saw superseded.
         let may_stand = |trace: &&Trace| {
             have_forked
@@ -260,7 +260,7 @@ impl Merge<'_> {
                 || copied.is_some_and(|copied| copied.header.version == trace.version())
         };
         for trace in standing.into_iter().filter(may_stand) {
-            match trace.manifest(&self.witnesses.answered) {
+            match trace.manifest(&self.responses.answered) {
                 Some(manifest) if manifest.parts.iter().any(|part| !part.groups.is_empty()) => {
                     return Some(manifest);
                 }
@@ -280,7 +280,7 @@ impl Merge<'_> {
         is_first_write: bool,
     ) -> StoreResult<()> {
         let Some(mut manifest) =
-            trace.manifest(&self.witnesses.answered).filter(Manifest::is_sound)
+            trace.manifest(&self.responses.answered).filter(Manifest::is_sound)
         else {
             self.list(name, DoubtKind::Unfinished, None);
             return Ok(());

@@ -18,7 +18,7 @@ use strew_protocol::{
 use tokio::time::Instant;
 
 use super::gather::{EVIDENCE, copy_catalog, take_stock};
-use super::merge::{Witnesses, merge};
+use super::merge::{HolderResponses, merge};
 use super::probing::PROBE_TIMEOUT;
 use crate::catalog::state::{self, STATE, TOTALS};
 use crate::catalog::{Catalogs, RaftSupervisor, check_admins_lost};
@@ -161,7 +161,8 @@ impl Recovery {
                     }
                     false => None,
                 };
-                let nothing = || self.blank_report(own, survey.epoch, &Witnesses::default(), apply);
+                let nothing =
+                    || self.blank_report(own, survey.epoch, &HolderResponses::default(), apply);
                 adopted.or_else(|| is_promoted.then(nothing))
             }
             _ => None,
@@ -218,20 +219,20 @@ impl Recovery {
         let is_ours = |name: &ObjectName| {
             registry.bucket(&name.bucket).is_some_and(|bucket| bucket.authority() == Some(&zone))
         };
-        let mut witnesses = self.hear_holders(scratch, |_| true, is_ours).await?;
+        let mut responses = self.hear_holders(scratch, |_| true, is_ours).await?;
         if source.is_some() {
-            witnesses.have_forked = self.have_forked(scratch, &witnesses, was_behind).await?;
+            responses.have_forked = self.have_forked(scratch, &responses, was_behind).await?;
         }
         let epoch = next_epoch([
             known,
             copied.epoch(),
             kept.epoch(),
             registry.epoch_of(&zone),
-            witnesses.epoch,
+            responses.epoch,
         ])?;
         let mut report = RecoveryReport {
             catalog_from: source.map(|peer| registry.name_of(peer)),
-            ..self.blank_report(&zone, epoch, &witnesses, apply)
+            ..self.blank_report(&zone, epoch, &responses, apply)
         };
         let (merging, me) = (scratch.clone(), self.cluster.me());
         let report = blocking(move || {
@@ -239,7 +240,7 @@ impl Recovery {
                 &merging,
                 epoch,
                 (registry.zone == zone).then_some(&registry),
-                &witnesses,
+                &responses,
                 &mut report,
             )?;
             merging.write_blocking(Durability::Later, |transaction| transaction.clear(EVIDENCE))?;
@@ -271,7 +272,7 @@ impl Recovery {
         scratch: &Arc<Database>,
         is_asked: impl Fn(PeerId) -> bool,
         is_ours: impl Fn(&ObjectName) -> bool + Sync,
-    ) -> Result<Witnesses> {
+    ) -> Result<HolderResponses> {
         let is_ours = &is_ours;
         self.hear_each(|peer| {
             let is_asked = is_asked(peer);
@@ -290,29 +291,29 @@ impl Recovery {
     pub(super) async fn hear_each<F: Future<Output = Result<Option<Epoch>>> + Send>(
         &self,
         hear: impl Fn(PeerId) -> F,
-    ) -> Result<Witnesses> {
+    ) -> Result<HolderResponses> {
         let registry = self.cluster.registry();
         let hearing =
             registry.current().map(|(peer, _)| hear(peer).map_ok(move |heard| (peer, heard)));
         let hearing = futures::stream::iter(hearing.collect::<Vec<_>>());
         let stock: Vec<_> = hearing.boxed().buffer_unordered(AT_ONCE).try_collect().await?;
-        let mut witnesses = Witnesses::default();
+        let mut responses = HolderResponses::default();
         for (peer, epoch) in stock {
-            witnesses.epoch = witnesses.epoch.max(epoch.unwrap_or_default());
+            responses.epoch = responses.epoch.max(epoch.unwrap_or_default());
             if epoch.is_some() {
-                witnesses.answered.extend([peer])
+                responses.answered.extend([peer])
             } else {
-                witnesses.silent.push(peer)
+                responses.silent.push(peer)
             }
         }
-        Ok(witnesses)
+        Ok(responses)
     }
 
     pub(super) fn blank_report(
         &self,
         zone: &Name,
         epoch: Epoch,
-        witnesses: &Witnesses,
+        responses: &HolderResponses,
         done: bool,
     ) -> RecoveryReport {
         let registry = self.cluster.registry();
@@ -320,7 +321,7 @@ impl Recovery {
             zone: zone.clone(),
             epoch: epoch.0,
             catalog_from: None,
-            silent: witnesses.silent.iter().map(|&peer| registry.name_of(peer)).collect(),
+            silent: responses.silent.iter().map(|&peer| registry.name_of(peer)).collect(),
             objects: 0,
             doubtful: 0,
             doubts: Vec::new(),
@@ -336,11 +337,11 @@ impl Recovery {
     async fn have_forked(
         &self,
         scratch: &Arc<Database>,
-        witnesses: &Witnesses,
+        responses: &HolderResponses,
         was_behind: bool,
     ) -> Result<bool> {
         // The peer that proved it to be behind may be one of these.
-        if was_behind && !witnesses.silent.is_empty() {
+        if was_behind && !responses.silent.is_empty() {
             return Ok(true);
         }
         let zone = self.cluster.zone();
@@ -349,11 +350,11 @@ impl Recovery {
             let shown = self.net.call(peer, call, self.net.allow_peer(peer, PROBE_TIMEOUT)).await;
             verify(&shown.ok()?.history?, &self.cluster.identity().cluster)
         };
-        let asking = futures::stream::iter(witnesses.answered.clone()).map(ask);
+        let asking = futures::stream::iter(responses.answered.clone()).map(ask);
         let seen: Vec<_> =
             asking.boxed().buffer_unordered(AT_ONCE).filter_map(std::future::ready).collect().await;
         // A holder that shows no history may have been on either side.
-        if was_behind && seen.len() < witnesses.answered.len() {
+        if was_behind && seen.len() < responses.answered.len() {
             return Ok(true);
         }
         let zone = zone.clone();

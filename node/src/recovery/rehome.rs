@@ -96,7 +96,7 @@ impl Recovery {
             (record.home == *lost && !buckets.contains(name)).then(|| name.clone())
         };
         let left_behind = registry.buckets.iter().filter_map(stays).collect();
-        let witnesses = loop {
+        let responses = loop {
             if apply {
                 self.claim_buckets(&self.registry_after(options), lost, &buckets, epoch).await?;
                 probed = self
@@ -104,27 +104,27 @@ impl Recovery {
                     .await?;
             }
             let fenced: Vec<PeerId> = probed.iter().map(|&(peer, _)| peer).collect();
-            let witnesses = self
+            let responses = self
                 .hear_holders(
                     scratch,
                     |peer| fenced.contains(&peer),
                     |name| buckets.contains(&name.bucket.owner()),
                 )
                 .await?;
-            if witnesses.epoch < epoch {
-                break witnesses;
+            if responses.epoch < epoch {
+                break responses;
             }
-            epoch = next_epoch([witnesses.epoch])?;
+            epoch = next_epoch([responses.epoch])?;
         };
         let mut report = RecoveryReport {
             rehomed_to: Some(own.clone()),
             buckets: buckets.clone(),
             left_behind,
-            ..self.blank_report(lost, epoch, &witnesses, apply)
+            ..self.blank_report(lost, epoch, &responses, apply)
         };
         let merging = scratch.clone();
         let report = blocking(move || {
-            merge(&merging, epoch, None, &witnesses, &mut report).map(|()| report)
+            merge(&merging, epoch, None, &responses, &mut report).map(|()| report)
         })
         .await?;
         if apply {

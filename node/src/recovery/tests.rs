@@ -16,7 +16,7 @@ use strew_protocol::{
 };
 
 use super::gather::{EVIDENCE, TOMBSTONES, note_held, note_tail};
-use super::merge::{Witnesses, merge};
+use super::merge::{HolderResponses, merge};
 use crate::catalog::state::{self, Machine, NOTICES, STATE};
 use crate::storage::simulated::SimulatedVolume;
 use crate::storage::{Database, Durability};
@@ -157,7 +157,7 @@ impl Ruins {
             &self.0,
             Epoch(epoch),
             None,
-            &Witnesses {
+            &HolderResponses {
                 epoch: Epoch(0),
                 answered: [HOLDER].into(),
                 silent: vec![SILENT],

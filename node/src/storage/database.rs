@@ -26,7 +26,7 @@ pub enum Durability {
     Later,
     Synced,
     /// Synced twice, so that later damage to it is reported and not taken for a torn write.
-    Witnessed,
+    TwoPhase,
 }
 
 /// A redb database of plain bytes.
@@ -164,7 +164,7 @@ impl Database {
             match durability {
                 Durability::Later => transaction.0.set_durability(redb::Durability::None)?,
                 Durability::Synced => {}
-                Durability::Witnessed => transaction.0.set_two_phase_commit(true),
+                Durability::TwoPhase => transaction.0.set_two_phase_commit(true),
             }
             let result = change(&transaction)?;
             transaction.0.commit()?;

@@ -21,7 +21,7 @@ struct Disk {
     /// Stands for a disk, or a program, that only pretends to sync.
     ignores_syncs: bool,
     /// Told of every sync, with what a power cut would leave just after it.
-    witness: Option<Witness>,
+    observer: Option<SyncObserver>,
 }
 
 /// One file's bytes, as they were written and as they were synced.
@@ -35,11 +35,11 @@ struct Contents {
 pub type Image = BTreeMap<String, Arc<Vec<u8>>>;
 
 /// Is shown what a power cut would leave.
-struct Witness(Box<dyn Fn(Image) + Send>);
+struct SyncObserver(Box<dyn Fn(Image) + Send>);
 
-impl std::fmt::Debug for Witness {
+impl std::fmt::Debug for SyncObserver {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Witness")
+        f.write_str("SyncObserver")
     }
 }
 
@@ -63,18 +63,18 @@ impl SimulatedVolume {
         self.0.lock().ignores_syncs = true;
     }
 
-    /// Calls `witness` now and after every sync. Only a sync changes what a power cut leaves.
-    pub fn watch(&self, witness: impl Fn(Image) + Send + 'static) {
+    /// Calls `observer` now and after every sync. Only a sync changes what a power cut leaves.
+    pub fn watch(&self, observer: impl Fn(Image) + Send + 'static) {
         let mut disk = self.0.lock();
-        disk.witness = Some(Witness(Box::new(witness)));
-        disk.tell_witness();
+        disk.observer = Some(SyncObserver(Box::new(observer)));
+        disk.tell_observer();
     }
 }
 
 impl Disk {
-    fn tell_witness(&self) {
-        if let Some(Witness(witness)) = &self.witness {
-            witness(
+    fn tell_observer(&self) {
+        if let Some(SyncObserver(observer)) = &self.observer {
+            observer(
                 self.synced_names
                     .iter()
                     .map(|(name, &file)| (name.clone(), self.files[file].synced.clone()))
@@ -140,7 +140,7 @@ impl Volume for SimulatedVolume {
                     .filter(|(name, _)| folder_of(name) == path)
                     .map(|(name, &file)| (name.clone(), file)),
             );
-            disk.tell_witness();
+            disk.tell_observer();
         }
         Ok(())
     }
@@ -201,7 +201,7 @@ impl File for Handle {
         if !disk.ignores_syncs {
             let file = &mut disk.files[self.1];
             file.synced = Arc::new(file.written.clone());
-            disk.tell_witness();
+            disk.tell_observer();
         }
         Ok(())
     }

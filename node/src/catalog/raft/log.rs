@@ -189,7 +189,7 @@ impl RaftLogStorage<Types> for Log {
     async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
         let vote = from_vote(*vote);
         self.store
-            .write(Durability::Witnessed, move |transaction| {
+            .write(Durability::TwoPhase, move |transaction| {
                 transaction.rows(LOG)?.put(&VOTE, &(), &vote)
             })
             .await?;

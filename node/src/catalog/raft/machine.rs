@@ -220,7 +220,7 @@ impl RaftStateMachine<Types> for StateMachine {
     ) -> io::Result<()> {
         let progress = from_meta(meta);
         self.flush().await?;
-        let installing = self.store.write(Durability::Witnessed, move |transaction| {
+        let installing = self.store.write(Durability::TwoPhase, move |transaction| {
             if transaction.rows(STAGING)?.get(&PROGRESS, &())? != Some(progress) {
                 return Err(StoreError::Io(io::Error::other(
                     "the staged rows are not the announced snapshot",

@@ -52,7 +52,7 @@ impl Service {
     }
 
     /// Records the key as it is now, which covers the commit in question and any that followed it.
-    pub(super) async fn witness(
+    pub(super) async fn record_on_holders(
         &self,
         manager: &Manager,
         name: &ObjectName,
