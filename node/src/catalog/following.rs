@@ -29,7 +29,7 @@ impl Service {
         let (place, deadline) = (self.waiting.try_acquire(), Deadline::after(LONGEST_WAIT));
         let limit = if follow.wait { MAX_PAGE_ROWS } else { 0 };
         loop {
-            let changed = manager.news.changes.notified();
+            let changed = manager.apply_watch.changes.notified();
             let (asked, zone) = (follow.clone(), self.cluster.zone().clone());
             let page =
                 manager.read(move |rows| state::changes(rows, &zone, &asked, limit)).await??;

@@ -18,8 +18,8 @@ use strew_protocol::{Epoch, Error, Extended, Level, PeerId, Release, Result, Sea
 use tokio::sync::{RwLock, Semaphore, mpsc, oneshot, watch};
 use tokio::time::Instant;
 
+use super::apply_watch::ApplyWatch;
 use super::fences::{Fence, Fences};
-use super::news::News;
 use super::raft::{
     self, Log, Network, Raft, SeatRecord, Staging, StateMachine, Timers, from_membership,
 };
@@ -57,7 +57,7 @@ pub struct Manager {
     pub(super) liveness: Arc<Liveness>,
     proposals: mpsc::Sender<Proposed>,
     readers: mpsc::Sender<Waiter<u64>>,
-    pub news: Arc<News>,
+    pub apply_watch: Arc<ApplyWatch>,
     /// Each proposal holds this for reading until it is applied.
     fences: RwLock<Fences>,
     pub(super) verdict: watch::Sender<Verdict>,
@@ -75,9 +75,10 @@ impl Manager {
         liveness: Arc<Liveness>,
     ) -> Result<Arc<Self>> {
         let id = SeatId { peer: cluster.me(), incarnation: record.incarnation };
-        let news = Arc::<News>::default();
-        let machine = StateMachine::new(store.clone(), cluster.clone(), news.clone());
-        let network = Network { net: net.clone(), epoch: record.epoch, news: news.clone() };
+        let apply_watch = Arc::<ApplyWatch>::default();
+        let machine = StateMachine::new(store.clone(), cluster.clone(), apply_watch.clone());
+        let network =
+            Network { net: net.clone(), epoch: record.epoch, apply_watch: apply_watch.clone() };
         let log = Log::open(store.clone()).await?;
         let behind = store.read(raft::LOG, |rows| rows.get(&raft::BEHIND, &())).await?;
         machine.publish().await?;
@@ -99,7 +100,7 @@ impl Manager {
             liveness,
             proposals,
             readers,
-            news,
+            apply_watch,
             fences: RwLock::default(),
             verdict: watch::Sender::new(behind.map_or(Verdict::Unchecked, Verdict::Behind)),
             stopwatch: Stopwatch::start(),
@@ -135,11 +136,11 @@ impl Manager {
 
     /// The epoch of the versions that it gives out.
     pub fn epoch(&self) -> Epoch {
-        self.news.totals().version.epoch().max(self.record.epoch)
+        self.apply_watch.totals().version.epoch().max(self.record.epoch)
     }
 
     pub fn level(&self) -> Level {
-        self.news.totals().level
+        self.apply_watch.totals().level
     }
 
     /// The epoch in which its log began. It stays as it is when this zone takes over another's buckets.

@@ -14,6 +14,7 @@
 
 mod admin_claim;
 mod admitting;
+mod apply_watch;
 mod client;
 mod closing;
 mod commit_records;
@@ -22,7 +23,6 @@ mod following;
 mod handover;
 mod leader_search;
 mod manager;
-mod news;
 mod offline;
 mod open_writes;
 mod permission;

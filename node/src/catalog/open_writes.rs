@@ -22,12 +22,12 @@ const STRAGGLES_AFTER: u64 = 32;
 /// catalog may forget the outcomes of all others.
 pub struct OpenWrites {
     me: PeerId,
-    book: Mutex<Book>,
+    sequences: Mutex<Sequences>,
     places: Arc<Semaphore>,
 }
 
 /// The next write id of this run, and those that are open.
-struct Book {
+struct Sequences {
     run: Run,
     next: u64,
     open: BTreeSet<u64>,
@@ -43,10 +43,10 @@ pub struct OpenWrite {
 
 impl OpenWrites {
     pub fn new(net: &Net, run: Run) -> Arc<Self> {
-        let book = Mutex::new(Book { run, next: 0, open: BTreeSet::new() });
+        let sequences = Mutex::new(Sequences { run, next: 0, open: BTreeSet::new() });
         let open_writes = Arc::new(Self {
             me: net.me(),
-            book,
+            sequences,
             places: Arc::new(Semaphore::new(MAX_OPEN_WRITES)),
         });
         net.router().on(&open_writes, Self::claims);
@@ -62,18 +62,18 @@ impl OpenWrites {
             ))
             .note("let some finish, then try again"));
         };
-        let mut book = self.book.lock();
-        let id = WriteId { peer: self.me, run: book.run, sequence: book.next };
-        book.next += 1;
-        book.open.insert(id.sequence);
+        let mut sequences = self.sequences.lock();
+        let id = WriteId { peer: self.me, run: sequences.run, sequence: sequences.next };
+        sequences.next += 1;
+        sequences.open.insert(id.sequence);
         Ok(OpenWrite { id, groups: AtomicU32::new(0), open_writes: self.clone(), _place: place })
     }
 
     /// Moves past a run that a catalog has seen, as after this folder was restored from a copy.
     pub fn outrun(&self, seen: Run) {
-        let mut book = self.book.lock();
-        if book.run < seen {
-            book.run = seen.next(rand::random());
+        let mut sequences = self.sequences.lock();
+        if sequences.run < seen {
+            sequences.run = seen.next(rand::random());
         }
     }
 
@@ -82,9 +82,11 @@ impl OpenWrites {
         _: PeerId,
         Claims { mut writes }: Claims,
     ) -> Result<Vec<WriteId>, Fault> {
-        let book = self.book.lock();
+        let sequences = self.sequences.lock();
         writes.retain(|write| {
-            write.peer == self.me && write.run == book.run && book.open.contains(&write.sequence)
+            write.peer == self.me
+                && write.run == sequences.run
+                && sequences.open.contains(&write.sequence)
         });
         Ok(writes)
     }
@@ -100,20 +102,20 @@ impl OpenWrite {
     }
 
     pub fn stamp(&self, epoch: Epoch) -> Stamp {
-        let book = self.open_writes.book.lock();
-        let recent = book.next.saturating_sub(STRAGGLES_AFTER);
-        let floor = book.open.range(recent..).next().copied().unwrap_or(book.next);
+        let sequences = self.open_writes.sequences.lock();
+        let recent = sequences.next.saturating_sub(STRAGGLES_AFTER);
+        let floor = sequences.open.range(recent..).next().copied().unwrap_or(sequences.next);
         Stamp {
             write: self.id,
             epoch,
             floor,
-            stragglers: book.open.range(..floor).copied().collect(),
+            stragglers: sequences.open.range(..floor).copied().collect(),
         }
     }
 }
 
 impl Drop for OpenWrite {
     fn drop(&mut self) {
-        self.open_writes.book.lock().open.remove(&self.id.sequence);
+        self.open_writes.sequences.lock().open.remove(&self.id.sequence);
     }
 }

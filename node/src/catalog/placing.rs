@@ -143,7 +143,7 @@ impl Service {
             || (policy == Policy::Default && matches!(refusal, Refusal::TooFewDomains { .. }));
         let releasing = |peer| {
             let reported = self.liveness.last_seen(peer).vitals.releasing;
-            reported.saturating_add(manager.news.just_released(peer))
+            reported.saturating_add(manager.apply_watch.just_released(peer))
         };
         if decide(&fleet_if(&[], &releasing)).is_ok() {
             let error = Error::unavailable(format!("there is no room for {name} yet"))

@@ -19,11 +19,11 @@ pub const MAX_CONSUMERS: usize = 64;
 
 /// The peers that follow a feed, for placement to put new objects near them.
 #[derive(Default)]
-pub struct Subscribers(Mutex<Book>);
+pub struct Subscribers(Mutex<Activity>);
 
 /// Who has lately been watching, reading and writing.
 #[derive(Default)]
-struct Book {
+struct Activity {
     watching: HashMap<(BucketName, String, PeerId), Instant>,
     /// A subscriber or a producer, and one of its holders.
     reading: HashMap<(PeerId, PeerId), Instant>,
@@ -44,18 +44,18 @@ impl Subscribers {
 
     /// Those that follow this object, or with `None` anything.
     pub fn of(&self, name: Option<&ObjectName>) -> Vec<PeerId> {
-        let book = self.current();
+        let activity = self.current();
         let covers = |(bucket, prefix, _): &&(BucketName, String, PeerId)| {
             name.is_none_or(|name| name.bucket == *bucket && name.key.as_str().starts_with(prefix))
         };
         let peers: BTreeSet<PeerId> =
-            book.watching.keys().filter(covers).map(|&(.., peer)| peer).collect();
+            activity.watching.keys().filter(covers).map(|&(.., peer)| peer).collect();
         peers.into_iter().take(MAX_CONSUMERS).collect()
     }
 
     /// Fills in whom a holder serves, but for the subscribers that are about to be given one anew.
     pub fn load(&self, holder: Peer, anew: &[PeerId]) -> Peer {
-        let book = self.0.lock();
+        let activity = self.0.lock();
         let served = |pairs: &HashMap<(PeerId, PeerId), Instant>| -> Vec<PeerId> {
             pairs
                 .keys()
@@ -64,36 +64,36 @@ impl Subscribers {
                 .collect()
         };
         let readers =
-            served(&book.reading).into_iter().filter(|reader| !anew.contains(reader)).collect();
-        Peer { readers, writers: served(&book.writing), ..holder }
+            served(&activity.reading).into_iter().filter(|reader| !anew.contains(reader)).collect();
+        Peer { readers, writers: served(&activity.writing), ..holder }
     }
 
     pub fn note(&self, request: &Request, matched: &Matched) {
-        let mut book = self.0.lock();
-        book.reading.retain(|(subscriber, _), _| !request.consumers.contains(subscriber));
-        matched.given.iter().for_each(|&pair| remember(&mut book.reading, pair));
+        let mut activity = self.0.lock();
+        activity.reading.retain(|(subscriber, _), _| !request.consumers.contains(subscriber));
+        matched.given.iter().for_each(|&pair| remember(&mut activity.reading, pair));
         let holders =
             matched.plan.layout.holders().chain(matched.extras.iter().map(|share| share.holder));
         holders
             .filter_map(|holder| Some((request.producer?, holder)))
-            .for_each(|pair| remember(&mut book.writing, pair));
+            .for_each(|pair| remember(&mut activity.writing, pair));
     }
 
     /// One of `holders` that a subscriber was given.
     pub fn given(&self, subscriber: PeerId, holders: &BTreeSet<PeerId>) -> Option<PeerId> {
-        let book = self.0.lock();
+        let activity = self.0.lock();
         let is_given = |holder: &PeerId| {
-            book.reading.get(&(subscriber, *holder)).is_some_and(|at| at.elapsed() < LOADS_FOR)
+            activity.reading.get(&(subscriber, *holder)).is_some_and(|at| at.elapsed() < LOADS_FOR)
         };
         holders.iter().copied().find(is_given)
     }
 
-    fn current(&self) -> parking_lot::MutexGuard<'_, Book> {
-        let (mut book, now) = (self.0.lock(), Instant::now());
-        book.watching.retain(|_, at| now - *at < SUBSCRIBED_FOR);
-        book.reading.retain(|_, at| now - *at < LOADS_FOR);
-        book.writing.retain(|_, at| now - *at < LOADS_FOR);
-        book
+    fn current(&self) -> parking_lot::MutexGuard<'_, Activity> {
+        let (mut activity, now) = (self.0.lock(), Instant::now());
+        activity.watching.retain(|_, at| now - *at < SUBSCRIBED_FOR);
+        activity.reading.retain(|_, at| now - *at < LOADS_FOR);
+        activity.writing.retain(|_, at| now - *at < LOADS_FOR);
+        activity
     }
 }
 

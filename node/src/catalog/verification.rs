@@ -123,7 +123,7 @@ impl Manager {
     pub async fn verify_history(&self) {
         let asked_all = tokio_util::sync::CancellationToken::new();
         let asking = async {
-            self.ask_the_unheard().await;
+            self.ask_peers_for_proof().await;
             asked_all.cancel();
         };
         let listening = async {
@@ -185,21 +185,22 @@ impl Manager {
             || has_asked_all && (has_heard_all || running_for >= HEARD_WITHIN)
     }
 
+    /// Asks each peer whose heartbeats cannot be relied on to say how far it has seen the catalog come.
     /// Other zones' peers send no heartbeats here, and this zone's may still be finding their way.
-    async fn ask_the_unheard(&self) {
+    async fn ask_peers_for_proof(&self) {
         let registry = self.cluster.registry();
         let zone = self.cluster.zone();
         let is_home = registry.zone == *zone || registry.homes().contains(zone);
         // A peer greets a new connection with its last heartbeat, which may say less than it knows.
         let has_just_started = self.started.elapsed() < ASK_TIMEOUT;
-        let unheard = registry.current().filter(|&(id, member)| match member.zone == *zone {
+        let peers = registry.current().filter(|&(id, member)| match member.zone == *zone {
             true if has_just_started => id != self.cluster.me(),
             true => self.liveness.last_seen(id).heartbeat.is_none(),
             false => is_home && (member.profile.holds || !member.rights.limited),
         });
-        let unheard: Vec<_> = unheard.map(|(id, _)| id).collect();
+        let peers: Vec<_> = peers.map(|(id, _)| id).collect();
         let asking = |peer| async move { drop(self.ask_for_proof(peer).await) };
-        futures::stream::iter(unheard).for_each_concurrent(AT_ONCE, asking).await;
+        futures::stream::iter(peers).for_each_concurrent(AT_ONCE, asking).await;
     }
 
     /// A heartbeat is not signed by a leader, so what it claims is only a reason to ask for proof.
@@ -270,7 +271,7 @@ impl Manager {
 
     /// Says no only after a majority has confirmed that this manager has all that was committed.
     async fn includes(&self, position: Position) -> Result<bool, Fault> {
-        let own = self.news.totals().position();
+        let own = self.apply_watch.totals().position();
         let is_plain = position == own || position.era.is_none() && position.version <= own.version;
         let look = || self.read(move |rows| state::includes(rows, position));
         if is_plain || look().await? {

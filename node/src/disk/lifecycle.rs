@@ -67,23 +67,23 @@ impl Grace {
 
 /// One page of what to ask the catalog.
 #[derive(Default)]
-pub struct Chores {
+pub struct UnsettledPage {
     pub groups: Vec<(GroupId, Question)>,
     pub tombstones: Vec<(ObjectName, Version)>,
 }
 
 impl Groups {
     /// The unsettled groups and the tombstones that come after the given ones.
-    pub async fn chores(
+    pub async fn unsettled_page(
         &self,
         group: Option<GroupId>,
         tombstone: Option<ObjectName>,
-    ) -> StoreResult<Chores> {
+    ) -> StoreResult<UnsettledPage> {
         let reading = self.database.read(GROUPS, move |rows| {
             let groups = rows.scan(UNSETTLED.all(), group.as_ref())?.take(MAX_BATCH_GROUPS);
             let tombstones =
                 rows.scan(TOMBSTONES.all(), tombstone.as_ref())?.take(MAX_BATCH_GROUPS);
-            Ok(Chores {
+            Ok(UnsettledPage {
                 groups: groups.collect::<StoreResult<_>>()?,
                 tombstones: tombstones.collect::<StoreResult<_>>()?,
             })

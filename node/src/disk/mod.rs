@@ -35,7 +35,7 @@ use bytes::Bytes;
 use commit::Committer;
 use incoming::Incoming;
 pub use key_window::KeyWindow;
-pub use lifecycle::Chores;
+pub use lifecycle::UnsettledPage;
 pub use open::DATABASE;
 use space::Accounts;
 pub use space::Space;

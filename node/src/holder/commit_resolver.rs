@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use crate::catalog::Catalogs;
 use crate::cluster::ClusterView;
-use crate::disk::{Chores, Groups};
+use crate::disk::{Groups, UnsettledPage};
 use crate::net::{Net, Subject};
 
 /// Long enough for a writer to commit, so that most groups are asked about once.
@@ -72,20 +72,20 @@ impl CommitResolver {
     ) -> Result<bool> {
         let (mut after, mut pending, mut unfinished) = (None, HashSet::new(), false);
         loop {
-            let mut chores = self.groups.chores(after, left.tombstone.clone()).await?;
-            unfinished |= !chores.tombstones.is_empty() || left.tombstone.is_some();
+            let mut page = self.groups.unsettled_page(after, left.tombstone.clone()).await?;
+            unfinished |= !page.tombstones.is_empty() || left.tombstone.is_some();
             if with_tombstones {
-                let full = chores.tombstones.len() == MAX_BATCH_GROUPS;
+                let full = page.tombstones.len() == MAX_BATCH_GROUPS;
                 left.tombstone =
-                    chores.tombstones.last().filter(|_| full).map(|(name, _)| name.clone());
+                    page.tombstones.last().filter(|_| full).map(|(name, _)| name.clone());
             } else {
-                chores.tombstones.clear();
+                page.tombstones.clear();
             }
-            let more_groups = chores.groups.len() == MAX_BATCH_GROUPS;
-            after = chores.groups.last().map(|&(id, _)| id).or(after);
+            let more_groups = page.groups.len() == MAX_BATCH_GROUPS;
+            after = page.groups.last().map(|&(id, _)| id).or(after);
             let overdue =
-                ask_writers && chores.groups.iter().any(|(id, _)| left.pending.contains(id));
-            let (waiting, dropped_tombstones) = self.ask(chores, overdue).await?;
+                ask_writers && page.groups.iter().any(|(id, _)| left.pending.contains(id));
+            let (waiting, dropped_tombstones) = self.ask(page, overdue).await?;
             unfinished |= !waiting.is_empty();
             pending.extend(
                 waiting.into_iter().take((16 * MAX_BATCH_GROUPS).saturating_sub(pending.len())),
@@ -104,10 +104,10 @@ impl CommitResolver {
     }
 
     /// Gives the groups that are still waiting, and whether any tombstone could go.
-    async fn ask(&self, chores: Chores, overdue: bool) -> Result<(Vec<GroupId>, bool)> {
+    async fn ask(&self, page: UnsettledPage, overdue: bool) -> Result<(Vec<GroupId>, bool)> {
         let (mut by_zone, mut waiting) = (BTreeMap::<Name, Settle>::new(), Vec::new());
-        let questions = chores.groups.iter().map(|(_, question)| &question.bucket);
-        let buckets = questions.chain(chores.tombstones.iter().map(|(name, _)| &name.bucket));
+        let questions = page.groups.iter().map(|(_, question)| &question.bucket);
+        let buckets = questions.chain(page.tombstones.iter().map(|(name, _)| &name.bucket));
         let homes: BTreeMap<BucketName, Name> = buckets
             .filter_map(|bucket| Some((bucket.clone(), self.cluster.home(bucket)?)))
             .collect();
@@ -117,7 +117,7 @@ impl CommitResolver {
                 .all(|(bucket, home)| home != zone || self.cluster.heeds(zone, bucket, answer))
         };
         let nothing = || Settle { groups: Vec::new(), overdue, tombstones: Vec::new() };
-        for (id, question) in chores.groups {
+        for (id, question) in page.groups {
             match homes.get(&question.bucket).cloned() {
                 Some(zone) => {
                     by_zone.entry(zone).or_insert_with(nothing).groups.push((id, question.epoch))
@@ -125,7 +125,7 @@ impl CommitResolver {
                 None => waiting.push(id),
             }
         }
-        for tombstone in chores.tombstones {
+        for tombstone in page.tombstones {
             if let Some(zone) = homes.get(&tombstone.0.bucket).cloned() {
                 by_zone.entry(zone).or_insert_with(nothing).tombstones.push(tombstone);
             }

@@ -43,7 +43,7 @@ impl VitalsReporter {
         vitals.unaudited = !self.groups.is_audited();
         vitals.seen = match (self.proof(zone), self.better_informed_manager(zone)) {
             (Some((position, _)), _) => Some(position),
-            (None, Some(manager)) => Some(manager.news.totals().position()),
+            (None, Some(manager)) => Some(manager.apply_watch.totals().position()),
             (None, None) => self.held_position(zone),
         };
         vitals
@@ -78,7 +78,7 @@ impl VitalsReporter {
     fn better_informed_manager(&self, zone: &Name) -> Option<Arc<Manager>> {
         let held = self.held_position(zone).unwrap_or_default().version;
         let manager = self.supervisor.manager().filter(|_| zone == self.net.cluster().zone());
-        manager.filter(|manager| manager.news.totals().version > held)
+        manager.filter(|manager| manager.apply_watch.totals().version > held)
     }
 
     fn held_position(&self, zone: &Name) -> Option<Position> {

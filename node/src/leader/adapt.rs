@@ -11,7 +11,7 @@ use strew_protocol::{GroupId, GroupState, Manifest, ObjectName, Result, Strategy
 use tokio::time::Instant;
 
 use super::Mover;
-use super::heat::{HeatTracker, Warmth};
+use super::heat::{HeatTracker, PartHeat};
 use crate::catalog::state::{self, EXTRAS};
 use crate::cluster::Liveness;
 use crate::storage::StoreResult;
@@ -39,12 +39,12 @@ impl Adapter<'_> {
         loop {
             closes = Instant::now().max(closes + self.window);
             tokio::time::sleep_until(closes).await;
-            let (warmths, served) = self.heat_tracker.close_window();
+            let (part_heats, served) = self.heat_tracker.close_window();
             let adapting = async {
-                if self.cool(&warmths, &served, &mut cold_for).await? < MAX_WARMED {
-                    self.warm(&warmths, closes + self.window).await?;
+                if self.cool(&part_heats, &served, &mut cold_for).await? < MAX_WARMED {
+                    self.warm(&part_heats, closes + self.window).await?;
                 }
-                self.follow(&warmths, &mut moved_at).await
+                self.follow(&part_heats, &mut moved_at).await
             };
             if let Err(error) = adapting.await {
                 tracing::debug!("could not adapt to heat: {error:#}");
@@ -53,21 +53,21 @@ impl Adapter<'_> {
     }
 
     /// The hottest first, until the next window closes.
-    async fn warm(&self, warmths: &[Warmth], until: Instant) -> Result<()> {
-        for warmth in warmths
+    async fn warm(&self, part_heats: &[PartHeat], until: Instant) -> Result<()> {
+        for part_heat in part_heats
             .iter()
-            .take_while(|warmth| warmth.total() >= HOT_READS && Instant::now() < until)
+            .take_while(|part_heat| part_heat.total() >= HOT_READS && Instant::now() < until)
         {
             let plan = |manifest: &Manifest, fleet: &Fleet| {
                 // Repair comes first, and `virtual-space` answers heat by moving.
-                let may_warm = manifest.header.version == warmth.version
+                let may_warm = manifest.header.version == part_heat.version
                     && is_healthy(manifest, fleet)
-                    && warmth.strategy != Strategy::VirtualSpace;
+                    && part_heat.strategy != Strategy::VirtualSpace;
                 let change = may_warm.then(|| {
                     plan_warming(
                         manifest,
-                        warmth.index,
-                        &warmth.readers,
+                        part_heat.index,
+                        &part_heat.readers,
                         &self.mover.shunned(),
                         fleet,
                         &mut rand::rng(),
@@ -75,7 +75,7 @@ impl Adapter<'_> {
                 });
                 change?.map(|change| vec![change])
             };
-            while self.change(&warmth.name, plan).await? {}
+            while self.change(&part_heat.name, plan).await? {}
         }
         Ok(())
     }
@@ -83,7 +83,7 @@ impl Adapter<'_> {
     /// Gives how many parts had extra replicas.
     async fn cool(
         &self,
-        warmths: &[Warmth],
+        part_heats: &[PartHeat],
         served: &HashMap<GroupId, f64>,
         cold_for: &mut HashMap<GroupId, u32>,
     ) -> Result<usize> {
@@ -96,14 +96,14 @@ impl Adapter<'_> {
         for (name, index) in &warmed {
             let Some(manifest) = self.manifest(name).await? else { continue };
             // `nsga2` sets the number of replicas by the whole part's heat, whoever serves it.
-            let is_this = |warmth: &&Warmth| {
-                (warmth.version, warmth.index) == (manifest.header.version, *index)
+            let is_this = |part_heat: &&PartHeat| {
+                (part_heat.version, part_heat.index) == (manifest.header.version, *index)
             };
             let is_kept_warm = manifest.header.strategy == Strategy::Nsga2
-                && warmths
+                && part_heats
                     .iter()
                     .find(is_this)
-                    .is_some_and(|warmth| warmth.total() >= HOT_READS / 2.0);
+                    .is_some_and(|part_heat| part_heat.total() >= HOT_READS / 2.0);
             let groups =
                 manifest.parts.get(*index as usize).into_iter().flat_map(|part| &part.groups);
             for group in groups.filter(|group| group.state == GroupState::Extra && !is_kept_warm) {
@@ -128,35 +128,37 @@ impl Adapter<'_> {
 
     async fn follow(
         &self,
-        warmths: &[Warmth],
+        part_heats: &[PartHeat],
         moved_at: &mut HashMap<Version, Instant>,
     ) -> Result<()> {
         moved_at.retain(|_, at| at.elapsed() < self.window * REST_WINDOWS);
         let followed = || {
-            warmths
-                .iter()
-                .filter(|warmth| warmth.strategy == Strategy::VirtualSpace && warmth.index == 0)
+            part_heats.iter().filter(|part_heat| {
+                part_heat.strategy == Strategy::VirtualSpace && part_heat.index == 0
+            })
         };
         // A few stray reads do not make an object the most popular one.
-        let most = followed().map(Warmth::total).fold(HOT_READS, f64::max);
-        for warmth in followed() {
-            let key = hash(&warmth.name.to_string());
+        let most = followed().map(PartHeat::total).fold(HOT_READS, f64::max);
+        for part_heat in followed() {
+            let key = hash(&part_heat.name.to_string());
             let plan = |manifest: &Manifest, fleet: &Fleet| {
                 let may_move =
-                    manifest.header.version == warmth.version && is_healthy(manifest, fleet);
+                    manifest.header.version == part_heat.version && is_healthy(manifest, fleet);
                 may_move.then(|| {
                     plan_following(
                         manifest,
                         key,
-                        warmth.total() / most,
+                        part_heat.total() / most,
                         &self.mover.shunned(),
                         fleet,
                         &mut rand::rng(),
                     )
                 })?
             };
-            if !moved_at.contains_key(&warmth.version) && self.change(&warmth.name, plan).await? {
-                moved_at.insert(warmth.version, Instant::now());
+            if !moved_at.contains_key(&part_heat.version)
+                && self.change(&part_heat.name, plan).await?
+            {
+                moved_at.insert(part_heat.version, Instant::now());
             }
         }
         Ok(())

@@ -26,13 +26,13 @@ pub struct HeatTracker(Mutex<Tracked>);
 /// The reads that have been reported, within fixed bounds.
 #[derive(Default)]
 struct Tracked {
-    parts: HashMap<(Version, u32), PartHeat>,
+    parts: HashMap<(Version, u32), TrackedPart>,
     /// The reads that each extra replica has served in this window.
     served: HashMap<GroupId, f64>,
 }
 
 /// Who reads one part, and how much.
-struct PartHeat {
+struct TrackedPart {
     name: ObjectName,
     strategy: Strategy,
     /// Each reader's reads in this window, and before.
@@ -40,7 +40,7 @@ struct PartHeat {
 }
 
 /// One part's heat as a window closes, in reads a window.
-pub struct Warmth {
+pub struct PartHeat {
     pub name: ObjectName,
     pub version: Version,
     pub index: u32,
@@ -48,7 +48,7 @@ pub struct Warmth {
     pub readers: Vec<(PeerId, f64)>,
 }
 
-impl Warmth {
+impl PartHeat {
     pub fn total(&self) -> f64 {
         self.readers.iter().map(|&(_, heat)| heat).sum()
     }
@@ -60,9 +60,9 @@ impl HeatTracker {
     }
 
     /// Gives every part's heat, the hottest first, and what each extra replica served.
-    pub fn close_window(&self) -> (Vec<Warmth>, HashMap<GroupId, f64>) {
+    pub fn close_window(&self) -> (Vec<PartHeat>, HashMap<GroupId, f64>) {
         let tracked = &mut *self.0.lock();
-        let mut warmths = Vec::new();
+        let mut part_heats = Vec::new();
         tracked.parts.retain(|&(version, index), part| {
             part.readers
                 .values_mut()
@@ -73,7 +73,7 @@ impl HeatTracker {
                 .iter()
                 .map(|(&reader, (_, history))| (reader, history.heat()))
                 .collect();
-            warmths.push(Warmth {
+            part_heats.push(PartHeat {
                 name: part.name.clone(),
                 version,
                 index,
@@ -82,14 +82,16 @@ impl HeatTracker {
             });
             !part.readers.is_empty()
         });
-        warmths.sort_by(|a, b| b.total().total_cmp(&a.total()));
+        part_heats.sort_by(|a, b| b.total().total_cmp(&a.total()));
         // The cooler half makes way, so that a scan of cold objects cannot hide the next hot one.
-        for warmth in
-            warmths.iter().skip(MAX_PARTS / 2).filter(|warmth| warmth.total() < 4.0 * COLD_READS)
+        for part_heat in part_heats
+            .iter()
+            .skip(MAX_PARTS / 2)
+            .filter(|part_heat| part_heat.total() < 4.0 * COLD_READS)
         {
-            tracked.parts.remove(&(warmth.version, warmth.index));
+            tracked.parts.remove(&(part_heat.version, part_heat.index));
         }
-        (warmths, std::mem::take(&mut tracked.served))
+        (part_heats, std::mem::take(&mut tracked.served))
     }
 
     async fn take_report(
@@ -120,7 +122,7 @@ impl HeatTracker {
         }
         let key = (row.header.version, row.index);
         if tracked.parts.len() < MAX_PARTS || tracked.parts.contains_key(&key) {
-            let part = tracked.parts.entry(key).or_insert_with(|| PartHeat {
+            let part = tracked.parts.entry(key).or_insert_with(|| TrackedPart {
                 name: row.name,
                 strategy: row.header.strategy,
                 readers: BTreeMap::new(),

@@ -33,14 +33,14 @@ pub async fn deliver_notices(manager: &Manager, net: &Net, cluster: &ClusterView
     let (mut last_look, mut next_look) = (Instant::now(), Some(Instant::now()));
     loop {
         tokio::select! {
-            () = manager.news.notices.notified() => {
+            () = manager.apply_watch.notices.notified() => {
                 next_look = Some(last_look + GATHER);
             }
             Some((holder, delivered)) = deliveries.next() => {
                 let again = Instant::now() + if delivered { Duration::ZERO } else { RETRY_AFTER };
                 not_before.insert(holder, Some(again));
                 if delivered { reached.insert(holder) } else { reached.remove(&holder) };
-                manager.news.notices.notify_one();
+                manager.apply_watch.notices.notify_one();
             }
             () = sleep_until(next_look) => {
                 last_look = Instant::now();

@@ -86,14 +86,14 @@ impl<'a> Repairer<'a> {
     /// Runs on the leader.
     pub async fn run(&self) {
         // The first pass will find these.
-        self.mover.manager.news.take_marked();
+        self.mover.manager.apply_watch.take_marked();
         tokio::join!(self.keep_looking(), self.keep_repairing(), self.keep_drifting());
     }
 
     async fn keep_looking(&self) {
         let mut last = LastPass::default();
         loop {
-            let marked = self.mover.manager.news.marks.notified();
+            let marked = self.mover.manager.apply_watch.marks.notified();
             drop(tokio::time::timeout(LOOK_EVERY, marked).await);
             let began = Instant::now();
             if let Err(error) = self.look(&mut last).await {
@@ -119,7 +119,7 @@ impl<'a> Repairer<'a> {
         if last.has_room_grown(&fleet) && last.is_stuck {
             self.backlog.lock().pass_within(rest);
         }
-        let marked = manager.news.take_marked();
+        let marked = manager.apply_watch.take_marked();
         let (page, mut names) = {
             let mut backlog = self.backlog.lock();
             if marked.overflowed {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use strew_protocol::Result;
 use strew_protocol::limits::MAX_OBJECT_BYTES;
 
-use super::book::{BLOCK_BYTES, Item};
 use super::file::{self, FOLDER, Record, State};
+use super::index::{BLOCK_BYTES, Item};
 use super::{Outbox, full};
 use crate::storage::{Ballast, File, StoreResult};
 
@@ -28,17 +28,17 @@ impl Draft {
     pub fn grow_to(&mut self, size: u64) -> Result<()> {
         let more = size.saturating_add(BLOCK_BYTES).saturating_sub(self.charged);
         let (capacity, free) = (self.outbox.capacity, self.outbox.volume.free_bytes()?);
-        let mut book = self.outbox.book.lock();
+        let mut index = self.outbox.index.lock();
         let cause = if size > MAX_OBJECT_BYTES {
             "no object may be that large".into()
-        } else if book.charged.saturating_add(more) > capacity {
+        } else if index.charged.saturating_add(more) > capacity {
             format!("it holds {capacity} bytes; let it drain, or raise --outbox-capacity")
-        } else if book.items.len() >= MAX_ENTRIES {
+        } else if index.items.len() >= MAX_ENTRIES {
             format!("it holds {MAX_ENTRIES} entries; let it drain")
         } else if free < more + Ballast::HEADROOM_BYTES {
             "its disk has no room".into()
         } else {
-            (book.charged, self.charged) = (book.charged + more, self.charged + more);
+            (index.charged, self.charged) = (index.charged + more, self.charged + more);
             return Ok(());
         };
         Err(full().note(cause))
@@ -46,7 +46,7 @@ impl Draft {
 
     pub fn create(&self) -> StoreResult<Arc<dyn File>> {
         let (volume, _filing) = (&self.outbox.volume, self.outbox.filing.lock());
-        if self.outbox.book.lock().next == 1 {
+        if self.outbox.index.lock().next == 1 {
             volume.create_folder(FOLDER)?;
             volume.sync_folder("")?;
         }
@@ -58,18 +58,18 @@ impl Draft {
         let (outbox, name) = (self.outbox.clone(), record.put.name.clone());
         file::seal(file, record)?;
         let _filing = outbox.filing.lock();
-        let last = outbox.book.lock().last_of(&name);
+        let last = outbox.index.lock().last_of(&name);
         if let Some((earlier, _)) = last {
             outbox.refile(earlier, State::Refused, Some(State::Replaced), None)?;
         }
-        let number = outbox.book.lock().next;
+        let number = outbox.index.lock().next;
         let path = file::path(number, State::Queued);
         outbox.volume.rename(&self.path, &path)?;
         outbox.volume.sync_folder(FOLDER).inspect_err(|_| drop(outbox.volume.remove(&path)))?;
-        let mut book = outbox.book.lock();
-        book.charged -= std::mem::take(&mut self.charged);
-        book.displaced.remove(&name);
-        book.insert(number, Item { name, size: record.size, state: State::Queued, refusal: None });
+        let mut index = outbox.index.lock();
+        index.charged -= std::mem::take(&mut self.charged);
+        index.displaced.remove(&name);
+        index.insert(number, Item { name, size: record.size, state: State::Queued, refusal: None });
         outbox.changed.notify_waiters();
         Ok(())
     }
@@ -78,7 +78,7 @@ impl Draft {
 impl Drop for Draft {
     fn drop(&mut self) {
         if self.charged > 0 {
-            self.outbox.book.lock().charged -= self.charged;
+            self.outbox.index.lock().charged -= self.charged;
             drop(self.outbox.volume.remove(&self.path));
         }
     }

@@ -43,7 +43,7 @@ impl Forwarder {
             let changed = self.outbox.changed.notified();
             let mut heads: Vec<_> = self
                 .outbox
-                .book
+                .index
                 .lock()
                 .queues
                 .iter()
@@ -74,8 +74,9 @@ impl Forwarder {
     }
 
     fn buckets_with_refusals(&self) -> BTreeSet<BucketName> {
-        let book = self.outbox.book.lock();
-        book.items
+        let index = self.outbox.index.lock();
+        index
+            .items
             .values()
             .filter(|item| item.state == State::Refused)
             .map(|item| item.name.bucket.clone())
@@ -89,9 +90,9 @@ impl Forwarder {
             None => self.requeue(&bucket).await,
         };
         match attempted {
-            Ok(()) => drop(self.outbox.book.lock().obstacles.remove(&bucket)),
+            Ok(()) => drop(self.outbox.index.lock().obstacles.remove(&bucket)),
             Err(error) => {
-                self.outbox.book.lock().obstacles.insert(bucket.clone(), format!("{error:#}"));
+                self.outbox.index.lock().obstacles.insert(bucket.clone(), format!("{error:#}"));
                 tokio::time::sleep(RETRY_AFTER).await;
             }
         }
@@ -101,13 +102,13 @@ impl Forwarder {
     /// Only into an empty queue: an entry whose outcome is unknown must stay at its head.
     async fn requeue(&self, bucket: &BucketName) -> Result<()> {
         let refused: Vec<u64> = {
-            let book = self.outbox.book.lock();
-            let own = book
+            let index = self.outbox.index.lock();
+            let own = index
                 .items
                 .iter()
                 .filter(|(_, item)| item.state == State::Refused && item.name.bucket == *bucket);
             own.map(|(&number, _)| number)
-                .take(if book.queues.contains_key(bucket) { 0 } else { MAX_BATCH_GROUPS })
+                .take(if index.queues.contains_key(bucket) { 0 } else { MAX_BATCH_GROUPS })
                 .collect()
         };
         for number in refused {

@@ -1,14 +1,14 @@
 //! Puts that are durable on this peer, and are forwarded in order when the cluster can take them.
 //!
 //! Each entry is one `file`, whose name gives its number and its state, so a change of state is a
-//! rename. `book` is the index of them in memory, and is read from the folder at each start. The
+//! rename. `index` lists them in memory, and is read from the folder at each start. The
 //! [`Forwarder`] sends each bucket's entries one at a time. An entry carries a ticket that the
 //! catalog remembers, so one that is sent again after a crash is not stored twice.
 
-mod book;
 mod draft;
 mod file;
 mod forward;
+mod index;
 
 use std::sync::Arc;
 
@@ -21,9 +21,9 @@ use strew_protocol::report::{ObjectInfo, Queued};
 use strew_protocol::{Error, ErrorKind, Header, ObjectName, Reliability, Result, Version};
 use tokio::sync::Notify;
 
-use self::book::{Book, Item};
 use self::draft::Draft;
 use self::file::{FOLDER, Record, State};
+use self::index::{Index, Item};
 use crate::host::clock_ms;
 use crate::storage::{File, StoreError, StoreResult, Volume};
 use crate::tasks::{Deadline, blocking};
@@ -35,8 +35,8 @@ pub use forward::Forwarder;
 pub struct Outbox {
     volume: Arc<dyn Volume>,
     capacity: u64,
-    book: Mutex<Book>,
-    /// Held from a change to the folder until the book shows it.
+    index: Mutex<Index>,
+    /// Held from a change to the folder until the index shows it.
     filing: Mutex<()>,
     changed: Notify,
 }
@@ -55,17 +55,17 @@ impl Outbox {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Vec::new(),
             names => names?.collect::<Result<_, _>>()?,
         };
-        let mut book = Book { next: 1, ..Book::default() };
+        let mut index = Index { next: 1, ..Index::default() };
         for (number, state) in names.iter().filter_map(|name| file::parse(name)) {
             let path = file::path(number, state);
             if state == State::Draft {
                 drop(volume.remove(&path));
                 continue;
             }
-            book.next = book.next.max(number.saturating_add(1));
+            index.next = index.next.max(number.saturating_add(1));
             match file::record(&*volume.open(&path)?) {
                 Ok(Record { put, size, .. }) => {
-                    book.insert(number, Item { name: put.name, size, state, refusal: None })
+                    index.insert(number, Item { name: put.name, size, state, refusal: None })
                 }
                 Err(error) => {
                     tracing::warn!("{path} cannot be forwarded, and is left as it is: {error}")
@@ -73,7 +73,7 @@ impl Outbox {
             }
         }
         let (filing, changed) = Default::default();
-        Ok(Arc::new(Self { volume, capacity, book: Mutex::new(book), filing, changed }))
+        Ok(Arc::new(Self { volume, capacity, index: Mutex::new(index), filing, changed }))
     }
 
     /// Returns once the object is on this peer's disk.
@@ -113,7 +113,7 @@ impl Outbox {
 
     /// Opens the entry that is asked for, or else the key's newest.
     pub async fn get(self: &Arc<Self>, get: &Get) -> Result<Option<(Opened, ByteStream)>> {
-        let number = get.entry.or_else(|| Some(self.book.lock().last_of(&get.name)?.0));
+        let number = get.entry.or_else(|| Some(self.index.lock().last_of(&get.name)?.0));
         let Some((record, file)) = self.open_entry(number, true).await.map_err(unreadable)? else {
             return get.entry.map_or(Ok(None), |entry| Err(no_entry(entry)));
         };
@@ -123,7 +123,7 @@ impl Outbox {
     }
 
     pub async fn stat(self: &Arc<Self>, name: &ObjectName) -> Result<Option<ObjectInfo>> {
-        let number = self.book.lock().last_of(name).map(|(number, _)| number);
+        let number = self.index.lock().last_of(name).map(|(number, _)| number);
         Ok(self
             .open_entry(number, false)
             .await
@@ -141,9 +141,9 @@ impl Outbox {
         write: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         let mut displaced = None;
-        self.book.lock().displaced.remove(name);
+        self.index.lock().displaced.remove(name);
         while let Some(number) = self.wait_behind(name, deadline).await? {
-            self.book.lock().displaced.insert(name.clone(), number);
+            self.index.lock().displaced.insert(name.clone(), number);
             self.change(number, State::Refused, Some(State::Replaced), None).await?;
             displaced = Some(number);
         }
@@ -155,14 +155,14 @@ impl Outbox {
         });
         let (outbox, name) = (self.clone(), name.clone());
         let ending = blocking(move || {
-            let (_filing, mut book) = (outbox.filing.lock(), outbox.book.lock());
+            let (_filing, mut index) = (outbox.filing.lock(), outbox.index.lock());
             let is_alone =
-                book.displaced.remove(&name) == Some(number) && book.items.contains_key(&number);
+                index.displaced.remove(&name) == Some(number) && index.items.contains_key(&number);
             if !is_void || !is_alone {
                 return Ok(());
             }
-            book.newest.insert(name, number);
-            drop(book);
+            index.newest.insert(name, number);
+            drop(index);
             outbox.refile(number, State::Replaced, Some(State::Refused), None)
         });
         drop(ending.await);
@@ -173,7 +173,7 @@ impl Outbox {
     pub async fn wait_behind(&self, name: &ObjectName, deadline: Deadline) -> Result<Option<u64>> {
         loop {
             let changed = self.changed.notified();
-            let last = self.book.lock().last_of(name);
+            let last = self.index.lock().last_of(name);
             let Some((_, State::Queued)) = last else { return Ok(last.map(|(number, _)| number)) };
             tokio::time::timeout(deadline.left(), changed).await.map_err(|_| {
             Error::unavailable(format!("an earlier put of {name} is still in this peer's outbox")).note("nothing was changed; try again once it has gone, or queue a put behind it with --ack local")
@@ -182,26 +182,26 @@ impl Outbox {
     }
 
     pub fn list(&self, from: u64) -> Vec<Queued> {
-        self.book.lock().list(from).take(MAX_PAGE_ROWS).collect()
+        self.index.lock().list(from).take(MAX_PAGE_ROWS).collect()
     }
 
     pub fn backlog(&self) -> Backlog {
-        let book = self.book.lock();
+        let index = self.index.lock();
         Backlog {
-            entries: book.items.len() as u64,
-            bytes: book.items.values().map(|item| item.size).sum(),
-            waiting: book.obstacles.values().next().cloned(),
-            refused: book.list(0).filter(|entry| entry.refused.is_some()).take(100).collect(),
+            entries: index.items.len() as u64,
+            bytes: index.items.values().map(|item| item.size).sum(),
+            waiting: index.obstacles.values().next().cloned(),
+            refused: index.list(0).filter(|entry| entry.refused.is_some()).take(100).collect(),
         }
     }
 
     pub async fn discard(self: &Arc<Self>, number: u64) -> Result<()> {
-        let state = || self.book.lock().items.get(&number).map(|item| item.state);
+        let state = || self.index.lock().items.get(&number).map(|item| item.state);
         state().ok_or_else(|| no_entry(number))?;
         while let Some(state) = state() {
             self.change(number, state, None, None).await?;
         }
-        self.book.lock().displaced.retain(|_, displaced| *displaced != number);
+        self.index.lock().displaced.retain(|_, displaced| *displaced != number);
         Ok(())
     }
 
@@ -213,7 +213,7 @@ impl Outbox {
         let (Some(number), outbox) = (number, self.clone()) else { return Ok(None) };
         let opening = blocking(move || {
             let filing = outbox.filing.lock();
-            let Some(state) = outbox.book.lock().items.get(&number).map(|item| item.state) else {
+            let Some(state) = outbox.index.lock().items.get(&number).map(|item| item.state) else {
                 return Ok(None);
             };
             let file = outbox.volume.open(&file::path(number, state))?;
@@ -250,12 +250,12 @@ impl Outbox {
         to: Option<State>,
         refusal: Option<String>,
     ) -> StoreResult<()> {
-        let book = self.book.lock();
-        let Some(item) = book.items.get(&number).filter(|item| item.state == from) else {
+        let index = self.index.lock();
+        let Some(item) = index.items.get(&number).filter(|item| item.state == from) else {
             return Ok(());
         };
-        let is_newest = book.newest.get(&item.name) == Some(&number);
-        drop(book);
+        let is_newest = index.newest.get(&item.name) == Some(&number);
+        drop(index);
         let to = to.map(|to| if is_newest { to } else { State::Replaced });
         let path = file::path(number, from);
         match to {
@@ -266,9 +266,9 @@ impl Outbox {
         }
         // The catalog remembers only a bucket's last entry, so this must be on disk before the next is sent.
         self.volume.sync_folder(FOLDER)?;
-        let mut book = self.book.lock();
-        if let Some((item, state)) = book.remove(number).zip(to) {
-            book.insert(number, Item { state, refusal: refusal.or(item.refusal), ..item });
+        let mut index = self.index.lock();
+        if let Some((item, state)) = index.remove(number).zip(to) {
+            index.insert(number, Item { state, refusal: refusal.or(item.refusal), ..item });
         }
         self.changed.notify_waiters();
         Ok(())

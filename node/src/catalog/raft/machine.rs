@@ -16,7 +16,7 @@ use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 
 use super::convert::{from_entry, from_meta, to_meta};
 use super::{Staging, Types};
-use crate::catalog::news::News;
+use crate::catalog::apply_watch::ApplyWatch;
 use crate::catalog::state::{Effects, Machine, PROGRESS, REGISTRY, STATE, TOTALS};
 use crate::catalog::store::Store;
 use crate::cluster::ClusterView;
@@ -44,7 +44,7 @@ pub enum SnapshotData {
 pub struct StateMachine {
     store: Store,
     cluster: Arc<ClusterView>,
-    news: Arc<News>,
+    apply_watch: Arc<ApplyWatch>,
     /// Committed entries that are not in the tables yet. Its lock is held while any are applied.
     put_off: Arc<Mutex<Vec<Entry>>>,
     has_put_off: Arc<Notify>,
@@ -52,11 +52,11 @@ pub struct StateMachine {
 }
 
 impl StateMachine {
-    pub fn new(store: Store, cluster: Arc<ClusterView>, news: Arc<News>) -> Self {
+    pub fn new(store: Store, cluster: Arc<ClusterView>, apply_watch: Arc<ApplyWatch>) -> Self {
         Self {
             store,
             cluster,
-            news,
+            apply_watch,
             put_off: Arc::default(),
             has_put_off: Arc::default(),
             loans: Arc::default(),
@@ -95,7 +95,7 @@ impl StateMachine {
         if effects.registry {
             self.publish().await?;
         }
-        self.news.spread(effects);
+        self.apply_watch.publish(effects);
         Ok(outcomes.split_off(earlier))
     }
 
@@ -121,7 +121,7 @@ impl StateMachine {
             Ok((rows.get(&REGISTRY, &())?, rows.get(&TOTALS, &())?.unwrap_or_default()))
         });
         let (registry, totals) = reading.await?;
-        self.news.set_totals(totals);
+        self.apply_watch.set_totals(totals);
         if let Some((registry, key)) = registry.zip(self.cluster.identity().cluster_key.as_ref()) {
             self.cluster.learn_registry(key.sign(&registry));
         }

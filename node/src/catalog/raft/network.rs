@@ -24,7 +24,7 @@ use strew_protocol::{Epoch, PeerId, SeatId};
 use super::Types;
 use super::convert::{from_entry, from_log_id, from_meta, from_vote, to_log_id, to_vote};
 use super::machine::SnapshotData;
-use crate::catalog::news::News;
+use crate::catalog::apply_watch::ApplyWatch;
 use crate::net::{CallError, Net};
 use crate::tasks::blocking;
 
@@ -40,7 +40,7 @@ const PAGE_BYTES: usize = 256 * KIB;
 pub struct Network {
     pub net: Arc<Net>,
     pub epoch: Epoch,
-    pub news: Arc<News>,
+    pub apply_watch: Arc<ApplyWatch>,
 }
 
 /// The way to one other manager.
@@ -83,7 +83,7 @@ impl Network {
     }
 
     fn check_level(&self, peer: PeerId) -> Result<(), Unreachable<Types>> {
-        match self.net.cluster().knows_level(peer, self.news.totals().level) {
+        match self.net.cluster().knows_level(peer, self.apply_watch.totals().level) {
             true => Ok(()),
             false => Err(Unreachable::new(&AnyError::error("its release is too old"))),
         }

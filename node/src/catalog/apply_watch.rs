@@ -17,19 +17,19 @@ const RELEASES_MERGED_WITHIN: Duration = Duration::from_millis(500);
 
 /// Wakes the workers that wait on the catalog, and keeps its latest totals for them.
 #[derive(Default)]
-pub struct News {
-    /// Rung when a holder has something to be told.
+pub struct ApplyWatch {
+    /// Notified when a holder has something to be told.
     pub notices: Notify,
-    /// Rung when an object is marked for repair.
+    /// Notified when an object is marked for repair.
     pub marks: Notify,
-    /// Rung when a feed grows.
+    /// Notified when a feed grows.
     pub changes: Notify,
     totals: Mutex<Totals>,
     marked: Mutex<Marked>,
     releases: Mutex<VecDeque<(Instant, BTreeMap<PeerId, u64>)>>,
 }
 
-impl News {
+impl ApplyWatch {
     /// The catalog's counters, as far as this manager has applied the log.
     pub fn totals(&self) -> Totals {
         *self.totals.lock()
@@ -51,7 +51,7 @@ impl News {
         recent.filter_map(|(_, bytes)| bytes.get(&holder)).fold(0, |a, &b| a.saturating_add(b))
     }
 
-    pub(super) fn spread(&self, effects: Effects) {
+    pub(super) fn publish(&self, effects: Effects) {
         self.set_totals(effects.totals);
         self.note_released(effects.released);
         if effects.changes {

@@ -12,7 +12,7 @@ pub const BLOCK_BYTES: u64 = 4096;
 
 /// Every entry, and each bucket's queue of them.
 #[derive(Default)]
-pub struct Book {
+pub struct Index {
     pub next: u64,
     /// What the entries take on disk, with what is set aside for the drafts.
     pub charged: u64,
@@ -35,7 +35,7 @@ pub struct Item {
     pub refusal: Option<String>,
 }
 
-impl Book {
+impl Index {
     pub fn insert(&mut self, number: u64, item: Item) {
         if item.state == State::Queued {
             self.queues.entry(item.name.bucket.clone()).or_default().insert(number);
