@@ -98,10 +98,10 @@ pub fn plan_cooling(
     is_cold: impl Fn(GroupId) -> bool,
     fleet: &Fleet,
 ) -> Option<Change> {
-    let strain = |group: &&Group| fleet.get(group.holder).map_or(f64::INFINITY, Peer::strain);
+    let load = |group: &&Group| fleet.get(group.holder).map_or(f64::INFINITY, Peer::strain);
     let cold =
         part.groups.iter().filter(|group| group.state == GroupState::Extra && is_cold(group.id));
-    let shed = cold.max_by(|a, b| strain(a).total_cmp(&strain(b)))?.id;
+    let shed = cold.max_by(|a, b| load(a).total_cmp(&load(b)))?.id;
     // It may be all that is left to repair from.
     let rest = part.layout();
     let keep = part.groups.iter().map(|group| group.id).filter(|&id| id != shed).collect();

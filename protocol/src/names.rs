@@ -69,24 +69,24 @@ checked_string! {
 }
 
 /// No name that a user can give ends in this.
-const ANNEX: &str = "+uploads";
+const STAGING_SUFFIX: &str = "+uploads";
 
 impl BucketName {
-    /// The hidden bucket beside this one, which has the pieces of its open uploads.
+    /// The hidden staging bucket beside this one, which has the pieces of its open uploads.
     #[must_use]
     pub fn annex(&self) -> Self {
-        Self(format!("{}{ANNEX}", self.owner().0))
+        Self(format!("{}{STAGING_SUFFIX}", self.owner().0))
     }
 
     /// Whether this is some bucket's [annex](Self::annex).
     pub fn is_annex(&self) -> bool {
-        self.0.ends_with(ANNEX)
+        self.0.ends_with(STAGING_SUFFIX)
     }
 
     /// The bucket whose home, rules and rights hold for this one.
     pub fn owner(&self) -> Cow<'_, Self> {
         self.0
-            .strip_suffix(ANNEX)
+            .strip_suffix(STAGING_SUFFIX)
             .map_or(Cow::Borrowed(self), |owner| Cow::Owned(Self(owner.into())))
     }
 }
@@ -166,7 +166,7 @@ impl FromStr for ObjectName {
 }
 
 fn check_stored_bucket(name: &str) -> Result<()> {
-    check_bucket(name.strip_suffix(ANNEX).unwrap_or(name))
+    check_bucket(name.strip_suffix(STAGING_SUFFIX).unwrap_or(name))
 }
 
 fn check_bucket(name: &str) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Uploads that arrive in pieces, in any order and through any peers.
 //!
-//! Each piece is an object in its bucket's annex, so it is placed, scrubbed and repaired like any
-//! other. Finishing the upload hands the pieces' groups to the whole object, and moves no bytes.
+//! Each piece is an object in a hidden staging bucket, so it is placed, scrubbed and repaired like
+//! any other. Finishing the upload hands the pieces' groups to the whole object, and moves no bytes.
 
 use serde::{Deserialize, Serialize};
 
