@@ -103,6 +103,11 @@ pub(crate) fn render(health: &Health, traffic: &Traffic) -> prometheus::Result<S
         reachable.with_label_values(&[zone.name.as_str()]).set(zone.reachable.into());
         available.with_label_values(&[zone.name.as_str()]).set(zone.catalog_availability.get());
     }
+    let workers =
+        gauges("worker_running", "Whether a background worker runs on this peer.", &["worker"])?;
+    for (name, &is_running) in &health.details.workers {
+        workers.with_label_values(&[name]).set(is_running.into());
+    }
     let moved = Counter::new(
         "strew_moved_bytes_total",
         "Object bytes that the present leaders have had repaired or moved.",
@@ -112,4 +117,31 @@ pub(crate) fn render(health: &Health, traffic: &Traffic) -> prometheus::Result<S
     registry.register(Box::new(traffic.requests.clone()))?;
     registry.register(Box::new(traffic.seconds.clone()))?;
     TextEncoder::new().encode_to_string(&registry.gather())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use strew_node::Node;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_leader_shows_the_workers_of_each_of_its_roles() {
+        let folder = tempfile::tempdir().unwrap();
+        let builder = Node::builder(folder.path()).init().listen("127.0.0.1:0").mdns(false);
+        let node = builder.start().await.unwrap();
+        let shows_all = |metrics: String| {
+            let line = |name| format!("strew_worker_running{{worker=\"{name}\"}} 1\n");
+            ["scrub", "apply", "repair"].iter().all(|name| metrics.contains(&line(name)))
+        };
+        let shown = async {
+            while !shows_all(render(&node.health().await.unwrap(), &Traffic::default()).unwrap()) {
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(60), shown).await.unwrap();
+        node.shutdown().await.unwrap();
+    }
 }

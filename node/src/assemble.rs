@@ -25,7 +25,7 @@ use crate::net::{self, Driver, Net, Network, Proxy, Route};
 use crate::outbox::{Forwarder, Outbox};
 use crate::recovery::Recovery;
 use crate::storage::{Ballast, DiskMonitor, Volume};
-use crate::tasks::{Tasks, blocking, worker};
+use crate::tasks::{Tasks, Workers, blocking};
 use crate::throttle::Throttle;
 use crate::transfer::{Reader, Writer};
 
@@ -152,7 +152,8 @@ async fn launch(
     let outbox = blocking(move || Outbox::open(outbox_volume, capacity))
         .await
         .map_err(|error| Error::from(error).context("cannot read the outbox"))?;
-    let tasks = Tasks::default();
+    let workers = Workers::default();
+    let tasks = Tasks::new(workers.clone());
     let ballast = Arc::new(Ballast::new(volume.clone()));
     let opening = Groups::open(
         volume.clone(),
@@ -171,6 +172,7 @@ async fn launch(
         liveness.clone(),
         volume.clone(),
         ballast,
+        workers.clone(),
     );
     let catalogs = Catalogs::new(net.clone(), cluster.clone());
     let reader = Reader {
@@ -202,6 +204,7 @@ async fn launch(
         scrubber,
         recovery,
         config.endpoints.clone(),
+        workers.clone(),
     );
     let reporter = Arc::new(VitalsReporter {
         net: net.clone(),
@@ -223,6 +226,7 @@ async fn launch(
         heat_tracker: Arc::default(),
         moved_bytes: Arc::default(),
         tasks,
+        workers,
     };
 
     parts.register_handlers();
@@ -270,6 +274,7 @@ struct Parts {
     heat_tracker: Arc<HeatTracker>,
     moved_bytes: Arc<AtomicU64>,
     tasks: Tasks,
+    workers: Workers,
 }
 
 /// Clones the named parts into variables of the same names, for a task to own.
@@ -384,37 +389,39 @@ impl Parts {
     }
 
     fn spawn_leader_duties(&self, config: &Config) {
-        share!(self => supervisor, net, cluster, liveness, catalogs, popularity, subscribers, heat_tracker, moved_bytes);
+        share!(self => supervisor, net, cluster, liveness, catalogs, popularity, subscribers, heat_tracker, moved_bytes, workers);
         let Config { repair_after, repair_rate, heat_window, .. } = *config;
         self.tasks.spawn_worker("leader", async move {
             let (net, cluster, liveness, catalogs, popularity, moved_bytes) =
                 (&net, &cluster, &liveness, &catalogs, &popularity, &moved_bytes);
             let (heat_tracker, subscribers) = (&heat_tracker, &subscribers);
+            let workers = &workers;
             let upkeep = |manager: Arc<catalog::Manager>| async move {
                 let mover = &Mover::new(&manager, net, liveness, repair_rate, moved_bytes);
                 let repairer = Repairer::new(mover, cluster, liveness, popularity, repair_after);
                 let adapter = Adapter { mover, liveness, heat_tracker, window: heat_window };
                 tokio::join!(
-                    worker(
+                    workers.track(
                         "seats",
                         leader::fill_seats(&manager, net, cluster, liveness, repair_after)
                     ),
-                    worker("downtime", leader::observe_downtime(cluster, liveness, catalogs)),
-                    worker("handover", manager.give_way_to_better()),
-                    worker("notices", leader::deliver_notices(&manager, net, cluster)),
-                    worker("expiry", leader::expire_objects(&manager, cluster, liveness)),
-                    worker("buckets", leader::tidy_buckets(&manager, cluster, catalogs)),
-                    worker("repair", repairer.run()),
-                    worker("hot-replicas", adapter.run()),
+                    workers
+                        .track("downtime", leader::observe_downtime(cluster, liveness, catalogs)),
+                    workers.track("handover", manager.give_way_to_better()),
+                    workers.track("notices", leader::deliver_notices(&manager, net, cluster)),
+                    workers.track("expiry", leader::expire_objects(&manager, cluster, liveness)),
+                    workers.track("buckets", leader::tidy_buckets(&manager, cluster, catalogs)),
+                    workers.track("repair", repairer.run()),
+                    workers.track("hot-replicas", adapter.run()),
                 );
             };
             // Whatever changes or erases anything runs only on a catalog that is not behind.
             let duties = |manager: Arc<catalog::Manager>| async move {
                 tracing::info!("this peer now leads zone {}", cluster.zone());
                 tokio::join!(
-                    worker("verification", manager.verify_history()),
-                    worker("registry-push", leader::push_registry(net, cluster, liveness)),
-                    worker(
+                    workers.track("verification", manager.verify_history()),
+                    workers.track("registry-push", leader::push_registry(net, cluster, liveness)),
+                    workers.track(
                         "zone-sync",
                         leader::sync_zones(cluster, liveness, catalogs, subscribers)
                     ),

@@ -1,14 +1,16 @@
 //! Background tasks that all end together, and deadlines.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use futures::FutureExt;
+use parking_lot::Mutex;
 use strew_protocol::Error;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
-use tracing::instrument::Instrumented;
 
 use crate::host;
 
@@ -18,21 +20,27 @@ pub struct Tasks {
     tracker: TaskTracker,
     stop: CancellationToken,
     failure: Arc<OnceLock<Error>>,
+    workers: Workers,
 }
 
 impl Tasks {
+    /// A set whose workers are listed among these.
+    pub fn new(workers: Workers) -> Self {
+        Self { workers, ..Self::default() }
+    }
+
     /// Runs `task` until it ends or the set is stopped.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         host::spawn(self.tracker.track_future(self.stop.clone().run_until_cancelled_owned(task)));
     }
 
-    /// As [`Self::spawn`], for a [`worker`].
+    /// As [`Self::spawn`], for a [named worker](Workers::track).
     pub fn spawn_worker(
         &self,
         name: &'static str,
         work: impl Future<Output = ()> + Send + 'static,
     ) {
-        self.spawn(worker(name, work));
+        self.spawn(self.workers.track(name, work));
     }
 
     /// Tells every task to end.
@@ -55,9 +63,40 @@ impl Tasks {
     }
 }
 
-/// Names a long-running piece of work. With logs at `debug`, each of its lines carries the name.
-pub fn worker<F: Future>(name: &'static str, work: F) -> Instrumented<F> {
-    work.instrument(tracing::debug_span!("worker", name))
+/// A peer's long-running pieces of work, and how many of each name are running.
+#[derive(Clone, Default)]
+pub struct Workers(Arc<Mutex<BTreeMap<&'static str, usize>>>);
+
+impl Workers {
+    /// Counts `work` as running until it ends or is dropped. With logs at `debug`, each of its
+    /// lines carries the name.
+    pub fn track<F: Future>(
+        &self,
+        name: &'static str,
+        work: F,
+    ) -> impl Future<Output = F::Output> + use<F> {
+        *self.0.lock().entry(name).or_default() += 1;
+        let counted = Counted { workers: self.clone(), name };
+        // An async block would hold `work` twice, and some workers are large.
+        work.inspect(move |_| drop(counted)).instrument(tracing::debug_span!("worker", name))
+    }
+
+    /// Every worker that has been started, and whether it is running now.
+    pub fn states(&self) -> BTreeMap<String, bool> {
+        self.0.lock().iter().map(|(&name, &running)| (name.into(), running > 0)).collect()
+    }
+}
+
+/// Takes a worker off the count when it is dropped.
+struct Counted {
+    workers: Workers,
+    name: &'static str,
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.workers.0.lock().entry(self.name).and_modify(|running| *running -= 1);
+    }
 }
 
 /// Runs disk work off the async threads. It finishes even if the caller is dropped.
@@ -87,5 +126,41 @@ impl Deadline {
     pub async fn pause(self, pause: Duration) -> bool {
         tokio::time::sleep(pause.min(self.left())).await;
         !self.left().is_zero()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_worker_is_shown_as_running_until_it_ends() {
+        let workers = Workers::default();
+        let work = workers.track("scrub", async {});
+        assert!(workers.states()["scrub"]);
+        work.await;
+        assert!(!workers.states()["scrub"]);
+    }
+
+    #[tokio::test]
+    async fn a_worker_stops_with_its_set() {
+        let workers = Workers::default();
+        let tasks = Tasks::new(workers.clone());
+        tasks.spawn_worker("scrub", pending());
+        tasks.stop();
+        tasks.ended().await.unwrap();
+        tokio::task::yield_now().await;
+        assert!(!workers.states()["scrub"]);
+    }
+
+    #[test]
+    fn a_worker_that_ends_late_does_not_hide_its_successor() {
+        let workers = Workers::default();
+        let old = workers.track("apply", pending::<()>());
+        let _new = workers.track("apply", pending::<()>());
+        drop(old);
+        assert!(workers.states()["apply"]);
     }
 }

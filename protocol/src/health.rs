@@ -46,6 +46,10 @@ pub struct HealthDetails {
     pub zones: BTreeMap<Name, ZoneHealth>,
     /// What needs an operator, each with its way out.
     pub advice: Vec<String>,
+    /// The background workers that the answering peer has started, and whether each is running now.
+    /// Their names may change between releases.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub workers: BTreeMap<String, bool>,
 }
 
 /// One peer's condition.

@@ -31,7 +31,7 @@ use crate::batching::Batcher;
 use crate::cluster::{ClusterView, Liveness};
 use crate::net::Net;
 use crate::storage::{ReadRows, StoreResult};
-use crate::tasks::Tasks;
+use crate::tasks::{Tasks, Workers};
 
 /// While one entry syncs on the followers the next is syncing here; the rest gather behind them.
 const ENTRIES_UNDER_WAY: usize = 2;
@@ -73,6 +73,7 @@ impl Manager {
         net: Arc<Net>,
         cluster: Arc<ClusterView>,
         liveness: Arc<Liveness>,
+        workers: Workers,
     ) -> Result<Arc<Self>> {
         let id = SeatId { peer: cluster.me(), incarnation: record.incarnation };
         let apply_watch = Arc::<ApplyWatch>::default();
@@ -105,7 +106,7 @@ impl Manager {
             verdict: watch::Sender::new(behind.map_or(Verdict::Unchecked, Verdict::Behind)),
             stopwatch: Stopwatch::start(),
             started: Instant::now(),
-            tasks: Tasks::default(),
+            tasks: Tasks::new(workers),
         });
         let timing = manager.clone();
         manager.tasks.spawn_worker("raft-timers", async move { timing.timers.run().await });

@@ -16,7 +16,7 @@ use super::store::Store;
 use crate::cluster::{ClusterView, Liveness};
 use crate::net::{Net, Subject};
 use crate::storage::{Ballast, Database, Durability, StoreResult, Volume, disk_error};
-use crate::tasks::blocking;
+use crate::tasks::{Workers, blocking};
 
 const FILE: &str = "catalog.redb";
 const CACHE_BYTES: usize = 4 * MIB;
@@ -30,6 +30,7 @@ pub struct RaftSupervisor {
     liveness: Arc<Liveness>,
     volume: Arc<dyn Volume>,
     ballast: Arc<Ballast>,
+    workers: Workers,
     manager: watch::Sender<Option<Arc<Manager>>>,
     /// The open database. Its lock is held for every change of seat.
     database: Mutex<Option<Arc<Database>>>,
@@ -42,9 +43,11 @@ impl RaftSupervisor {
         liveness: Arc<Liveness>,
         volume: Arc<dyn Volume>,
         ballast: Arc<Ballast>,
+        workers: Workers,
     ) -> Arc<Self> {
         let (manager, database) = Default::default();
-        let seat = Arc::new(Self { net, cluster, liveness, volume, ballast, manager, database });
+        let seat =
+            Arc::new(Self { net, cluster, liveness, volume, ballast, workers, manager, database });
         let router = seat.net.router();
         router.on(&seat, Self::take);
         router.on(&seat, Self::leave);
@@ -287,6 +290,7 @@ impl RaftSupervisor {
             self.net.clone(),
             self.cluster.clone(),
             self.liveness.clone(),
+            self.workers.clone(),
         )
         .await
         {

@@ -33,7 +33,7 @@ use crate::net::{Router, decode_reply};
 use crate::outbox::Outbox;
 use crate::recovery::Recovery;
 use crate::storage::disk_error;
-use crate::tasks::Deadline;
+use crate::tasks::{Deadline, Workers};
 use crate::transfer::{ByteStream, Payload, Reader, Writer};
 
 pub use attach::Attachment;
@@ -52,6 +52,7 @@ pub struct Operations {
     recovery: Arc<Recovery>,
     last_reports: status::LastReports,
     endpoints: Endpoints,
+    workers: Workers,
     secrets: keys::Secrets,
     /// Apart from the network's router, so that no other peer can reach these calls.
     pub router: Router,
@@ -65,6 +66,7 @@ impl Operations {
         scrubber: Arc<Scrubber>,
         recovery: Arc<Recovery>,
         endpoints: Endpoints,
+        workers: Workers,
     ) -> Arc<Self> {
         let catalogs = reader.catalogs.clone();
         let (last_reports, secrets, router) = Default::default();
@@ -79,6 +81,7 @@ impl Operations {
             recovery,
             last_reports,
             endpoints,
+            workers,
             secrets,
             router,
         });

@@ -126,7 +126,8 @@ impl Operations {
             zones: zones.iter().map(zone_status).collect(),
             peers,
         };
-        let details = health::describe(&status, &registry, &conditions, &vitals);
+        let mut details = health::describe(&status, &registry, &conditions, &vitals);
+        details.workers = self.workers.states();
         Ok(Extended::new(status, details))
     }
 
