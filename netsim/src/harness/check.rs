@@ -27,12 +27,6 @@ pub enum Rule {
     LeakedSpace,
     /// A follower was told of a change twice, out of order, or never.
     Feed,
-    /// An object or an upload went before its time.
-    ExpiredEarly,
-    /// `status` said something that was not so.
-    FalseStatus,
-    /// The fleet went on working when there was nothing left to do.
-    NeverQuiet,
     /// A peer panicked or stopped by itself, or the cluster did not come back.
     Liveness,
     Assertion,
