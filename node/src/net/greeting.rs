@@ -151,17 +151,17 @@ impl Greeter {
 
     /// Stops this peer if a member that may manage says that it has no place in the cluster.
     fn heed(&self, rebuff: &Rebuff, key: PublicKey) {
-        let (witness, reason) = match rebuff {
-            Rebuff::Removed(witness) => (witness, crate::cluster::removed()),
-            Rebuff::Cloned(witness) => (
-                witness,
+        let (senders_pass, reason) = match rebuff {
+            Rebuff::Removed(senders_pass) => (senders_pass, crate::cluster::removed()),
+            Rebuff::Cloned(senders_pass) => (
+                senders_pass,
                 Error::refused("this folder is a copy: another peer is already running with its identity")
                     .note("leave the original as it is; to add this machine, join it with an empty folder"),
             ),
             Rebuff::Versions(..) => return tracing::warn!("cannot talk to {}: {rebuff}", key.id()),
             Rebuff::Stranger => return,
         };
-        if self.check(witness, key).is_ok_and(|pass| !pass.rights.limited) {
+        if self.check(senders_pass, key).is_ok_and(|pass| !pass.rights.limited) {
             self.net.tasks.fail(reason);
         }
     }

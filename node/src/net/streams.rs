@@ -118,13 +118,13 @@ impl NetworkBehaviour for Streams {
         }
     }
 
-    fn on_connection_handler_event(&mut self, peer: PeerId, id: ConnectionId, news: News) {
-        match (news, self.connections.get_mut(&peer)) {
-            (News::Inbound(stream), _) => {
+    fn on_connection_handler_event(&mut self, peer: PeerId, id: ConnectionId, event: HandlerEvent) {
+        match (event, self.connections.get_mut(&peer)) {
+            (HandlerEvent::Inbound(stream), _) => {
                 self.events.push_back(ToSwarm::GenerateEvent((peer, stream)))
             }
-            (News::OpenedNothing, Some(connections)) => connections.distrust(id),
-            (News::OpenedNothing, None) => {}
+            (HandlerEvent::OpenedNothing, Some(connections)) => connections.distrust(id),
+            (HandlerEvent::OpenedNothing, None) => {}
         }
     }
 
@@ -135,7 +135,7 @@ impl NetworkBehaviour for Streams {
 
 /// What a connection tells the behaviour.
 #[derive(Debug)]
-pub enum News {
+pub enum HandlerEvent {
     Inbound(Stream),
     OpenedNothing,
 }
@@ -143,12 +143,12 @@ pub enum News {
 /// Opens and accepts the streams of one connection.
 #[derive(Default)]
 pub struct Handler {
-    events: VecDeque<ConnectionHandlerEvent<ReadyUpgrade<StreamProtocol>, Opened, News>>,
+    events: VecDeque<ConnectionHandlerEvent<ReadyUpgrade<StreamProtocol>, Opened, HandlerEvent>>,
 }
 
 impl ConnectionHandler for Handler {
     type FromBehaviour = Opened;
-    type ToBehaviour = News;
+    type ToBehaviour = HandlerEvent;
     type InboundProtocol = ReadyUpgrade<StreamProtocol>;
     type OutboundProtocol = ReadyUpgrade<StreamProtocol>;
     type InboundOpenInfo = ();
@@ -169,14 +169,16 @@ impl ConnectionHandler for Handler {
     ) {
         match event {
             ConnectionEvent::FullyNegotiatedInbound(inbound) => {
-                let news = News::Inbound(inbound.protocol);
-                self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour(news));
+                let event = HandlerEvent::Inbound(inbound.protocol);
+                self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour(event));
             }
             ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
                 drop(outbound.info.send(Ok(Box::new(outbound.protocol))))
             }
             ConnectionEvent::DialUpgradeError(failed) => {
-                self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour(News::OpenedNothing));
+                self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour(
+                    HandlerEvent::OpenedNothing,
+                ));
                 drop(failed.info.send(Err("it opened no stream".into())))
             }
             _ => {}
@@ -186,7 +188,7 @@ impl ConnectionHandler for Handler {
     fn poll(
         &mut self,
         _: &mut Context<'_>,
-    ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, Opened, News>> {
+    ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, Opened, HandlerEvent>> {
         self.events.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
 }
@@ -208,7 +210,7 @@ fn a_connection_that_opens_no_stream_gives_way_to_the_others_in_turn() {
     let mut streams = Streams::default();
     streams.connections.insert(peer, Connections { open: vec![older, newer], in_use: Some(older) });
     for (failed, next) in [(older, newer), (older, newer), (newer, older)] {
-        streams.on_connection_handler_event(peer, failed, News::OpenedNothing);
+        streams.on_connection_handler_event(peer, failed, HandlerEvent::OpenedNothing);
         assert_eq!(streams.connections.get_mut(&peer).unwrap().choose(), Some(next));
     }
 }
