@@ -31,6 +31,7 @@ mod workload;
 pub use check::{Rule, Violation, check};
 pub use history::{Action, Answer, Operation};
 pub use network::{Condition, Network, Shape};
+pub use operator::operate;
 pub use outcome::Outcome;
 pub use programs::Programs;
 pub use runner::{run, run_with};

@@ -1,0 +1,83 @@
+//! What the faults have destroyed, so that a loss can be told from a bug.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+
+use strew_node::{ObjectInfo, ObjectName, PartInfo};
+use strew_protocol::encoding::DecodeError;
+use strew_protocol::group_file::read_trailer;
+use tokio::time::Instant;
+
+use crate::machine::Contents;
+
+/// Every fault that took stored bytes with it.
+#[derive(Default)]
+pub struct Losses {
+    groups: RefCell<Vec<Loss>>,
+    /// The writes whose entries in an outbox were destroyed.
+    queued_values: RefCell<BTreeSet<u64>>,
+}
+
+/// Groups that one peer lost at one moment.
+struct Loss {
+    at: Instant,
+    peer: String,
+    /// `None` for all that it had.
+    object: Option<ObjectName>,
+}
+
+impl Losses {
+    pub fn every_group(&self, peer: &str) {
+        self.groups.borrow_mut().push(Loss { at: Instant::now(), peer: peer.into(), object: None });
+    }
+
+    /// Notes that a file is about to be damaged or removed.
+    pub fn file(&self, peer: &str, path: &str, contents: &Contents) {
+        if path.starts_with("groups/") {
+            let read = |offset, count| contents.read(offset, count).ok_or(DecodeError::Damaged);
+            let loss = read_trailer(contents.size(), read).map(|(_, label)| Loss {
+                at: Instant::now(),
+                peer: peer.into(),
+                object: Some(label.name),
+            });
+            self.groups.borrow_mut().extend(loss);
+        } else if path.starts_with("outbox/") {
+            // An entry begins with its object's bytes, and those begin with the write's number.
+            let first = contents.read(0, 8).and_then(|bytes| bytes.try_into().ok());
+            self.queued_values.borrow_mut().extend(first.map(u64::from_be_bytes));
+        }
+    }
+
+    pub fn include_queued(&self, value: u64) -> bool {
+        self.queued_values.borrow().contains(&value)
+    }
+
+    /// Whether the faults since its write began leave some part of an object too few fragments.
+    pub fn explain(
+        &self,
+        object: &ObjectInfo,
+        since: Instant,
+        was_removed: impl Fn(&str) -> bool,
+    ) -> bool {
+        // A piece of an upload has another name, until the upload is finished.
+        let is_it = |name: &ObjectName| {
+            *name.bucket.owner() == object.bucket
+                && (name.key == object.key || *name.bucket.owner() != name.bucket)
+        };
+        let losses = self.groups.borrow();
+        let was_struck = |peer: &str| {
+            let mut own = losses.iter().filter(|loss| loss.peer == peer && loss.at >= since);
+            own.any(|loss| loss.object.as_ref().is_none_or(is_it))
+        };
+        // A removal alone is refused if it would lose anything, so it explains nothing by itself.
+        let is_lost = |part: &PartInfo| {
+            let left = part
+                .groups
+                .iter()
+                .filter(|group| !was_struck(&group.peer) && !was_removed(&group.peer));
+            left.map(|group| u32::from(group.fragments)).sum::<u32>() < part.need.into()
+                && part.groups.iter().any(|group| was_struck(&group.peer))
+        };
+        object.parts.iter().any(is_lost)
+    }
+}

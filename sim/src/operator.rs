@@ -1,0 +1,121 @@
+//! What a person does, by the manual: drains and removals, emptying an outbox, and recovery.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::time::Duration;
+
+use strew_netsim::harness::{FaultKind, operate};
+use strew_node::{Client, ErrorKind, PeerState};
+use tokio::time::{Instant, sleep};
+
+use crate::fleet::{Fleet, Standing, Verdict, insist, require};
+use crate::rule::Rule;
+use crate::trace;
+
+const LOOKS_EVERY: Duration = Duration::from_secs(1);
+/// A drain that takes longer is stuck, as it is when the other peers cannot keep some object's policy.
+const DRAIN_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Keeps trying the drains and removals that are wanted, and cancels the drains that are not.
+pub async fn follow_drains(fleet: Rc<Fleet>) {
+    let mut has_drained = false;
+    loop {
+        let session = fleet.peers[0].session().await;
+        let names = |is_wanted: &dyn Fn(&crate::fleet::Peer) -> bool| -> BTreeSet<String> {
+            fleet
+                .peers
+                .iter()
+                .filter(|peer| is_wanted(peer))
+                .map(|peer| peer.name().into())
+                .collect()
+        };
+        let draining = names(&|peer| fleet.is_under(peer.name(), FaultKind::Drain));
+        let leaving = names(&|peer| peer.standing.get() == Standing::Leaving);
+        has_drained |= !draining.is_empty() || !leaving.is_empty();
+        if has_drained {
+            let operating = async |client: Client| {
+                operate(&client, &draining, &leaving).await;
+                Ok(())
+            };
+            drop(session.call(operating).await);
+        }
+        sleep(LOOKS_EVERY).await;
+    }
+}
+
+/// With no fault in force, finishes or gives up each departure, and waits until the fleet is whole.
+pub async fn settle(fleet: &Fleet) -> Verdict {
+    for peer in fleet.peers.iter().filter(|peer| peer.standing.get() == Standing::Destroyed) {
+        peer.may_be_removed.set(true);
+        trace::note("operator", format!("removes {}, which is gone", peer.name()));
+        let removing = async |client: Client| match client.remove(peer.name()).force().await {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+            _ => Ok(()),
+        };
+        let attempt = async || fleet.peers[0].call(&removing).await;
+        insist(Rule::Liveness, &format!("{} is removed", peer.name()), attempt).await?;
+        peer.standing.set(Standing::Removed);
+    }
+    fleet.until_whole().await?;
+    let began = Instant::now();
+    let departures_are_over = async || {
+        let status = fleet.status().await?;
+        for peer in fleet.in_service().filter(|peer| peer.may_be_removed.get()) {
+            if began.elapsed() > DRAIN_PATIENCE && peer.standing.get() == Standing::Leaving {
+                trace::note("operator", format!("lets {} stay", peer.name()));
+                peer.standing.set(Standing::Member);
+            }
+            // One that was removed must find that out and stop.
+            let listed = status.peers.iter().find(|listed| listed.name == peer.name());
+            let state = listed.map(|listed| listed.state);
+            let stays = peer.standing.get() == Standing::Member && state == Some(PeerState::Up);
+            require(stays, || format!("{} is {state:?}", peer.name()))?;
+        }
+        Ok(())
+    };
+    insist(Rule::Liveness, "every departure is over", departures_are_over).await?;
+    fleet.until_whole().await.map(drop)
+}
+
+/// Waits until no outbox has anything left to send, and drops the entries that were turned down.
+pub async fn empty_outboxes(fleet: &Fleet) -> Verdict {
+    for peer in fleet.in_service() {
+        let emptying = async |client: Client| {
+            let entries = client.outbox().await?;
+            for entry in entries.iter().filter(|entry| entry.refused.is_some()) {
+                trace::note("operator", format!("drops from {}'s outbox {entry:?}", peer.name()));
+                client.drop_queued(entry.entry).await?;
+            }
+            let waiting =
+                if entries.is_empty() { None } else { client.status().await?.outbox_waiting };
+            require(entries.is_empty(), || format!("{} are left: {waiting:?}", entries.len()))
+        };
+        let attempt = async || peer.call(&emptying).await;
+        insist(Rule::Liveness, &format!("{}'s outbox is empty", peer.name()), attempt).await?;
+    }
+    Ok(())
+}
+
+/// Runs `recover` if `status` says that a zone needs it. It may not, if a manager that kept its
+/// catalog comes to lead, or if nothing happened since the backup.
+pub async fn recover_if_needed(fleet: &Fleet, zone: &str) -> Verdict {
+    const ELECTION_PATIENCE: Duration = Duration::from_secs(20);
+    for peer in fleet.in_service() {
+        let attempt = async || require(peer.running().is_some(), || "it has not".into());
+        insist(Rule::Liveness, &format!("{} starts", peer.name()), attempt).await?;
+    }
+    sleep(ELECTION_PATIENCE).await;
+    let recovering = async |client: Client| {
+        let health = client.health().await?;
+        let own = health.status.zones.iter().find(|listed| listed.name.as_str() == zone);
+        if own.is_some_and(|own| own.reachable && !health.zone(own).behind) {
+            return Ok(());
+        }
+        trace::note("operator", format!("recovers {zone}"));
+        let report = client.recover().zone(zone).await?;
+        trace::note("operator", format!("{report:?}"));
+        Ok(())
+    };
+    let attempt = async || fleet.admin_of(zone).call(&recovering).await;
+    insist(Rule::Liveness, &format!("{zone} is recovered"), attempt).await
+}
