@@ -96,6 +96,9 @@ impl Database {
             *open = None;
             self.is_read_only.store(is_read_only, Ordering::Relaxed);
             let file = file()?;
+            // After a failed sync Linux keeps the pages that it could not write, and takes them for
+            // clean. A commit that built on those would be lost with them, and the whole file too.
+            file.start_writeback();
             let mut builder = redb::Builder::new();
             let database =
                 builder.set_cache_size(self.cache_bytes).create_with_backend(Backend(file))?;

@@ -54,7 +54,8 @@ pub trait File: Debug + Send + Sync {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Makes its bytes and its length durable.
     fn sync(&self) -> io::Result<()>;
-    /// Lets the disk start on what was written, so that a later sync has less to wait for.
+    /// Lets the disk start on what was written, so that a later sync has less to wait for. It also
+    /// drops the file's other pages from the cache, so that reads show what the disk really has.
     fn start_writeback(&self) {}
 }
 
