@@ -59,7 +59,7 @@ impl Drop for Entered {
     }
 }
 
-/// A future that runs, and is dropped, on a [`Host`].
+/// A future that runs, and is dropped, on a [`Host`]. Its thread can then run no real peer.
 pub struct Hosted<F> {
     host: Arc<dyn Host>,
     future: Option<Pin<Box<F>>>,
@@ -77,7 +77,9 @@ impl<F: Future> Future for Hosted<F> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         ready!(self.host.poll_running(cx));
-        let _entered = Entered::new(&self.host);
+        // It stays current after the poll. That is when tokio drops an output that nobody waits
+        // for, and its destructor may spawn.
+        CURRENT.set(Some(self.host.clone()));
         self.future.as_mut().map_or(Poll::Pending, |future| future.as_mut().poll(cx))
     }
 }

@@ -34,6 +34,10 @@ use tokio::task::{LocalSet, spawn_local};
 use workload::Workload;
 pub use world::World;
 
+/// The system's allocator would take a sixth of a run's time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The bucket that a peer with rights to only one may use.
 const FIRST_BUCKET: &str = "data1";
 /// Longer than all of a run's outages. Time jumps here at once if every task waits for ever.
@@ -73,6 +77,22 @@ pub fn run(seed: u64, world: World, is_verbose: bool) -> Outcome {
     })
 }
 
+/// Puts a world under its load alone, and stops when that ends. An idle fleet runs much faster
+/// than a busy one, so this is what the benchmark times.
+pub fn load(seed: u64, world: World) -> Outcome {
+    simulate(seed, world, false, async |fleet, operations| {
+        let rng = &mut StdRng::seed_from_u64(!seed);
+        let workload = Workload::set_up(&fleet, rng).await?;
+        let clients = workload.start(rng);
+        tokio::time::sleep(fleet.world.duration).await;
+        workload.end();
+        clients.join_all().await;
+        operations.set(workload.answered());
+        workload.check_history();
+        Ok(())
+    })
+}
+
 /// Starts a world's fleet, and runs `steps` on it with no load and no faults but their own.
 pub fn script(world: World, steps: impl AsyncFnOnce(Rc<Fleet>) -> Verdict + Send) -> Outcome {
     simulate(1, world, true, async |fleet, _| steps(fleet).await)
@@ -91,7 +111,10 @@ fn simulate(
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_time()
             .start_paused(true)
-            .on_thread_start(|| panic!("work has escaped from the simulation to a real thread"))
+            .on_thread_start(|| {
+                eprintln!("work has escaped from the simulation to a real thread");
+                std::process::abort();
+            })
             .build()
             .expect("a runtime with no IO needs nothing from the system");
         let tasks = LocalSet::new();
@@ -110,7 +133,7 @@ fn simulate(
             let trace = trace::take();
             Outcome {
                 seed,
-                trace: trace.hash.finalize().to_hex()[..16].into(),
+                trace: format!("{:016x}", trace.hash.digest()),
                 violations: trace.violations.iter().map(ToString::to_string).collect(),
                 operations: operations.get(),
                 simulated_s,

@@ -5,10 +5,13 @@ use std::num::{NonZeroU64, NonZeroUsize};
 use std::process::{Command, ExitCode};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use clap::Parser;
 use strew_sim::{Outcome, World};
+
+/// Far more than a seed takes in a debug build. Only a loop that never awaits runs into it.
+const REAL_TIME_LIMIT: Duration = Duration::from_secs(900);
 
 /// Runs whole fleets of Strew peers on simulated time, links and disks, and checks their promises.
 ///
@@ -50,6 +53,11 @@ fn main() -> ExitCode {
 }
 
 fn run_here(options: &Options) -> io::Result<bool> {
+    std::thread::spawn(|| {
+        std::thread::sleep(REAL_TIME_LIMIT);
+        eprintln!("error: the seed has not ended in {REAL_TIME_LIMIT:?} of real time");
+        std::process::exit(1);
+    });
     let world = World::draw(options.seed);
     let outcome = strew_sim::run(options.seed, world.clone(), options.verbose);
     let has_passed = outcome.violations.is_empty();

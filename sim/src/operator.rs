@@ -8,7 +8,7 @@ use strew_netsim::harness::{FaultKind, operate};
 use strew_node::{Client, ErrorKind, PeerState};
 use tokio::time::{Instant, sleep};
 
-use crate::fleet::{Fleet, Standing, Verdict, insist, require};
+use crate::fleet::{Fleet, Peer, Standing, Verdict, insist, require};
 use crate::rule::Rule;
 use crate::trace;
 
@@ -21,7 +21,7 @@ pub async fn follow_drains(fleet: Rc<Fleet>) {
     let mut has_drained = false;
     loop {
         let session = fleet.peers[0].session().await;
-        let names = |is_wanted: &dyn Fn(&crate::fleet::Peer) -> bool| -> BTreeSet<String> {
+        let names = |is_wanted: &dyn Fn(&Peer) -> bool| -> BTreeSet<String> {
             fleet
                 .peers
                 .iter()
@@ -77,12 +77,23 @@ pub async fn settle(fleet: &Fleet) -> Verdict {
     fleet.until_whole().await.map(drop)
 }
 
-/// Waits until no outbox has anything left to send, and drops the entries that were turned down.
+/// Waits until no outbox has anything left to send, and drops the entries that are still turned down.
 pub async fn empty_outboxes(fleet: &Fleet) -> Verdict {
+    const RETRIED_WITHIN: Duration = Duration::from_secs(35);
+    let began = Instant::now();
     for peer in fleet.in_service() {
         let emptying = async |client: Client| {
             let entries = client.outbox().await?;
-            for entry in entries.iter().filter(|entry| entry.refused.is_some()) {
+            for entry in &entries {
+                let refusal = entry.refused.as_ref().filter(|_| began.elapsed() > RETRIED_WITHIN);
+                let Some(refusal) = refusal else { continue };
+                // One that cannot be read is a lost write, unless a fault damaged it.
+                if !refusal.contains("cannot read") {
+                    let path = format!("outbox/{}.refused", entry.entry);
+                    for inode in peer.machine.disk.lock().file(&path).iter() {
+                        fleet.losses.file(peer.name(), &path, &inode.lock().cached);
+                    }
+                }
                 trace::note("operator", format!("drops from {}'s outbox {entry:?}", peer.name()));
                 client.drop_queued(entry.entry).await?;
             }
@@ -94,6 +105,12 @@ pub async fn empty_outboxes(fleet: &Fleet) -> Verdict {
         insist(Rule::Liveness, &format!("{}'s outbox is empty", peer.name()), attempt).await?;
     }
     Ok(())
+}
+
+/// Has a peer check all that it holds, and waits until what can be mended is.
+pub async fn scrub(peer: &Peer) -> Verdict {
+    let attempt = async || peer.session().await.run(async |client| client.scrub().await).await;
+    insist(Rule::Liveness, &format!("{} is scrubbed", peer.name()), attempt).await.map(drop)
 }
 
 /// Runs `recover` if `status` says that a zone needs it. It may not, if a manager that kept its
@@ -113,7 +130,11 @@ pub async fn recover_if_needed(fleet: &Fleet, zone: &str) -> Verdict {
         }
         trace::note("operator", format!("recovers {zone}"));
         let report = client.recover().zone(zone).await?;
-        trace::note("operator", format!("{report:?}"));
+        trace::note("operator", format!("{zone} has {} objects again", report.objects));
+        for doubt in report.doubts {
+            trace::note("operator", format!("is told of {doubt:?}"));
+            fleet.losses.doubt(doubt);
+        }
         Ok(())
     };
     let attempt = async || fleet.admin_of(zone).call(&recovering).await;

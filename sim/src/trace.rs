@@ -9,13 +9,14 @@ use tokio::time::Instant;
 use tracing::field::{Field, Visit};
 use tracing::span::{Attributes, Id, Record};
 use tracing::{Event, Level, Metadata, Subscriber};
+use xxhash_rust::xxh3::Xxh3;
 
 use crate::rule::{Rule, Violation};
 
 /// What has been recorded so far.
 #[derive(Default)]
 pub struct Trace {
-    pub hash: blake3::Hasher,
+    pub hash: Xxh3,
     pub timeline: Vec<String>,
     pub violations: Vec<Violation>,
     began: Option<Instant>,
@@ -54,7 +55,7 @@ pub fn running() -> Arc<str> {
 pub fn absorb(who: &str, bytes: &[u8]) {
     let now = elapsed().as_micros().to_le_bytes();
     TRACE.with_borrow_mut(|trace| {
-        trace.hash.update(&now).update(who.as_bytes()).update(bytes);
+        [&now, who.as_bytes(), bytes].into_iter().for_each(|part| trace.hash.update(part));
     });
 }
 

@@ -211,14 +211,16 @@ impl World {
             fault_kinds: Vec::new(),
             fault_every: Duration::from_secs(4),
             fault_lasting: Duration::from_secs(5),
-            duration: Duration::from_secs(60),
+            duration: Duration::from_secs(40),
         }
     }
 
     /// The world of a seed. It stays the same as long as this file does.
     pub fn draw(seed: u64) -> Self {
         let rng = &mut StdRng::seed_from_u64(seed);
-        let count = pick(rng, &[1, 2, 3, 3, 3, 4, 4, 5, 5, 5, 6, 6, 7, 8, 9, 10, 11, 12]);
+        // A small fleet runs faster, and has less to spare when a fault strikes.
+        let small = pick(rng, &[1, 2, 3, 3, 3, 3, 4, 4, 5, 5]);
+        let count = if rng.random_bool(0.85) { small } else { rng.random_range(6..=12) };
         let zones = pick(rng, &[1, 1, 1, 2, 2, 3]).min(count);
         let quirks = pick(rng, &[0.0, 0.25, 0.5]);
         let mut world = Self::plain(count);
@@ -242,8 +244,8 @@ impl World {
         // Some bugs hide behind other faults, and some need many kinds, so the share varies too.
         let share = pick(rng, &[0.15, 0.3, 0.6, 1.0]);
         world.fault_kinds = Kind::all().into_iter().filter(|_| rng.random_bool(share)).collect();
-        world.fault_every = ms(pick(rng, &[1500, 3000, 6000]));
-        world.fault_lasting = ms(pick(rng, &[1500, 5000, 12_000]));
+        world.fault_every = ms(pick(rng, &[1000, 2500, 5000]));
+        world.fault_lasting = ms(pick(rng, &[1500, 4000, 10_000]));
         if world.fault_kinds.contains(&Kind::Netsim(FaultKind::Join)) {
             let late = world.peers.iter_mut().skip(zones).rev().take(rng.random_range(1..=2));
             late.for_each(|peer| peer.joins_late = true);
@@ -269,7 +271,7 @@ impl Load {
             buckets: (0..rng.random_range(1..=3)).map(|_| bucket(rng)).collect(),
             keys: pick(rng, &[8, 16, 32, 64]),
             clients: rng.random_range(4..=8),
-            pause: ms(pick(rng, &[200, 400])),
+            pause: ms(pick(rng, &[100, 300])),
             sizes,
             has_uploads: rng.random(),
             has_ttls: rng.random(),

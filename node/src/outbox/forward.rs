@@ -120,6 +120,9 @@ impl Forwarder {
     async fn forward(&self, number: u64) -> Result<()> {
         let settle = async |refusal: Option<Error>| {
             let refusal = refusal.map(|error| format!("{error:#}"));
+            if let Some(refusal) = &refusal {
+                tracing::debug!("entry {number} of the outbox was turned down: {refusal}");
+            }
             self.outbox
                 .change(number, State::Queued, refusal.as_ref().map(|_| State::Refused), refusal)
                 .await

@@ -92,8 +92,9 @@ impl Database {
         file: impl FnOnce() -> std::io::Result<Arc<dyn File>>,
     ) -> StoreResult<()> {
         let mut open = self.open.write();
+        // That the last run cannot be closed cleanly says nothing about the file.
+        drop(contain(|| Ok(drop(open.take()))));
         contain(|| {
-            *open = None;
             self.is_read_only.store(is_read_only, Ordering::Relaxed);
             let file = file()?;
             // After a failed sync Linux keeps the pages that it could not write, and takes them for

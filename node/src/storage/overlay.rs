@@ -107,6 +107,10 @@ impl File for Overlay {
         Ok(())
     }
 
+    fn start_writeback(&self) {
+        self.file.start_writeback();
+    }
+
     fn sync(&self) -> io::Result<()> {
         Ok(())
     }

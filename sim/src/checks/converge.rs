@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt};
 use strew_node::{Client, Error, ErrorKind, Listed, ObjectInfo, Result};
 use tokio::time::sleep;
@@ -14,9 +15,9 @@ use crate::rule::Rule;
 use crate::workload::Workload;
 use crate::{operator, trace};
 
-const QUIET_FOR: Duration = Duration::from_secs(15);
+const QUIET_FOR: Duration = Duration::from_secs(10);
 /// Heartbeats, pings and the leaders' talk come to less than this, for each peer in each second.
-const QUIET_BYTES: u64 = 12_000;
+const QUIET_BYTES: u64 = 4000;
 /// A leader logs its age and its peers' downtime now and then, and each manager syncs that.
 const QUIET_SYNCS: u64 = 4;
 
@@ -25,7 +26,7 @@ pub async fn converge(fleet: &Fleet, workload: &Workload) -> Verdict {
     operator::empty_outboxes(fleet).await?;
     workload.check_outcome().await?;
     abort_uploads(fleet).await?;
-    scrub(fleet).await?;
+    try_join_all(fleet.in_service().map(|peer| operator::scrub(peer))).await?;
 
     trace::note("check", "every object is readable, or was destroyed");
     let founder = &fleet.peers[0];
@@ -63,13 +64,6 @@ async fn abort_uploads(fleet: &Fleet) -> Verdict {
     insist(Rule::Liveness, "the open uploads are aborted", attempt).await
 }
 
-async fn scrub(fleet: &Fleet) -> Verdict {
-    let scrubs = fleet.in_service().map(async |peer| {
-        let attempt = async || peer.session().await.run(async |client| client.scrub().await).await;
-        insist(Rule::Liveness, &format!("{} is scrubbed", peer.name()), attempt).await
-    });
-    futures::future::try_join_all(scrubs).await.map(drop)
-}
 
 /// The same objects, as the catalog has them now.
 async fn describe_again(client: &Client, survey: &Survey) -> Result<Survey> {
@@ -147,7 +141,11 @@ async fn empty(fleet: &Fleet) -> Result<()> {
             let discarding = async |client: Client| {
                 client.recover().zone(zone.name.as_str()).discard_unfinished().await
             };
-            fleet.admin_of(zone.name.as_str()).call(discarding).await?;
+            match fleet.admin_of(zone.name.as_str()).call(discarding).await {
+                // It is refused in a zone that has none of them.
+                Err(error) if error.kind() != ErrorKind::Refused => return Err(error),
+                _ => {}
+            }
         }
     }
     for listed in fleet.status().await?.peers {

@@ -49,7 +49,7 @@ pub async fn survey(fleet: &Fleet, workload: &Workload, through: &Peer) -> Resul
         let since = workload.began(&object);
         match failure {
             None => survey.readable.push(object),
-            Some(_) if since.is_some_and(|at| fleet.losses.explain(&object, at, was_removed)) => {
+            Some(_) if fleet.losses.explain(&object, since, was_removed) => {
                 survey.destroyed.push(object);
             }
             Some(error) => survey.unexplained.push((object, error)),

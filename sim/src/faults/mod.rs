@@ -25,8 +25,8 @@ use crate::trace;
 use crate::workload::Workload;
 use crate::world::Kind;
 
-/// Each takes a while, so a run has no more than this many of a kind.
-const MOST_PROCEDURES: usize = 2;
+/// Each takes a while, so a run has no more than this many, and most have fewer.
+const MOST_PROCEDURES: usize = 3;
 
 /// What the faults of one run share.
 pub struct Director {
@@ -57,7 +57,7 @@ pub async fn direct(fleet: &Rc<Fleet>, workload: &Rc<Workload>, rng: &mut StdRng
         leaders: RefCell::default(),
     });
     let mut faults = JoinSet::new();
-    let mut drawn = Vec::new();
+    let mut procedures_left = rng.random_range(0..=MOST_PROCEDURES).min(rng.random_range(1..=MOST_PROCEDURES));
     let mut time_left = world.duration;
     while !time_left.is_zero() {
         let pause = world.fault_every.mul_f64(rng.random_range(0.05..1.95)).min(time_left);
@@ -68,12 +68,11 @@ pub async fn direct(fleet: &Rc<Fleet>, workload: &Rc<Workload>, rng: &mut StdRng
             ended.unwrap_or(Ok(()))?;
         }
         let Some(&kind) = world.fault_kinds.choose(rng) else { continue };
-        drawn.push(kind);
-        if !procedures::includes(kind)
-            || drawn.iter().filter(|&&other| other == kind).count() <= MOST_PROCEDURES
-        {
-            faults.spawn_local(director.clone().inject(kind, StdRng::from_rng(rng)));
+        if procedures::includes(kind) {
+            let Some(left) = procedures_left.checked_sub(1) else { continue };
+            procedures_left = left;
         }
+        faults.spawn_local(director.clone().inject(kind, StdRng::from_rng(rng)));
     }
     while let Some(ended) = faults.join_next().await {
         ended.unwrap_or(Ok(()))?;

@@ -84,8 +84,8 @@ impl Director {
         audit(&self.fleet, &self.workload, through).await
     }
 
-    /// A whole folder goes back in time. As the manual says, the other peers run meanwhile, and the
-    /// copy's outbox is deleted.
+    /// A whole folder goes back in time. As the manual says, the other peers run meanwhile, the
+    /// copy's outbox is deleted, and the peer is scrubbed.
     async fn restore_peer(&self, rng: &mut StdRng) -> Verdict {
         let fleet = &self.fleet;
         let members = fleet.in_service().filter(|peer| peer.has_joined());
@@ -113,7 +113,8 @@ impl Director {
         }
         peer.machine.disk.lock().restore(&backup, |_| true);
         drop(down);
-        operator::settle(fleet).await
+        operator::settle(fleet).await?;
+        operator::scrub(peer).await
     }
 
     /// A zone's managers lose their catalogs, or get old ones back. A commit that only they knew of

@@ -2,13 +2,15 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::time::Duration;
 
-use strew_node::{ObjectInfo, ObjectName, PartInfo};
+use strew_node::{Doubt, DoubtKind, ObjectInfo, ObjectName, PartInfo};
 use strew_protocol::encoding::DecodeError;
 use strew_protocol::group_file::read_trailer;
 use tokio::time::Instant;
 
 use crate::machine::Contents;
+use crate::trace;
 
 /// Every fault that took stored bytes with it.
 #[derive(Default)]
@@ -16,6 +18,8 @@ pub struct Losses {
     groups: RefCell<Vec<Loss>>,
     /// The writes whose entries in an outbox were destroyed.
     queued_values: RefCell<BTreeSet<u64>>,
+    /// The keys that a recovery gave to a write of unknown outcome, and when it said so.
+    unconfirmed: RefCell<Vec<(String, Duration)>>,
 }
 
 /// Groups that one peer lost at one moment.
@@ -24,6 +28,11 @@ struct Loss {
     peer: String,
     /// `None` for all that it had.
     object: Option<ObjectName>,
+}
+
+/// An outbox's entry begins with its object's bytes, and those begin with the write's number.
+pub fn value_of_entry(contents: &Contents) -> Option<u64> {
+    Some(u64::from_be_bytes(contents.read(0, 8)?.try_into().ok()?))
 }
 
 impl Losses {
@@ -42,31 +51,42 @@ impl Losses {
             });
             self.groups.borrow_mut().extend(loss);
         } else if path.starts_with("outbox/") {
-            // An entry begins with its object's bytes, and those begin with the write's number.
-            let first = contents.read(0, 8).and_then(|bytes| bytes.try_into().ok());
-            self.queued_values.borrow_mut().extend(first.map(u64::from_be_bytes));
+            self.queued_values.borrow_mut().extend(value_of_entry(contents));
         }
+    }
+
+    /// Notes what a recovery could not tell, for lack of the catalog.
+    pub fn doubt(&self, Doubt { bucket, key, kind, kept_as }: Doubt) {
+        if kind == DoubtKind::Unconfirmed && kept_as.as_ref() == Some(&key) {
+            self.unconfirmed.borrow_mut().push((format!("{bucket}/{key}"), trace::elapsed()));
+        }
+    }
+
+    /// When a recovery last said that it kept an unconfirmed write as `BUCKET/KEY`. That may be a
+    /// write whose client was told that it had failed.
+    pub fn kept_unconfirmed(&self, name: &str) -> Option<Duration> {
+        self.unconfirmed.borrow().iter().rfind(|(kept, _)| kept == name).map(|&(_, at)| at)
     }
 
     pub fn include_queued(&self, value: u64) -> bool {
         self.queued_values.borrow().contains(&value)
     }
 
-    /// Whether the faults since its write began leave some part of an object too few fragments.
+    /// Whether the faults `since` its write began, if that is known, leave some part of an object too few fragments.
     pub fn explain(
         &self,
         object: &ObjectInfo,
-        since: Instant,
+        since: Option<Instant>,
         was_removed: impl Fn(&str) -> bool,
     ) -> bool {
-        // A piece of an upload has another name, until the upload is finished.
+        // A piece has another name until its upload is finished, and a recovery may add a prefix.
         let is_it = |name: &ObjectName| {
             *name.bucket.owner() == object.bucket
-                && (name.key == object.key || *name.bucket.owner() != name.bucket)
+                && (object.key.as_str().ends_with(name.key.as_str()) || *name.bucket.owner() != name.bucket)
         };
         let losses = self.groups.borrow();
         let was_struck = |peer: &str| {
-            let mut own = losses.iter().filter(|loss| loss.peer == peer && loss.at >= since);
+            let mut own = losses.iter().filter(|loss| loss.peer == peer && Some(loss.at) >= since);
             own.any(|loss| loss.object.as_ref().is_none_or(is_it))
         };
         // A removal alone is refused if it would lose anything, so it explains nothing by itself.

@@ -44,6 +44,8 @@ pub struct Machine {
     pub clock_lost_at: Mutex<Option<tokio::time::Instant>>,
     /// How many syncs it has made.
     pub syncs: AtomicU64,
+    /// Each outbox entry that was ever turned down. Only its file's name tells, and only for a while.
+    pub refused_entries: Mutex<Vec<Contents>>,
     spec: DiskSpec,
     has_power: watch::Sender<bool>,
     is_paused: AtomicBool,
@@ -67,6 +69,7 @@ impl Machine {
             clock_offset_s: 0.into(),
             clock_lost_at: None.into(),
             syncs: 0.into(),
+            refused_entries: Mutex::default(),
             spec,
             has_power: watch::Sender::new(true),
             is_paused: false.into(),

@@ -77,7 +77,10 @@ impl Volume for Mount {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         self.before_change(to.as_bytes())?;
-        Ok(self.machine().disk.lock().rename(from, to).ok_or(Errno::NOENT)?)
+        let mut disk = self.machine().disk.lock();
+        let refused = disk.file(from).filter(|_| to.ends_with(".refused"));
+        self.machine().refused_entries.lock().extend(refused.map(|inode| inode.lock().cached.clone()));
+        Ok(disk.rename(from, to).ok_or(Errno::NOENT)?)
     }
 
     fn remove(&self, path: &str) -> io::Result<()> {

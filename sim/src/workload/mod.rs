@@ -140,7 +140,7 @@ impl Workload {
 
     /// Judges the history.
     pub fn check_history(&self) {
-        self.registers.check().into_iter().for_each(trace::violate);
+        self.registers.check(&self.fleet.losses).into_iter().for_each(trace::violate);
     }
 
     fn new_write(&self, size: u64) -> (u64, Bytes) {

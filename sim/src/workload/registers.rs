@@ -16,7 +16,7 @@ use strew_node::{
 use tokio::time::Instant;
 
 use super::{Workload, answer_of, create_bucket, put};
-use crate::fleet::{Fleet, Peer, Session, Verdict};
+use crate::fleet::{Fleet, Losses, Peer, Session, Verdict};
 use crate::rule::{Rule, Violation};
 use crate::trace;
 use crate::world::{Rights, pick};
@@ -101,8 +101,19 @@ impl Registers {
         })
     }
 
-    pub fn check(&self) -> Vec<Violation> {
-        check(&self.history.borrow()).into_iter().map(Into::into).collect()
+    pub fn check(&self, losses: &Losses) -> Vec<Violation> {
+        let mut history = self.history.borrow().clone();
+        let revive = |write: &Operation| {
+            let key = write.key;
+            let kept_at = losses.kept_unconfirmed(&format!("{}/k{key}", self.buckets[key]))?;
+            let is_earlier = write.called_us < kept_at.as_micros() as i64;
+            let action = Action::Put(write.written()?);
+            let answer = Answer::Unknown("a recovery may have kept it".into());
+            (is_earlier && write.answer != Answer::Done)
+                .then(|| Operation { action, answer, ..write.clone() })
+        };
+        history.extend(self.history.borrow().iter().filter_map(revive));
+        check(&history).into_iter().map(Into::into).collect()
     }
 
     /// An object that cannot be read is judged elsewhere, by what the faults destroyed.
@@ -137,7 +148,10 @@ impl Registers {
         let name = format!("k{key}");
         let result =
             session.call(async |client| work(self.bucket(&client, key)?, name).await).await;
-        let answer = result.as_ref().map_or_else(answer_of, |(answer, _)| answer.clone());
+        let mut answer = result.as_ref().map_or_else(answer_of, |(answer, _)| answer.clone());
+        if answer == Answer::NotFound && !matches!(action, Action::Get | Action::Delete) {
+            answer = Answer::Failed("its bucket or its upload is gone".into());
+        }
         let operation = Operation {
             workload: Some(0),
             peer: peer.name().into(),

@@ -12,7 +12,7 @@ use strew_node::{Ack, ChangeKind, Client, Cursor, ErrorKind, Result, Spread};
 use tokio::time::sleep;
 
 use super::{Workload, answer_of, create_bucket, put};
-use crate::fleet::{Fleet, Peer, Verdict, insist, require};
+use crate::fleet::{Fleet, Peer, Verdict, insist, require, value_of_entry};
 use crate::rule::Rule;
 use crate::trace;
 use crate::world::pick;
@@ -68,7 +68,7 @@ impl Stream {
             let listed: Vec<_> = client.bucket(name)?.list("").try_collect().await?;
             Ok(Vec::from_iter(listed.iter().filter_map(|one| one.key.as_str().parse().ok())))
         };
-        let answers = self.answers(workload);
+        let mut answers = self.answers(workload);
         let attempt = async || self.producer.call(&listing).await;
         let stored: Vec<usize> =
             insist(Rule::Liveness, &format!("{name} is listed"), attempt).await?;
@@ -84,7 +84,14 @@ impl Stream {
             })
         };
         insist(Rule::Feed, &format!("the follower of {name} agrees"), has_caught_up).await?;
-        // A put of unknown outcome may land after later ones.
+        // An entry that was turned down at first may land after later ones, as may any put of
+        // unknown outcome.
+        let refused = self.producer.machine.refused_entries.lock().clone();
+        for ((value, _), answer) in self.sent.borrow().iter().zip(&mut answers) {
+            if refused.iter().any(|entry| value_of_entry(entry) == Some(*value)) {
+                *answer = Answer::Unknown("it was turned down at first".into());
+            }
+        }
         let mut told = self.told.borrow().clone();
         told.retain(|&number| !matches!(answers.get(number), Some(Answer::Unknown(_))));
         let due = told.iter().max().map_or(0, |last| last + 1).min(answers.len());
@@ -92,13 +99,19 @@ impl Stream {
             .map_err(|detail| Rule::Feed.broken(format!("in the feed of {name}, {detail}")))
     }
 
-    /// An entry that a fault destroyed in the outbox may or may not have gone first.
+    /// An entry that a fault destroyed in the outbox may or may not have gone first, and a
+    /// recovery may have kept a put that failed.
     fn answers(&self, workload: &Workload) -> Vec<Answer> {
-        let answer = |(value, answer): &(u64, Answer)| {
-            let was_destroyed = workload.fleet.losses.include_queued(*value);
-            if was_destroyed { Answer::Unknown("destroyed".into()) } else { answer.clone() }
+        let losses = &workload.fleet.losses;
+        let answer = |(number, (value, answer)): (usize, &(u64, Answer))| {
+            let was_kept = losses.kept_unconfirmed(&format!("{}/{number:06}", self.bucket));
+            if losses.include_queued(*value) || was_kept.is_some() && *answer != Answer::Done {
+                Answer::Unknown("a fault has hidden its outcome".into())
+            } else {
+                answer.clone()
+            }
         };
-        self.sent.borrow().iter().map(answer).collect()
+        self.sent.borrow().iter().enumerate().map(answer).collect()
     }
 }
 
