@@ -153,7 +153,9 @@ async fn a_peer_whose_list_of_members_is_damaged_learns_it_again() {
     fleet.admit("--no-manage", &[]).await;
     for peer in [1, 0] {
         fleet.peers[peer].stop().await.unwrap();
-        fs::write(fleet.peers[peer].folder.join("cluster"), "").unwrap();
+        for file in ["cluster", "cluster.copy"] {
+            fs::write(fleet.peers[peer].folder.join(file), "").unwrap();
+        }
         fleet.peers[peer].start().await.unwrap();
         assert_reads(&fleet.data(peer).await, "x", b"kept").await;
     }

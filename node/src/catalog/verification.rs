@@ -180,7 +180,8 @@ impl Manager {
         let running_for = self.started.elapsed();
         let registry = self.cluster.registry();
         let mut members = registry.in_zone(self.cluster.zone());
-        let has_heard_all = members.all(|(id, _)| self.liveness.last_seen(id).heartbeat.is_some());
+        let has_heard_all = self.cluster.has_registry()
+            && members.all(|(id, _)| self.liveness.last_seen(id).heartbeat.is_some());
         running_for >= ASK_TIMEOUT
             || has_asked_all && (has_heard_all || running_for >= HEARD_WITHIN)
     }

@@ -20,7 +20,9 @@ use crate::identity::{Identity, verify};
 use crate::storage::Volume;
 use crate::tasks::blocking;
 
-const FILE: &str = "cluster";
+/// A peer that lost the cache and its address together could find nobody, so it is kept twice.
+/// Release 0.1 knows only the first.
+const FILES: [&str; 2] = ["cluster", "cluster.copy"];
 
 /// This peer's identity, and the newest that it has heard of the registry, of each zone's managers
 /// and of other peers' addresses. It may be out of date.
@@ -63,9 +65,11 @@ struct Cache {
 impl ClusterView {
     /// Loads the cache. Without one, the peer waits for its leader to find it.
     pub fn load(identity: Identity, run: Run, volume: Arc<dyn Volume>) -> Arc<Self> {
-        let cache = volume.load::<Cache>(FILE).unwrap_or_else(|error| {
-            tracing::warn!("ignoring the cached list of members: {error}");
-            None
+        let cache = FILES.into_iter().find_map(|file| {
+            volume.load::<Cache>(file).unwrap_or_else(|error| {
+                tracing::warn!("ignoring the cached list of members in `{file}`: {error}");
+                None
+            })
         });
         let unknown = Registry::empty(identity.pass.zone.clone());
         let cluster = Self {
@@ -122,6 +126,11 @@ impl ClusterView {
 
     pub fn registry(&self) -> Arc<Registry> {
         self.registry.borrow().clone()
+    }
+
+    /// False after the cache was lost. [`Self::registry`] is then empty, and proves nothing.
+    pub fn has_registry(&self) -> bool {
+        self.learnt.lock().signed_registry.is_some()
     }
 
     pub fn signed_registry(&self) -> Option<Signed<Registry>> {
@@ -278,11 +287,17 @@ impl ClusterView {
         };
         drop(learnt);
         let bytes = strew_protocol::encoding::encode_record(&cache);
-        if self.volume.read(FILE)?.as_ref() == Some(&bytes) {
-            Ok(())
-        } else {
-            self.volume.replace(FILE, &bytes)
+        for (nth, file) in FILES.into_iter().enumerate() {
+            if self.volume.read(file).ok().flatten().as_ref() == Some(&bytes) {
+                continue;
+            }
+            match self.volume.replace(file, &bytes) {
+                // An older copy will do, and a full disk may have room for only one.
+                Err(error) if nth > 0 => tracing::debug!("could not write `{file}`: {error}"),
+                written => written?,
+            }
         }
+        Ok(())
     }
 
     /// Saves the cache whenever it changes.
