@@ -159,8 +159,10 @@ impl Adoption<'_> {
     ) -> Result<()> {
         let keys = takes_key.then(|| name.clone()).into_iter().chain([aside(name, write)]);
         for kept_as in keys {
-            let step =
-                Rehoming::Adopt { name: kept_as.clone(), manifest: Box::new(manifest.clone()) };
+            let mut manifest = Box::new(manifest.clone());
+            // An outbox's entry has not arrived until it has its own key.
+            manifest.header.ticket.take_if(|_| kept_as != *name);
+            let step = Rehoming::Adopt { name: kept_as.clone(), manifest };
             if self.step(step).await? {
                 self.report.objects += 1;
                 list_doubt(&mut self.report, name, DoubtKind::Unconfirmed, Some(&kept_as));

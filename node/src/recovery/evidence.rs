@@ -101,11 +101,8 @@ impl Trace {
     }
 
     /// Forgets groups, even where a row still names them.
-    pub fn disregard(&mut self, mut is_gone: impl FnMut(GroupId) -> bool) {
-        self.rows
-            .values_mut()
-            .flatten()
-            .for_each(|row| row.groups.retain(|group| !is_gone(group.id)));
+    pub fn disregard(&mut self, mut is_gone: impl FnMut(&Group) -> bool) {
+        self.rows.values_mut().flatten().for_each(|row| row.groups.retain(|group| !is_gone(group)));
     }
 
     /// The manifest, unless the write was never finished.

@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use strew_protocol::limits::MAX_KEY_BYTES;
 use strew_protocol::report::{Doubt, DoubtKind, RecoveryReport};
 use strew_protocol::{
-    Epoch, GroupId, GroupState, Manifest, ObjectName, PeerId, Registry, Version, WriteId,
+    Epoch, Group, GroupId, GroupState, Manifest, ObjectName, PeerId, Registry, Version, WriteId,
 };
 
 use super::evidence::{Evidence, Trace, is_readable_from};
@@ -31,6 +31,8 @@ pub struct HolderResponses {
     /// The holders whose stock was taken in full.
     pub answered: BTreeSet<PeerId>,
     pub silent: Vec<PeerId>,
+    /// The former members. They were not asked, and never return.
+    pub removed: BTreeSet<PeerId>,
     /// The highest epoch that they have anything from. A catalog can begin one that nothing else records.
     pub epoch: Epoch,
     /// Whether some have seen changes that the copy lacks, while it has made others of its own.
@@ -229,6 +231,10 @@ impl Merge<'_> {
             evidence.add_manifest(logged);
         }
         copied.cloned().into_iter().for_each(|copied| evidence.add_manifest(copied));
+        // An old copy may list an object that was deleted since, on a peer that can no longer say so.
+        for trace in evidence.0.values_mut() {
+            trace.disregard(|group| self.responses.removed.contains(&group.holder));
+        }
         evidence
             .0
             .values_mut()
@@ -239,7 +245,9 @@ impl Merge<'_> {
         // The copy may still owe a notice for a group that it moved, which labels go on naming.
         let is_listed = |id| copied.parts.iter().any(|part| part.group(id).is_some());
         if let Some(trace) = evidence.0.get_mut(&copied.header.write) {
-            trace.disregard(|id| !is_listed(id) && machine.is_over(id.write()).unwrap_or(true));
+            trace.disregard(|&Group { id, .. }| {
+                !is_listed(id) && machine.is_over(id.write()).unwrap_or(true)
+            });
         }
         Ok(evidence)
     }
@@ -292,6 +300,8 @@ impl Merge<'_> {
         let key_is_free = is_first_write && trace.version() == Version::default();
         let kept_as = if key_is_free { name.clone() } else { aside(name, write) };
         manifest.header.version = Version::default();
+        // An outbox's entry has not arrived until it has its own key, so it must be sent again.
+        manifest.header.ticket.take_if(|_| !key_is_free);
         machine.restore(&kept_as, Some(manifest), &[])?;
         machine.relabel(&kept_as)?;
         self.list(name, DoubtKind::Unconfirmed, Some(&kept_as));

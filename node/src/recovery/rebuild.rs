@@ -297,7 +297,8 @@ impl Recovery {
             registry.current().map(|(peer, _)| hear(peer).map_ok(move |heard| (peer, heard)));
         let hearing = futures::stream::iter(hearing.collect::<Vec<_>>());
         let stock: Vec<_> = hearing.boxed().buffer_unordered(AT_ONCE).try_collect().await?;
-        let mut responses = HolderResponses::default();
+        let removed = registry.members.keys().copied().filter(|&id| self.cluster.is_removed(id));
+        let mut responses = HolderResponses { removed: removed.collect(), ..Default::default() };
         for (peer, epoch) in stock {
             responses.epoch = responses.epoch.max(epoch.unwrap_or_default());
             if epoch.is_some() {

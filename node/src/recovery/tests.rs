@@ -23,6 +23,7 @@ use crate::storage::{Database, Durability};
 
 const HOLDER: PeerId = PeerId(2);
 const SILENT: PeerId = PeerId(3);
+const REMOVED: PeerId = PeerId(4);
 
 struct Ruins(Arc<Database>);
 
@@ -161,6 +162,7 @@ impl Ruins {
                 epoch: Epoch(0),
                 answered: [HOLDER].into(),
                 silent: vec![SILENT],
+                removed: [REMOVED].into(),
                 have_forked,
             },
             &mut report,
