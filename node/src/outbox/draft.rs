@@ -8,10 +8,13 @@ use strew_protocol::limits::MAX_OBJECT_BYTES;
 use super::file::{self, FOLDER, Record, State};
 use super::index::{BLOCK_BYTES, Item};
 use super::{Outbox, full};
+use crate::host;
 use crate::storage::{Ballast, File, StoreResult};
 
 /// Each entry's name is kept in memory.
 const MAX_ENTRIES: usize = 65_536;
+/// Any more wait for the next start.
+const MAX_LEFTOVERS: usize = 1024;
 
 /// Dropped, it gives back its room and its file.
 pub struct Draft {
@@ -79,7 +82,26 @@ impl Drop for Draft {
     fn drop(&mut self) {
         if self.charged > 0 {
             self.outbox.index.lock().charged -= self.charged;
-            drop(self.outbox.volume.remove(&self.path));
+            self.outbox.remove_draft(std::mem::take(&mut self.path));
+        }
+    }
+}
+
+impl Outbox {
+    /// Tries again to remove the drafts that could not be.
+    pub(super) async fn remove_leftovers(self: &Arc<Self>) {
+        let paths = std::mem::take(&mut self.index.lock().leftovers);
+        if !paths.is_empty() {
+            let outbox = self.clone();
+            let removing = move || paths.into_iter().for_each(|path| outbox.remove_draft(path));
+            drop(host::spawn_blocking(removing).await);
+        }
+    }
+
+    fn remove_draft(&self, path: String) {
+        if self.volume.remove(&path).is_err() && self.volume.exists(&path).unwrap_or(true) {
+            let leftovers = &mut self.index.lock().leftovers;
+            leftovers.extend((leftovers.len() < MAX_LEFTOVERS).then_some(path));
         }
     }
 }

@@ -37,6 +37,16 @@ pub struct Forwarder {
 
 impl Forwarder {
     pub async fn run(self) {
+        let tidying = async {
+            loop {
+                tokio::time::sleep(ASK_AGAIN_EVERY).await;
+                self.outbox.remove_leftovers().await;
+            }
+        };
+        tokio::join!(self.keep_forwarding(), tidying);
+    }
+
+    async fn keep_forwarding(&self) {
         let (mut sending, mut busy, mut turn) = (FuturesUnordered::new(), HashSet::new(), 0);
         let mut ask_again = Instant::now() + TIMEOUT;
         loop {

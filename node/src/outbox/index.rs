@@ -25,6 +25,8 @@ pub struct Index {
     pub displaced: HashMap<ObjectName, u64>,
     /// Why each bucket's first entry did not go, when it was last tried.
     pub obstacles: BTreeMap<BucketName, String>,
+    /// The paths of drafts that could not be removed, since the disk took no writes.
+    pub leftovers: Vec<String>,
 }
 
 /// What is kept in memory of one entry.
