@@ -44,7 +44,7 @@ const FIRST_BUCKET: &str = "data1";
 const END_OF_TIME: Duration = Duration::from_secs(600 * 86_400);
 
 /// What became of one seed.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Outcome {
     pub seed: u64,
     /// A hash of every packet, disk write, log line and answer, each with its time.

@@ -270,7 +270,7 @@ impl Load {
         Self {
             buckets: (0..rng.random_range(1..=3)).map(|_| bucket(rng)).collect(),
             keys: pick(rng, &[8, 16, 32, 64]),
-            clients: rng.random_range(4..=8),
+            clients: rng.random_range(5..=10),
             pause: ms(pick(rng, &[100, 300])),
             sizes,
             has_uploads: rng.random(),

@@ -64,7 +64,6 @@ async fn abort_uploads(fleet: &Fleet) -> Verdict {
     insist(Rule::Liveness, "the open uploads are aborted", attempt).await
 }
 
-
 /// The same objects, as the catalog has them now.
 async fn describe_again(client: &Client, survey: &Survey) -> Result<Survey> {
     let again = async |objects: &[ObjectInfo]| {
@@ -154,7 +153,9 @@ async fn empty(fleet: &Fleet) -> Result<()> {
     }
     for peer in fleet.in_service() {
         let disk = peer.machine.disk.lock();
-        let left = ["groups", "incoming", "outbox"].map(|folder| disk.list(folder)).concat();
+        let mut left = ["groups", "incoming", "outbox"].map(|folder| disk.list(folder)).concat();
+        // A peer that cannot read what a file is says so, and leaves it for an operator.
+        left.retain(|path| !fleet.losses.include_rotten(peer.name(), path));
         require(left.is_empty(), || format!("{} still has {left:?}", peer.name()))?;
     }
     Ok(())

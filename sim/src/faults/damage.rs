@@ -48,6 +48,11 @@ impl Director {
                 let may_rot = |path: &str| match path {
                     CATALOG => self.may_lose_catalog(any),
                     SMALL_OBJECTS => false,
+                    // With both copies gone, a peer must be called. Nobody can call a lone one,
+                    // or one that has moved.
+                    "cluster.copy" => {
+                        fleet.in_service().count() > 1 && any.name() != self.mover.name()
+                    }
                     _ => !path.starts_with("groups/") && !path.starts_with("incoming/"),
                 };
                 self.flip_bit(any, may_rot, rng);
@@ -99,8 +104,8 @@ impl Director {
             return;
         };
         inode.lock().damage(|contents| {
-            self.fleet.losses.file(peer.name(), path, contents);
-            if ["identity", "format"].contains(&path) {
+            self.fleet.losses.rot(peer.name(), path, contents);
+            if ["identity", "format", "settings"].contains(&path) {
                 peer.sound_files.borrow_mut().entry(path.into()).or_insert(contents.clone());
             }
             if let Some(offset) = contents.flip_bit(rng) {

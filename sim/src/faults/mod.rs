@@ -57,7 +57,8 @@ pub async fn direct(fleet: &Rc<Fleet>, workload: &Rc<Workload>, rng: &mut StdRng
         leaders: RefCell::default(),
     });
     let mut faults = JoinSet::new();
-    let mut procedures_left = rng.random_range(0..=MOST_PROCEDURES).min(rng.random_range(1..=MOST_PROCEDURES));
+    let mut procedures_left =
+        rng.random_range(0..=MOST_PROCEDURES).min(rng.random_range(1..=MOST_PROCEDURES));
     let mut time_left = world.duration;
     while !time_left.is_zero() {
         let pause = world.fault_every.mul_f64(rng.random_range(0.05..1.95)).min(time_left);

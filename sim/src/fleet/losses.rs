@@ -18,6 +18,8 @@ pub struct Losses {
     groups: RefCell<Vec<Loss>>,
     /// The writes whose entries in an outbox were destroyed.
     queued_values: RefCell<BTreeSet<u64>>,
+    /// Each file that rotted, by its peer and its path without the suffix that a rename changes.
+    files: RefCell<BTreeSet<(String, String)>>,
     /// The keys that a recovery gave to a write of unknown outcome, and when it said so.
     unconfirmed: RefCell<Vec<(String, Duration)>>,
 }
@@ -33,6 +35,10 @@ struct Loss {
 /// An outbox's entry begins with its object's bytes, and those begin with the write's number.
 pub fn value_of_entry(contents: &Contents) -> Option<u64> {
     Some(u64::from_be_bytes(contents.read(0, 8)?.try_into().ok()?))
+}
+
+fn stem(path: &str) -> &str {
+    path.split_once('.').map_or(path, |(stem, _)| stem)
 }
 
 impl Losses {
@@ -68,6 +74,16 @@ impl Losses {
         self.unconfirmed.borrow().iter().rfind(|(kept, _)| kept == name).map(|&(_, at)| at)
     }
 
+    /// Notes that a bit of a file is about to flip.
+    pub fn rot(&self, peer: &str, path: &str, contents: &Contents) {
+        self.files.borrow_mut().insert((peer.into(), stem(path).into()));
+        self.file(peer, path, contents);
+    }
+
+    pub fn include_rotten(&self, peer: &str, path: &str) -> bool {
+        self.files.borrow().contains(&(peer.into(), stem(path).into()))
+    }
+
     pub fn include_queued(&self, value: u64) -> bool {
         self.queued_values.borrow().contains(&value)
     }
@@ -82,7 +98,8 @@ impl Losses {
         // A piece has another name until its upload is finished, and a recovery may add a prefix.
         let is_it = |name: &ObjectName| {
             *name.bucket.owner() == object.bucket
-                && (object.key.as_str().ends_with(name.key.as_str()) || *name.bucket.owner() != name.bucket)
+                && (object.key.as_str().ends_with(name.key.as_str())
+                    || *name.bucket.owner() != name.bucket)
         };
         let losses = self.groups.borrow();
         let was_struck = |peer: &str| {

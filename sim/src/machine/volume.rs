@@ -79,7 +79,10 @@ impl Volume for Mount {
         self.before_change(to.as_bytes())?;
         let mut disk = self.machine().disk.lock();
         let refused = disk.file(from).filter(|_| to.ends_with(".refused"));
-        self.machine().refused_entries.lock().extend(refused.map(|inode| inode.lock().cached.clone()));
+        self.machine()
+            .refused_entries
+            .lock()
+            .extend(refused.map(|inode| inode.lock().cached.clone()));
         Ok(disk.rename(from, to).ok_or(Errno::NOENT)?)
     }
 

@@ -109,8 +109,11 @@ impl Registers {
             let is_earlier = write.called_us < kept_at.as_micros() as i64;
             let action = Action::Put(write.written()?);
             let answer = Answer::Unknown("a recovery may have kept it".into());
-            (is_earlier && write.answer != Answer::Done)
-                .then(|| Operation { action, answer, ..write.clone() })
+            (is_earlier && write.answer != Answer::Done).then(|| Operation {
+                action,
+                answer,
+                ..write.clone()
+            })
         };
         history.extend(self.history.borrow().iter().filter_map(revive));
         check(&history).into_iter().map(Into::into).collect()

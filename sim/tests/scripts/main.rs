@@ -1,0 +1,7 @@
+//! A short story for each bug that a seed found. Seeds drift as the code changes, and these do not.
+
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod disks;
+mod recovery;
+mod support;

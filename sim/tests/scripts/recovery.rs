@@ -1,0 +1,62 @@
+//! What a recovery must neither bring back nor lose.
+
+use strew_netsim::harness::FaultKind;
+use strew_node::{Ack, ErrorKind};
+use strew_sim::fleet::{Standing, fault};
+use strew_sim::world::Rights;
+use strew_sim::{World, operator};
+
+use crate::support::{CATALOG, assert_reads, on_bucket, put, script, sleep_s, store};
+
+/// `p1` manages and holds nothing. The others only hold.
+fn manager_and_holders(holders: usize) -> World {
+    let mut world = World::plain(1 + holders);
+    world.peers[0].capacity = Some(0);
+    world.peers[1..].iter_mut().for_each(|peer| peer.rights = Rights::NoManage);
+    world
+}
+
+#[test]
+fn an_old_catalog_does_not_bring_back_what_was_deleted_from_a_removed_peer() {
+    script(manager_and_holders(2), async |fleet| {
+        let manager = fleet.peer("p1");
+        let info = on_bucket(manager, async |bucket| put(&bucket, "x", "old").await).await.unwrap();
+        let holder = fleet.peer(&info.parts[0].groups[0].peer);
+        let backup = manager.machine.disk.lock().back_up();
+        on_bucket(manager, async |bucket| bucket.delete("x").await).await.unwrap();
+        holder.standing.set(Standing::Destroyed);
+        holder.machine.cut_power();
+        operator::settle(&fleet).await?;
+        store(manager, "later", "kept").await?;
+        sleep_s(5).await;
+
+        let down = fleet.impose(fault(FaultKind::Kill, ["p1"]));
+        manager.machine.disk.lock().restore(&backup, |path| path == CATALOG);
+        drop(down);
+        operator::recover_if_needed(&fleet, "z1").await?;
+        assert_reads(manager, "later", "kept").await?;
+        let error = on_bucket(manager, async |bucket| bucket.stat("x").await).await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::NotFound);
+        Ok(())
+    });
+}
+
+#[test]
+fn an_entry_that_a_recovery_kept_aside_is_still_forwarded() {
+    script(manager_and_holders(1), async |fleet| {
+        let holder = fleet.peer("p2");
+        store(holder, "x", "old").await?;
+        // The entry gets the layout of the put before it, so it is stored and cannot commit.
+        let down = fleet.impose(fault(FaultKind::Kill, ["p1"]));
+        let queueing =
+            on_bucket(holder, async |bucket| put(&bucket, "x", "new").ack(Ack::Local).await);
+        assert!(queueing.await.unwrap().queued);
+        sleep_s(5).await;
+        fleet.peer("p1").machine.disk.lock().wipe(|path| path == CATALOG);
+        drop(down);
+
+        operator::recover_if_needed(&fleet, "z1").await?;
+        operator::empty_outboxes(&fleet).await?;
+        assert_reads(holder, "x", "new").await
+    });
+}
