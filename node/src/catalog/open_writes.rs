@@ -83,10 +83,11 @@ impl OpenWrites {
         Claims { mut writes }: Claims,
     ) -> Result<Vec<WriteId>, Fault> {
         let sequences = self.sequences.lock();
+        // One that has not begun may yet commit too.
+        let may_commit =
+            |sequence| sequence >= sequences.next || sequences.open.contains(&sequence);
         writes.retain(|write| {
-            write.peer == self.me
-                && write.run == sequences.run
-                && sequences.open.contains(&write.sequence)
+            write.peer == self.me && write.run == sequences.run && may_commit(write.sequence)
         });
         Ok(writes)
     }

@@ -7,10 +7,10 @@ use std::time::Duration;
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::extensions::WithHistory;
 use strew_protocol::calls::leader::{Fate, Settle, Settlement};
-use strew_protocol::calls::peer::Claims;
+use strew_protocol::calls::peer::{Claims, Ping};
 use strew_protocol::command::Command;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{Epoch, Extended, GroupId, PeerId, WriteId};
+use strew_protocol::{Epoch, Extended, GroupId, Level, PeerId, WriteId};
 
 use super::state::{self, TOTALS};
 use super::{Manager, Service, rejected};
@@ -58,16 +58,11 @@ impl Service {
         });
         let mut settlement = reading.await?;
         if overdue {
-            // A limited holder could make up a write of another peer's, to have that peer fenced.
-            let is_trusted = self.cluster.is_trusted(holder);
-            let may_abort =
-                |writer| is_trusted || writer == holder || self.cluster.is_removed(writer);
+            let pending = groups.iter().zip(&settlement.fates);
             let pending =
-                groups.iter().zip(&settlement.fates).filter(|&(&(group, epoch), fate)| {
-                    *fate == Fate::Pending && epoch == current && may_abort(group.write().peer)
-                });
+                pending.filter(|&(&(_, epoch), fate)| *fate == Fate::Pending && epoch == current);
             let writes = pending.map(|((group, _), _)| group.write()).collect();
-            self.abort_unclaimed(&manager, writes).await?;
+            self.abort_unclaimed(&manager, holder, writes).await?;
         }
         // What does not fit one reply is asked about again.
         let mut weight = 0;
@@ -82,14 +77,35 @@ impl Service {
     }
 
     /// The abort is logged, so a commit that comes after it fails instead of naming lost groups.
-    async fn abort_unclaimed(&self, manager: &Manager, writes: Vec<WriteId>) -> Result<(), Fault> {
+    async fn abort_unclaimed(
+        &self,
+        manager: &Manager,
+        holder: PeerId,
+        writes: Vec<WriteId>,
+    ) -> Result<(), Fault> {
         let mut by_writer = BTreeMap::<PeerId, Vec<WriteId>>::new();
         writes.into_iter().for_each(|write| by_writer.entry(write.peer).or_default().push(write));
         let asking = by_writer.into_iter().map(|(writer, mut writes)| async move {
             writes.dedup();
             let timeout = self.net.allow_peer(writer, CLAIMS_TIMEOUT);
+            // A limited holder could make up a future write of another peer's, to have that peer
+            // fenced. So only the writer's own word ends such a write, and never its silence.
+            let is_believed = self.cluster.is_trusted(holder)
+                || writer == holder
+                || self.cluster.is_removed(writer);
+            if !is_believed {
+                let run = self.net.call(writer, &Ping {}, timeout).await.ok();
+                // Release 0.1 does not claim the writes that it has yet to begin.
+                let claims_all = self.cluster.knows_level(writer, Level::ERAS);
+                writes
+                    .retain(|write| Some(write.run) < run || Some(write.run) == run && claims_all);
+                if writes.is_empty() {
+                    return writes;
+                }
+            }
             match self.net.call(writer, &Claims { writes: writes.clone() }, timeout).await {
                 Ok(claimed) => writes.retain(|write| !claimed.contains(write)),
+                Err(_) if !is_believed => writes.clear(),
                 Err(_)
                     if self.cluster.pass(writer).is_none()
                         || self.liveness.last_seen(writer).is_silent_for(ABANDONED_AFTER) => {}

@@ -4,4 +4,5 @@
 
 mod disks;
 mod recovery;
+mod space;
 mod support;
