@@ -11,6 +11,7 @@ const ADMIN_ANSWERS_WITHIN: Duration = Duration::from_secs(3);
 
 /// Refuses if some admin other than `claimant` answers.
 pub async fn check_admins_lost(net: &Net, claimant: PeerId) -> Result<()> {
+    net.cluster().check_has_registry()?;
     let registry = net.registry();
     let admins = registry.current().filter(|&(id, member)| member.rights.admin && id != claimant);
     let pings = admins.map(|(id, member)| async move {

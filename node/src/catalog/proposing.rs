@@ -71,10 +71,7 @@ impl Service {
 
     /// A zone that was taken for lost still has its old copy, which must not be changed or served.
     pub(super) fn check_keeps_registry(&self) -> Result<()> {
-        if !self.cluster.has_registry() {
-            let error = Error::unavailable("the zone's leader has lost its copy of the registry");
-            return Err(error.note("it gets a new one from any peer that has one; try again"));
-        }
+        self.cluster.check_has_registry()?;
         let keeper = self.cluster.registry().zone.clone();
         (keeper == *self.cluster.zone()).then_some(()).ok_or_else(|| {
             Error::unavailable(format!("the registry has moved to zone {keeper}")).note("try again")

@@ -10,8 +10,8 @@ use strew_protocol::admission::{Credentials, Pass};
 use strew_protocol::calls::leader::Settlement;
 use strew_protocol::limits::MAX_ADDRESSES;
 use strew_protocol::{
-    Address, BucketName, Epoch, Level, Name, PeerId, Registry, Release, Run, Seats, Signed,
-    Standing,
+    Address, BucketName, Epoch, Error, Level, Name, PeerId, Registry, Release, Result, Run, Seats,
+    Signed, Standing,
 };
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
@@ -20,9 +20,10 @@ use crate::identity::{Identity, verify};
 use crate::storage::Volume;
 use crate::tasks::blocking;
 
-/// A peer that lost the cache and its address together could find nobody, so it is kept twice.
-/// Release 0.1 knows only the first.
-const FILES: [&str; 2] = ["cluster", "cluster.copy"];
+const FILE: &str = "cluster";
+/// A peer that lost the cache and its address together could find nobody. Release 0.1 neither writes
+/// nor reads this one.
+const COPY: &str = "cluster.copy";
 
 /// This peer's identity, and the newest that it has heard of the registry, of each zone's managers
 /// and of other peers' addresses. It may be out of date.
@@ -36,8 +37,9 @@ pub struct ClusterView {
     own_addresses: watch::Sender<Vec<Address>>,
     learnt: Mutex<Learnt>,
     unsaved: Notify,
-    /// Keeps two saves from crossing.
-    saving: Mutex<()>,
+    /// Whether the last save failed, so that the files may show what the disk does not have. Its
+    /// lock keeps two saves from crossing.
+    is_save_in_doubt: Mutex<bool>,
 }
 
 /// What was learnt from other peers, besides the registry's content and the seats.
@@ -65,7 +67,7 @@ struct Cache {
 impl ClusterView {
     /// Loads the cache. Without one, the peer waits for its leader to find it.
     pub fn load(identity: Identity, run: Run, volume: Arc<dyn Volume>) -> Arc<Self> {
-        let cache = FILES.into_iter().find_map(|file| {
+        let cache = [FILE, COPY].into_iter().find_map(|file| {
             volume.load::<Cache>(file).unwrap_or_else(|error| {
                 tracing::warn!("ignoring the cached list of members in `{file}`: {error}");
                 None
@@ -82,7 +84,7 @@ impl ClusterView {
             own_addresses: watch::Sender::default(),
             learnt: Mutex::default(),
             unsaved: Notify::new(),
-            saving: Mutex::default(),
+            is_save_in_doubt: Mutex::default(),
         };
         if let Some(cache) = cache {
             cache.registry.into_iter().for_each(|registry| cluster.learn_registry(registry));
@@ -131,6 +133,21 @@ impl ClusterView {
     /// False after the cache was lost. [`Self::registry`] is then empty, and proves nothing.
     pub fn has_registry(&self) -> bool {
         self.learnt.lock().signed_registry.is_some()
+    }
+
+    pub fn check_has_registry(&self) -> Result<()> {
+        self.has_registry().then_some(()).ok_or_else(|| {
+            Error::unavailable(format!("peer {} has lost its list of members", self.me()))
+                .note("it gets a new one from the other peers, so start them and try again")
+                .note(
+                    "or stop it, and copy the file `cluster` into its folder from another member's",
+                )
+        })
+    }
+
+    /// The members that have connected since this peer started.
+    pub fn met(&self) -> Vec<PeerId> {
+        self.learnt.lock().passes.keys().copied().collect()
     }
 
     pub fn signed_registry(&self) -> Option<Signed<Registry>> {
@@ -277,7 +294,7 @@ impl ClusterView {
 
     /// Writes the cache, unless the disk has it already.
     pub fn save(&self) -> std::io::Result<()> {
-        let _saving = self.saving.lock();
+        let mut is_in_doubt = self.is_save_in_doubt.lock();
         let seats = self.all_seats();
         let learnt = self.learnt.lock();
         let cache = Cache {
@@ -287,16 +304,17 @@ impl ClusterView {
         };
         drop(learnt);
         let bytes = strew_protocol::encoding::encode_record(&cache);
-        for (nth, file) in FILES.into_iter().enumerate() {
-            if self.volume.read(file).ok().flatten().as_ref() == Some(&bytes) {
-                continue;
-            }
-            match self.volume.replace(file, &bytes) {
-                // An older copy will do, and a full disk may have room for only one.
-                Err(error) if nth > 0 => tracing::debug!("could not write `{file}`: {error}"),
-                written => written?,
-            }
+        let was_in_doubt = std::mem::replace(&mut *is_in_doubt, true);
+        let write = |file| {
+            let is_there = self.volume.read(file).is_ok_and(|read| read.as_ref() == Some(&bytes));
+            if is_there && !was_in_doubt { Ok(()) } else { self.volume.replace(file, &bytes) }
+        };
+        write(FILE)?;
+        // A full disk may have room for only one. No copy is better than one with an old registry.
+        if write(COPY).is_err() {
+            self.volume.remove(COPY).and_then(|()| self.volume.sync_folder(""))?;
         }
+        *is_in_doubt = false;
         Ok(())
     }
 

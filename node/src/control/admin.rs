@@ -35,6 +35,7 @@ impl Operations {
         call: Within<Extended<Recover, RecoveryOptions>>,
     ) -> Result<Extended<RecoveryReport, RecoveryDetails>, Fault> {
         let Extended { base: recover, extension: options, .. } = call.request;
+        self.recovery.find_registry().await?;
         let zone = recover
             .zone
             .as_ref()

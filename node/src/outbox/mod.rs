@@ -59,7 +59,7 @@ impl Outbox {
         for (number, state) in names.iter().filter_map(|name| file::parse(name)) {
             let path = file::path(number, state);
             if state == State::Draft {
-                drop(volume.remove(&path));
+                index.leftovers.extend(volume.remove(&path).is_err().then_some(path));
                 continue;
             }
             index.next = index.next.max(number.saturating_add(1));

@@ -12,7 +12,7 @@ use strew_protocol::calls::holder::{Event, Notice, TakeStock};
 use strew_protocol::calls::leader::{Found, Lookup};
 use strew_protocol::command::{Command, Rehoming, Rejection};
 use strew_protocol::report::{DoubtKind, RecoveryReport};
-use strew_protocol::{Epoch, Error, Manifest, ObjectName, PeerId, Result, Version, WriteId};
+use strew_protocol::{Epoch, Error, Manifest, ObjectName, PeerId, Result, Version};
 
 use super::evidence::{Evidence, Trace, is_readable_from};
 use super::gather::{EVIDENCE, HELD, keep_credible, next_held, note_held};
@@ -137,7 +137,7 @@ impl Adoption<'_> {
             match trace.manifest(answered).filter(is_whole) {
                 Some(manifest) => {
                     let takes_key = may_take_key && !self.was_deleted(name, trace).await;
-                    self.adopt(name, write, manifest, takes_key).await?;
+                    self.adopt(name, trace, manifest, takes_key).await?;
                     may_take_key = false;
                 }
                 None if self.discard_unfinished => {
@@ -153,15 +153,17 @@ impl Adoption<'_> {
     async fn adopt(
         &mut self,
         name: &ObjectName,
-        write: WriteId,
+        trace: &Trace,
         manifest: Manifest,
         takes_key: bool,
     ) -> Result<()> {
+        let write = manifest.header.write;
         let keys = takes_key.then(|| name.clone()).into_iter().chain([aside(name, write)]);
         for kept_as in keys {
             let mut manifest = Box::new(manifest.clone());
-            // An outbox's entry has not arrived until it has its own key.
-            manifest.header.ticket.take_if(|_| kept_as != *name);
+            if kept_as != *name {
+                trace.let_outbox_resend(&mut manifest);
+            }
             let step = Rehoming::Adopt { name: kept_as.clone(), manifest };
             if self.step(step).await? {
                 self.report.objects += 1;
@@ -193,7 +195,7 @@ impl Adoption<'_> {
         let whole = trace.manifest(&self.responses.answered).filter(Manifest::is_sound);
         let objects = self.report.objects;
         if let Some(manifest) = whole {
-            self.adopt(name, manifest.header.write, manifest, false).await?;
+            self.adopt(name, trace, manifest, false).await?;
         }
         if self.report.objects == objects {
             list_doubt(&mut self.report, name, DoubtKind::Unfinished, None);

@@ -100,6 +100,14 @@ impl Trace {
         Ok(())
     }
 
+    /// For a write that is kept aside. If it came from an outbox and never committed, its entry has
+    /// not arrived, and must not be taken for forwarded.
+    pub fn let_outbox_resend(&self, manifest: &mut Manifest) {
+        if self.version() == Version::default() {
+            manifest.header.ticket = None;
+        }
+    }
+
     /// Forgets groups, even where a row still names them.
     pub fn disregard(&mut self, mut is_gone: impl FnMut(&Group) -> bool) {
         self.rows.values_mut().flatten().for_each(|row| row.groups.retain(|group| !is_gone(group)));

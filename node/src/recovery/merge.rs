@@ -232,7 +232,8 @@ impl Merge<'_> {
         }
         copied.cloned().into_iter().for_each(|copied| evidence.add_manifest(copied));
         // An old copy may list an object that was deleted since, on a peer that can no longer say so.
-        for trace in evidence.0.values_mut() {
+        // While any holder is silent, the object may as well have been moved there.
+        for trace in evidence.0.values_mut().filter(|_| self.responses.silent.is_empty()) {
             trace.disregard(|group| self.responses.removed.contains(&group.holder));
         }
         evidence
@@ -300,8 +301,9 @@ impl Merge<'_> {
         let key_is_free = is_first_write && trace.version() == Version::default();
         let kept_as = if key_is_free { name.clone() } else { aside(name, write) };
         manifest.header.version = Version::default();
-        // An outbox's entry has not arrived until it has its own key, so it must be sent again.
-        manifest.header.ticket.take_if(|_| !key_is_free);
+        if !key_is_free {
+            trace.let_outbox_resend(&mut manifest);
+        }
         machine.restore(&kept_as, Some(manifest), &[])?;
         machine.relabel(&kept_as)?;
         self.list(name, DoubtKind::Unconfirmed, Some(&kept_as));

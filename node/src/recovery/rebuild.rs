@@ -78,6 +78,7 @@ impl Recovery {
         call: Recover,
         options: RecoveryOptions,
     ) -> Result<Extended<RecoveryReport, RecoveryDetails>> {
+        self.cluster.check_has_registry()?;
         let claims_admin = self.check_may_recover(options).await?;
         let _running = self
             .running
@@ -105,6 +106,22 @@ impl Recovery {
         })
         .await?;
         recovered
+    }
+
+    /// Gets the registry from another member, if this peer has lost it. A recovery from an empty one
+    /// would ask nobody, and then replace everyone's.
+    pub async fn find_registry(&self) -> Result<()> {
+        let call = ShowHistory::new(self.cluster.zone().clone(), Version::default());
+        for peer in self.cluster.met() {
+            if self.cluster.has_registry() {
+                break;
+            }
+            let shown = self.net.call(peer, &call, self.net.allow_peer(peer, PROBE_TIMEOUT)).await;
+            if let Some(registry) = shown.ok().and_then(|shown| shown.registry) {
+                self.cluster.learn_registry(registry);
+            }
+        }
+        self.cluster.check_has_registry()
     }
 
     /// Says whether this peer must first become an admin.

@@ -220,6 +220,16 @@ fn a_group_that_the_copy_had_moved_is_not_taken_for_the_object() {
 }
 
 #[test]
+fn an_object_on_a_removed_peer_stays_listed_while_another_holder_is_silent() {
+    let ruins = Ruins::new();
+    let Command::Put(mut put) = put("x", 0) else { unreachable!() };
+    put.manifest.parts[0].groups[0].holder = REMOVED;
+    ruins.applied(batch(0, 0, Command::Put(put)));
+    assert_eq!(ruins.recover(1), [(DoubtKind::Unreadable, None)]);
+    assert_eq!(ruins.groups("x"), [group(0)]);
+}
+
+#[test]
 fn an_overruled_log_tail_costs_no_acknowledged_object() {
     let ruins = Ruins::new();
     ruins.applied(batch(0, 0, put("old", 0)));

@@ -6,7 +6,7 @@ use strew_sim::fleet::{Standing, fault};
 use strew_sim::world::Rights;
 use strew_sim::{World, operator};
 
-use crate::support::{CATALOG, assert_reads, on_bucket, put, script, sleep_s, store};
+use crate::support::{CATALOG, assert_reads, lose_files, on_bucket, put, script, sleep_s, store};
 
 /// `p1` manages and holds nothing. The others only hold.
 fn manager_and_holders(holders: usize) -> World {
@@ -38,6 +38,22 @@ fn an_old_catalog_does_not_bring_back_what_was_deleted_from_a_removed_peer() {
         let error = on_bucket(manager, async |bucket| bucket.stat("x").await).await.unwrap_err();
         assert_eq!(error.kind(), ErrorKind::NotFound);
         Ok(())
+    });
+}
+
+#[test]
+fn a_manager_that_lost_its_catalog_and_its_list_of_members_asks_a_holder_for_the_list() {
+    script(manager_and_holders(1), async |fleet| {
+        let manager = fleet.peer("p1");
+        store(manager, "x", "kept").await?;
+        sleep_s(5).await;
+        let off = fleet.impose(fault(FaultKind::Kill, ["p2"]));
+        lose_files(&fleet, manager, &[CATALOG, "cluster", "cluster.copy"]);
+        let error = manager.call(async |client| client.recover().await).await.unwrap_err();
+        assert!(error.to_string().contains("lost its list of members"), "{error:#}");
+        drop(off);
+        operator::recover_if_needed(&fleet, "z1").await?;
+        assert_reads(manager, "x", "kept").await
     });
 }
 
