@@ -87,8 +87,8 @@ pub async fn empty_outboxes(fleet: &Fleet) -> Verdict {
             for entry in &entries {
                 let refusal = entry.refused.as_ref().filter(|_| began.elapsed() > RETRIED_WITHIN);
                 let Some(refusal) = refusal else { continue };
-                // One that cannot be read is a lost write, unless a fault damaged it.
-                if !refusal.contains("cannot read") {
+                // Any other is a lost write, unless a fault damaged it.
+                if refusal.starts_with("cannot keep") || refusal.contains("ran out of room") {
                     let path = format!("outbox/{}.refused", entry.entry);
                     for inode in peer.machine.disk.lock().file(&path).iter() {
                         fleet.losses.file(peer.name(), &path, &inode.lock().cached);

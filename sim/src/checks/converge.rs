@@ -9,7 +9,7 @@ use strew_node::{Client, Error, ErrorKind, Listed, ObjectInfo, Result};
 use tokio::time::sleep;
 
 use super::survey::list_all;
-use super::{Survey, status, survey};
+use super::{Survey, status, until_readable};
 use crate::fleet::{Fleet, Verdict, insist, require};
 use crate::rule::Rule;
 use crate::workload::Workload;
@@ -30,11 +30,7 @@ pub async fn converge(fleet: &Fleet, workload: &Workload) -> Verdict {
 
     trace::note("check", "every object is readable, or was destroyed");
     let founder = &fleet.peers[0];
-    let reading = async || {
-        let survey = survey(fleet, workload, founder).await?;
-        survey.check().map(|()| survey)
-    };
-    let survey = insist(Rule::LostWrite, "every object can be read", reading).await?;
+    let survey = until_readable(fleet, workload).await?;
     trace::note("check", format!("the faults destroyed {} objects", survey.destroyed.len()));
 
     let healing = async || founder.call(async |client| at_target(&client, &survey).await).await;

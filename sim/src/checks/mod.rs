@@ -10,4 +10,5 @@ mod survey;
 
 pub use converge::converge;
 pub use status::audit;
-pub use survey::{Survey, survey};
+pub use survey::until_readable;
+use survey::{Survey, survey};

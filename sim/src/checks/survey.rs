@@ -3,10 +3,10 @@
 use futures::{StreamExt, TryStreamExt};
 use strew_node::{Client, Error, ErrorKind, Listed, ObjectInfo, Result};
 
-use crate::fleet::{Fleet, Peer, Standing};
+use crate::fleet::{Fleet, Peer, Standing, Verdict, insist};
 use crate::rule::Rule;
 use crate::trace;
-use crate::workload::Workload;
+use crate::workload::{Workload, value_of};
 
 const AT_ONCE: usize = 8;
 
@@ -34,6 +34,15 @@ pub async fn list_all(client: &Client) -> Result<Vec<Listed>> {
         all.extend(client.bucket(bucket.bucket.as_str())?.list("").try_collect::<Vec<_>>().await?);
     }
     Ok(all)
+}
+
+/// Waits until every object can be read, but for those that the faults destroyed.
+pub async fn until_readable(fleet: &Fleet, workload: &Workload) -> Verdict<Survey> {
+    let reading = async || {
+        let survey = survey(fleet, workload, &fleet.peers[0]).await?;
+        survey.check().map(|()| survey)
+    };
+    insist(Rule::LostWrite, "every object can be read", reading).await
 }
 
 /// Reads everything through one peer. It fails only if a catalog does not answer.
@@ -65,12 +74,17 @@ async fn read(
     listed: Listed,
 ) -> Result<Option<(ObjectInfo, Option<Error>)>> {
     let bucket = client.bucket(listed.bucket.as_str())?;
-    let reading = async { bucket.get(listed.key.as_str()).await?.bytes().await };
+    let reading = async {
+        let object = bucket.get(listed.key.as_str()).await?;
+        let value = value_of(object.info());
+        // A piece of an upload, which a recovery keeps aside, is no whole write.
+        let is_piece = value.is_none() && listed.key.as_str().starts_with(".recovered/");
+        let recognised = workload.recognise(&object.bytes().await?);
+        Ok::<_, Error>(is_piece || recognised.is_some() && recognised == value)
+    };
     let read = reading.await;
-    if read.as_ref().is_ok_and(|bytes| workload.recognise(bytes).is_none())
-        && !listed.key.as_str().starts_with(".recovered/")
-    {
-        let detail = format!("{}/{} has bytes that nobody wrote", listed.bucket, listed.key);
+    if matches!(read, Ok(false)) {
+        let detail = format!("{}/{} lacks the bytes of its write", listed.bucket, listed.key);
         trace::violate(Rule::WrongBytes.broken(detail));
     }
     match bucket.stat(listed.key.as_str()).await {

@@ -16,7 +16,7 @@ use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
 use strew_netsim::harness::FaultKind;
-use tokio::sync::{Notify, RwLock};
+use tokio::sync::{RwLock, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -34,8 +34,8 @@ pub struct Director {
     workload: Rc<Workload>,
     /// Each fault in force holds it for reading, and a procedure for writing.
     stage: RwLock<()>,
-    /// Ends the faults in force.
-    calm: Notify,
+    /// How many procedures are waiting for the faults in force to end.
+    waiting: watch::Sender<usize>,
     /// For each zone, the one manager whose catalog may be damaged.
     victims: Vec<Rc<Peer>>,
     /// The one peer whose address may change. Two that moved at once would need mDNS.
@@ -51,7 +51,7 @@ pub async fn direct(fleet: &Rc<Fleet>, workload: &Rc<Workload>, rng: &mut StdRng
         fleet: fleet.clone(),
         workload: workload.clone(),
         stage: RwLock::new(()),
-        calm: Notify::new(),
+        waiting: watch::Sender::new(0),
         victims: damage::choose_victims(fleet, rng),
         mover: crate::world::pick(rng, &fleet.peers),
         leaders: RefCell::default(),
@@ -147,7 +147,7 @@ impl Director {
     /// Waits for a fault's time, or until a procedure ends it.
     async fn last(&self, rng: &mut StdRng) {
         let length = self.fleet.world.fault_lasting.mul_f64(rng.random_range(0.05..1.95));
-        drop(timeout(length, self.calm.notified()).await);
+        drop(timeout(length, self.waiting.subscribe().wait_for(|&count| count > 0)).await);
     }
 
     async fn find_leaders(&self) {

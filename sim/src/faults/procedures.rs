@@ -8,14 +8,13 @@ use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
 use strew_netsim::harness::FaultKind;
 use tokio::sync::RwLockWriteGuard;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use super::damage::CATALOG;
 use super::{Director, lose_clocks, names};
-use crate::checks::{audit, survey};
-use crate::fleet::{Peer, Verdict, fault, insist};
+use crate::checks::{audit, until_readable};
+use crate::fleet::{Peer, Verdict, fault};
 use crate::machine::Backup;
-use crate::rule::Rule;
 use crate::world::{Kind, pick};
 use crate::{operator, trace};
 
@@ -46,13 +45,10 @@ impl Director {
     }
 
     async fn end_other_faults(&self) -> RwLockWriteGuard<'_, ()> {
-        let mut taking = std::pin::pin!(self.stage.write());
-        loop {
-            self.calm.notify_waiters();
-            if let Ok(stage) = timeout(Duration::from_secs(1), &mut taking).await {
-                return stage;
-            }
-        }
+        self.waiting.send_modify(|count| *count += 1);
+        let stage = self.stage.write().await;
+        self.waiting.send_modify(|count| *count -= 1);
+        stage
     }
 
     /// Lets the fleet go on for a while, so that a backup grows old.
@@ -138,10 +134,9 @@ impl Director {
         let held = self.workload.hold().await;
         operator::empty_outboxes(fleet).await?;
         sleep(NEWS_TAKES).await;
-        let surveying = async || survey(fleet, &self.workload, &fleet.peers[0]).await;
-        let survey = insist(Rule::Liveness, "the objects are listed", surveying).await?;
+        let survey = until_readable(fleet, &self.workload).await?;
         // An object with no holder left would be forgotten, and look like a lost write.
-        if !survey.destroyed.is_empty() || survey.check().is_err() {
+        if !survey.destroyed.is_empty() {
             return Ok(());
         }
         let status = fleet.until_whole().await?;

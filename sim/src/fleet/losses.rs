@@ -99,7 +99,7 @@ impl Losses {
         let is_it = |name: &ObjectName| {
             *name.bucket.owner() == object.bucket
                 && (object.key.as_str().ends_with(name.key.as_str())
-                    || *name.bucket.owner() != name.bucket)
+                    || name.bucket.is_annex() && object.parts.len() > 1)
         };
         let losses = self.groups.borrow();
         let was_struck = |peer: &str| {

@@ -57,6 +57,11 @@ fn answer_of(error: &Error) -> Answer {
     }
 }
 
+/// The number of the write that made an object.
+pub fn value_of(object: &ObjectInfo) -> Option<u64> {
+    object.meta.get(VALUE)?.parse().ok()
+}
+
 impl Workload {
     /// Makes the buckets.
     pub async fn set_up(fleet: &Rc<Fleet>, rng: &mut StdRng) -> Verdict<Rc<Self>> {
@@ -118,8 +123,7 @@ impl Workload {
 
     /// When the write that made an object began.
     pub fn began(&self, object: &ObjectInfo) -> Option<Instant> {
-        let value = object.meta.get(VALUE)?.parse().ok()?;
-        Some(self.writes.borrow().get(&value)?.0)
+        Some(self.writes.borrow().get(&value_of(object)?)?.0)
     }
 
     /// The write whose bytes these are, all of them.
