@@ -112,6 +112,12 @@ impl Kind {
         let own = [Self::BitRot, Self::FailedSync, Self::Outage, Self::LoseManagers, Self::Audit];
         shared.into_iter().map(Self::Netsim).chain(own).collect()
     }
+
+    /// Whether it may take one manager's catalog with no warning.
+    pub fn may_cost_a_catalog(self) -> bool {
+        use FaultKind::*;
+        matches!(self, Self::Netsim(LoseDisk | TearDatabase | Destroy | Restore) | Self::BitRot)
+    }
 }
 
 impl Rights {
@@ -229,6 +235,10 @@ impl World {
             let plain = PeerSpec::plain(&peer.name, &format!("z{}", zone + 1));
             *peer = PeerSpec::draw(plain, at < zones, quirks, rng);
         }
+        // A fleet is often all of one board.
+        if rng.random_bool(0.3) {
+            world.peers.iter_mut().for_each(|peer| peer.has_clock_battery = false);
+        }
         world.within_zones.delay = ms(pick(rng, &[1, 1, 1, 3, 20]));
         world.within_zones.jitter = ms(pick(rng, &[0, 2, 10]));
         world.between_zones = Shape {
@@ -242,7 +252,7 @@ impl World {
         world.load = Load::draw(zones, rng);
 
         // Some bugs hide behind other faults, and some need many kinds, so the share varies too.
-        let share = pick(rng, &[0.15, 0.3, 0.6, 1.0]);
+        let share = pick(rng, &[0.15, 0.15, 0.3, 0.3, 0.6, 1.0]);
         world.fault_kinds = Kind::all().into_iter().filter(|_| rng.random_bool(share)).collect();
         world.fault_every = ms(pick(rng, &[1000, 2500, 5000]));
         world.fault_lasting = ms(pick(rng, &[1500, 4000, 10_000]));

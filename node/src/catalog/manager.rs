@@ -60,6 +60,8 @@ pub struct Manager {
     pub apply_watch: Arc<ApplyWatch>,
     /// Each proposal holds this for reading until it is applied.
     fences: RwLock<Fences>,
+    /// Held while writes are aborted at a limited holder's request.
+    pub(super) limited_aborts: tokio::sync::Mutex<()>,
     pub(super) verdict: watch::Sender<Verdict>,
     stopwatch: Stopwatch,
     pub(super) started: Instant,
@@ -103,6 +105,7 @@ impl Manager {
             readers,
             apply_watch,
             fences: RwLock::default(),
+            limited_aborts: Default::default(),
             verdict: watch::Sender::new(behind.map_or(Verdict::Unchecked, Verdict::Behind)),
             stopwatch: Stopwatch::start(),
             started: Instant::now(),

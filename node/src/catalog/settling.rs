@@ -85,33 +85,19 @@ impl Service {
     ) -> Result<(), Fault> {
         let mut by_writer = BTreeMap::<PeerId, Vec<WriteId>>::new();
         writes.into_iter().for_each(|write| by_writer.entry(write.peer).or_default().push(write));
+        let is_believed = |writer: PeerId| {
+            self.cluster.is_trusted(holder) || writer == holder || self.cluster.is_removed(writer)
+        };
+        // One at a time, so that the room which one has found is still there. The others ask again.
+        let needs_turn = !by_writer.keys().copied().all(is_believed);
+        let turn = needs_turn.then(|| manager.limited_aborts.try_lock().ok()).flatten();
+        by_writer.retain(|&writer, _| is_believed(writer) || turn.is_some());
         let asking = by_writer.into_iter().map(|(writer, mut writes)| async move {
             writes.dedup();
-            let timeout = self.net.allow_peer(writer, CLAIMS_TIMEOUT);
-            // A limited holder could make up a future write of another peer's, to have that peer
-            // fenced. So only the writer's own word ends such a write, and never its silence.
-            let is_believed = self.cluster.is_trusted(holder)
-                || writer == holder
-                || self.cluster.is_removed(writer);
-            if !is_believed {
-                let run = self.net.call(writer, &Ping {}, timeout).await.ok();
-                // Release 0.1 does not claim the writes that it has yet to begin.
-                let claims_all = self.cluster.knows_level(writer, Level::ERAS);
-                writes
-                    .retain(|write| Some(write.run) < run || Some(write.run) == run && claims_all);
-                if writes.is_empty() {
-                    return writes;
-                }
+            match is_believed(writer) {
+                true => self.abandoned(writer, writes).await,
+                false => self.disowned(manager, writer, writes).await.unwrap_or_default(),
             }
-            match self.net.call(writer, &Claims { writes: writes.clone() }, timeout).await {
-                Ok(claimed) => writes.retain(|write| !claimed.contains(write)),
-                Err(_) if !is_believed => writes.clear(),
-                Err(_)
-                    if self.cluster.pass(writer).is_none()
-                        || self.liveness.last_seen(writer).is_silent_for(ABANDONED_AFTER) => {}
-                Err(_) => writes.clear(),
-            }
-            writes
         });
         let writes = futures::future::join_all(asking).await.concat();
         if !writes.is_empty() {
@@ -121,6 +107,42 @@ impl Service {
                 .map_err(|rejection| rejected(&rejection))?;
         }
         Ok(())
+    }
+
+    /// Those that their writer does not claim. One that has long been silent claims none.
+    async fn abandoned(&self, writer: PeerId, writes: Vec<WriteId>) -> Vec<WriteId> {
+        self.unclaimed(writer, writes.clone()).await.unwrap_or_else(|| {
+            let is_gone = self.cluster.pass(writer).is_none()
+                || self.liveness.last_seen(writer).is_silent_for(ABANDONED_AFTER);
+            if is_gone { writes } else { Vec::new() }
+        })
+    }
+
+    /// Those that their writer says it has left behind. A limited holder could make up another
+    /// peer's future writes, to have that peer fenced, so silence is not enough.
+    async fn disowned(
+        &self,
+        manager: &Manager,
+        writer: PeerId,
+        mut writes: Vec<WriteId>,
+    ) -> Option<Vec<WriteId>> {
+        self.cluster.pass(writer)?;
+        let timeout = self.net.allow_peer(writer, CLAIMS_TIMEOUT);
+        let run = self.net.call(writer, &Ping {}, timeout).await.ok()?;
+        // Release 0.1 does not claim the writes that it has yet to begin.
+        let includes_this_run = self.cluster.knows_level(writer, Level::ERAS)
+            && manager.read(move |rows| state::has_room_for_aborts(rows, writer)).await.ok()?;
+        writes.retain(|write| write.run < run || write.run == run && includes_this_run);
+        self.unclaimed(writer, writes).await
+    }
+
+    /// `None` if the writer does not answer.
+    async fn unclaimed(&self, writer: PeerId, mut writes: Vec<WriteId>) -> Option<Vec<WriteId>> {
+        let timeout = self.net.allow_peer(writer, CLAIMS_TIMEOUT);
+        let claimed =
+            self.net.call(writer, &Claims { writes: writes.clone() }, timeout).await.ok()?;
+        writes.retain(|write| !claimed.contains(write));
+        Some(writes)
     }
 }
 

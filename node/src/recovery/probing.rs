@@ -110,6 +110,7 @@ impl Recovery {
     ) -> Result<Probed, Fault> {
         if call.extension.claim_admin && self.cluster.allow(caller, RECOVER).is_err() {
             self.cluster.allow(caller, Need::Trust)?;
+            self.find_registry().await?;
             check_admins_lost(&self.net, caller).await?;
             *self.claimant.lock() = Some((caller, Instant::now()));
         } else {

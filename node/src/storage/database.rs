@@ -93,7 +93,7 @@ impl Database {
     ) -> StoreResult<()> {
         let mut open = self.open.write();
         // That the last run cannot be closed cleanly says nothing about the file.
-        drop(contain(|| Ok(drop(open.take()))));
+        drop(catch_unwind(AssertUnwindSafe(|| *open = None)));
         contain(|| {
             self.is_read_only.store(is_read_only, Ordering::Relaxed);
             let file = file()?;

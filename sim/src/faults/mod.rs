@@ -28,6 +28,9 @@ use crate::world::Kind;
 /// Each takes a while, so a run has no more than this many, and most have fewer.
 const MOST_PROCEDURES: usize = 3;
 
+/// How long a fault waits for its peer's disk to be at work.
+const AIMS_WITHIN: Duration = Duration::from_secs(2);
+
 /// What the faults of one run share.
 pub struct Director {
     fleet: Rc<Fleet>,
@@ -89,47 +92,65 @@ impl Director {
             return self.carry_out_procedure(kind, rng).await;
         }
         let _in_force = self.stage.read().await;
-        let fleet = &self.fleet;
-        let (kind, peers) = match kind {
+        match kind {
+            Kind::Netsim(PowerCut) => self.cut_power(rng).await,
+            Kind::Netsim(Join) => self.add_peer(),
+            Kind::Netsim(Leave) => self.retire_peer(rng),
             Kind::Netsim(LoseDisk | TearDatabase | FlipBytes | Destroy | FailingDisk)
             | Kind::BitRot
-            | Kind::FailedSync => return Ok(self.damage(kind, rng).await),
-            Kind::Netsim(PowerCut) => return Ok(self.cut_power(rng).await),
-            Kind::Netsim(Join) => {
-                let unused =
-                    fleet.peers.iter().find(|peer| peer.standing.get() == Standing::Unused);
-                unused.inspect(|peer| trace::note("operator", format!("adds {}", peer.name())));
-                return Ok(unused.into_iter().for_each(|peer| fleet.turn_on(peer)));
-            }
-            Kind::Netsim(Leave) => {
-                for peer in self.dispensable().choose(rng).into_iter() {
-                    trace::note("operator", format!("drains {}, to remove it", peer.name()));
-                    peer.may_be_removed.set(true);
-                    peer.standing.set(Standing::Leaving);
-                }
-                return Ok(());
-            }
-            Kind::Netsim(Drain) => (Drain, names(self.dispensable().choose(rng))),
-            Kind::Netsim(NewAddress) if self.mover.has_joined() && self.mover.is_in_service() => {
+            | Kind::FailedSync => self.damage(kind, rng).await,
+            Kind::Netsim(kind) => self.impose_for_a_while(kind, rng).await,
+            Kind::Outage | Kind::LoseManagers | Kind::Audit => unreachable!("it is a procedure"),
+        }
+        Ok(())
+    }
+
+    fn add_peer(&self) {
+        let is_unused = |peer: &&Rc<Peer>| peer.standing.get() == Standing::Unused;
+        if let Some(peer) = self.fleet.peers.iter().find(is_unused) {
+            trace::note("operator", format!("adds {}", peer.name()));
+            self.fleet.turn_on(peer);
+        }
+    }
+
+    fn retire_peer(&self, rng: &mut StdRng) {
+        if let Some(peer) = self.dispensable().choose(rng) {
+            trace::note("operator", format!("drains {}, to remove it", peer.name()));
+            peer.may_be_removed.set(true);
+            peer.standing.set(Standing::Leaving);
+        }
+    }
+
+    async fn impose_for_a_while(&self, kind: FaultKind, rng: &mut StdRng) {
+        use FaultKind::*;
+        let fleet = &self.fleet;
+        let peers = match kind {
+            Drain => names(self.drainable().choose(rng)),
+            NewAddress if self.mover.has_joined() && self.mover.is_in_service() => {
                 // An invite has the founder's address, and a joiner has no other.
                 if fleet.in_service().all(|peer| peer.has_joined()) {
                     self.mover.address.replace(fleet.internet.assign_address(&self.mover.machine));
                 }
-                (NewAddress, names([&self.mover]))
+                names([&self.mover])
             }
-            Kind::Netsim(kind @ (Partition | Stall | SlowLink)) => (kind, self.some_peers(rng)),
+            Partition | Stall | SlowLink => self.some_peers(rng),
             // A fleet shares its time source, and its batch of cards.
-            Kind::Netsim(kind @ (ClockStep | SlowDisk | FullDisk)) if rng.random() => {
-                (kind, if rng.random() { names(fleet.in_service()) } else { self.some_peers(rng) })
+            ClockStep | SlowDisk | FullDisk if rng.random() => {
+                if rng.random() {
+                    names(fleet.in_service())
+                } else {
+                    self.some_peers(rng)
+                }
             }
-            Kind::Netsim(kind) => (kind, vec![self.one_peer(rng)]),
-            _ => return Ok(()),
+            _ => vec![self.one_peer(rng)],
         };
-        if !peers.is_empty() {
-            let _imposed = fleet.impose(fault(kind, peers).with_drawn_size(rng));
-            self.last(rng).await;
+        let Some(first) = peers.first() else { return };
+        // A moment that is drawn blindly seldom falls within a write.
+        if kind != NewAddress && rng.random() {
+            drop(timeout(AIMS_WITHIN, fleet.peer(first).machine.until_busy()).await);
         }
-        Ok(())
+        let _imposed = fleet.impose(fault(kind, peers).with_drawn_size(rng));
+        self.last(rng).await;
     }
 
     /// The power goes in the midst of some disk's work if there is any, for one peer or for all.
@@ -138,10 +159,10 @@ impl Director {
         let struck = if rng.random() { self.fleet.in_service().collect() } else { vec![first] };
         let machines = struck.iter().map(|peer| peer.machine.clone()).collect();
         first.machine.cut_power_after(rng.random_range(1..40), machines);
-        drop(timeout(Duration::from_secs(2), first.machine.until_powered(false)).await);
+        drop(timeout(AIMS_WITHIN, first.machine.until_powered(false)).await);
         let _imposed = self.fleet.impose(fault(FaultKind::PowerCut, names(struck.clone())));
         self.last(rng).await;
-        lose_clocks(struck);
+        lose_clocks(struck, rng);
     }
 
     /// Waits for a fault's time, or until a procedure ends it.
@@ -179,6 +200,14 @@ impl Director {
         }
     }
 
+    /// A manager that is drained leaves its seat, so it is spared where another may lose its catalog.
+    fn drainable(&self) -> impl Iterator<Item = &Rc<Peer>> {
+        let spares_managers =
+            self.fleet.world.fault_kinds.iter().any(|kind| kind.may_cost_a_catalog());
+        let members = self.fleet.in_service().filter(|peer| peer.has_joined());
+        members.filter(move |peer| !spares_managers || !self.fleet.stays(peer))
+    }
+
     /// The members that the fleet can do without.
     fn dispensable(&self) -> impl Iterator<Item = &Rc<Peer>> {
         self.fleet.in_service().filter(|peer| peer.has_joined() && !self.fleet.stays(peer))
@@ -189,9 +218,10 @@ fn names<'a>(peers: impl IntoIterator<Item = &'a Rc<Peer>>) -> Vec<String> {
     peers.into_iter().map(|peer| peer.name().into()).collect()
 }
 
-/// Boards with no clock battery come back in 1970.
-fn lose_clocks<'a>(peers: impl IntoIterator<Item = &'a Rc<Peer>>) {
+/// Boards with no clock battery come back in 1970, unless the time server that they share answers.
+fn lose_clocks<'a>(peers: impl IntoIterator<Item = &'a Rc<Peer>>, rng: &mut StdRng) {
+    let lost_at = rng.random::<bool>().then(Instant::now);
     for peer in peers.into_iter().filter(|peer| !peer.spec.has_clock_battery) {
-        *peer.machine.clock_lost_at.lock() = Some(Instant::now());
+        *peer.machine.clock_lost_at.lock() = lost_at;
     }
 }

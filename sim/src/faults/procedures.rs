@@ -38,7 +38,10 @@ impl Director {
     pub(super) async fn carry_out_procedure(&self, kind: Kind, rng: &mut StdRng) -> Verdict {
         match kind {
             Kind::Netsim(FaultKind::Restore) => self.restore_peer(rng).await,
-            Kind::Outage => Ok(self.outage(rng).await),
+            Kind::Outage => {
+                self.outage(rng).await;
+                Ok(())
+            }
             Kind::Audit => self.audit(rng).await,
             _ => self.replace_catalogs(kind == Kind::LoseManagers, rng).await,
         }
@@ -61,7 +64,7 @@ impl Director {
         let _stage = self.end_other_faults().await;
         let everyone = self.fleet.impose(fault(FaultKind::PowerCut, names(&self.fleet.peers)));
         sleep(DAY * rng.random_range(1..=180)).await;
-        lose_clocks(&self.fleet.peers);
+        lose_clocks(&self.fleet.peers, rng);
         let _late = self.fleet.impose(fault(FaultKind::PowerCut, self.some_peers(rng)));
         drop(everyone);
         sleep(Duration::from_secs(rng.random_range(0..20))).await;

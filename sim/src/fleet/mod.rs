@@ -127,7 +127,7 @@ impl Fleet {
         self.peers.iter().find(|peer| peer.spec.zone == zone).unwrap_or(&self.peers[0])
     }
 
-    /// Whether a peer is among the first three of its zone that may manage. Those are never drained,
+    /// Whether a peer is among the first three of its zone that may manage. Those never leave,
     /// so a zone that starts with a majority to spare keeps it.
     pub fn stays(&self, peer: &Peer) -> bool {
         self.staying_in(&peer.spec.zone).any(|other| other.name() == peer.name())

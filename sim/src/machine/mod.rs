@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 pub use process::Process;
 use rand::seq::IndexedRandom;
 use strew_netsim::Disk as DiskState;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 pub use volume::Mount;
 
 /// How a machine's disk is built.
@@ -51,6 +51,8 @@ pub struct Machine {
     is_paused: AtomicBool,
     process: Mutex<Option<Arc<Process>>>,
     coming_cut: Mutex<Option<ComingCut>>,
+    /// Rung when a file is made, renamed or removed.
+    names_changed: Notify,
 }
 
 /// A power cut that waits to strike in the midst of a disk's work.
@@ -75,6 +77,7 @@ impl Machine {
             is_paused: false.into(),
             process: None.into(),
             coming_cut: None.into(),
+            names_changed: Notify::new(),
         })
     }
 
@@ -114,6 +117,11 @@ impl Machine {
     /// Cuts the power to `machines` once this one's disk has made so many more changes.
     pub fn cut_power_after(&self, changes: u32, machines: Vec<Arc<Self>>) {
         *self.coming_cut.lock() = Some(ComingCut { changes_left: changes, machines });
+    }
+
+    /// Waits until it makes, renames or removes a file, and so is likely to be halfway through something.
+    pub async fn until_busy(&self) {
+        self.names_changed.notified().await;
     }
 
     /// Waits until it has power, or until it has none.

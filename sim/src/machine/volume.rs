@@ -50,6 +50,11 @@ impl Mount {
         if matches!(self.state(), DiskState::ReadOnly) { self.fail(Errno::ROFS) } else { Ok(()) }
     }
 
+    fn before_name_change(&self, path: &str) -> io::Result<()> {
+        self.machine().names_changed.notify_waiters();
+        self.before_change(path.as_bytes())
+    }
+
     /// Takes the time of a sync, and says whether it works.
     fn sync(&self, bytes: u64) -> io::Result<()> {
         let spec = self.machine().spec;
@@ -71,12 +76,12 @@ impl Volume for Mount {
     }
 
     fn create(&self, path: &str) -> io::Result<Arc<dyn File>> {
-        self.before_change(path.as_bytes())?;
+        self.before_name_change(path)?;
         Ok(self.handle(self.machine().disk.lock().create(path)))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        self.before_change(to.as_bytes())?;
+        self.before_name_change(to)?;
         let mut disk = self.machine().disk.lock();
         let refused = disk.file(from).filter(|_| to.ends_with(".refused"));
         self.machine()
@@ -87,7 +92,7 @@ impl Volume for Mount {
     }
 
     fn remove(&self, path: &str) -> io::Result<()> {
-        self.before_change(path.as_bytes())?;
+        self.before_name_change(path)?;
         self.machine().disk.lock().remove(path);
         Ok(())
     }

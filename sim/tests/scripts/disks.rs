@@ -1,5 +1,6 @@
 //! Disks that fail for a moment, and small files that rot.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use strew_netsim::harness::FaultKind;
@@ -11,7 +12,7 @@ use tokio::time::sleep;
 use crate::support::{CATALOG, assert_reads, lose_files, on_bucket, put, script, sleep_s, store};
 
 #[test]
-fn a_failed_sync_costs_no_earlier_or_later_object() {
+fn a_database_that_was_only_read_while_its_disk_failed_is_not_taken_for_damaged() {
     script(World::plain(1), async |fleet| {
         let peer = fleet.peer("p1");
         let keys = Vec::from_iter((0..12).map(|round| format!("k{round}")));
@@ -28,6 +29,29 @@ fn a_failed_sync_costs_no_earlier_or_later_object() {
             assert_reads(peer, key, "kept").await?;
         }
         Ok(())
+    });
+}
+
+#[test]
+fn no_commit_builds_on_the_pages_that_one_failed_sync_forgot() {
+    let mut world = World::plain(1);
+    world.peers[0].disk.sync_time = Duration::from_millis(20);
+    script(world, async |fleet| {
+        let peer = fleet.peer("p1");
+        store(peer, "x", "kept").await?;
+        sleep_s(5).await;
+        let syncs = || peer.machine.syncs.load(Relaxed);
+        let one_failure = async {
+            let _failing = fleet.impose(fault(FaultKind::FailingDisk, ["p1"]));
+            let before = syncs();
+            while syncs() == before {
+                sleep(Duration::from_millis(1)).await;
+            }
+        };
+        tokio::join!(biased; one_failure, store(peer, "y", "kept")).1?;
+        drop(fleet.impose(fault(FaultKind::PowerCut, ["p1"])));
+        assert_reads(peer, "x", "kept").await?;
+        assert_reads(peer, "y", "kept").await
     });
 }
 

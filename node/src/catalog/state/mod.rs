@@ -40,7 +40,7 @@ pub use eras::{has_forked, history, includes};
 pub use expiry::{expired, soonest_expiry};
 pub use feed::changes;
 pub use marked::Marked;
-pub use query::{awaits_notice, fate, is_confirmed, list, manifest};
+pub use query::{awaits_notice, fate, has_room_for_aborts, is_confirmed, list, manifest};
 pub use registry::invites;
 pub use search::find;
 pub use uploads::{describe_upload, expired_upload, pieces, uploads};

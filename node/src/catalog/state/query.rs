@@ -81,6 +81,11 @@ pub fn fate(
     })
 }
 
+/// Whether a batch of a writer's writes can be aborted with no risk to those that it has open.
+pub fn has_room_for_aborts(rows: &Rows<impl Readable>, writer: PeerId) -> StoreResult<bool> {
+    Ok(rows.get(&WRITERS, &writer)?.is_none_or(|writer| writer.has_room()))
+}
+
 /// Tells whether a holder has yet to be told of a group. If it is far behind, that may be any group.
 pub fn awaits_notice(
     rows: &Rows<impl Readable>,

@@ -44,6 +44,11 @@ impl Writer {
         }
     }
 
+    /// With too many outcomes the floor rises by itself, and ends the oldest open writes too.
+    pub fn has_room(&self) -> bool {
+        self.outcomes.len() < MAX_OUTCOMES / 2
+    }
+
     /// Whether a write can never commit from now on. Once true, it stays true.
     pub fn is_over(&self, write: WriteId) -> bool {
         write.run < self.run
