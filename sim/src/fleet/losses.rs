@@ -68,10 +68,15 @@ impl Losses {
         }
     }
 
-    /// When a recovery last said that it kept an unconfirmed write as `BUCKET/KEY`. That may be a
+    /// Each time that a recovery said that it kept an unconfirmed write as `BUCKET/KEY`. That may be a
     /// write whose client was told that it had failed.
-    pub fn kept_unconfirmed(&self, name: &str) -> Option<Duration> {
-        self.unconfirmed.borrow().iter().rfind(|(kept, _)| kept == name).map(|&(_, at)| at)
+    pub fn kept_unconfirmed(&self, name: &str) -> Vec<Duration> {
+        self.unconfirmed
+            .borrow()
+            .iter()
+            .filter(|(kept, _)| kept == name)
+            .map(|&(_, at)| at)
+            .collect()
     }
 
     /// Notes that a bit of a file is about to flip.

@@ -1,11 +1,12 @@
 //! The programs that use the fleet, and the record of what they were told.
 //!
 //! Each runs inside a peer's process, on the public interface, and dies with it. `registers` reads
-//! and writes a few keys from many peers, for netsim's linearizability checker. `streams` has a
+//! and writes a few keys from many peers, and `history` judges them. `streams` has a
 //! producer and a follower of its feed. `ttls` watches for objects that go too soon.
 //!
 //! Every write has a number of its own, from which its bytes follow.
 
+mod history;
 mod registers;
 mod streams;
 mod ttls;

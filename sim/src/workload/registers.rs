@@ -8,14 +8,14 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
-use strew_netsim::harness::{Action, Answer, Operation, check};
+use strew_netsim::harness::{Action, Answer, Operation};
 use strew_node::{
     Ack, Bucket, Client, Code, ErrorKind, Policy, PutRequest, Reliability, Result, Strategy,
     UploadId, Version,
 };
 use tokio::time::Instant;
 
-use super::{Workload, answer_of, create_bucket, put};
+use super::{Workload, answer_of, create_bucket, history, put};
 use crate::fleet::{Fleet, Losses, Peer, Session, Verdict};
 use crate::rule::{Rule, Violation};
 use crate::trace;
@@ -102,21 +102,12 @@ impl Registers {
     }
 
     pub fn check(&self, losses: &Losses) -> Vec<Violation> {
-        let mut history = self.history.borrow().clone();
-        let revive = |write: &Operation| {
-            let key = write.key;
-            let kept_at = losses.kept_unconfirmed(&format!("{}/k{key}", self.buckets[key]))?;
-            let is_earlier = write.called_us < kept_at.as_micros() as i64;
-            let action = Action::Put(write.written()?);
-            let answer = Answer::Unknown("a recovery may have kept it".into());
-            (is_earlier && write.answer != Answer::Done).then(|| Operation {
-                action,
-                answer,
-                ..write.clone()
-            })
+        let history = self.history.borrow();
+        let check_key = |(key, bucket): (usize, &String)| {
+            let own = history.iter().filter(|operation| operation.key == key).cloned().collect();
+            history::check(own, &losses.kept_unconfirmed(&format!("{bucket}/k{key}")))
         };
-        history.extend(self.history.borrow().iter().filter_map(revive));
-        check(&history).into_iter().map(Into::into).collect()
+        self.buckets.iter().enumerate().flat_map(check_key).collect()
     }
 
     /// An object that cannot be read is judged elsewhere, by what the faults destroyed.

@@ -104,8 +104,8 @@ impl Stream {
     fn answers(&self, workload: &Workload) -> Vec<Answer> {
         let losses = &workload.fleet.losses;
         let answer = |(number, (value, answer)): (usize, &(u64, Answer))| {
-            let was_kept = losses.kept_unconfirmed(&format!("{}/{number:06}", self.bucket));
-            if losses.include_queued(*value) || was_kept.is_some() && *answer != Answer::Done {
+            let kept_at = losses.kept_unconfirmed(&format!("{}/{number:06}", self.bucket));
+            if losses.include_queued(*value) || !kept_at.is_empty() && *answer != Answer::Done {
                 Answer::Unknown("a fault has hidden its outcome".into())
             } else {
                 answer.clone()
