@@ -5,7 +5,7 @@
 //! `getrandom`, so this module defines that function. No crate needs a seam, and new code cannot
 //! forget one. Each thread seeds them once, so a simulation gets a thread of its own.
 
-#![allow(unsafe_code, reason = "without it, no two runs of a seed give the same trace")]
+#![allow(unsafe_code, reason = "with real entropy, three runs of one seed gave three traces")]
 
 use std::cell::RefCell;
 use std::ffi::{c_uint, c_void};

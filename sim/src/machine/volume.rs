@@ -134,9 +134,8 @@ impl File for Handle {
     }
 
     fn read_into(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        let read = self.inode.lock().cached.read(offset, bytes.len());
-        bytes.copy_from_slice(&read.ok_or(io::ErrorKind::UnexpectedEof)?);
-        Ok(())
+        let read = self.inode.lock().cached.read_into(offset, bytes);
+        Ok(read.ok_or(io::ErrorKind::UnexpectedEof)?)
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
