@@ -22,6 +22,13 @@ async fn one_manager_and(holders: usize) -> Fleet {
         status.peers.iter().filter(|peer| peer.capacity_bytes > 0).count() == holders
     };
     fleet.until("every holder has room", all_hold).await.unwrap();
+    // The leader hears of a new holder before the others can reach it.
+    for holder in 1..=holders {
+        let hears_all = || async {
+            (fleet.strew(holder, "ls data --stale").await.code == Some(0)).then_some(())
+        };
+        eventually("each holder reaches the others", PATIENCE, hears_all).await.unwrap();
+    }
     fleet
 }
 
