@@ -44,11 +44,7 @@ pub fn elapsed() -> Duration {
 }
 
 pub fn set_running(peer: &Arc<str>) {
-    TRACE.with_borrow_mut(|trace| {
-        if !Arc::ptr_eq(&trace.running, peer) {
-            trace.running = peer.clone();
-        }
-    });
+    TRACE.with_borrow_mut(|trace| trace.running = peer.clone());
 }
 
 pub fn running() -> Arc<str> {

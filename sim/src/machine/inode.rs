@@ -10,7 +10,7 @@ pub const PAGE: u64 = 4096;
 /// The most that a medium writes whole or not at all.
 const SECTOR: usize = 512;
 
-type Page = Arc<[u8]>;
+type Page = Arc<[u8; PAGE as usize]>;
 
 /// A file's bytes. Copies share their pages, and a missing page reads as zeroes.
 #[derive(Debug, Clone, Default)]
@@ -59,20 +59,14 @@ impl Contents {
 
     /// `None` past the end.
     pub fn read(&self, offset: u64, count: usize) -> Option<Vec<u8>> {
+        offset.checked_add(count as u64).filter(|&end| end <= self.size)?;
         let mut bytes = vec![0; count];
-        self.read_into(offset, &mut bytes).map(|()| bytes)
-    }
-
-    /// As [`Self::read`], into a buffer.
-    pub fn read_into(&self, offset: u64, bytes: &mut [u8]) -> Option<()> {
-        offset.checked_add(bytes.len() as u64).filter(|&end| end <= self.size)?;
-        for (number, in_page, in_bytes) in spans(offset, bytes.len()) {
-            match self.pages.get(&number) {
-                Some(page) => bytes[in_bytes].copy_from_slice(&page[in_page]),
-                None => bytes[in_bytes].fill(0),
+        for (number, in_page, in_bytes) in spans(offset, count) {
+            if let Some(page) = self.pages.get(&number) {
+                bytes[in_bytes].copy_from_slice(&page[in_page]);
             }
         }
-        Some(())
+        Some(bytes)
     }
 
     /// Flips one bit in a page that was written, and gives the byte's offset.
@@ -92,8 +86,8 @@ impl Contents {
         }
     }
 
-    fn page(&mut self, number: u64) -> &mut [u8] {
-        Arc::make_mut(self.pages.entry(number).or_insert_with(|| Arc::new([0; PAGE as usize])))
+    fn page(&mut self, number: u64) -> &mut [u8; PAGE as usize] {
+        Arc::make_mut(self.pages.entry(number).or_insert_with(|| Arc::new([0; _])))
     }
 
     fn copy_page(&mut self, from: &Self, number: u64) {
@@ -116,13 +110,7 @@ impl Inode {
 
     pub fn write(&mut self, offset: u64, bytes: &[u8]) {
         for (number, in_page, in_bytes) in spans(offset, bytes.len()) {
-            let piece = &bytes[in_bytes.clone()];
-            // Most writes are whole pages, and copying the old one first would double their cost.
-            if piece.len() == PAGE as usize {
-                self.cached.pages.insert(number, piece.into());
-            } else {
-                self.cached.page(number)[in_page].copy_from_slice(piece);
-            }
+            self.cached.page(number)[in_page].copy_from_slice(&bytes[in_bytes.clone()]);
             self.cached.size = self.cached.size.max(offset + in_bytes.end as u64);
             self.dirty.insert(number);
             self.forgotten.remove(&number);

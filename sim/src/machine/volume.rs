@@ -134,8 +134,9 @@ impl File for Handle {
     }
 
     fn read_into(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        let read = self.inode.lock().cached.read_into(offset, bytes);
-        Ok(read.ok_or(io::ErrorKind::UnexpectedEof)?)
+        let read = self.inode.lock().cached.read(offset, bytes.len());
+        bytes.copy_from_slice(&read.ok_or(io::ErrorKind::UnexpectedEof)?);
+        Ok(())
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
