@@ -109,6 +109,7 @@ async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAd
     blocking(move || {
         let folder =
             Folder::open(&config.folder, config.volume, !matches!(config.entry, Entry::Resume))?;
+        crate::migration::migrate(&folder)?;
         let given = config.settings;
         let recalled = folder::settings::recall(&folder, config.reset_settings)?;
         let earlier = recalled.clone().unwrap_or_default();

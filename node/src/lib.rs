@@ -50,6 +50,7 @@ mod holder;
 mod host;
 mod identity;
 mod leader;
+mod migration;
 mod net;
 mod outbox;
 #[cfg(test)]

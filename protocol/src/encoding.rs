@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::Digest;
-use crate::limits::DISK_FORMAT;
+use crate::limits::RECORD_FORMAT;
 
 const CHECK_BYTES: usize = 4;
 
@@ -20,13 +20,14 @@ pub enum DecodeError {
     Malformed(String),
     #[error("a record does not match its checksum")]
     Damaged,
-    #[error("a record has disk format {0}, and this release reads up to {DISK_FORMAT}")]
+    #[error("a record has format {0}, and this release reads up to {RECORD_FORMAT}")]
     Newer(u8),
 }
 
 /// Encodes a message.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
-    append(Vec::with_capacity(128), value)
+    cbor4ii::serde::to_vec(Vec::with_capacity(256), &value)
+        .expect("our own types always encode into memory")
 }
 
 /// Decodes a message, which must fill `bytes`.
@@ -45,20 +46,30 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
 
 /// Encodes a record for a disk: the format, the CBOR, then a checksum of both.
 pub fn encode_record<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(256);
-    bytes.push(DISK_FORMAT);
-    let mut bytes = append(bytes, value);
+    wrap_record(&encode(value))
+}
+
+/// As [`encode_record`], for a value that is CBOR already.
+pub fn wrap_record(cbor: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(1 + cbor.len() + CHECK_BYTES);
+    bytes.push(RECORD_FORMAT);
+    bytes.extend_from_slice(cbor);
     bytes.extend_from_slice(&Digest::of(&bytes).0[..CHECK_BYTES]);
     bytes
 }
 
 /// Decodes what [`encode_record`] wrote.
 pub fn decode_record<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+    decode(unwrap_record(bytes)?)
+}
+
+/// Checks a record, and gives its CBOR.
+pub fn unwrap_record(bytes: &[u8]) -> Result<&[u8], DecodeError> {
     let (content, check) = bytes.split_last_chunk::<CHECK_BYTES>().ok_or(DecodeError::Damaged)?;
     match content.split_first() {
         Some(_) if !Digest::of(content).0.starts_with(check) => Err(DecodeError::Damaged),
-        Some((&format, _)) if format > DISK_FORMAT => Err(DecodeError::Newer(format)),
-        Some((_, cbor)) => decode(cbor),
+        Some((&format, _)) if format > RECORD_FORMAT => Err(DecodeError::Newer(format)),
+        Some((_, cbor)) => Ok(cbor),
         None => Err(DecodeError::Damaged),
     }
 }
@@ -66,8 +77,4 @@ pub fn decode_record<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError
 /// For `skip_serializing_if`: a field at its default costs no bytes.
 pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
-}
-
-fn append<T: Serialize + ?Sized>(bytes: Vec<u8>, value: &T) -> Vec<u8> {
-    cbor4ii::serde::to_vec(bytes, &value).expect("our own types always encode into memory")
 }

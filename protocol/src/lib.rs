@@ -12,7 +12,9 @@ pub mod group_file;
 pub mod health;
 pub mod limits;
 pub mod log;
+pub mod parity;
 pub mod report;
+pub mod segment;
 pub mod typed;
 
 mod access;

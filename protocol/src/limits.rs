@@ -9,8 +9,10 @@ pub const MIB: usize = 1024 * KIB;
 pub const WIRE_VERSION: u16 = 1;
 /// The oldest wire version that this release still talks to.
 pub const OLDEST_WIRE_VERSION: u16 = 1;
-/// The disk format that this release writes.
-pub const DISK_FORMAT: u8 = 1;
+/// The format of the data folders that this release writes.
+pub const DISK_FORMAT: u8 = 2;
+/// The format byte of a checked record. Disk formats 1 and 2 have the same records.
+pub const RECORD_FORMAT: u8 = 1;
 
 /// The longest key, as in S3.
 pub const MAX_KEY_BYTES: usize = 1024;

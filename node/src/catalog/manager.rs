@@ -86,7 +86,7 @@ impl Manager {
         let behind = store.read(raft::LOG, |rows| rows.get(&raft::BEHIND, &())).await?;
         machine.publish().await?;
         let config = Arc::new(raft::config().validate().map_err(Error::other_from)?);
-        let starting = Raft::new(id, config, network.clone(), log, machine.clone());
+        let starting = Raft::new(id, config, network.clone(), log.clone(), machine.clone());
         let raft = starting.await.map_err(Error::other_from)?;
 
         let (proposals, proposed) = mpsc::channel(256);
@@ -118,6 +118,10 @@ impl Manager {
         manager.tasks.spawn_worker("read-index", manager.clone().batch_readers(reading));
         manager.tasks.spawn_worker("outdated-proof", manager.clone().forget_outdated_proof());
         manager.tasks.spawn_worker("apply", machine.catch_up());
+        let trimming = raft::trim_log(manager.raft.clone(), log, manager.apply_watch.clone());
+        manager.tasks.spawn_worker("log-trim", trimming);
+        let store = manager.store.clone();
+        manager.tasks.spawn_worker("catalog-checkpoints", async move { store.maintain().await });
         Ok(manager)
     }
 

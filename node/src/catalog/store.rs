@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use crate::batched_reads::BatchedReads;
 use crate::storage::{Database, Durability, ReadRows, Space, StoreResult, Transaction};
 use crate::tasks::blocking;
 
@@ -12,15 +11,27 @@ use crate::tasks::blocking;
 #[derive(Clone)]
 pub struct Store {
     database: Arc<Database>,
-    batched_reads: BatchedReads,
     pub(super) failed: CancellationToken,
     damaged: CancellationToken,
 }
 
 impl Store {
     pub fn new(database: Arc<Database>) -> Self {
-        let (batched_reads, failed, damaged) = Default::default();
-        Self { database, batched_reads, failed, damaged }
+        Self { database, failed: CancellationToken::new(), damaged: CancellationToken::new() }
+    }
+
+    /// Checkpoints and checks the database, until that fails.
+    pub async fn maintain(&self) {
+        drop(self.watch::<()>(Err(self.database.maintain().await)));
+    }
+
+    /// Runs any other work on the database, on a thread that may wait for the disk.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Database) -> StoreResult<T> + Send + 'static,
+    ) -> StoreResult<T> {
+        let database = self.database.clone();
+        self.watch(blocking(move || work(&database)).await)
     }
 
     pub fn is_damaged(&self) -> bool {
@@ -39,10 +50,9 @@ impl Store {
     pub async fn glance<T: Send + 'static>(
         &self,
         space: Space,
-        read: impl FnOnce(&ReadRows) -> StoreResult<T> + Send + 'static,
+        read: impl Fn(&ReadRows) -> StoreResult<T> + Send + 'static,
     ) -> StoreResult<T> {
-        let database = self.database.clone();
-        self.watch(self.batched_reads.run(move || database.read_blocking(space, read)).await)
+        self.watch(self.database.glance(space, read).await)
     }
 
     /// As [`Self::read`], and keeps the rows for more.

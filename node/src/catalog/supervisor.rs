@@ -10,7 +10,7 @@ use strew_protocol::{DiskFault, Epoch, Error, PeerId, Registry, Result, SeatId};
 use tokio::sync::{Mutex, watch};
 
 use super::Manager;
-use super::raft::{self, LOG, SEAT, STAGING, SeatRecord, start_log, start_of_epoch};
+use super::raft::{self, LOG, SEAT, SeatRecord, start_log, start_of_epoch};
 use super::state::{Machine, STATE};
 use super::store::Store;
 use crate::cluster::{ClusterView, Liveness};
@@ -18,8 +18,8 @@ use crate::net::{Net, Subject};
 use crate::storage::{Ballast, Database, Durability, StoreResult, Volume, disk_error};
 use crate::tasks::{Workers, blocking};
 
-const FILE: &str = "catalog.redb";
-const CACHE_BYTES: usize = 4 * MIB;
+pub const FILE: &str = "catalog.redb";
+const MEMORY_BYTES: usize = 4 * MIB;
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 
 /// Runs this peer's copy of its zone's catalog, while it has one. A copy that fails is opened
@@ -62,18 +62,15 @@ impl RaftSupervisor {
         epoch: Epoch,
         registry: Option<&Registry>,
     ) -> StoreResult<()> {
-        volume.remove(FILE)?;
         let database = Self::database_at(volume.clone(), FILE);
-        database.open()?;
-        let sealed =
-            Self::seal(&database, founder, epoch, |machine| machine.begin_epoch(epoch, registry));
-        database.close();
-        sealed
+        database.open_draft()?;
+        Self::seal(&database, founder, epoch, |machine| machine.begin_epoch(epoch, registry))?;
+        database.finish()
     }
 
     /// A closed database that can hold a catalog.
     pub fn database_at(volume: Arc<dyn Volume>, path: &'static str) -> Arc<Database> {
-        Database::new(volume, path, &[STATE, LOG, STAGING], CACHE_BYTES)
+        Database::new(volume, path, MEMORY_BYTES)
     }
 
     /// Makes the rows in `database`, and those that `fill` adds, a catalog whose one manager is `founder`.
@@ -99,8 +96,8 @@ impl RaftSupervisor {
     pub async fn adopt(&self, path: &'static str) -> Result<()> {
         let mut database = self.database.lock().await;
         self.close(&mut database).await;
-        let volume = self.volume.clone();
-        blocking(move || volume.rename(path, FILE).and_then(|()| volume.sync_folder(""))).await?;
+        let replaced = Self::database_at(self.volume.clone(), FILE);
+        blocking(move || replaced.replace_with(path)).await?;
         self.open(&mut database, None).await
     }
 
@@ -249,25 +246,19 @@ impl RaftSupervisor {
         if !manager.was_seated_after(since) {
             tracing::info!("this peer is no longer a manager");
             self.close(&mut database).await;
-            let volume = self.volume.clone();
-            blocking(move || volume.remove(FILE)).await.map_err(Error::other_from)?;
+            let removed = Self::database_at(self.volume.clone(), FILE);
+            blocking(move || removed.remove()).await.map_err(Error::from)?;
         }
         Ok(())
     }
 
     /// Opens the catalog on disk. If there is none, `fresh` gives the epoch of an empty one to make.
     async fn open(&self, slot: &mut Option<Arc<Database>>, fresh: Option<Epoch>) -> Result<()> {
-        let (database, ballast, volume) = (
-            Self::database_at(self.volume.clone(), FILE),
-            self.ballast.clone(),
-            self.volume.clone(),
-        );
+        let database = Self::database_at(self.volume.clone(), FILE);
+        let ballast = self.ballast.clone();
         let opening = database.clone();
         let record = blocking(move || match read_or_write_record(&opening, fresh) {
-            Ok(None) => {
-                opening.close();
-                Ok(volume.remove(FILE).map(|()| None)?)
-            }
+            Ok(None) => opening.remove().map(|()| None),
             Err(error) if error.is_damage() => {
                 tracing::warn!(
                     "setting this peer's catalog aside; it will copy the leader's: {error}"
@@ -360,7 +351,6 @@ fn read_or_write_record(
     fresh: Option<Epoch>,
 ) -> StoreResult<Option<SeatRecord>> {
     database.open()?;
-    database.verify()?;
     let found = database.read_blocking(LOG, |rows| rows.get(&SEAT, &()))?;
     let (None, Some(epoch)) = (found, fresh) else { return Ok(found) };
     let record = SeatRecord { incarnation: rand::random(), epoch };

@@ -22,7 +22,7 @@ impl Histories {
     /// A row that is damaged costs only itself: the catalog's next answer replaces it.
     pub fn load(database: &Database) -> StoreResult<Self> {
         let stored: Vec<_> = database.read_blocking(GROUPS, |rows| {
-            Ok(rows.scan(HISTORIES.all(), None)?.map_while(Result::ok).collect())
+            Ok(rows.scan(HISTORIES.all(), None)?.filter_map(Result::ok).collect())
         })?;
         let known = stored.into_iter().filter_map(|(zone, signed)| {
             let position = decode::<History>(&signed.bytes).ok()?.position();
@@ -59,7 +59,7 @@ impl Groups {
 
     /// The last epoch of a zone under which every older group here was asked about.
     pub async fn reconciled(&self, zone: Name) -> StoreResult<Epoch> {
-        let reading = self.database.read(GROUPS, move |rows| Ok(rows.get(&RECONCILED, &zone).ok()));
+        let reading = self.read_index(move |rows| Ok(rows.get(&RECONCILED, &zone).ok()));
         Ok(reading.await?.flatten().unwrap_or_default())
     }
 
@@ -69,7 +69,7 @@ impl Groups {
 
     /// The last group that the background scrub checked, if it is partway through a pass.
     pub async fn scrubbed_to(&self) -> StoreResult<Option<GroupId>> {
-        self.database.read(GROUPS, |rows| Ok(rows.get(&SCRUBBED_TO, &()).ok().flatten())).await
+        self.read_index(|rows| Ok(rows.get(&SCRUBBED_TO, &()).ok().flatten())).await
     }
 
     pub async fn set_scrubbed_to(&self, last: Option<GroupId>) -> StoreResult<()> {

@@ -9,9 +9,7 @@ use strew_protocol::command::Applied;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{Digest, GroupId, Label, ObjectName, Version};
 
-use super::tables::{
-    BY_NAME, GROUPS, RECORDS, RETIRED, Record, TOMBSTONES, UNLISTED, UNSETTLED, record,
-};
+use super::tables::{BY_NAME, RECORDS, RETIRED, Record, TOMBSTONES, UNLISTED, UNSETTLED, record};
 use super::{Groups, file};
 use crate::host;
 use crate::storage::{ReadRows, StoreResult};
@@ -54,7 +52,7 @@ impl Groups {
         after: Option<GroupId>,
         tombstone: Option<ObjectName>,
     ) -> StoreResult<Inventory> {
-        let reading = self.database.read(GROUPS, move |rows| {
+        let reading = self.read_index(move |rows| {
             let (ids, tombstones) = match &of {
                 Some(name) => (
                     groups_of(rows, name, after)?,
@@ -97,14 +95,12 @@ impl Groups {
     }
 
     pub async fn label(&self, id: GroupId) -> StoreResult<Option<Label>> {
-        self.database
-            .read(GROUPS, move |rows| Ok(record(rows, id)?.map(|record| record.label)))
-            .await
+        self.read_index(move |rows| Ok(record(rows, id)?.map(|record| record.label))).await
     }
 
     /// A page of the groups that date from before a recovery, and that the catalog does not list.
     pub async fn unlisted(&self, after: Option<GroupId>) -> StoreResult<Inventory> {
-        let reading = self.database.read(GROUPS, move |rows| {
+        let reading = self.read_index(move |rows| {
             let ids = rows.keys(UNLISTED.all(), after.as_ref())?.take(MAX_BATCH_GROUPS);
             page_of(rows, ids.collect::<StoreResult<_>>()?, Vec::new())
         });
@@ -114,11 +110,13 @@ impl Groups {
     /// Those of `ids` that are not here.
     pub async fn missing(&self, ids: Vec<GroupId>) -> StoreResult<Vec<GroupId>> {
         let volume = self.volume.clone();
-        let checking = self.database.read(GROUPS, move |rows| {
+        let store = self.store.clone();
+        let checking = self.read_index(move |rows| {
             let mut missing = Vec::new();
             for id in ids {
                 match record(rows, id)? {
-                    Some(record) if record.inline || volume.exists(&file::path(id))? => {}
+                    Some(record) if record.inline && store.has(id)? => {}
+                    Some(record) if !record.inline && volume.exists(&file::path(id))? => {}
                     _ => missing.push(id),
                 }
             }
@@ -137,9 +135,11 @@ impl Groups {
         let Some(group) = label.part.group(id) else { return Ok(false) };
         let (shape, count) = (label.part.shape, group.fragments.count());
         let (volume, mut hashes) = (self.volume.clone(), Vec::new());
+        let store = self.store.clone();
         // A cached page would hide what has become of the disk.
         drop(
             host::spawn_blocking(move || {
+                drop(store.drop_from_cache(id));
                 volume.open(&file::path(id)).map(|file| file.start_writeback())
             })
             .await,
@@ -154,14 +154,14 @@ impl Groups {
                         && (listed.is_empty() || listed == hashes));
                 }
                 Err(Fault::Missing) => break,
-                // If the database answers, it was the file that could not be read.
+                // If the index answers, it was the bytes that could not be read.
                 Err(_) => return self.label(id).await.map(|_| false),
             }
         }
         Ok(false)
     }
 
-    /// Waits until the database has been rebuilt, and small groups may have been lost with it.
+    /// Waits until the index has been rebuilt, and damaged groups may have been left out of it.
     pub async fn rebuilt(&self) {
         self.rebuilt.notified().await;
     }

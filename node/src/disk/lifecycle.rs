@@ -79,7 +79,7 @@ impl Groups {
         group: Option<GroupId>,
         tombstone: Option<ObjectName>,
     ) -> StoreResult<UnsettledPage> {
-        let reading = self.database.read(GROUPS, move |rows| {
+        let reading = self.read_index(move |rows| {
             let groups = rows.scan(UNSETTLED.all(), group.as_ref())?.take(MAX_BATCH_GROUPS);
             let tombstones =
                 rows.scan(TOMBSTONES.all(), tombstone.as_ref())?.take(MAX_BATCH_GROUPS);
@@ -88,7 +88,7 @@ impl Groups {
                 tombstones: tombstones.collect::<StoreResult<_>>()?,
             })
         });
-        reading.await.inspect_err(|error| self.committer.report(error))
+        reading.await
     }
 
     /// Acts on the catalog's answers.
@@ -212,17 +212,27 @@ impl Groups {
                 Ok((page.into_iter().filter(is_due).map(|(id, _)| id).collect::<Vec<_>>(), last))
             })?;
             // Files go first, and for good, since a record is the only thing that leads to one.
-            due.retain(|&id| volume.remove(&file::path(id)).is_ok());
-            if !due.is_empty() {
+            let rows = database.snapshot(GROUPS)?;
+            let mut has_files = false;
+            due.retain(|&id| {
+                let is_small = matches!(rows.get(&RECORDS, &id), Ok(Some(record)) if record.inline);
+                has_files |= !is_small;
+                is_small || volume.remove(&file::path(id)).is_ok()
+            });
+            if has_files {
                 volume.sync_folder(file::FOLDER)?;
             }
             Ok::<_, StoreError>((due, last))
         })
-        .await?;
+        .await
+        .inspect_err(|error| self.committer.report(error))?;
         if !due.is_empty() {
-            self.committer
-                .commit(|change| due.into_iter().try_for_each(|id| change.erase(id)))
-                .await?;
+            self.committer.erase(due).await?;
+        }
+        if self.store.has_garbage() {
+            let store = self.store.clone();
+            let compacted = blocking(move || store.compact()).await;
+            compacted.inspect_err(|error| self.committer.report(error))?;
         }
         Ok(last)
     }

@@ -5,7 +5,7 @@ use strew_protocol::calls::stale::{HeldPage, ListHeld};
 use strew_protocol::command::Applied;
 use strew_protocol::{GroupId, ObjectName, PeerId, WriteId};
 
-use super::tables::{BY_NAME, GROUPS, RETIRED, Record, TOMBSTONES, UNSETTLED, record};
+use super::tables::{BY_NAME, RETIRED, Record, TOMBSTONES, UNSETTLED, record};
 use super::{Groups, KeyWindow};
 use crate::storage::StoreResult;
 
@@ -17,7 +17,7 @@ impl Groups {
     pub async fn list(&self, me: PeerId, wanted: ListHeld) -> StoreResult<HeldPage> {
         // Taken first, since a hint is dropped when its group is settled.
         let hints = self.hints.all();
-        let reading = self.database.read(GROUPS, move |rows| {
+        let reading = self.read_index(move |rows| {
             let mut window = KeyWindow::new(wanted.clone());
             let add = |window: &mut KeyWindow, id, settled| -> StoreResult<()> {
                 let Some(Record { mut label, .. }) = record(rows, id)? else { return Ok(()) };

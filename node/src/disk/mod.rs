@@ -1,10 +1,11 @@
-//! The groups on this peer. Small ones live in a database, and large ones are a file each.
+//! The groups on this peer. Small ones are records in segments, large ones are a file each, and a
+//! database indexes both.
 //!
 //! A group goes through these steps:
 //!
 //! 1. A large one arrives in `incoming`, against room that `space` has set aside.
-//! 2. [`Groups::store`] makes it durable, with a label that describes its object. Changes to the
-//!    database share their syncs, in `commit`.
+//! 2. [`Groups::store`] makes it durable, with a label that describes its object. Small groups,
+//!    and changes to the index, share their syncs, in `commit`.
 //! 3. It is unsettled until the catalog says whether its write committed: see [`Groups::settle`].
 //! 4. An overwrite, a delete or a move brings a notice: see [`Groups::take_notices`].
 //! 5. It is retired for a grace, so that reads can finish, and [`Groups::sweep`] then erases it.
@@ -25,6 +26,7 @@ mod lifecycle;
 mod listing;
 mod open;
 mod read_counters;
+mod small;
 mod space;
 mod tables;
 
@@ -37,20 +39,22 @@ use incoming::Incoming;
 pub use key_window::KeyWindow;
 pub use lifecycle::UnsettledPage;
 pub use open::DATABASE;
+pub use small::SmallGroups;
 use space::Accounts;
 pub use space::Space;
 use strew_protocol::calls::Fault;
 use strew_protocol::limits::{KIB, MAX_PAYLOAD_BYTES};
 use strew_protocol::{BucketName, Error, GroupId, Label};
-use tables::{BUCKETS, GROUPS, INLINE, RECORDS, Record};
+use tables::{BUCKETS, RECORDS};
+pub use tables::{GROUPS, Record};
 use tokio::sync::Notify;
 
 use crate::batched_reads::BatchedReads;
 use crate::host;
-use crate::storage::{Ballast, Database, DiskMonitor, StoreError, StoreResult, Volume};
+use crate::storage::{Ballast, Database, DiskMonitor, ReadRows, StoreError, StoreResult, Volume};
 use crate::tasks::blocking;
 
-/// Up to this size a group shares a database commit with others, and costs no file.
+/// Up to this size a group shares a segment with others, and costs no file.
 const INLINE_BYTES: usize = 64 * KIB;
 
 /// This peer's store of groups. A group's bytes never change once it is stored.
@@ -61,6 +65,7 @@ pub struct Groups {
     histories: bookmarks::Histories,
     ballast: Arc<Ballast>,
     database: Arc<Database>,
+    store: Arc<small::Store>,
     committer: Committer,
     batched_reads: BatchedReads,
     accounts: Arc<Accounts>,
@@ -133,23 +138,21 @@ impl Groups {
                 return Err(Fault::Missing);
             } else if tail.len() <= INLINE_BYTES {
                 let _room = self.accounts.reserve(content_bytes)?;
-                self.committer
-                    .commit(move |change| change.add(id, &Record { inline: true, ..record }, &tail))
-                    .await?;
+                self.committer.add(id, record.label, tail).await?;
                 self.unsettled.notify_one();
                 return Ok(());
             }
             // Its hashes are left out, as they are where the leader judges whether it fits.
             self.reserve(id, record.used_bytes(id), usize::MAX).await?;
         }
-        if self.database.read(GROUPS, move |rows| rows.has(&RECORDS, &id)).await? {
+        if self.read_index(move |rows| rows.has(&RECORDS, &id)).await? {
             self.incoming.abandon(id).await;
             return Err(Error::refused("a stored group is never written again").into());
         }
         let sealed = self.incoming.seal(id, &record.label, content_bytes, tail).await?;
         // The record comes first: a crash then leaves a record that the catalog will have erased,
         // and never a file that nothing knows of.
-        self.committer.commit(move |change| change.add(id, &record, &[])).await?;
+        self.committer.commit(move |change| change.add(id, &record)).await?;
         self.unsettled.notify_one();
         Ok(sealed.publish().await?)
     }
@@ -162,10 +165,14 @@ impl Groups {
             ))
             .into());
         }
-        let (database, volume) = (self.database.clone(), self.volume.clone());
         // Made here, since memory that a disk thread has once had stays with that thread.
-        let buffer = Vec::with_capacity(count);
-        let read = move || read_blocking(&database, &*volume, id, (offset, count), buffer);
+        let mut buffer = vec![0; count];
+        if count <= INLINE_BYTES && self.store.read_cached(id, offset, &mut buffer) {
+            return Ok(buffer.into());
+        }
+        let store = self.store.clone();
+        let volume = self.volume.clone();
+        let read = move || read_blocking(&store, &*volume, id, offset, buffer);
         let bytes = if count <= INLINE_BYTES {
             self.batched_reads.run(read).await
         } else {
@@ -174,7 +181,10 @@ impl Groups {
         match bytes {
             Ok(bytes) => bytes.ok_or(Fault::Missing),
             Err(error) => {
-                self.committer.report(&error);
+                // A bad sector under one group is no reason to open the store again.
+                if error.is_damage() {
+                    self.committer.report(&error);
+                }
                 Err(error.into())
             }
         }
@@ -182,12 +192,20 @@ impl Groups {
 
     /// The buckets that this peer has groups of.
     pub async fn buckets(&self) -> StoreResult<Vec<BucketName>> {
-        self.database.read(GROUPS, |rows| rows.keys(BUCKETS.all(), None)?.collect()).await
+        self.read_index(|rows| rows.keys(BUCKETS.all(), None)?.collect()).await
     }
 
     pub async fn close(&self) {
         let database = self.database.clone();
         drop(host::spawn_blocking(move || database.close()).await);
+    }
+
+    /// Reads the index, and has it mended if that fails.
+    async fn read_index<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&ReadRows) -> StoreResult<T> + Send + 'static,
+    ) -> StoreResult<T> {
+        self.database.read(GROUPS, read).await.inspect_err(|error| self.committer.report(error))
     }
 
     fn enqueue(&self, bytes: usize) -> Queued<'_> {
@@ -199,23 +217,18 @@ impl Groups {
 
 /// `None` if the group, or that much of it, is not here.
 fn read_blocking(
-    database: &Database,
+    store: &small::Store,
     volume: &dyn Volume,
     id: GroupId,
-    (offset, count): (u64, usize),
+    offset: u64,
     mut buffer: Vec<u8>,
 ) -> StoreResult<Option<Bytes>> {
-    let inline =
-        database.read_blocking(GROUPS, |rows| rows.join_raw(INLINE.under(&id), &mut buffer));
+    let may_be_small = offset.saturating_add(buffer.len() as u64) <= INLINE_BYTES as u64;
+    let inline = if may_be_small { store.read(id, offset, &mut buffer) } else { Ok(false) };
     if let Ok(true) = inline {
-        let end = usize::try_from(offset)
-            .ok()
-            .and_then(|offset| offset.checked_add(count))
-            .filter(|&end| end <= buffer.len());
-        return Ok(end.map(|end| Bytes::from(buffer).slice(end - count..end)));
+        return Ok(Some(buffer.into()));
     }
-    // A file needs no database, so it is still served while that is being mended.
-    buffer.resize(count, 0);
+    // A file needs no index, so it is still served while that is being mended.
     match volume.open(&file::path(id)).and_then(|file| file.read_into(offset, &mut buffer)) {
         Ok(()) => Ok(Some(buffer.into())),
         Err(error)

@@ -5,14 +5,13 @@ use strew_protocol::{
     BucketName, Epoch, GroupId, History, Label, Name, ObjectName, Run, Signed, Version,
 };
 
-use crate::storage::{Readable, Rows, Space, StoreError, StoreResult, Table, WriteRows};
+use crate::storage::{Readable, Rows, Space, StoreResult, Table, Transaction, WriteRows};
 
-pub const GROUPS: Space = Space::new("groups");
+pub const GROUPS: Space = Space::new(0);
 
 pub const TOTALS: Table<(), Totals> = Table::new(1);
 pub const RECORDS: Table<GroupId, Record> = Table::new(2);
-/// A small group's content, verbatim, in pieces by their offsets.
-pub const INLINE: Table<(GroupId, u32), ()> = Table::new(3);
+// Disk format 1 had the bytes of small groups under tag 3.
 /// Groups that the catalog must be asked about.
 pub const UNSETTLED: Table<GroupId, Question> = Table::new(4);
 /// Groups that the catalog has let go, waiting out their grace.
@@ -32,7 +31,7 @@ pub const RECONCILED: Table<Name, Epoch> = Table::new(11);
 /// How far the background scrub has come in its pass.
 pub const SCRUBBED_TO: Table<(), GroupId> = Table::new(12);
 
-/// A database without this row is new, or has lost everything.
+/// Counters for all the groups.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct Totals {
     /// The fragment bytes of all groups.
@@ -45,7 +44,7 @@ pub struct Totals {
     pub unlisted: u64,
 }
 
-/// A stored group's row: its label, and whether its bytes are in the database or in a file.
+/// A stored group's row: its label, and whether its bytes are in a segment or in a file of their own.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Record {
     pub label: Label,
@@ -87,20 +86,28 @@ pub struct Change<'a> {
 }
 
 impl Change<'_> {
+    /// Runs `change` on the tables, and keeps their totals.
+    pub fn within<T>(
+        transaction: &Transaction,
+        change: impl FnOnce(&mut Change<'_>) -> StoreResult<T>,
+    ) -> StoreResult<T> {
+        let rows = transaction.rows(GROUPS)?;
+        let before = rows.get(&TOTALS, &())?.unwrap_or_default();
+        let mut tables = Change { rows, totals: before };
+        let result = change(&mut tables)?;
+        if tables.totals != before {
+            tables.rows.put(&TOTALS, &(), &tables.totals)?;
+        }
+        Ok(result)
+    }
+
     /// Adds a group that is not committed yet. One that is here already stays as it is.
-    pub fn add(&mut self, id: GroupId, record: &Record, inline: &[u8]) -> StoreResult<()> {
+    pub fn add(&mut self, id: GroupId, record: &Record) -> StoreResult<()> {
         if self.rows.has(&RECORDS, &id)? {
             return Ok(());
         }
         self.totals.used += record.used_bytes(id);
         self.rows.put(&RECORDS, &id, record)?;
-        if record.inline {
-            let mut offset = 0;
-            for piece in in_pages(inline) {
-                self.rows.put_raw(&INLINE, &(id, offset), piece)?;
-                offset += piece.len() as u32;
-            }
-        }
         self.ask_about(id, &record.label, Version::default())
     }
 
@@ -119,7 +126,10 @@ impl Change<'_> {
 
     /// Replaces a group's label with the catalog's.
     pub fn relabel(&mut self, id: GroupId, old: Record, label: Label) -> StoreResult<()> {
-        self.unlist(id, &old.label.name)?;
+        // A write's own group has no version until it is listed, which spares most a lookup.
+        if old.label.is_committed() || old.label.name != label.name {
+            self.unlist(id, &old.label.name)?;
+        }
         let groups = self.rows.get(&BUCKETS, &label.name.bucket)?.unwrap_or(0);
         self.rows.put(&BUCKETS, &label.name.bucket, &(groups + 1))?;
         self.rows.put(&BY_NAME, &(label.name.clone(), id), &())?;
@@ -155,14 +165,9 @@ impl Change<'_> {
             self.unlist(id, &record.label.name)?;
         }
         self.rows.remove(&RECORDS, &id)?;
-        self.rows.remove_between(&INLINE, &(id, 0), &(id, u32::MAX))?;
         self.rows.remove(&UNSETTLED, &id)?;
-        self.rows.remove(&RETIRED, &id)?;
-        // A record that was damaged meanwhile could not be subtracted.
-        if self.rows.keys(RETIRED.all(), None)?.next().is_none() {
-            self.totals.releasing = 0;
-        }
-        Ok(())
+        self.set_unlisted(id, false)?;
+        self.rows.remove(&RETIRED, &id).map(drop)
     }
 
     pub fn record(&self, id: GroupId) -> StoreResult<Option<Record>> {
@@ -180,38 +185,6 @@ impl Change<'_> {
     }
 }
 
-/// A group's record. One that is damaged counts as missing, so that it cannot block the rest.
 pub fn record(rows: &Rows<impl Readable>, id: GroupId) -> StoreResult<Option<Record>> {
-    match rows.get(&RECORDS, &id) {
-        Err(StoreError::Record(_)) => Ok(None),
-        other => other,
-    }
-}
-
-/// The database rounds a large row up to a power of two, so 64 KiB in one piece would take 128.
-fn in_pages(mut bytes: &[u8]) -> Vec<&[u8]> {
-    const PAGE_BYTES: usize = 4096;
-    /// A key, and the head of its page.
-    const OVERHEAD: usize = 64;
-    let mut pieces = Vec::new();
-    loop {
-        let pages = (bytes.len() + OVERHEAD).next_power_of_two();
-        if pages - bytes.len() - OVERHEAD < PAGE_BYTES {
-            pieces.push(bytes);
-            return pieces;
-        }
-        let (piece, rest) = bytes.split_at(pages / 2 - OVERHEAD);
-        pieces.push(piece);
-        bytes = rest;
-    }
-}
-
-#[test]
-fn pieces_add_up_and_waste_less_than_a_page() {
-    for size in [0, 4032, 4033, 8129, 40_000, 65_472, 65_536] {
-        let bytes = vec![7; size];
-        let pieces = in_pages(&bytes);
-        let taken: usize = pieces.iter().map(|piece| (piece.len() + 64).next_power_of_two()).sum();
-        assert!(pieces.concat() == bytes && taken < size + 4096 + 64 * pieces.len(), "{size}");
-    }
+    rows.get(&RECORDS, &id)
 }

@@ -104,7 +104,7 @@ impl Folder {
             }
             TryLockError::Error(error) => unusable(error),
         })?;
-        let write_format = || volume.replace(FORMAT, format!("strew {DISK_FORMAT}\n").as_bytes());
+        let write_format = || volume.replace(FORMAT, current_format().as_bytes());
         if is_torn {
             let outcome = match write_format() {
                 Ok(()) => "has been written again".to_owned(),
@@ -115,6 +115,17 @@ impl Folder {
             write_format().map_err(unusable)?;
         }
         Ok(Self { path: path.into(), volume, _lock: lock })
+    }
+
+    /// Says that the folder is of this release's format, which older ones then refuse.
+    pub fn raise_format(&self) -> Result<()> {
+        let text = self.volume.read(FORMAT).map_err(|error| self.unwritable(error))?;
+        if text.as_deref().and_then(parse_format).is_some_and(|format| format < DISK_FORMAT.into())
+        {
+            let raising = self.volume.replace(FORMAT, current_format().as_bytes());
+            raising.map_err(|error| self.unwritable(error))?;
+        }
+        Ok(())
     }
 
     pub fn identity(&self) -> Result<Option<IdentityRecord>> {
@@ -177,20 +188,26 @@ fn lock(path: &Path) -> Result<fs::File, TryLockError> {
     Err(TryLockError::WouldBlock)
 }
 
+fn current_format() -> String {
+    format!("strew {DISK_FORMAT}\n")
+}
+
+fn parse_format(text: &[u8]) -> Option<u64> {
+    String::from_utf8_lossy(text).strip_prefix("strew ")?.trim().parse().ok()
+}
+
 /// Fails unless this release may use the folder. Says whether the file that tells needs mending.
 fn check_format(volume: &dyn Volume, path: &Path) -> io::Result<bool> {
     let Some(text) = volume.read(FORMAT)? else { return Ok(false) };
-    let format = String::from_utf8_lossy(&text)
-        .strip_prefix("strew ")
-        .and_then(|number| number.trim().parse::<u64>().ok());
-    let error = match format {
+    let error = match parse_format(&text) {
         Some(format) if format <= DISK_FORMAT.into() => return Ok(false),
         Some(format) => Error::other(format!(
             "{} has disk format {format}, and this release reads up to {DISK_FORMAT}",
             show(path)
         ))
         .note("a newer Strew wrote it; run that release or a later one. Nothing was changed"),
-        // Every start saves the options with its own format, so these show that no newer release has run.
+        // Every start saves the options. A later format must give them a newer format byte, so ones
+        // that can be read show that no newer release has run.
         None if settings::load(volume).is_some() => return Ok(true),
         None if volume.exists(IDENTITY)? || volume.exists(LOCK)? => {
             Error::other(format!("{} is damaged", show(&path.join(FORMAT))))

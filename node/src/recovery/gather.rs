@@ -13,11 +13,13 @@ use strew_protocol::{
 use crate::catalog::state::{Machine, STATE};
 use crate::cluster::ClusterView;
 use crate::net::Net;
-use crate::storage::{Database, Durability, ReadRows, Space, StoreResult, Table, WriteRows};
+use crate::storage::{
+    Database, Durability, Imported, ReadRows, Space, StoreResult, Table, WriteRows,
+};
 use crate::tasks::{Deadline, blocking};
 
 /// What the holders said.
-pub const EVIDENCE: Space = Space::new("evidence");
+pub const EVIDENCE: Space = Space::new(3);
 pub const HELD: Table<(ObjectName, (PeerId, GroupId)), Held> = Table::new(1);
 pub const TOMBSTONES: Table<ObjectName, Version> = Table::new(2);
 
@@ -50,9 +52,13 @@ pub async fn copy_catalog(net: &Net, manager: PeerId, scratch: &Arc<Database>) -
         }
         let Some((last, _)) = rows.last() else { break };
         after = Some(last.clone());
-        scratch
-            .write(Durability::Synced, move |transaction| transaction.rows(STATE)?.import(&rows))
-            .await?;
+        let rows = Imported::check(rows).map_err(|error| {
+            Error::other_from(error).context("the catalog that was being copied is damaged")
+        })?;
+        let importing = scratch.write(Durability::Later, move |transaction| {
+            transaction.rows(STATE).map(|mut state| state.import(&rows))
+        });
+        importing.await?;
     }
     let mut tail = Vec::<Entry>::new();
     for _ in 0..MAX_TAIL_PAGES {
@@ -125,7 +131,7 @@ pub async fn take_stock(
         highest = labels
             .chain(page.tombstones.iter().map(|(_, version)| version.epoch()))
             .fold(highest, Epoch::max);
-        let noting = scratch.write(Durability::Synced, move |transaction| {
+        let noting = scratch.write(Durability::Later, move |transaction| {
             let mut rows = transaction.rows(EVIDENCE)?;
             page.held.iter().try_for_each(|held| note_held(&mut rows, holder, held))?;
             for (name, version) in &page.tombstones {

@@ -374,7 +374,7 @@ fn change(
     scratch: &Database,
     work: impl FnOnce(&mut Machine<'_>) -> StoreResult<()>,
 ) -> StoreResult<()> {
-    scratch.write_blocking(Durability::Synced, |transaction| {
+    scratch.write_blocking(Durability::Later, |transaction| {
         let rows = transaction.rows(STATE)?;
         let progress = rows.get(&PROGRESS, &())?.unwrap_or_default();
         let mut machine = Machine::new(rows)?;

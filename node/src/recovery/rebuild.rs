@@ -25,7 +25,7 @@ use crate::catalog::{Catalogs, RaftSupervisor, check_admins_lost};
 use crate::cluster::ClusterView;
 use crate::identity::verify;
 use crate::net::Net;
-use crate::storage::{Database, Durability, StoreError, Volume};
+use crate::storage::{Database, StoreError, Volume};
 use crate::tasks::{Deadline, blocking};
 
 const SCRATCH: &str = "recovery.redb";
@@ -85,26 +85,15 @@ impl Recovery {
             .try_lock()
             .map_err(|_| Error::unavailable("a recovery is already under way on this peer"))?;
         let scratch = RaftSupervisor::database_at(self.volume.clone(), SCRATCH);
-        let volume = self.volume.clone();
         let opening = scratch.clone();
         let recovering = async {
-            blocking(move || {
-                volume.remove(SCRATCH)?;
-                opening.open()?;
-                opening.write_blocking(Durability::Later, |transaction| transaction.clear(EVIDENCE))
-            })
-            .await?;
+            blocking(move || opening.open_draft()).await?;
             let mut options = options;
             options.claim_admin = claims_admin;
             self.choose_and_recover(&scratch, call, options).await
         };
         let recovered = recovering.await;
-        let volume = self.volume.clone();
-        blocking(move || {
-            scratch.close();
-            volume.remove(SCRATCH)
-        })
-        .await?;
+        blocking(move || scratch.remove()).await?;
         recovered
     }
 
@@ -260,9 +249,9 @@ impl Recovery {
                 &responses,
                 &mut report,
             )?;
-            merging.write_blocking(Durability::Later, |transaction| transaction.clear(EVIDENCE))?;
+            merging.clear(EVIDENCE)?;
             RaftSupervisor::seal(&merging, me, epoch, |_| Ok(()))?;
-            merging.close();
+            merging.finish()?;
             Ok::<_, StoreError>(report)
         });
         let report = report.await?;

@@ -88,13 +88,8 @@ fn put(key: &str, sequence: u64) -> Command {
 
 impl Ruins {
     fn new() -> Self {
-        let database = Database::new(
-            Arc::new(SimulatedVolume::default()),
-            "test",
-            &[STATE, EVIDENCE],
-            1 << 20,
-        );
-        database.open().unwrap();
+        let database = Database::new(Arc::new(SimulatedVolume::default()), "test", 1 << 20);
+        database.open_draft().unwrap();
         Self(database)
     }
 

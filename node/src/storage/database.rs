@@ -1,130 +1,107 @@
-use std::panic::{AssertUnwindSafe, catch_unwind};
+//! The handle on a database, which can be closed and opened again.
+
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use parking_lot::RwLock;
-use redb::{BackendError, ReadableDatabase, TableDefinition};
+use tokio::sync::Notify;
+use tokio::time::Instant;
 
-use super::overlay::Overlay;
-use super::{File, ReadRows, Rows, StoreError, StoreResult, Volume, WriteRows};
+use super::checkpoint::Reshape;
+use super::engine::{Engine, Mode};
+use super::journal::JournalFiles;
+use super::{Durability, ReadRows, Rows, Space, StoreError, StoreResult, Transaction, Volume};
+use crate::batched_reads::BatchedReads;
 use crate::tasks::blocking;
 
-/// A set of tables that can be replaced as one.
-#[derive(Clone, Copy)]
-pub struct Space(TableDefinition<'static, &'static [u8], &'static [u8]>);
+const TICK: Duration = Duration::from_secs(2);
+/// A database that takes less than this in a tick is quiet, and then keeps no more in memory.
+const QUIET_BYTES: usize = 256 << 10;
+/// Room for what redb writes besides the blocks.
+const SPARE_BYTES: u64 = 1 << 20;
+/// Blocks that nobody reads are checked slowly, so that damage is found while other copies are sound.
+const FIRST_CHECK_AFTER: Duration = Duration::from_secs(60);
+const CHECK_EVERY: Duration = Duration::from_secs(24 * 3600);
+const BLOCKS_PER_TICK: usize = 64;
 
-impl Space {
-    pub const fn new(name: &'static str) -> Self {
-        Self(TableDefinition::new(name))
-    }
-}
-
-/// When a commit reaches the disk.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Durability {
-    /// With the next synced commit.
-    Later,
-    Synced,
-    /// Synced twice, so that later damage to it is reported and not taken for a torn write.
-    TwoPhase,
-}
-
-/// A redb database of plain bytes.
+/// Ordered rows in a few spaces, changed in transactions.
 pub struct Database {
     volume: Arc<dyn Volume>,
     path: &'static str,
-    spaces: &'static [Space],
-    cache_bytes: usize,
-    open: RwLock<Option<redb::Database>>,
-    /// Changed only under the lock of `open`.
-    is_read_only: AtomicBool,
+    memory_bytes: usize,
+    engine: RwLock<Option<Engine>>,
+    batched_reads: BatchedReads,
+    checkpoint_due: Notify,
 }
 
-/// A write transaction.
-pub struct Transaction(redb::WriteTransaction);
-
-impl Transaction {
-    pub fn rows(&self, space: Space) -> StoreResult<WriteRows<'_>> {
-        Ok(Rows(self.0.open_table(space.0)?))
-    }
-
-    pub fn clear(&self, space: Space) -> StoreResult<()> {
-        self.0.delete_table(space.0)?;
-        self.rows(space).map(drop)
-    }
-
-    /// Puts the rows of `from` in place of those of `to`, and leaves `from` empty.
-    pub fn replace(&self, to: Space, from: Space) -> StoreResult<()> {
-        self.0.delete_table(to.0)?;
-        self.0.rename_table(from.0, to.0)?;
-        self.rows(from).map(drop)
-    }
-}
+/// The next block to check: its space, and a key in it.
+type Cursor = Option<(Space, Vec<u8>)>;
 
 impl Database {
-    /// A database that is still closed.
-    pub fn new(
-        volume: Arc<dyn Volume>,
-        path: &'static str,
-        spaces: &'static [Space],
-        cache_bytes: usize,
-    ) -> Arc<Self> {
-        let open = RwLock::new(None);
-        Arc::new(Self { volume, path, spaces, cache_bytes, open, is_read_only: false.into() })
+    /// A database that is still closed. It checkpoints when its changes take `memory_bytes`.
+    pub fn new(volume: Arc<dyn Volume>, path: &'static str, memory_bytes: usize) -> Arc<Self> {
+        Arc::new(Self {
+            volume,
+            path,
+            memory_bytes,
+            engine: RwLock::default(),
+            batched_reads: BatchedReads::default(),
+            checkpoint_due: Notify::new(),
+        })
     }
 
-    /// Opens it, or makes it. After an IO error it must be opened again.
+    pub fn path(&self) -> &'static str {
+        self.path
+    }
+
+    /// Opens it, or makes it. After an error it must be opened again.
     pub fn open(&self) -> StoreResult<()> {
-        self.open_on(false, || {
-            let file = self.volume.create(self.path)?;
-            self.volume.sync_folder("").map(|()| file)
-        })
+        self.open_as(Mode::Durable)?;
+        match self.with(Engine::begin_journal) {
+            // It can be read, and the first sync tries again.
+            Err(error) if error.is_full() => self.open_as(Mode::Durable),
+            begun => begun,
+        }
     }
 
-    /// Opens it without writing to the disk. It then refuses every change.
+    /// Makes it anew, with no journal: nothing in it is durable before [`Self::finish`].
+    pub fn open_draft(&self) -> StoreResult<()> {
+        self.remove()?;
+        self.open_as(Mode::Draft)
+    }
+
+    /// Opens it without writing to the disk. It then refuses every sync.
     pub fn open_read_only(&self) -> StoreResult<()> {
-        self.open_on(true, || Ok(Arc::new(Overlay::new(self.volume.open(self.path)?)?)))
+        self.open_as(Mode::ReadOnly)
     }
 
-    fn open_on(
-        &self,
-        is_read_only: bool,
-        file: impl FnOnce() -> std::io::Result<Arc<dyn File>>,
-    ) -> StoreResult<()> {
-        let mut open = self.open.write();
-        // That the last run cannot be closed cleanly says nothing about the file.
-        drop(catch_unwind(AssertUnwindSafe(|| *open = None)));
-        contain(|| {
-            self.is_read_only.store(is_read_only, Ordering::Relaxed);
-            let file = file()?;
-            // After a failed sync Linux keeps the pages that it could not write, and takes them for
-            // clean. A commit that built on those would be lost with them, and the whole file too.
-            file.start_writeback();
-            let mut builder = redb::Builder::new();
-            let database =
-                builder.set_cache_size(self.cache_bytes).create_with_backend(Backend(file))?;
-            let snapshot = database.begin_read()?;
-            if self.spaces.iter().any(|space| snapshot.open_table(space.0).is_err()) {
-                let transaction = Transaction(database.begin_write()?);
-                self.spaces.iter().try_for_each(|&space| transaction.rows(space).map(drop))?;
-                transaction.0.commit()?;
-            }
-            *open = Some(database);
-            Ok(())
-        })
+    /// Opens what is left of a damaged one. Its rows may be of different moments.
+    pub fn open_to_salvage(&self) -> StoreResult<()> {
+        self.open_as(Mode::Salvage)
     }
 
-    /// Checks every page's checksum.
+    fn open_as(&self, mode: Mode) -> StoreResult<()> {
+        let mut engine = self.engine.write();
+        *engine = None;
+        *engine = Some(Engine::open(self.journal_files(), mode, self.memory_bytes)?);
+        Ok(())
+    }
+
+    /// Checks every block.
     pub fn verify(&self) -> StoreResult<()> {
-        let mut open = self.open.write();
-        contain(|| Ok(open.as_mut().ok_or(StoreError::Closed)?.check_integrity().map(drop)?))
+        self.check_blocks(Some((Space::new(0), Vec::new())), usize::MAX).map(drop)
+    }
+
+    /// Closes it with every row in its one file, which can then be renamed.
+    pub fn finish(&self) -> StoreResult<()> {
+        self.engine.write().take().ok_or(StoreError::Closed)?.checkpoint(None, true)
     }
 
     /// Waits for work under way, and fails all that comes later.
     pub fn close(&self) {
-        let closed =
-            contain(|| Ok(self.open.write().take().map_or(Ok(()), redb::Database::close)?));
-        if let Err(error) = closed {
+        let engine = self.engine.write().take().filter(Engine::is_writable);
+        if let Some(Err(error)) = engine.map(|engine| engine.checkpoint(None, true)) {
             tracing::debug!("{} did not close cleanly: {error}", self.path);
         }
     }
@@ -133,14 +110,33 @@ impl Database {
     pub fn set_aside(&self, suffix: &str) -> StoreResult<()> {
         self.close();
         self.volume.rename(self.path, &format!("{}.{suffix}", self.path))?;
-        Ok(self.volume.sync_folder("")?)
+        self.remove_journal()
+    }
+
+    /// Closes it and removes its files.
+    pub fn remove(&self) -> StoreResult<()> {
+        *self.engine.write() = None;
+        self.volume.remove(self.path)?;
+        self.remove_journal()
+    }
+
+    /// Closes it, and puts a finished database in its place.
+    pub fn replace_with(&self, path: &str) -> StoreResult<()> {
+        *self.engine.write() = None;
+        self.volume.rename(path, self.path)?;
+        self.remove_journal()
+    }
+
+    /// The file's going is made durable first, since without its journal it would be damaged.
+    fn remove_journal(&self) -> StoreResult<()> {
+        let files = self.journal_files();
+        self.volume.sync_folder(files.folder())?;
+        Ok(files.remove_all_but(&[])?)
     }
 
     /// The rows as they are now. Later commits do not change them.
     pub fn snapshot(&self, space: Space) -> StoreResult<ReadRows> {
-        let open = self.open.read();
-        let database = open.as_ref().ok_or(StoreError::Closed)?;
-        contain(|| Ok(Rows(database.begin_read()?.open_table(space.0)?)))
+        self.with(|engine| Ok(Rows(engine.view(space, true))))
     }
 
     pub fn read_blocking<T>(
@@ -148,8 +144,7 @@ impl Database {
         space: Space,
         read: impl FnOnce(&ReadRows) -> StoreResult<T>,
     ) -> StoreResult<T> {
-        let rows = self.snapshot(space)?;
-        contain(|| read(&rows))
+        read(&self.snapshot(space)?)
     }
 
     /// Commits all of `change`, or none of it.
@@ -158,22 +153,18 @@ impl Database {
         durability: Durability,
         change: impl FnOnce(&Transaction) -> StoreResult<T>,
     ) -> StoreResult<T> {
-        let open = self.open.read();
-        if self.is_read_only.load(Ordering::Relaxed) {
-            return Err(StoreError::Io(std::io::ErrorKind::ReadOnlyFilesystem.into()));
-        }
-        contain(|| {
-            let mut transaction =
-                Transaction(open.as_ref().ok_or(StoreError::Closed)?.begin_write()?);
-            match durability {
-                Durability::Later => transaction.0.set_durability(redb::Durability::None)?,
-                Durability::Synced => {}
-                Durability::TwoPhase => transaction.0.set_two_phase_commit(true),
+        self.with(|engine| {
+            let result = engine.commit(durability, change)?;
+            if engine.is_past_limit(1) {
+                self.checkpoint_due.notify_one();
             }
-            let result = change(&transaction)?;
-            transaction.0.commit()?;
             Ok(result)
         })
+    }
+
+    /// Returns once every commit so far is on the disk.
+    pub fn sync(&self) -> StoreResult<()> {
+        self.with(Engine::sync)
     }
 
     /// Sees what `change` would do, and keeps none of it.
@@ -181,8 +172,17 @@ impl Database {
         &self,
         change: impl FnOnce(&Transaction) -> StoreResult<T>,
     ) -> StoreResult<T> {
-        let open = self.open.read();
-        contain(|| change(&Transaction(open.as_ref().ok_or(StoreError::Closed)?.begin_write()?)))
+        self.with(|engine| change(&engine.begin()))
+    }
+
+    /// Removes every row of a space, durably.
+    pub fn clear(&self, space: Space) -> StoreResult<()> {
+        self.with(|engine| engine.checkpoint(Some(Reshape::Clear(space)), false))
+    }
+
+    /// Puts the rows of `from` in place of those of `to`, durably, and leaves `from` empty.
+    pub fn replace(&self, to: Space, from: Space) -> StoreResult<()> {
+        self.with(|engine| engine.checkpoint(Some(Reshape::Replace { to, from }), false))
     }
 
     pub async fn read<T: Send + 'static>(
@@ -194,6 +194,31 @@ impl Database {
         blocking(move || database.read_blocking(space, read)).await
     }
 
+    /// As [`Self::read`], for a few rows. If they are in memory it needs no other thread. `read` must
+    /// pass on every error that it meets.
+    pub async fn glance<T: Send + 'static>(
+        self: &Arc<Self>,
+        space: Space,
+        read: impl Fn(&ReadRows) -> StoreResult<T> + Send + 'static,
+    ) -> StoreResult<T> {
+        match self.read_from_memory(space, &read) {
+            Err(StoreError::NotInMemory) => {}
+            answer => return answer,
+        }
+        let database = self.clone();
+        self.batched_reads.run(move || database.read_blocking(space, read)).await
+    }
+
+    /// Never waits. It fails with [`StoreError::NotInMemory`] where it would have to.
+    pub fn read_from_memory<T>(
+        &self,
+        space: Space,
+        read: impl FnOnce(&ReadRows) -> StoreResult<T>,
+    ) -> StoreResult<T> {
+        let engine = self.engine.try_read().ok_or(StoreError::NotInMemory)?;
+        read(&Rows(engine.as_ref().ok_or(StoreError::Closed)?.view(space, false)))
+    }
+
     pub async fn write<T: Send + 'static>(
         self: &Arc<Self>,
         durability: Durability,
@@ -202,36 +227,83 @@ impl Database {
         let database = self.clone();
         blocking(move || database.write_blocking(durability, change)).await
     }
-}
 
-/// redb can panic on a damaged page, and a disk must not be able to bring the peer down.
-fn contain<T>(work: impl FnOnce() -> StoreResult<T>) -> StoreResult<T> {
-    catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(StoreError::Damaged("a page makes no sense".into())))
-}
-
-/// Lets redb keep its pages in a file of a volume.
-#[derive(Debug)]
-struct Backend(Arc<dyn File>);
-
-impl redb::StorageBackend for Backend {
-    fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.0.size()?)
+    /// Checkpoints, gives room and memory back, and checks the blocks. It returns only with an error.
+    pub async fn maintain(self: &Arc<Self>) -> StoreError {
+        let mut next_check = Instant::now() + FIRST_CHECK_AFTER;
+        let mut cursor = None;
+        let mut last_written = 0;
+        loop {
+            let is_tick = tokio::time::timeout(TICK, self.checkpoint_due.notified()).await.is_err();
+            let look = |engine: &Engine| {
+                let (memory_bytes, written) = engine.backlog();
+                let is_quiet = is_tick && written.abs_diff(last_written) < QUIET_BYTES;
+                last_written = written;
+                let checkpoint = engine.last_checkpoint();
+                if is_tick && !engine.was_used.swap(false, Ordering::Relaxed) {
+                    checkpoint.forget_cache();
+                }
+                let is_due = engine.is_past_limit(1) || is_quiet && memory_bytes >= QUIET_BYTES;
+                let is_writable = engine.is_writable();
+                (is_writable && is_due, is_writable && is_quiet && checkpoint.is_mostly_free())
+            };
+            let looked = self.engine.try_read().and_then(|engine| engine.as_ref().map(look));
+            let Some((checkpoints, shrinks)) = looked else { continue };
+            if is_tick && next_check <= Instant::now() {
+                next_check = Instant::now() + CHECK_EVERY;
+                cursor.get_or_insert((Space::new(0), Vec::new()));
+            }
+            if !checkpoints && !shrinks && cursor.is_none() {
+                continue;
+            }
+            let database = self.clone();
+            let from = cursor.take();
+            let working = blocking(move || {
+                database.with(|engine| database.tidy(engine, checkpoints, shrinks))?;
+                database.check_blocks(from, if is_tick { BLOCKS_PER_TICK } else { 0 })
+            });
+            match working.await {
+                Ok(next) => cursor = next,
+                Err(StoreError::Closed) => {}
+                Err(error) => return error,
+            }
+        }
     }
 
-    fn read(&self, offset: u64, bytes: &mut [u8]) -> Result<(), BackendError> {
-        Ok(self.0.read_into(offset, bytes)?)
+    /// Each step waits for room, since one that failed would stop the deletes that make it.
+    fn tidy(&self, engine: &Engine, checkpoints: bool, shrinks: bool) -> StoreResult<()> {
+        let has_room = |bytes| Ok::<_, StoreError>(self.volume.free_bytes()? > bytes + SPARE_BYTES);
+        if checkpoints && engine.is_writable() && has_room(engine.backlog().0 as u64 / 4)? {
+            engine.checkpoint(None, false)?;
+        }
+        if shrinks && engine.is_writable() && has_room(2 * engine.last_checkpoint().bytes())? {
+            engine.shrink()?;
+        }
+        Ok(())
     }
 
-    fn set_len(&self, size: u64) -> Result<(), BackendError> {
-        Ok(self.0.resize(size)?)
+    fn check_blocks(&self, mut cursor: Cursor, most: usize) -> StoreResult<Cursor> {
+        let checkpoint = self.with(|engine| Ok(engine.last_checkpoint()))?;
+        for _ in 0..most {
+            let Some((space, key)) = cursor else { break };
+            if space.index() == 0 && key.is_empty() {
+                // A cached page would hide what has become of the disk.
+                checkpoint.file.file.start_writeback();
+            }
+            cursor = match checkpoint.packed(space, &key)?.end {
+                Some(end) => Some((space, end)),
+                None => Space::all().nth(space.index() + 1).map(|next| (next, Vec::new())),
+            };
+        }
+        Ok(cursor)
     }
 
-    fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(self.0.sync()?)
+    fn with<T>(&self, work: impl FnOnce(&Engine) -> StoreResult<T>) -> StoreResult<T> {
+        // A transaction may take a snapshot, and must not then queue behind a close.
+        work(self.engine.read_recursive().as_ref().ok_or(StoreError::Closed)?)
     }
 
-    fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), BackendError> {
-        Ok(self.0.write(offset, bytes)?)
+    fn journal_files(&self) -> JournalFiles {
+        JournalFiles { volume: self.volume.clone(), database: self.path }
     }
 }

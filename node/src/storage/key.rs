@@ -1,3 +1,4 @@
+use strew_protocol::segment::SegmentId;
 use strew_protocol::{
     BucketName, GroupId, Key, Name, ObjectName, PeerId, PublicKey, Run, UploadId, UploadName,
     Version, WriteId,
@@ -81,6 +82,16 @@ structs! {
     WriteId { peer, run, sequence }
     GroupId { 0, 1 }
     ObjectName { bucket, key }
+}
+
+impl RowKey for SegmentId {
+    fn write(&self, bytes: &mut Vec<u8>) {
+        self.0.write(bytes);
+    }
+
+    fn read(bytes: &mut &[u8]) -> Option<Self> {
+        u64::read(bytes).map(Self::new)
+    }
 }
 
 impl RowKey for PublicKey {

@@ -4,30 +4,88 @@
 //! `simulated` tells what was written from what was synced. [`DiskMonitor`] wraps either, and times
 //! each operation to tell a hung, failing or read-only disk.
 //!
-//! A [`Database`] is redb on a file of a volume. `rows` gives it typed tables, with a checksum on
-//! each value. [`Ballast`] holds some space back, so that a full disk can still record a delete.
+//! A [`Database`] has typed tables (`rows`). A commit changes the `memtable`, and a sync appends the
+//! changes so far to the `journal`. Now and then the `engine` makes a `checkpoint`, which packs the
+//! changed rows into compressed blocks (`block`) and keeps those in redb. A start reads only the
+//! journal since the last one.
+//!
+//! A [`SegmentStore`] keeps small values in append-only segments, with a database as an index that
+//! can be rebuilt from them. `compaction` gives the room of erased records back.
+//!
+//! [`Ballast`] holds some space back, so that a full disk can still record a delete.
 
 mod ballast;
+mod block;
+mod block_file;
+mod checkpoint;
+mod compaction;
 mod database;
+#[cfg(test)]
+mod database_tests;
+mod engine;
+mod format_1;
+mod journal;
 mod key;
+mod memtable;
 mod monitor;
 mod overlay;
 mod rows;
+mod segment_files;
+mod segment_store;
+#[cfg(test)]
+mod segment_store_tests;
 #[cfg(test)]
 pub mod simulated;
+mod view;
 mod volume;
 
 use std::io;
 
 pub use ballast::Ballast;
-pub use database::{Database, Durability, Space, Transaction};
+pub use database::Database;
+pub use format_1::OldDatabase;
 pub use key::RowKey;
 pub use monitor::{DiskMonitor, disk_error};
-pub use rows::{ReadRows, Readable, Rows, Table, WriteRows};
+pub use rows::{Imported, ReadRows, Readable, Rows, Table, Transaction, WriteRows};
+pub use segment_files::{Entry, SEGMENT_BYTES, SegmentFiles};
+pub use segment_store::{Schema, SegmentStore};
 use strew_protocol::calls::Fault;
 use strew_protocol::encoding::DecodeError;
 use strew_protocol::{Error, ErrorKind};
 pub use volume::{File, LocalVolume, Volume};
+
+/// How many spaces a database has.
+const SPACES: usize = 4;
+
+/// A set of tables that can be replaced as one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Space(u8);
+
+impl Space {
+    /// A space's number is part of the disk format.
+    pub const fn new(number: u8) -> Self {
+        assert!((number as usize) < SPACES);
+        Self(number)
+    }
+
+    fn all() -> impl Iterator<Item = Self> {
+        (0..SPACES as u8).map(Self)
+    }
+
+    fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+/// When a commit reaches the disk.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Durability {
+    /// With the next sync.
+    Later,
+    Synced,
+    /// Synced twice, so that later damage to it is reported and not taken for a torn write.
+    TwoPhase,
+}
 
 pub type StoreResult<T> = Result<T, StoreError>;
 
@@ -42,6 +100,12 @@ pub enum StoreError {
     Record(#[from] DecodeError),
     #[error("the database is closed")]
     Closed,
+    /// One record of a segment. The rest of the store is none the worse.
+    #[error("its bytes do not match their checksum, or are gone")]
+    BadRecord,
+    /// A read that may not wait would have needed the disk.
+    #[error("the rows are not in memory")]
+    NotInMemory,
 }
 
 impl StoreError {
@@ -55,13 +119,25 @@ impl StoreError {
         matches!(self, Self::Damaged(_) | Self::Record(DecodeError::Damaged))
     }
 
+    /// The same error, for a second caller.
+    pub fn copy(&self) -> Self {
+        match self {
+            Self::Io(cause) => io::Error::new(cause.kind(), cause.to_string()).into(),
+            Self::Damaged(cause) => Self::Damaged(cause.clone()),
+            Self::Record(cause) => Self::Record(cause.clone()),
+            Self::Closed => Self::Closed,
+            Self::BadRecord => Self::BadRecord,
+            Self::NotInMemory => Self::NotInMemory,
+        }
+    }
+
     /// Makes this the source of `error`. No program can name this type, so the error inside it is
     /// given where there is one.
     pub fn keep_in(self, error: Error) -> Error {
         match self {
             Self::Io(source) => error.with_source(source),
             Self::Record(source) => error.with_source(source),
-            Self::Damaged(_) | Self::Closed => error.with_source(self),
+            _ => error.with_source(self),
         }
     }
 }
@@ -90,14 +166,7 @@ macro_rules! from_redb {
         }
     )*};
 }
-from_redb!(
-    CommitError,
-    DatabaseError,
-    SetDurabilityError,
-    StorageError,
-    TableError,
-    TransactionError
-);
+from_redb!(CommitError, DatabaseError, CompactionError, StorageError, TableError, TransactionError);
 
 /// Keeps only the words. These errors go to openraft, which would print a source a second time.
 impl From<StoreError> for io::Error {

@@ -310,6 +310,10 @@ impl File for MonitoredFile {
         self.monitor.reading(|| self.file.read_into(offset, bytes))
     }
 
+    fn read_cached(&self, offset: u64, bytes: &mut [u8]) -> bool {
+        self.file.read_cached(offset, bytes)
+    }
+
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.monitor.unsynced_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
         self.unsynced_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
@@ -325,6 +329,10 @@ impl File for MonitoredFile {
 
     fn start_writeback(&self) {
         self.file.start_writeback();
+    }
+
+    fn drop_range(&self, offset: u64, count: u64) {
+        self.file.drop_range(offset, count);
     }
 }
 

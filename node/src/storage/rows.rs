@@ -1,18 +1,17 @@
 //! Typed tables over one ordered map of bytes. A row's key begins with its table's tag.
 
+use std::cell::{RefCell, RefMut};
 use std::marker::PhantomData;
-use std::ops::Bound;
 
 use bytes::Bytes;
-use redb::ReadableTable;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use strew_protocol::encoding::{DecodeError, decode_record, encode_record};
+use strew_protocol::encoding::{DecodeError, decode, encode, unwrap_record, wrap_record};
 
 use super::key::write_text_prefix;
-use super::{RowKey, StoreResult};
-
-type Plain = &'static [u8];
+use super::memtable::{Change, Shared, weight};
+use super::view::{Row, View};
+use super::{RowKey, SPACES, Space, StoreResult};
 
 /// A table with keys `K` and values `V`.
 pub struct Table<K, V>(u8, PhantomData<fn(K) -> V>);
@@ -51,14 +50,91 @@ impl<K, V> Prefix<K, V> {
     }
 }
 
-/// The rows of one [`Space`](super::Space), within a transaction.
+/// The rows of one [`Space`], as of one moment or within a transaction.
 pub struct Rows<T>(pub(super) T);
-pub type ReadRows = Rows<redb::ReadOnlyTable<Plain, Plain>>;
-pub type WriteRows<'a> = Rows<redb::Table<'a, Plain, Plain>>;
+pub type ReadRows = Rows<View>;
+pub type WriteRows<'a> = Rows<RefMut<'a, Draft>>;
 
-/// What either kind of transaction offers.
-pub trait Readable: ReadableTable<Plain, Plain> {}
-impl<T: ReadableTable<Plain, Plain>> Readable for T {}
+/// Changes to a database that take effect together.
+pub struct Transaction(pub(super) [RefCell<Draft>; SPACES]);
+
+impl Transaction {
+    /// Fails while the same space's rows are still held.
+    pub fn rows(&self, space: Space) -> StoreResult<WriteRows<'_>> {
+        let draft = self.0[space.index()].try_borrow_mut();
+        Ok(Rows(draft.map_err(|error| std::io::Error::other(error.to_string()))?))
+    }
+}
+
+/// One space as a transaction has left it so far, and the changes that made it so.
+pub struct Draft {
+    pub(super) view: View,
+    pub(super) changes: Vec<(Shared, Change)>,
+    pub(super) bytes: usize,
+}
+
+impl Draft {
+    pub(super) fn new(view: View) -> Self {
+        Self { view, changes: Vec::new(), bytes: 0 }
+    }
+
+    fn put(&mut self, key: &[u8], value: &[u8]) {
+        let key = Shared::from(key);
+        let change = Some(Shared::from(value));
+        self.view.recent.insert(key.clone(), change.clone());
+        self.note(key, change);
+    }
+
+    fn remove(&mut self, key: &[u8]) -> StoreResult<bool> {
+        let has_older = self.view.get_older(key)?.is_some();
+        let exists = self.view.recent.rows.get(key).map_or(has_older, Option::is_some);
+        if exists {
+            let key = Shared::from(key);
+            match has_older {
+                true => self.view.recent.insert(key.clone(), None),
+                false => self.view.recent.forget(&key),
+            }
+            self.note(key, None);
+        }
+        Ok(exists)
+    }
+
+    fn note(&mut self, key: Shared, change: Change) {
+        self.bytes += weight(key.len(), &change);
+        self.changes.push((key, change));
+    }
+}
+
+/// What both kinds of rows can be read through.
+pub trait Readable {
+    fn view(&self) -> &View;
+}
+
+impl Readable for View {
+    fn view(&self) -> &View {
+        self
+    }
+}
+
+impl Readable for RefMut<'_, Draft> {
+    fn view(&self) -> &View {
+        &self.view
+    }
+}
+
+/// Rows from [`Rows::export`] that match their checksums.
+pub struct Imported(Vec<(Bytes, Bytes)>);
+
+impl Imported {
+    pub fn check(page: impl IntoIterator<Item = (Bytes, Bytes)>) -> Result<Self, DecodeError> {
+        let check = |(key, value): (Bytes, Bytes)| match key.first() {
+            None | Some(&u8::MAX) => Err(DecodeError::Damaged),
+            Some(_) if value.is_empty() => Ok((key, value)),
+            Some(_) => Ok((key, value.slice_ref(unwrap_record(&value)?))),
+        };
+        page.into_iter().map(check).collect::<Result<_, _>>().map(Self)
+    }
+}
 
 impl<T: Readable> Rows<T> {
     pub fn get<K: RowKey, V: DeserializeOwned>(
@@ -66,33 +142,21 @@ impl<T: Readable> Rows<T> {
         table: &Table<K, V>,
         key: &K,
     ) -> StoreResult<Option<V>> {
-        Ok(self.with_raw(table, key, decode_record)?.transpose()?)
+        Ok(self.with_raw(table, key, decode)?.transpose()?)
     }
 
     pub fn has<K: RowKey, V>(&self, table: &Table<K, V>, key: &K) -> StoreResult<bool> {
         Ok(self.with_raw(table, key, |_| ())?.is_some())
     }
 
-    /// Looks at a value's stored bytes.
+    /// Looks at a value's CBOR.
     pub fn with_raw<K: RowKey, V, R>(
         &self,
         table: &Table<K, V>,
         key: &K,
         look: impl FnOnce(&[u8]) -> R,
     ) -> StoreResult<Option<R>> {
-        Ok(self.0.get(&*table.key(key))?.map(|value| look(value.value())))
-    }
-
-    /// Adds the stored bytes of the rows under `prefix` to `bytes`, and says whether there were any.
-    pub fn join_raw<K: RowKey, V>(
-        &self,
-        prefix: Prefix<K, V>,
-        bytes: &mut Vec<u8>,
-    ) -> StoreResult<bool> {
-        self.range(prefix, None)?.try_fold(false, |_, row| {
-            bytes.extend_from_slice(row?.1.value());
-            Ok(true)
-        })
+        Ok(self.0.view().get(&table.key(key))?.map(|row| look(row.value())))
     }
 
     /// The rows under `prefix` whose keys come after `after`, in order.
@@ -101,9 +165,9 @@ impl<T: Readable> Rows<T> {
         prefix: Prefix<K, V>,
         after: Option<&K>,
     ) -> StoreResult<impl Iterator<Item = StoreResult<(K, V)>> + use<'_, T, K, V>> {
-        Ok(self.range(prefix, after)?.map(|row| {
-            let (key, value) = row?;
-            Ok((read_key(key.value())?, decode_record(value.value())?))
+        Ok(self.range(prefix, after).map(|row| {
+            let row = row?;
+            Ok((read_key(row.key())?, decode(row.value())?))
         }))
     }
 
@@ -113,7 +177,7 @@ impl<T: Readable> Rows<T> {
         prefix: Prefix<K, V>,
         after: Option<&K>,
     ) -> StoreResult<impl Iterator<Item = StoreResult<K>> + use<'_, T, K, V>> {
-        Ok(self.range(prefix, after)?.map(|row| read_key(row?.0.value())))
+        Ok(self.range(prefix, after).map(|row| read_key(row?.key())))
     }
 
     /// The keys from the first that begins with `from`, up to the first that begins with `before`.
@@ -123,27 +187,21 @@ impl<T: Readable> Rows<T> {
         from: &A,
         before: &B,
     ) -> StoreResult<impl Iterator<Item = StoreResult<K>> + use<'_, T, K, V, A, B>> {
-        let (start, end) = (table.key(from), table.key(before));
-        Ok(self.0.range(&*start..end.as_slice().max(&start))?.map(|row| read_key(row?.0.value())))
+        let rows = self.0.view().range(table.key(from), table.key(before));
+        Ok(rows.map(|row| read_key(row?.key())))
     }
 
-    pub fn last<K: RowKey, V: DeserializeOwned>(
-        &self,
-        table: &Table<K, V>,
-    ) -> StoreResult<Option<V>> {
-        let row = self.range(table.all(), None)?.next_back().transpose()?;
-        Ok(row.map(|(_, value)| decode_record(value.value())).transpose()?)
-    }
-
-    /// About `bytes` of rows from all tables, for a snapshot.
+    /// About `bytes` of rows from all tables, for another peer. Each value is a checked record, as
+    /// it is in disk format 1.
     pub fn export(&self, after: Option<&[u8]>, bytes: usize) -> StoreResult<Vec<(Bytes, Bytes)>> {
-        let (mut page, mut total) = (Vec::new(), 0);
-        for row in
-            self.0.range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))?
-        {
-            let (key, value) = row?;
-            total += key.value().len() + value.value().len();
-            page.push((Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value.value())));
+        let start = after.map_or(Vec::new(), |after| [after, &[0]].concat());
+        let mut page = Vec::new();
+        let mut total = 0;
+        for row in self.0.view().range(start, vec![u8::MAX]) {
+            let row = row?;
+            let value = if row.value().is_empty() { Vec::new() } else { wrap_record(row.value()) };
+            total += row.key().len() + value.len();
+            page.push((Bytes::copy_from_slice(row.key()), value.into()));
             if total >= bytes {
                 break;
             }
@@ -155,7 +213,7 @@ impl<T: Readable> Rows<T> {
         &self,
         prefix: Prefix<K, V>,
         after: Option<&K>,
-    ) -> StoreResult<redb::Range<'_, Plain, Plain>> {
+    ) -> impl Iterator<Item = StoreResult<Row<'_>>> + use<'_, T, K, V> {
         let Prefix(start, _) = prefix;
         let mut end = start.clone();
         while end.pop_if(|last| *last == u8::MAX).is_some() {}
@@ -164,8 +222,7 @@ impl<T: Readable> Rows<T> {
         }
         // A zero byte makes the smallest key that is greater.
         let after = after.map(|key| [Table::<K, V>::new(start[0]).key(key), vec![0]].concat());
-        let start = after.unwrap_or_default().clamp(start, end.clone());
-        Ok(self.0.range(&*start..&*end)?)
+        self.0.view().range(after.unwrap_or_default().max(start), end)
     }
 }
 
@@ -176,16 +233,17 @@ impl WriteRows<'_> {
         key: &K,
         value: &V,
     ) -> StoreResult<()> {
-        self.put_raw(table, key, &encode_record(value))
+        self.put_raw(table, key, &encode(value))
     }
 
+    /// As [`Self::put`], for a value that is CBOR already.
     pub fn put_raw<K: RowKey, V>(
         &mut self,
         table: &Table<K, V>,
         key: &K,
-        bytes: &[u8],
+        cbor: &[u8],
     ) -> StoreResult<()> {
-        self.0.insert(&*table.key(key), bytes)?;
+        self.0.put(&table.key(key), cbor);
         Ok(())
     }
 
@@ -201,7 +259,7 @@ impl WriteRows<'_> {
 
     /// Removes a row, and says whether there was one.
     pub fn remove<K: RowKey, V>(&mut self, table: &Table<K, V>, key: &K) -> StoreResult<bool> {
-        Ok(self.0.remove(&*table.key(key))?.is_some())
+        self.0.remove(&table.key(key))
     }
 
     /// Removes the rows from `first` to `last`, both included.
@@ -211,15 +269,13 @@ impl WriteRows<'_> {
         first: &K,
         last: &K,
     ) -> StoreResult<()> {
-        Ok(self.0.retain_in(&*table.key(first)..=&*table.key(last), |_, _| false)?)
+        let before = self.0.view.clone();
+        let mut rows = before.range(table.key(first), [table.key(last), vec![0]].concat());
+        rows.try_for_each(|row| self.0.remove(row?.key()).map(drop))
     }
 
-    /// Adds what [`Rows::export`] gave.
-    pub fn import(&mut self, page: &[(Bytes, Bytes)]) -> StoreResult<()> {
-        for (key, value) in page {
-            self.0.insert(&**key, &**value)?;
-        }
-        Ok(())
+    pub fn import(&mut self, page: &Imported) {
+        page.0.iter().for_each(|(key, value)| self.0.put(key, value));
     }
 }
 

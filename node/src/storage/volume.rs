@@ -50,6 +50,10 @@ pub trait File: Debug + Send + Sync {
     fn resize(&self, size: u64) -> io::Result<()>;
     /// Fills `bytes`, or fails.
     fn read_into(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()>;
+    /// Fills `bytes` if they are all in the cache, and says whether they were. It never waits.
+    fn read_cached(&self, _offset: u64, _bytes: &mut [u8]) -> bool {
+        false
+    }
     /// Writes all of `bytes`, or fails.
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Makes its bytes and its length durable.
@@ -57,6 +61,10 @@ pub trait File: Debug + Send + Sync {
     /// Lets the disk start on what was written, so that a later sync has less to wait for. It also
     /// drops the file's other pages from the cache, so that reads show what the disk really has.
     fn start_writeback(&self) {}
+    /// Drops the pages that hold some bytes from the cache.
+    fn drop_range(&self, _offset: u64, _count: u64) {
+        self.start_writeback();
+    }
 }
 
 impl dyn Volume + '_ {
@@ -177,6 +185,13 @@ impl File for fs::File {
         self.read_exact_at(bytes, offset)
     }
 
+    #[cfg(target_os = "linux")]
+    fn read_cached(&self, offset: u64, bytes: &mut [u8]) -> bool {
+        let count = bytes.len();
+        let flags = rustix::io::ReadWriteFlags::NOWAIT;
+        rustix::io::preadv2(self, &mut [io::IoSliceMut::new(bytes)], offset, flags) == Ok(count)
+    }
+
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.write_all_at(bytes, offset)
     }
@@ -189,5 +204,14 @@ impl File for fs::File {
     fn start_writeback(&self) {
         // Linux answers this advice by starting to write the dirty pages. It is only a hint.
         let _ = rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed);
+    }
+
+    #[cfg(target_os = "linux")]
+    fn drop_range(&self, offset: u64, count: u64) {
+        // Linux drops only the pages that lie wholly inside, and some boards have pages this large.
+        const PAGE_BYTES: u64 = 16 << 10;
+        let start = offset - offset % PAGE_BYTES;
+        let count = std::num::NonZero::new((offset + count).next_multiple_of(PAGE_BYTES) - start);
+        let _ = rustix::fs::fadvise(self, start, count, rustix::fs::Advice::DontNeed);
     }
 }

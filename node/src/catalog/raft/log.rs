@@ -13,18 +13,21 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use strew_protocol::Epoch;
 use strew_protocol::calls::consensus::{LogId, Progress, Vote};
-use strew_protocol::encoding::{decode_record, encode_record};
+use strew_protocol::encoding::{decode, encode};
 use strew_protocol::limits::KIB;
 use strew_protocol::log::Entry;
+use tokio::sync::{mpsc, oneshot};
 
 use super::Types;
 use super::convert::{from_entry, from_log_id, from_vote, to_entry, to_log_id, to_vote};
 use crate::catalog::store::Store;
 use crate::catalog::verification::Proof;
-use crate::storage::{Durability, ReadRows, Space, StoreError, StoreResult, Table, WriteRows};
+use crate::storage::{
+    Database, Durability, ReadRows, Space, StoreError, StoreResult, Table, WriteRows,
+};
 
 /// The rows that belong to this manager alone.
-pub const LOG: Space = Space::new("log");
+pub const LOG: Space = Space::new(1);
 
 pub const SEAT: Table<(), SeatRecord> = Table::new(1);
 const VOTE: Table<(), Vote> = Table::new(2);
@@ -37,6 +40,8 @@ pub const BEHIND: Table<(), Proof> = Table::new(5);
 const MESSAGE_BYTES: usize = 256 * KIB;
 /// The newest entries stay in memory, since they are read again at once to be sent and applied.
 const TAIL_BYTES: usize = 256 * KIB;
+/// How many appends may wait for one sync.
+const UNSYNCED_APPENDS: usize = 64;
 
 /// Which manager a catalog file belongs to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,7 +62,7 @@ pub fn read_entries(rows: &ReadRows, range: Range<u64>, budget: usize) -> StoreR
     let indexes = rows.keys(ENTRIES.all(), range.start.checked_sub(1).as_ref())?;
     let (mut entries, mut bytes) = (Vec::new(), 0);
     for index in indexes.take_while(|index| !matches!(index, Ok(index) if *index >= range.end)) {
-        let stored = rows.with_raw(&ENTRIES, &index?, |raw| (decode_record(raw), raw.len()))?;
+        let stored = rows.with_raw(&ENTRIES, &index?, |raw| (decode(raw), raw.len()))?;
         let (entry, size) = stored.ok_or(StoreError::Closed)?;
         bytes += size;
         if bytes > budget && !entries.is_empty() {
@@ -73,7 +78,11 @@ pub fn read_entries(rows: &ReadRows, range: Range<u64>, budget: usize) -> StoreR
 pub struct Log {
     store: Store,
     memory: Arc<Mutex<Memory>>,
+    syncs: mpsc::Sender<Synced>,
 }
+
+/// Is told once all that was appended before it is on the disk, or cannot be.
+type Synced = Box<dyn FnOnce(io::Result<()>) + Send>;
 
 /// The vote and the newest entries, which are read too often to go to the disk for.
 #[derive(Default)]
@@ -82,12 +91,41 @@ struct Memory {
     /// Consecutive entries, each with its encoded size.
     tail: VecDeque<(Entry, usize)>,
     tail_bytes: usize,
+    /// The index and the size of each entry that this run has logged, and not purged.
+    sizes: VecDeque<(u64, usize)>,
 }
 
 impl Log {
     pub async fn open(store: Store) -> StoreResult<Self> {
         let vote = store.read(LOG, |rows| rows.get(&VOTE, &())).await?;
-        Ok(Self { store, memory: Arc::new(Mutex::new(Memory { vote, ..Memory::default() })) })
+        let (syncs, waiting) = mpsc::channel(UNSYNCED_APPENDS);
+        // It ends with the last copy of the log.
+        crate::host::spawn(keep_synced(store.clone(), waiting));
+        let memory = Arc::new(Mutex::new(Memory { vote, ..Memory::default() }));
+        Ok(Self { store, memory, syncs })
+    }
+
+    /// The last entry that must go for the log to take no more than `bytes`.
+    pub fn last_past(&self, bytes: usize) -> Option<u64> {
+        let mut total = 0;
+        let memory = self.memory.lock();
+        let mut newest_first = memory.sizes.iter().rev();
+        let past = newest_first.find(|(_, size)| {
+            total += size;
+            total > bytes
+        });
+        past.map(|&(index, _)| index)
+    }
+
+    async fn when_synced(&self, synced: Synced) -> io::Result<()> {
+        Ok(self.syncs.send(synced).await.map_err(|_| StoreError::Closed)?)
+    }
+
+    /// openraft must hear of its writes in the order in which it made them.
+    async fn wait_for_appends(&self) -> io::Result<()> {
+        let (done, synced) = oneshot::channel();
+        self.when_synced(Box::new(|result| drop(done.send(result)))).await?;
+        synced.await.map_err(|_| StoreError::Closed)?
     }
 
     async fn entries(
@@ -105,6 +143,30 @@ impl Log {
         };
         Ok(entries.into_iter().map(to_entry).collect())
     }
+}
+
+/// Appends that come during one sync share the next.
+async fn keep_synced(store: Store, mut waiting: mpsc::Receiver<Synced>) {
+    let mut batch = Vec::new();
+    while waiting.recv_many(&mut batch, UNSYNCED_APPENDS).await > 0 {
+        let result = store.run(Database::sync).await;
+        for synced in batch.drain(..) {
+            synced(result.as_ref().copied().map_err(|error| error.copy().into()));
+        }
+    }
+}
+
+/// The entries are consecutive, so the last is found without reading those between.
+fn last_entry(rows: &ReadRows) -> StoreResult<Option<Entry>> {
+    let Some(mut last) = rows.keys(ENTRIES.all(), None)?.next().transpose()? else {
+        return Ok(None);
+    };
+    for step in (0..u32::BITS).rev().map(|bit| 1 << bit) {
+        if rows.has(&ENTRIES, &last.saturating_add(step))? {
+            last = last.saturating_add(step);
+        }
+    }
+    rows.get(&ENTRIES, &last)
 }
 
 impl Memory {
@@ -127,6 +189,7 @@ impl Memory {
         if self.tail.back().is_some_and(|(last, _)| last.id.2 + 1 != entry.id.2) {
             self.forget_tail();
         }
+        self.sizes.push_back((entry.id.2, size));
         self.tail.push_back((entry, size));
         self.tail_bytes += size;
         while self.tail_bytes > TAIL_BYTES {
@@ -174,10 +237,8 @@ impl RaftLogStorage<Types> for Log {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
-        let (purged, last) = self
-            .store
-            .read(LOG, |rows| Ok((rows.get(&PURGED, &())?, rows.last(&ENTRIES)?)))
-            .await?;
+        let (purged, last) =
+            self.store.read(LOG, |rows| Ok((rows.get(&PURGED, &())?, last_entry(rows)?))).await?;
         let last = last.map(|entry| entry.id).or(purged);
         Ok(LogState { last_purged_log_id: purged.map(to_log_id), last_log_id: last.map(to_log_id) })
     }
@@ -188,6 +249,7 @@ impl RaftLogStorage<Types> for Log {
 
     async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
         let vote = from_vote(*vote);
+        self.wait_for_appends().await?;
         self.store
             .write(Durability::TwoPhase, move |transaction| {
                 transaction.rows(LOG)?.put(&VOTE, &(), &vote)
@@ -203,24 +265,25 @@ impl RaftLogStorage<Types> for Log {
         I::IntoIter: Send,
     {
         let entries: Vec<Entry> = entries.into_iter().map(from_entry).collect();
-        let writing = self.store.write(Durability::Synced, |transaction| {
+        // The sync comes after the return, so a leader's runs beside its followers'.
+        let writing = self.store.write(Durability::Later, |transaction| {
             let mut rows = transaction.rows(LOG)?;
             let store = |entry: Entry| {
-                let record = encode_record(&entry);
+                let record = encode(&entry);
                 rows.put_raw(&ENTRIES, &entry.id.2, &record).map(|()| (entry, record.len()))
             };
             entries.into_iter().map(store).collect::<StoreResult<Vec<_>>>()
         });
         let written = writing.await?;
-        let mut memory = self.memory.lock();
-        written.into_iter().for_each(|(entry, size)| memory.push(entry, size));
-        flushed.io_completed(Ok(()));
-        Ok(())
+        written.into_iter().for_each(|(entry, size)| self.memory.lock().push(entry, size));
+        self.when_synced(Box::new(|result| flushed.io_completed(result))).await
     }
 
     async fn truncate_after(&mut self, last: Option<LogIdOf<Types>>) -> io::Result<()> {
         self.memory.lock().forget_tail();
         let first = last.map_or(0, |last| last.index + 1);
+        self.memory.lock().sizes.retain(|&(index, _)| index < first);
+        self.wait_for_appends().await?;
         let truncating = self.store.write(Durability::Synced, move |transaction| {
             transaction.rows(LOG)?.remove_between(&ENTRIES, &first, &u64::MAX)
         });
@@ -229,6 +292,7 @@ impl RaftLogStorage<Types> for Log {
 
     async fn purge(&mut self, through: LogIdOf<Types>) -> io::Result<()> {
         self.memory.lock().forget_tail();
+        self.memory.lock().sizes.retain(|&(index, _)| index > through.index);
         // The state shares this database, so it cannot be lost while the purge is kept.
         let purging = self.store.write(Durability::Later, move |transaction| {
             let mut rows = transaction.rows(LOG)?;

@@ -23,7 +23,7 @@ use crate::cluster::ClusterView;
 use crate::storage::{Durability, ReadRows, Space, StoreError, StoreResult, WriteRows};
 
 /// Where a snapshot's rows gather until all have come.
-pub const STAGING: Space = Space::new("staging");
+pub const STAGING: Space = Space::new(2);
 const ENTRIES_PER_COMMIT: usize = 64;
 /// A follower applies puts many at a time, which costs far less time and flash.
 const PUT_OFF_FOR: Duration = Duration::from_millis(200);
@@ -220,13 +220,13 @@ impl RaftStateMachine<Types> for StateMachine {
     ) -> io::Result<()> {
         let progress = from_meta(meta);
         self.flush().await?;
-        let installing = self.store.write(Durability::TwoPhase, move |transaction| {
-            if transaction.rows(STAGING)?.get(&PROGRESS, &())? != Some(progress) {
+        let installing = self.store.run(move |database| {
+            if database.snapshot(STAGING)?.get(&PROGRESS, &())? != Some(progress) {
                 return Err(StoreError::Io(io::Error::other(
                     "the staged rows are not the announced snapshot",
                 )));
             }
-            transaction.replace(STATE, STAGING)
+            database.replace(STATE, STAGING)
         });
         installing.await?;
         drop(data);

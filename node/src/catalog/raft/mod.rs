@@ -7,6 +7,7 @@ mod network;
 mod runtime;
 mod serve;
 mod timers;
+mod trim;
 
 use std::sync::Arc;
 
@@ -19,6 +20,7 @@ use strew_protocol::SeatId;
 use strew_protocol::command::Outcome;
 use strew_protocol::log::AmendedBatch;
 pub use timers::Timers;
+pub use trim::trim_log;
 
 openraft::declare_raft_types!(
     pub Types:

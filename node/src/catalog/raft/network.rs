@@ -72,6 +72,10 @@ impl Network {
         To<M>: Call,
     {
         let unreachable = |error: CallError| Unreachable::new(&error);
+        // A leader does not wait for its own sync, so one whose disk hangs would keep its seat.
+        if self.net.disk.is_hung() {
+            return Err(Unreachable::new(&AnyError::error("this peer's disk is hung")));
+        }
         // Its release is known from the greeting, and may have changed while it was away.
         if !self.net.is_connected(to.peer) {
             self.net.call(to.peer, &Ping {}, timeout).await.map_err(unreachable)?;

@@ -18,7 +18,7 @@ use super::convert::{from_log_id, from_vote, to_entry, to_log_id, to_meta, to_vo
 use super::machine::SnapshotData;
 use crate::catalog::RaftSupervisor;
 use crate::net::Router;
-use crate::storage::Durability;
+use crate::storage::{Durability, Imported};
 
 /// The snapshot that is arriving.
 #[derive(Default, PartialEq)]
@@ -116,12 +116,15 @@ async fn stage_page(
         return Err(overtaken());
     }
     *staging = Staging::default();
-    // Syncing each page lets the database reuse what the last one freed.
-    let writing = manager.store.write(Durability::Synced, move |transaction| {
+    let rows = Imported::check(rows)
+        .map_err(|error| Error::invalid(error).context("the leader's catalog is damaged"))?;
+    let writing = manager.store.run(move |database| {
         if number == 0 {
-            transaction.clear(STAGING)?;
+            database.clear(STAGING)?;
         }
-        transaction.rows(STAGING)?.import(&rows)
+        database.write_blocking(Durability::Later, |transaction| {
+            transaction.rows(STAGING).map(|mut staged| staged.import(&rows))
+        })
     });
     writing.await?;
     *staging = Staging { transfer, pages: number + 1 };

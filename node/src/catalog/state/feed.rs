@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 use strew_protocol::calls::leader::{Changes, Follow};
 use strew_protocol::limits::MAX_PAGE_ROWS;
-use strew_protocol::{Change, ChangeKind, Cursor, Epoch, Error, Name, ObjectName, Result, Version};
+use strew_protocol::{
+    BucketName, Change, ChangeKind, Cursor, Epoch, Error, Name, ObjectName, Result, Version,
+};
 
 use super::{BUCKETS, FEED, Machine, TOTALS};
 use crate::storage::{Readable, Rows, StoreResult};
@@ -36,13 +38,25 @@ impl Machine<'_> {
         let mut row = self.rows.get(&BUCKETS, &name.bucket)?.unwrap_or_default();
         self.rows.put(&FEED, &(name.bucket.clone(), now), &(kind, name.key.clone()))?;
         row.changes += 1;
-        let oldest = self.rows.keys(FEED.under(&name.bucket), None)?.next().transpose()?;
-        if let Some(oldest) = oldest.filter(|_| row.changes > FEED_LENGTH) {
+        if row.changes > FEED_LENGTH
+            && let Some(oldest) = self.oldest_change(&name.bucket, &row)?
+        {
             self.rows.remove(&FEED, &oldest)?;
             (row.changes, row.whole_after) = (FEED_LENGTH, row.whole_after.max(oldest.1));
         }
         self.effects.changes = true;
         self.rows.put(&BUCKETS, &name.bucket, &row)
+    }
+
+    fn oldest_change(
+        &self,
+        bucket: &BucketName,
+        row: &BucketRow,
+    ) -> StoreResult<Option<(BucketName, Version)>> {
+        // Unless the bucket was taken over, the changes up to there are gone. A scan would have to
+        // pass over each that went since the last checkpoint.
+        let gone = (row.adopted == Epoch(0)).then(|| (bucket.clone(), row.whole_after));
+        self.rows.keys(FEED.under(bucket), gone.as_ref())?.next().transpose()
     }
 }
 

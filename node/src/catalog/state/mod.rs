@@ -46,7 +46,7 @@ pub use search::find;
 pub use uploads::{describe_upload, expired_upload, pieces, uploads};
 
 /// The replicated rows. A snapshot is exactly these.
-pub const STATE: Space = Space::new("state");
+pub const STATE: Space = Space::new(0);
 
 pub const PROGRESS: Table<(), Progress> = Table::new(1);
 pub const TOTALS: Table<(), Totals> = Table::new(2);

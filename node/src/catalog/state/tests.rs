@@ -22,8 +22,7 @@ struct Catalog(
 impl Catalog {
     fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let database =
-            Database::new(Arc::new(LocalVolume(folder.path().into())), "test", &[STATE], 1 << 20);
+        let database = Database::new(Arc::new(LocalVolume(folder.path().into())), "test", 1 << 20);
         database.open().unwrap();
         Self(database, folder)
     }
