@@ -2,14 +2,20 @@
 //!
 //! It exits with 1 if a figure misses its goal.
 
+mod backlog;
 mod catalog;
 mod chatter;
+mod costs;
+mod drain;
 #[path = "../../tests/cluster/flood.rs"]
 mod flood;
 mod footprint;
 mod healing;
 mod model;
 mod raw;
+mod readings;
+mod restart;
+mod round_trip;
 mod s3;
 #[path = "../../tests/cluster/s3_client.rs"]
 mod s3_client;
@@ -23,6 +29,7 @@ use std::hint::black_box;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
+use clap::Parser;
 use futures::{StreamExt, TryStreamExt};
 use rand::Rng;
 use strew_netsim::Cluster;
@@ -36,6 +43,38 @@ const MIB: u64 = 1 << 20;
 const BULK: u64 = 512 * MIB;
 const ROUNDS: usize = 3;
 const SMALL_PUTS: usize = 4000;
+
+const SECTIONS: [&str; 15] = [
+    "transfers",
+    "coding",
+    "memory",
+    "multipart",
+    "flood",
+    "healing",
+    "zones",
+    "find",
+    "footprint",
+    "random-keys",
+    "outbox",
+    "restart",
+    "chatter",
+    "catalog",
+    "model",
+];
+
+/// Measures real peers on loopback
+#[derive(Parser)]
+struct Options {
+    /// The sections to run [default: all]
+    #[arg(value_name = "SECTION", value_parser = SECTIONS)]
+    sections: Vec<String>,
+    /// How many readings `outbox` queues with no leader, and how many objects `restart` puts
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(1..=1_000_000))]
+    count: u64,
+    /// Cargo passes this
+    #[arg(long, hide = true)]
+    bench: bool,
+}
 
 #[derive(Default)]
 struct Report {
@@ -52,6 +91,11 @@ impl Report {
         );
     }
 
+    fn mebibytes(&mut self, what: &str, bytes: u64, most: u64) {
+        let figure = format!("{:7.1} MiB, goal {} or less", costs::mebibytes(bytes), most / MIB);
+        self.line(what, figure, bytes <= most);
+    }
+
     fn line(&mut self, what: &str, figure: String, met: bool) {
         self.missed |= !met;
         println!("{what:<36}{figure}{}", if met { "" } else { "  MISSED" });
@@ -61,9 +105,8 @@ impl Report {
 #[tokio::main]
 async fn main() -> Outcome<ExitCode> {
     let mut report = Report::default();
-    // A word after `--` picks one section.
-    let only = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
-    let runs = |section: &str| only.as_deref().is_none_or(|only| only == section);
+    let Options { sections, count, .. } = Options::parse();
+    let runs = |section: &str| sections.is_empty() || sections.iter().any(|named| named == section);
     if runs("transfers") {
         transfers(&mut report).await?;
     }
@@ -93,6 +136,16 @@ async fn main() -> Outcome<ExitCode> {
     }
     if runs("footprint") {
         footprint::measure(&mut report).await?;
+    }
+    if runs("random-keys") {
+        footprint::random_keys(&mut report).await?;
+    }
+    if runs("outbox") {
+        drain::measure(&mut report).await?;
+        backlog::measure(&mut report, count).await?;
+    }
+    if runs("restart") {
+        restart::measure(&mut report, count).await?;
     }
     if runs("chatter") {
         chatter::measure(&mut report).await?;
