@@ -22,8 +22,18 @@ fn key() -> EncryptionKey {
 
 #[tokio::test]
 async fn a_folder_of_format_1_opens_whole() {
+    assert_opens_whole("format-1.tar.gz").await;
+}
+
+/// Its peer was killed, so it has journals and a tail of segments to replay.
+#[tokio::test]
+async fn a_folder_of_format_2_opens_whole() {
+    assert_opens_whole("format-2.tar.gz").await;
+}
+
+async fn assert_opens_whole(fixture: &str) {
     let mut fleet = Fleet::empty();
-    let archive = Path::new(FIXTURES).join("format-1.tar.gz");
+    let archive = Path::new(FIXTURES).join(fixture);
     run(
         Command::new("tar")
             .args(["--no-same-owner", "-xzf"])
@@ -75,6 +85,10 @@ async fn write_a_fixture() {
     fleet.feed(0, &["put", "-", "data/small", "--meta=lane=2", "--at=52,-1"], b"second").await.ok();
     data.put("medium", &large()[..40_000]).await.unwrap();
     data.put("large", large()).await.unwrap();
+    // What came before is then in blocks, and what comes after is not.
+    fleet.peers[0].stop().await.unwrap();
+    fleet.peers[0].start().await.unwrap();
+    let data = fleet.data(0).await;
     data.encrypted(key()).put("sealed", "secret").await.unwrap();
     data.put("gone", "x").await.unwrap();
     data.delete("gone").await.unwrap();
@@ -84,11 +98,11 @@ async fn write_a_fixture() {
     data.put("queued", "waits").replicas(3).ack(Ack::Local).await.unwrap();
     fleet.strew(0, "key create app").await.ok();
     fleet.until_used(6 + 40_000 + 600_000 + 22 + 7).await;
-    fleet.peers[0].stop().await.unwrap();
+    fleet.peers[0].kill();
     let archive = std::env::temp_dir().join("strew-fixture.tar.gz");
     run(
         Command::new("tar")
-            .args(["--exclude=ballast", "-czf"])
+            .args(["--exclude=ballast", "--exclude=control.sock", "-czf"])
             .arg(archive)
             .arg("p0")
             .current_dir(fleet.path("")),

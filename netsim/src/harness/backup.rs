@@ -9,7 +9,8 @@ use strew_node::Result;
 
 use crate::{Peer, eventually};
 
-const CATALOG: &str = "catalog.redb";
+/// The names of the catalog's file and of its journal begin with this.
+const CATALOG: &str = "catalog.";
 /// A thread stops only once its present system call, perhaps a sync, has returned.
 const STOP_PATIENCE: Duration = Duration::from_secs(60);
 
@@ -41,9 +42,15 @@ impl Backup {
 
     /// Puts only the catalog back, and leaves the groups that the peer holds.
     pub fn restore_catalog(self, folder: &Path) -> Result<()> {
-        drop(fs::remove_file(folder.join(CATALOG)));
-        if self.copy.join(CATALOG).exists() {
-            fs::rename(self.copy.join(CATALOG), folder.join(CATALOG))?;
+        let files_in = |folder: &Path| -> std::io::Result<Vec<_>> {
+            let names = folder.read_dir()?.flatten().map(|entry| entry.file_name());
+            Ok(names.filter(|name| name.to_string_lossy().starts_with(CATALOG)).collect())
+        };
+        for name in files_in(folder)? {
+            fs::remove_file(folder.join(name))?;
+        }
+        for name in files_in(&self.copy)? {
+            fs::rename(self.copy.join(&name), folder.join(name))?;
         }
         Ok(())
     }
@@ -91,7 +98,7 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         let peer = Cluster::new("strew", root.path()).prepare("p", &[""; 0]);
         fs::create_dir_all(peer.folder.join("groups")).unwrap();
-        let files = [CATALOG, "groups/a"].map(|name| peer.folder.join(name));
+        let files = ["catalog.redb", "groups/a"].map(|name| peer.folder.join(name));
         files.iter().for_each(|file| fs::write(file, "old").unwrap());
         let backup = Backup::take(&peer, 0).await.unwrap();
         files.iter().for_each(|file| fs::write(file, "new").unwrap());

@@ -24,6 +24,7 @@ pub fn limit_files(peer: &Peer, current: Option<u64>) {
 pub fn wipe(folder: &Path) {
     drop((
         fs::remove_dir_all(folder.join("groups")),
+        fs::remove_dir_all(folder.join("small")),
         fs::remove_file(folder.join("groups.redb")),
         fs::remove_file(folder.join("catalog.redb")),
     ));

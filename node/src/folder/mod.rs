@@ -117,15 +117,18 @@ impl Folder {
         Ok(Self { path: path.into(), volume, _lock: lock })
     }
 
+    pub fn has_older_format(&self) -> io::Result<bool> {
+        let format = self.volume.read(FORMAT)?.as_deref().and_then(parse_format);
+        Ok(format.is_some_and(|format| format < DISK_FORMAT.into()))
+    }
+
     /// Says that the folder is of this release's format, which older ones then refuse.
     pub fn raise_format(&self) -> Result<()> {
-        let text = self.volume.read(FORMAT).map_err(|error| self.unwritable(error))?;
-        if text.as_deref().and_then(parse_format).is_some_and(|format| format < DISK_FORMAT.into())
-        {
-            let raising = self.volume.replace(FORMAT, current_format().as_bytes());
-            raising.map_err(|error| self.unwritable(error))?;
-        }
-        Ok(())
+        let raising = || match self.has_older_format()? {
+            true => self.volume.replace(FORMAT, current_format().as_bytes()),
+            false => Ok(()),
+        };
+        raising().map_err(|error| self.unwritable(error))
     }
 
     pub fn identity(&self) -> Result<Option<IdentityRecord>> {

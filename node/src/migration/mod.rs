@@ -49,55 +49,76 @@ pub fn migrate(folder: &Folder) -> Result<()> {
     let unfinished =
         |error| failed(error).note("nothing is lost; the next start goes on from here");
     finish_groups(volume).map_err(unfinished)?;
-    let (has_catalog, has_groups) = write_drafts(volume).map_err(|error| {
+    let drafting = || {
+        let catalog = prepare(folder, catalog::DATABASE, draft_catalog)?;
+        Ok([catalog, prepare(folder, disk::DATABASE, draft_groups)?])
+    };
+    let [catalog, groups] = drafting().map_err(|error| {
         drop([CATALOG_DRAFT, GROUPS_DRAFT].map(|draft| volume.remove(draft)));
         failed(error).note("nothing was changed, so the release that wrote it can still run it")
     })?;
     folder.raise_format()?;
     let switching = || {
-        if has_catalog {
-            volume.rename(CATALOG_DRAFT, catalog::DATABASE)?;
-            volume.sync_folder("")?;
+        match catalog {
+            Prepared::Nothing => {}
+            Prepared::Draft => rename(volume, CATALOG_DRAFT, catalog::DATABASE)?,
+            Prepared::Damaged => {
+                tracing::warn!(
+                    "setting this peer's damaged catalog aside; it will copy the leader's"
+                );
+                volume.remove(CATALOG_DRAFT)?;
+                rename(volume, catalog::DATABASE, &format!("{}.damaged", catalog::DATABASE))?;
+            }
         }
-        if has_groups {
+        if groups == Prepared::Draft {
             small_groups::begin(volume)?;
-            volume.rename(disk::DATABASE, OLD_GROUPS)?;
-            volume.sync_folder("")?;
+            rename(volume, disk::DATABASE, OLD_GROUPS)?;
         }
         finish_groups(volume)
     };
     switching().map_err(unfinished)
 }
 
-/// Says whether it wrote one for the catalog, and one for the groups.
-fn write_drafts(volume: &Arc<dyn Volume>) -> StoreResult<(bool, bool)> {
-    // A damaged file stays as it is, and is set aside when the peer opens it, as it always was.
-    let unless_damaged = |written: StoreResult<bool>, draft| match written {
-        Err(error) if error.is_damage() => Ok(volume.remove(draft).map(|()| false)?),
-        written => written,
-    };
-    let has_catalog = unless_damaged(draft_catalog(volume), CATALOG_DRAFT)?;
-    let has_groups = unless_damaged(draft_groups(volume), GROUPS_DRAFT)?;
-    Ok((has_catalog, has_groups))
+/// What is ready for one database.
+#[derive(PartialEq)]
+enum Prepared {
+    Nothing,
+    Draft,
+    Damaged,
 }
 
-fn draft_catalog(volume: &Arc<dyn Volume>) -> StoreResult<bool> {
-    let Some(mut old) = OldDatabase::open(&**volume, catalog::DATABASE)? else { return Ok(false) };
-    tracing::info!("migrating this peer's catalog to disk format {DISK_FORMAT}");
-    old.verify()?;
-    let draft = Database::new(volume.clone(), CATALOG_DRAFT, 2 * MIB);
-    draft.open_draft()?;
-    for (table, space) in [("state", STATE), ("log", catalog::LOG)] {
-        if !copy(&old, table, (0, u8::MAX), &draft, space)? {
-            return Err(StoreError::Damaged("a row does not match its checksum".into()));
+fn prepare(
+    folder: &Folder,
+    path: &str,
+    draft: fn(&Arc<dyn Volume>, OldDatabase) -> StoreResult<Prepared>,
+) -> StoreResult<Prepared> {
+    match OldDatabase::open(&*folder.volume, path) {
+        Ok(Some(old)) => {
+            tracing::info!("migrating {path} to disk format {DISK_FORMAT}");
+            draft(&folder.volume, old)
         }
+        Err(error) if !error.is_damage() && folder.has_older_format()? => Err(error),
+        // The peer deals with a file that it cannot open, whatever its format was.
+        _ => Ok(Prepared::Nothing),
     }
-    draft.finish().map(|()| true)
 }
 
-fn draft_groups(volume: &Arc<dyn Volume>) -> StoreResult<bool> {
-    let Some(old) = OldDatabase::open(&**volume, disk::DATABASE)? else { return Ok(false) };
-    tracing::info!("migrating this peer's groups to disk format {DISK_FORMAT}");
+fn draft_catalog(volume: &Arc<dyn Volume>, mut old: OldDatabase) -> StoreResult<Prepared> {
+    let draft = Database::new(volume.clone(), CATALOG_DRAFT, 2 * MIB);
+    let mut copying = || -> StoreResult<bool> {
+        old.verify()?;
+        draft.open_draft()?;
+        Ok(copy(&old, "state", (0, u8::MAX), &draft, STATE)?
+            && copy(&old, "log", (0, u8::MAX), &draft, catalog::LOG)?)
+    };
+    match copying() {
+        Ok(true) => draft.finish().map(|()| Prepared::Draft),
+        Err(error) if !error.is_damage() => Err(error),
+        _ => Ok(Prepared::Damaged),
+    }
+}
+
+fn draft_groups(volume: &Arc<dyn Volume>, old: OldDatabase) -> StoreResult<Prepared> {
     let draft = Database::new(volume.clone(), GROUPS_DRAFT, 2 * MIB);
     draft.open_draft()?;
     let mut is_whole = true;
@@ -112,7 +133,7 @@ fn draft_groups(volume: &Arc<dyn Volume>) -> StoreResult<bool> {
         SegmentStore::<SmallGroups>::mark_as_built(&draft)?;
     }
     draft.finish()?;
-    small_groups::check_room(&**volume).map(|()| true)
+    small_groups::check_room(&**volume).map(|()| Prepared::Draft)
 }
 
 /// Copies the rows from one tag up to another. Says whether all matched their checksums.
@@ -148,8 +169,12 @@ fn finish_groups(volume: &Arc<dyn Volume>) -> StoreResult<()> {
         return Ok(());
     }
     if volume.exists(GROUPS_DRAFT)? {
-        volume.rename(GROUPS_DRAFT, disk::DATABASE)?;
-        volume.sync_folder("")?;
+        rename(volume, GROUPS_DRAFT, disk::DATABASE)?;
     }
     small_groups::move_all(volume)
+}
+
+fn rename(volume: &Arc<dyn Volume>, from: &str, to: &str) -> StoreResult<()> {
+    volume.rename(from, to)?;
+    Ok(volume.sync_folder("")?)
 }

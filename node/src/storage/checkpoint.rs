@@ -5,7 +5,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use redb::{ReadableDatabase, ReadableTable, TableDefinition, TableError, TableHandle};
+use redb::{ReadableDatabase, ReadableTable, TableDefinition, TableError};
 use serde::{Deserialize, Serialize};
 use strew_protocol::encoding::{decode, encode};
 use strew_protocol::parity;
@@ -14,7 +14,7 @@ use super::block::{Block, PAGE_ROOM, Packed, Packer};
 use super::block_file::{BlockFile, contain};
 use super::journal::Span;
 use super::memtable::{Changes, Memtable};
-use super::{SPACES, Space, StoreError, StoreResult};
+use super::{SPACES, Space, StoreError, StoreResult, format_1};
 
 type Plain = &'static [u8];
 type Definition = TableDefinition<'static, Plain, Plain>;
@@ -75,6 +75,10 @@ impl Checkpoint {
             };
             let header = match snapshot.list_tables()?.next() {
                 None => Header::default(),
+                Some(_) if format_1::is_in(&file)? => {
+                    let error = "it is of disk format 1, which only a start of the peer migrates";
+                    return Err(std::io::Error::other(error).into());
+                }
                 Some(_) => {
                     let table = open(HEADER)?;
                     let stored = table.get(&[][..])?.ok_or_else(missing_block)?;
@@ -86,12 +90,6 @@ impl Checkpoint {
             let tables = tables.collect::<StoreResult<_>>()?;
             Ok(Self { header, tables, cache: Mutex::default(), file: file.clone() })
         })
-    }
-
-    /// Whether a file has checkpoints, and not the plain rows of disk format 1.
-    pub fn is_in(file: &BlockFile) -> StoreResult<bool> {
-        let ours = |name: &str| name == HEADER.name() || name.starts_with("blocks");
-        contain(|| Ok(file.redb()?.begin_read()?.list_tables()?.any(|table| ours(table.name()))))
     }
 
     /// What its blocks take.

@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use redb::{ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{ReadableDatabase, ReadableTable, TableDefinition, TableHandle};
 
 use super::block_file::{BlockFile, contain};
-use super::checkpoint::Checkpoint;
 use super::overlay::Overlay;
 use super::{StoreResult, Volume};
 
@@ -15,6 +14,12 @@ type Plain = &'static [u8];
 /// A database that release 0.1 wrote.
 pub struct OldDatabase(BlockFile);
 
+/// Whether a file has the tables of format 1.
+pub(super) fn is_in(file: &BlockFile) -> StoreResult<bool> {
+    let is_old = |name: &str| ["groups", "state", "log"].contains(&name);
+    contain(|| Ok(file.redb()?.begin_read()?.list_tables()?.any(|table| is_old(table.name()))))
+}
+
 impl OldDatabase {
     /// Opens a file without changing it. `None` if it is missing, or of today's format.
     pub fn open(volume: &dyn Volume, path: &str) -> StoreResult<Option<Self>> {
@@ -22,9 +27,7 @@ impl OldDatabase {
             return Ok(None);
         }
         let file = BlockFile::open(Arc::new(Overlay::new(volume.open(path)?)?))?;
-        let has_tables =
-            contain(|| Ok(file.redb()?.begin_read()?.list_tables()?.next().is_some()))?;
-        Ok((has_tables && !Checkpoint::is_in(&file)?).then_some(Self(file)))
+        Ok(is_in(&file)?.then_some(Self(file)))
     }
 
     /// Checks every page. Only this finds a damaged key, since a row's checksum leaves its key out.

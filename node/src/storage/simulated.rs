@@ -20,6 +20,9 @@ struct Disk {
     synced_names: BTreeMap<String, usize>,
     /// Stands for a disk, or a program, that only pretends to sync.
     ignores_syncs: bool,
+    fails_syncs: bool,
+    /// With none, there is always room.
+    size: Option<u64>,
     /// Told of every sync, with what a power cut would leave just after it.
     observer: Option<SyncObserver>,
 }
@@ -29,6 +32,8 @@ struct Disk {
 struct Contents {
     written: Vec<u8>,
     synced: Arc<Vec<u8>>,
+    /// How far it has been written. The rest takes no room.
+    taken: u64,
 }
 
 /// What is on a disk for good.
@@ -48,7 +53,11 @@ impl SimulatedVolume {
     pub fn from_image(image: &Image) -> Self {
         let files = image
             .values()
-            .map(|synced| Contents { written: synced.to_vec(), synced: synced.clone() })
+            .map(|synced| Contents {
+                written: synced.to_vec(),
+                synced: synced.clone(),
+                taken: synced.len() as u64,
+            })
             .collect();
         let names: BTreeMap<_, _> = image.keys().cloned().zip(0..).collect();
         Self(Arc::new(Mutex::new(Disk {
@@ -63,6 +72,26 @@ impl SimulatedVolume {
         self.0.lock().ignores_syncs = true;
     }
 
+    /// Has the syncs of files fail, or work again.
+    pub fn fail_syncs(&self, fails: bool) {
+        self.0.lock().fails_syncs = fails;
+    }
+
+    /// Makes the disk so small that it has this much room left.
+    pub fn leave_room(&self, bytes: u64) {
+        let mut disk = self.0.lock();
+        disk.size = Some(disk.used_bytes() + bytes);
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.0.lock().used_bytes()
+    }
+
+    /// What a power cut would leave now.
+    pub fn image(&self) -> Image {
+        self.0.lock().image()
+    }
+
     /// Calls `observer` now and after every sync. Only a sync changes what a power cut leaves.
     pub fn watch(&self, observer: impl Fn(Image) + Send + 'static) {
         let mut disk = self.0.lock();
@@ -74,14 +103,27 @@ impl SimulatedVolume {
 impl Disk {
     fn tell_observer(&self) {
         if let Some(SyncObserver(observer)) = &self.observer {
-            observer(
-                self.synced_names
-                    .iter()
-                    .map(|(name, &file)| (name.clone(), self.files[file].synced.clone()))
-                    .collect(),
-            );
+            observer(self.image());
         }
     }
+
+    fn image(&self) -> Image {
+        let names = self.synced_names.iter();
+        names.map(|(name, &file)| (name.clone(), self.files[file].synced.clone())).collect()
+    }
+
+    fn used_bytes(&self) -> u64 {
+        self.names.values().map(|&file| self.files[file].taken).sum()
+    }
+
+    fn free_bytes(&self) -> u64 {
+        self.size.map_or(1 << 30, |size| size.saturating_sub(self.used_bytes()))
+    }
+}
+
+/// Flips one bit of a file in an image.
+pub fn flip(image: &mut Image, path: &str, offset: usize) {
+    Arc::make_mut(image.get_mut(path).unwrap())[offset] ^= 4;
 }
 
 fn folder_of(path: &str) -> &str {
@@ -146,7 +188,7 @@ impl Volume for SimulatedVolume {
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
-        Ok(1 << 30)
+        Ok(self.0.lock().free_bytes())
     }
 }
 
@@ -175,6 +217,8 @@ impl File for Handle {
             grow(bytes, size as usize);
             bytes.truncate(size as usize);
         });
+        let file = &mut self.0.0.lock().files[self.1];
+        file.taken = file.taken.min(size);
         Ok(())
     }
 
@@ -189,6 +233,13 @@ impl File for Handle {
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        let mut disk = self.0.0.lock();
+        let end = offset + data.len() as u64;
+        if end.saturating_sub(disk.files[self.1].taken) > disk.free_bytes() {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        disk.files[self.1].taken = disk.files[self.1].taken.max(end);
+        drop(disk);
         self.with(|bytes| {
             grow(bytes, offset as usize + data.len());
             bytes[offset as usize..][..data.len()].copy_from_slice(data);
@@ -198,7 +249,9 @@ impl File for Handle {
 
     fn sync(&self) -> io::Result<()> {
         let mut disk = self.0.0.lock();
-        if !disk.ignores_syncs {
+        if disk.fails_syncs {
+            return Err(io::Error::other("the sync failed"));
+        } else if !disk.ignores_syncs {
             let file = &mut disk.files[self.1];
             file.synced = Arc::new(file.written.clone());
             disk.tell_observer();

@@ -11,7 +11,10 @@ use strew_protocol::calls::leader::{Find, Follow, List, Place, Settle};
 use strew_protocol::command::Proposal;
 use strew_protocol::encoding::{DecodeError, decode, encode};
 use strew_protocol::frame::Head;
-use strew_protocol::{Digest, Heartbeat, Invite, Manifest, Part, Seal, group_file, limits};
+use strew_protocol::segment::{self, SegmentId};
+use strew_protocol::{
+    Digest, GroupId, Heartbeat, Invite, Label, Manifest, Part, Seal, group_file, limits, parity,
+};
 
 pub fn frame(bytes: &[u8]) {
     let Some((head, message)) = bytes.split_first_chunk() else { return };
@@ -82,6 +85,37 @@ pub fn group_file(bytes: &[u8]) {
             measure(&label.part);
         }
     }
+}
+
+pub fn segment(bytes: &[u8]) {
+    let start = SegmentId::new(1).at(0);
+    // Whatever lies around and inside a record, it is found, and nothing inside it is.
+    let (key, value) = bytes.split_at(bytes.len() / 2);
+    let mut file = bytes.to_vec();
+    segment::append(&mut file, start, key, value);
+    file.extend(bytes);
+    let found =
+        segment::scan(&file, start).find(|found| found.position == start.after(bytes.len()));
+    let is_covered = || {
+        segment::scan(&file, start)
+            .next()
+            .is_some_and(|first| first.position.offset < bytes.len() as u64)
+    };
+    assert!(found.is_some_and(|found| (found.key, found.value) == (key, value)) || is_covered());
+    for guess in segment::guess_values(bytes, start) {
+        black_box(parity::recover(&bytes[guess]).is_ok());
+    }
+    black_box((parity::recover(bytes).is_ok(), parity::decompress(bytes).is_ok()));
+    if let Ok((_, label)) = segment::decode_key::<(GroupId, Label)>(bytes) {
+        measure(&label.part);
+    }
+    let mut protected = parity::protect(parity::compress(bytes));
+    let at = bytes.iter().map(|&byte| usize::from(byte)).sum::<usize>() % protected.len();
+    protected[at] ^= 0x81;
+    assert_eq!(
+        parity::recover(&protected).and_then(|packed| parity::decompress(&packed)).as_deref(),
+        Ok(bytes)
+    );
 }
 
 fn measure(part: &Part) {

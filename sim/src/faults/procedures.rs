@@ -10,7 +10,7 @@ use strew_netsim::harness::FaultKind;
 use tokio::sync::RwLockWriteGuard;
 use tokio::time::sleep;
 
-use super::damage::CATALOG;
+use super::damage::is_catalog;
 use super::{Director, lose_clocks, names};
 use crate::checks::{audit, until_readable};
 use crate::fleet::{Peer, Verdict, fault};
@@ -161,7 +161,7 @@ impl Director {
             if are_lost { "their catalogs are lost" } else { "they get old catalogs" },
         );
         for (peer, backup) in managers {
-            peer.machine.disk.lock().restore(&backup, |path| path == CATALOG);
+            peer.machine.disk.lock().restore(&backup, is_catalog);
         }
         drop((down, held));
         operator::recover_if_needed(fleet, &zone).await?;

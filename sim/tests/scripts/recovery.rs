@@ -31,7 +31,7 @@ fn an_old_catalog_does_not_bring_back_what_was_deleted_from_a_removed_peer() {
         sleep_s(5).await;
 
         let down = fleet.impose(fault(FaultKind::Kill, ["p1"]));
-        manager.machine.disk.lock().restore(&backup, |path| path == CATALOG);
+        manager.machine.disk.lock().restore(&backup, |path| path.starts_with("catalog."));
         drop(down);
         operator::recover_if_needed(&fleet, "z1").await?;
         assert_reads(manager, "later", "kept").await?;
