@@ -147,14 +147,13 @@ async fn launch(
     listen: Vec<SocketAddr>,
 ) -> Result<Running> {
     let (monitor, volume) = DiskMonitor::watch(folder.volume.clone());
-    let outbox_volume = volume.clone();
+    let ballast = Arc::new(Ballast::new(volume.clone()));
     let capacity = settings.outbox_capacity.unwrap_or(DEFAULT_OUTBOX_BYTES);
-    let outbox = blocking(move || Outbox::open(outbox_volume, capacity))
+    let (outbox, start_outbox) = Outbox::open(volume.clone(), ballast.clone(), capacity)
         .await
         .map_err(|error| Error::from(error).context("cannot read the outbox"))?;
     let workers = Workers::default();
     let tasks = Tasks::new(workers.clone());
-    let ballast = Arc::new(Ballast::new(volume.clone()));
     let opening = Groups::open(
         volume.clone(),
         monitor.clone(),
@@ -192,11 +191,9 @@ async fn launch(
     .serve();
     tasks.spawn_worker("scrub", scrubber.clone().run(config.scrub_every));
     let writer = Writer::new(reader.clone());
-    tasks.spawn_worker(
-        "outbox",
-        Forwarder { outbox: outbox.clone(), writer: writer.clone(), catalogs: catalogs.clone() }
-            .run(),
-    );
+    start_outbox(&tasks);
+    let forwarder = Forwarder::new(outbox.clone(), writer.clone(), catalogs.clone());
+    tasks.spawn_worker("outbox", forwarder.run());
     let operations = Operations::new(
         cluster.clone(),
         groups.clone(),

@@ -64,7 +64,7 @@ mod transfer;
 
 pub use api::{
     Body, Bucket, BucketRequest, Builder, Client, DeleteRequest, EncryptionKey, FinishRequest,
-    GetRequest, InviteRequest, KeyRequest, MetaRequest, Node, Object, PutRequest, RecoverRequest,
+    GetRequest, InviteRequest, KeyRequest, MetaRequest, Node, Object, OfflineOutbox, PutRequest, RecoverRequest,
     RemoveRequest, Search, StaleListing, Upload, Watch, WatchRequest,
 };
 pub use bytes::Bytes;

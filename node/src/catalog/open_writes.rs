@@ -113,6 +113,15 @@ impl OpenWrite {
             stragglers: sequences.open.range(..floor).copied().collect(),
         }
     }
+
+    /// As [`Self::stamp`], with a floor no higher than the chain's `first` write. Otherwise each
+    /// stamp of a long chain would name most of the others as stragglers.
+    pub fn stamp_in_chain(&self, epoch: Epoch, first: &Self) -> Stamp {
+        let mut stamp = self.stamp(epoch);
+        stamp.floor = stamp.floor.min(first.id.sequence);
+        stamp.stragglers = stamp.stragglers.into_iter().take_while(|&one| one < stamp.floor).collect();
+        stamp
+    }
 }
 
 impl Drop for OpenWrite {

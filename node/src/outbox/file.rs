@@ -1,4 +1,4 @@
-//! An entry on disk: the object's bytes verbatim, a record of the put, and that record's length.
+//! A large entry on disk: the object's bytes verbatim, a record of the put, and that record's length.
 //!
 //! Its name is its number, and then its state. A change of state is a rename.
 
@@ -19,16 +19,20 @@ use crate::transfer::ByteStream;
 
 pub const FOLDER: &str = "outbox";
 
-/// How far an entry has come. Its file's name says so.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// How far an entry has come. A large one's file name says so, and a small one's record.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum State {
     /// It is still being written, and was never acknowledged.
     Draft,
+    #[default]
     Queued,
     /// The cluster turned it down. It is tried again now and then.
     Refused,
     /// It was turned down, and its key has been written since. It is kept, and never sent.
     Replaced,
+    /// Its file does not say what it is. Only the index has this state, so no file is named for it.
+    Unreadable,
 }
 
 const SUFFIXES: [(State, &str); 4] = [
@@ -50,7 +54,8 @@ pub struct Record {
 }
 
 pub fn path(number: u64, state: State) -> String {
-    format!("{FOLDER}/{number}.{}", SUFFIXES[state as usize].1)
+    let suffix = SUFFIXES.get(state as usize).map_or("unreadable", |(_, suffix)| suffix);
+    format!("{FOLDER}/{number}.{suffix}")
 }
 
 pub fn parse(name: &str) -> Option<(u64, State)> {

@@ -73,6 +73,14 @@ impl Input {
         Ok(joined.freeze())
     }
 
+    /// The next bytes as they came, or `None` at the end.
+    pub async fn next_chunk(&mut self) -> Result<Option<Bytes>> {
+        self.peek(1).await?;
+        let chunk = self.chunks.pop_front();
+        self.buffered -= chunk.as_ref().map_or(0, Bytes::len);
+        Ok(chunk)
+    }
+
     fn take_from_front(&mut self, most: usize) -> Bytes {
         match self.chunks.front_mut() {
             Some(front) if front.len() > most => front.split_to(most),

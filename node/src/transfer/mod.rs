@@ -2,12 +2,14 @@
 //!
 //! A put starts in `write`. For each part, `placer` gets a layout from the leader, and `upload`
 //! codes the stripes and streams each group to its holder. Once enough holders have synced, `write`
-//! commits the manifest. Until that commit, the groups are no object.
+//! commits the manifest. Until that commit, the groups are no object. `chain` does the same for
+//! many entries of an outbox at once.
 //!
 //! A get starts in `read`, which looks the manifest up. For each stripe, `fetch` asks the holders
 //! that `waits` expects to be quickest, asks another if one is late, and checks each slice against
 //! its hash.
 
+mod chain;
 mod coding;
 mod commit_notifier;
 mod describe;
@@ -23,6 +25,7 @@ mod window;
 mod write;
 
 use bytes::Bytes;
+pub use chain::Link;
 pub use coding::{Coder, Kernel};
 pub use describe::{describe, holders_of};
 pub use draft::copy_part;

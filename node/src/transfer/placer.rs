@@ -88,6 +88,9 @@ pub struct Placer {
     zone: Name,
     name: ObjectName,
     options: WriteOptions,
+    /// The placement to try first, which a whole chain shares. In a bucket with subscribers each
+    /// key may need its own, so there it is not used.
+    ahead: Option<Placement>,
     /// What a quorum write leaves out of the last layout.
     pub owed: Vec<Share>,
     /// The shares of the last layout that are only for subscribers.
@@ -118,6 +121,7 @@ impl Placer {
             zone,
             name,
             options,
+            ahead: None,
             owed: Vec::new(),
             extras: Vec::new(),
             failures,
@@ -174,46 +178,11 @@ impl Placer {
         prefer: Option<&Layout>,
         deadline: Deadline,
     ) -> Result<Layout> {
-        let WriteOptions { policy, strategy, group, ack, queued, keep } = self.options.clone();
-        let prefer = prefer.or(keep.as_ref());
-        let shareable =
-            size < MIN_CODED_BYTES && prefer.is_none() && strategy == Strategy::Auto && group <= 1;
-        let placement =
-            match shareable.then(|| self.shared.take(&self.name.bucket, policy)).flatten() {
-                Some(placement)
-                    if placement
-                        .layouts
-                        .iter()
-                        .flat_map(Layout::holders)
-                        .all(|peer| !self.failures.contains_key(&peer)) =>
-                {
-                    placement
-                }
-                _ => {
-                    let name = self.name.clone();
-                    let prefer: Vec<_> = prefer.into_iter().flat_map(Layout::holders).collect();
-                    let placement = self
-                        .ask(
-                            |avoid| Place {
-                                name: name.clone(),
-                                size,
-                                policy,
-                                strategy,
-                                group,
-                                prefer: prefer.clone(),
-                                avoid,
-                                keep: keep.clone(),
-                                queued,
-                            },
-                            deadline,
-                        )
-                        .await?;
-                    if shareable && !placement.short && !placement.watched {
-                        self.shared.keep(&self.name.bucket, policy, &placement);
-                    }
-                    placement
-                }
-            };
+        let ack = self.options.ack;
+        let placement = match self.ahead.take() {
+            Some(placement) if !placement.watched && self.avoids_failures(&placement) => placement,
+            _ => self.find(size, prefer, deadline).await?,
+        };
         let extras = if ack == Ack::Quorum { Vec::new() } else { placement.extras.clone() };
         let layout = self.accept(placement, deadline).await?.pop().filter(Layout::is_readable);
         let mut layout = layout
@@ -224,6 +193,70 @@ impl Placer {
         self.extras = extras;
         self.note_spanning(&layout);
         Ok(layout)
+    }
+
+    /// Gets the first placement of a small object now, so that the rest of a chain can [follow](Self::follow).
+    pub async fn place_ahead(&mut self, size: u64, deadline: Deadline) -> Result<()> {
+        if self.is_shareable(size) {
+            self.ahead = Some(self.find(size, None, deadline).await?);
+        }
+        Ok(())
+    }
+
+    /// Takes the placement that another write of its chain got ahead. False if that does not suit.
+    pub fn follow(&mut self, other: &Self) -> bool {
+        let suits = self.is_shareable(0) && self.options.policy == other.options.policy;
+        self.ahead = other.ahead.as_ref().filter(|_| suits).cloned();
+        if self.ahead.is_some() {
+            // The other may have had to put up with slow holders.
+            self.failures = other.failures.clone();
+            self.patient = other.patient;
+        }
+        self.ahead.is_some()
+    }
+
+    fn is_shareable(&self, size: u64) -> bool {
+        let WriteOptions { strategy, group, keep, .. } = &self.options;
+        size < MIN_CODED_BYTES && keep.is_none() && *strategy == Strategy::Auto && *group <= 1
+    }
+
+    fn avoids_failures(&self, placement: &Placement) -> bool {
+        let mut holders = placement.layouts.iter().flat_map(Layout::holders);
+        holders.all(|peer| !self.failures.contains_key(&peer))
+    }
+
+    /// A recent placement that may be shared, or else a new one from the leader.
+    async fn find(
+        &mut self,
+        size: u64,
+        prefer: Option<&Layout>,
+        deadline: Deadline,
+    ) -> Result<Placement> {
+        let WriteOptions { policy, strategy, group, queued, keep, .. } = self.options.clone();
+        let shareable = self.is_shareable(size) && prefer.is_none();
+        let recent = shareable.then(|| self.shared.take(&self.name.bucket, policy)).flatten();
+        if let Some(placement) = recent.filter(|placement| self.avoids_failures(placement)) {
+            return Ok(placement);
+        }
+        let name = self.name.clone();
+        let prefer: Vec<_> =
+            prefer.or(keep.as_ref()).into_iter().flat_map(Layout::holders).collect();
+        let call = |avoid| Place {
+            name: name.clone(),
+            size,
+            policy,
+            strategy,
+            group,
+            prefer: prefer.clone(),
+            avoid,
+            keep: keep.clone(),
+            queued,
+        };
+        let placement = self.ask(call, deadline).await?;
+        if shareable && !placement.short && !placement.watched {
+            self.shared.keep(&self.name.bucket, policy, &placement);
+        }
+        Ok(placement)
     }
 
     pub fn with_extras_marked(&self, mut part: Part) -> Part {

@@ -25,8 +25,8 @@ use crate::tasks::Deadline;
 #[derive(Clone)]
 pub struct Writer {
     pub(super) reader: Reader,
-    shared: Arc<SharedPlacements>,
-    commit_notifier: CommitNotifier,
+    pub(super) shared: Arc<SharedPlacements>,
+    pub(super) commit_notifier: CommitNotifier,
 }
 
 impl Writer {

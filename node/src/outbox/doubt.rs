@@ -1,0 +1,96 @@
+//! Reads a window's entries, and remembers which of them may have been sent. All of it blocks.
+//!
+//! The catalog remembers only the last ticket that a chain got through. That tells of the entries
+//! before it only to one who has the chain's list, so the list is on disk before the chain leaves.
+
+use bytes::Bytes;
+use strew_protocol::BucketName;
+
+use super::file::State;
+use super::index::{self, FORGOTTEN, QUEUED, Sent, WINDOWS};
+use super::record::Meta;
+use super::store::{Store, is_lasting};
+use crate::storage::{Durability, StoreResult};
+
+/// The most entries in one chain.
+pub const MAX_WINDOW: usize = 256;
+
+impl Store {
+    /// The small entries at the head of a bucket's queue, up to `most` of them and about `bytes`.
+    /// It stops before one that cannot be read, which is dealt with alone.
+    pub fn head(
+        &self,
+        bucket: &BucketName,
+        most: usize,
+        mut bytes: u64,
+    ) -> StoreResult<Vec<(u64, Meta, Bytes)>> {
+        let mut entries = Vec::new();
+        for number in self.read(|rows| index::first_of(rows, &QUEUED, bucket, most))? {
+            let item = self.item(number)?.filter(|item| !item.is_file && bytes > 0);
+            let Some(item) = item else { break };
+            let Ok((meta, body)) = self.record(number) else { break };
+            bytes = bytes.saturating_sub(item.charge());
+            entries.push((number, meta, body));
+        }
+        Ok(entries)
+    }
+
+    pub fn remember_window(&self, bucket: &BucketName, window: &Vec<Sent>) -> StoreResult<()> {
+        self.write(Durability::Synced, |rows| rows.put(&WINDOWS, bucket, window))
+    }
+
+    /// The list that the catalog must be asked about before anything more of this bucket is sent.
+    /// It is empty if there is no doubt.
+    pub fn window_in_doubt(&self, bucket: &BucketName) -> StoreResult<Vec<Sent>> {
+        let (window, is_forgotten) =
+            self.read(|rows| Ok((rows.get(&WINDOWS, bucket)?, rows.has(&FORGOTTEN, bucket)?)))?;
+        if window.is_none() && !is_forgotten {
+            return Ok(Vec::new());
+        }
+        let window = window.unwrap_or_default();
+        let listed = if self.still_queued(&window)?.is_empty() { Vec::new() } else { window };
+        // A list that was salvaged may be older than the last chain.
+        let guessed = if is_forgotten { self.guess_window(bucket)? } else { Vec::new() };
+        let is_covered = listed.last().is_none_or(|last| guessed.contains(last));
+        let window = if is_covered { guessed } else { listed };
+        if window.is_empty() {
+            self.forget_window(bucket, Durability::Synced)?;
+        }
+        Ok(window)
+    }
+
+    /// A chain is taken from the head of its queue, so the longest that could be covers any that was.
+    fn guess_window(&self, bucket: &BucketName) -> StoreResult<Vec<Sent>> {
+        let mut window = Vec::new();
+        for number in self.read(|rows| index::first_of(rows, &QUEUED, bucket, MAX_WINDOW))? {
+            let Some(item) = self.item(number)?.filter(|item| !item.is_file) else { break };
+            match self.record(number) {
+                Ok((meta, _)) => window.push(Sent { number, key: item.key, ticket: meta.ticket }),
+                Err(error) if is_lasting(&error) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(window)
+    }
+
+    /// Erases the entries of a window that the catalog has.
+    pub fn erase_forwarded(&self, forwarded: &[Sent]) -> StoreResult<()> {
+        self.erase(&self.still_queued(forwarded)?)
+    }
+
+    pub fn forget_window(&self, bucket: &BucketName, durability: Durability) -> StoreResult<()> {
+        self.write(durability, |rows| {
+            rows.remove(&WINDOWS, bucket)?;
+            rows.set(&FORGOTTEN, bucket, false)
+        })
+    }
+
+    fn still_queued(&self, window: &[Sent]) -> StoreResult<Vec<u64>> {
+        let mut numbers = Vec::new();
+        for sent in window {
+            let is_queued = self.item(sent.number)?.is_some_and(|item| item.state == State::Queued);
+            numbers.extend(is_queued.then_some(sent.number));
+        }
+        Ok(numbers)
+    }
+}
