@@ -20,6 +20,9 @@ pub enum Amendment {
     RaiseLevel(Level),
     /// Makes a member an admin.
     Promote(PeerId),
+    /// The entry's proposals are a window of one outbox's queue for one bucket. Those that were
+    /// committed before are rejected as `Forwarded`. After any other rejection, the rest are aborted.
+    Chain,
 }
 
 impl Amendment {
@@ -28,6 +31,7 @@ impl Amendment {
         match self {
             Self::RaiseLevel(_) => Level::BASE,
             Self::Promote(_) => Level::ERAS,
+            Self::Chain => Level::CHAINS,
         }
     }
 }

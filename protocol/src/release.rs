@@ -19,8 +19,10 @@ impl Level {
     pub const BASE: Self = Self(0);
     /// The catalog records its [eras](crate::Era), and an admin can be claimed while it runs.
     pub const ERAS: Self = Self(1);
+    /// An entry of the log may be a [chain](crate::log::Amendment::Chain).
+    pub const CHAINS: Self = Self(2);
     /// The highest that this release knows.
-    pub const CURRENT: Self = Self::ERAS;
+    pub const CURRENT: Self = Self::CHAINS;
 }
 
 impl fmt::Display for Level {

@@ -10,12 +10,13 @@ use data_encoding::HEXLOWER;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use strew_protocol::calls::Call;
+use strew_protocol::calls::batches::Proposals;
 use strew_protocol::calls::consensus::{self, LogId};
 use strew_protocol::calls::extensions::{
     ClaimAdmin, CloseBucket, ListUnlisted, RecoveryOptions, Removal, ShowHistory, ShowVitals,
     Shown, ZoneCondition,
 };
-use strew_protocol::command::Batch;
+use strew_protocol::command::{Batch, Command, Proposal};
 use strew_protocol::encoding::{decode, encode};
 use strew_protocol::health::{HealthDetails, PeerHealth, RecoveryDetails, ZoneHealth};
 use strew_protocol::log::{Amendment, Content, Entry};
@@ -83,6 +84,7 @@ fn every_extension_is_pinned() {
     let mut unlisted = ListUnlisted::new(zone(), Epoch(1));
     unlisted.after = Some(GroupId(Default::default(), 1));
     let faults = [DiskFault::Hung, DiskFault::Failing, DiskFault::ReadOnly, DiskFault::OutOfInodes];
+    let command = Command::Enquire { name: "data/x".parse().unwrap(), ticket: 7 };
     let lines = [
         call(&Beat::new(Heartbeat::default(), vitals())),
         call(&ShowHistory::new(zone(), Version(1))),
@@ -98,6 +100,8 @@ fn every_extension_is_pinned() {
         line("recovery-details", &RecoveryDetails::default()),
         line("health", &health()),
         line("entry", &entry()),
+        call(&Proposals::new(vec![Proposal { stamp: None, command }], true)),
+        line("chain", &Amendment::Chain),
     ];
     assert_eq!(lines.concat(), include_str!("extensions.txt"));
 }

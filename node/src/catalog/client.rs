@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use strew_protocol::calls::Call;
+use strew_protocol::calls::batches::Proposals;
 use strew_protocol::calls::leader::FetchRegistry;
 use strew_protocol::command::{Command, Outcome, Proposal, RegistryChange, Rejection};
 use strew_protocol::limits::MAX_BUCKETS;
@@ -82,23 +83,52 @@ impl Catalogs {
     ) -> Result<Outcome> {
         let proposal = Proposal { stamp: Some(write.stamp(epoch)), command };
         let (result, in_doubt) = self.call(zone, &proposal, deadline).await;
-        if let Ok(Err(Rejection::OldRun(run))) = result {
-            self.open_writes.outrun(run);
-        }
-        let doubt = |cause: Error| {
-            let error = cause.context("the write was sent, but no manager confirmed it");
-            error
-                .note("it may yet take effect; look with `strew stat` before writing again")
-                .with_kind(ErrorKind::OutcomeUnknown)
+        let outcome = result.map_err(|error| if in_doubt { doubt(error) } else { error })?;
+        self.check_fences(std::slice::from_ref(&outcome), in_doubt)?;
+        Ok(outcome)
+    }
+
+    /// Commits several writes in one entry, and gives the outcome of each. The caller keeps them open
+    /// until then. [`Proposals`] says what they may be. `None` if the zone cannot do this yet, and
+    /// then nothing has changed.
+    pub async fn commit_all(
+        &self,
+        zone: &Name,
+        proposals: Vec<Proposal>,
+        in_order: bool,
+        deadline: Deadline,
+    ) -> Result<Option<Vec<Outcome>>> {
+        let call = Proposals::new(proposals, in_order);
+        let (result, in_doubt) = self.call(zone, &call, deadline).await;
+        let outcomes = match result {
+            Ok(outcomes) => outcomes,
+            Err(error) if in_doubt => return Err(doubt(error)),
+            Err(error) if error == unsupported(zone) => return Ok(None),
+            Err(error) => return Err(error),
         };
-        match result {
-            Err(error) if in_doubt => Err(doubt(error)),
-            // The catalog no longer remembers what became of the earlier attempt.
-            Ok(Err(fence @ (Rejection::OldRun(_) | Rejection::OtherEpoch(_)))) if in_doubt => {
-                Err(doubt(rejected(&fence)))
-            }
-            result => result,
+        if outcomes.len() != call.proposals.len() {
+            return Err(doubt(Error::other(format!(
+                "the leader of zone {zone} gave {} outcomes for {} changes",
+                outcomes.len(),
+                call.proposals.len()
+            ))));
         }
+        self.check_fences(&outcomes, in_doubt)?;
+        Ok(Some(outcomes))
+    }
+
+    /// Moves past a later run of this peer. Fails if a fence hides what became of an earlier attempt.
+    fn check_fences(&self, outcomes: &[Outcome], in_doubt: bool) -> Result<()> {
+        let mut fence = None;
+        for rejection in outcomes.iter().filter_map(|outcome| outcome.as_ref().err()) {
+            if let Rejection::OldRun(run) = rejection {
+                self.open_writes.outrun(*run);
+            }
+            if matches!(rejection, Rejection::OldRun(_) | Rejection::OtherEpoch(_)) {
+                fence = fence.or(Some(rejection));
+            }
+        }
+        fence.filter(|_| in_doubt).map_or(Ok(()), |fence| Err(doubt(rejected(fence))))
     }
 
     /// Commits a command that places no groups, as a write of its own.
@@ -221,6 +251,13 @@ impl Catalogs {
         }
         self.home(bucket, deadline).await
     }
+}
+
+fn doubt(cause: Error) -> Error {
+    cause
+        .context("the write was sent, but no manager confirmed it")
+        .note("it may yet take effect; look with `strew stat` before writing again")
+        .with_kind(ErrorKind::OutcomeUnknown)
 }
 
 pub(super) fn no_leader(zone: &Name) -> Error {

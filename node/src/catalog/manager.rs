@@ -185,19 +185,37 @@ impl Manager {
 
     /// Logs a proposal, and gives its outcome once it has been applied here.
     pub async fn propose(&self, proposal: Proposal) -> Result<Outcome, Fault> {
-        let bytes = encode(&proposal).len();
-        if bytes > MAX_MESSAGE_BYTES - 2 * BATCH_BYTES {
-            return Err(Error::refused(format!(
-                "the change has {bytes} bytes, too many for one log entry"
-            ))
-            .into());
-        }
+        let bytes = check_size(encode(&proposal).len())?;
         self.check_verdict()?;
         let fences = self.fences.read().await;
         fences.check(&proposal.command, &self.cluster.registry())?;
         let (waiter, outcome) = oneshot::channel();
         self.proposals.send((proposal, bytes, waiter)).await.map_err(|_| self.not_leader())?;
         outcome.await.unwrap_or(Err(Fault::Interrupted))
+    }
+
+    /// Logs proposals as an entry of their own. For a chain, call [`Self::check_level`] first.
+    pub(super) async fn propose_all(
+        &self,
+        proposals: Vec<Proposal>,
+        is_chain: bool,
+    ) -> Result<Vec<Outcome>, Fault> {
+        check_size(encode(&proposals).len())?;
+        self.check_verdict()?;
+        let fences = self.fences.read().await;
+        let registry = self.cluster.registry();
+        proposals.iter().try_for_each(|proposal| fences.check(&proposal.command, &registry))?;
+        let amendments = if is_chain { vec![Amendment::Chain] } else { Vec::new() };
+        self.log(Extended::new(self.batch_of(proposals), amendments)).await
+    }
+
+    /// Answers as an older release would, while the catalog is below `level`.
+    pub(super) async fn check_level(&self, level: Level) -> Result<(), Fault> {
+        if self.level() < level {
+            // A new leader may not have applied the entry that raised it.
+            self.catch_up().await?;
+        }
+        if self.level() < level { Err(Fault::Unsupported) } else { Ok(()) }
     }
 
     /// Logs a command of the leader's own, which does no harm if repeated.
@@ -454,4 +472,13 @@ impl Manager {
             waiters.drain(..).for_each(|waiter| drop(waiter.send(result.clone())));
         }
     }
+}
+
+/// An entry must fit one message, beside the others that may travel with it.
+fn check_size(bytes: usize) -> Result<usize> {
+    if bytes > MAX_MESSAGE_BYTES - 2 * BATCH_BYTES {
+        let error = format!("the change has {bytes} bytes, too many for one log entry");
+        return Err(Error::refused(error));
+    }
+    Ok(bytes)
 }

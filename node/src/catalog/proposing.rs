@@ -3,17 +3,30 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::try_join_all;
 use strew_protocol::calls::Fault;
+use strew_protocol::calls::batches::Proposals;
 use strew_protocol::command::{Command, Outcome, Proposal, Rehoming, Rejection};
-use strew_protocol::{BucketName, BucketRules, Error, Need, PeerId, Result, Spread, UploadName};
+use strew_protocol::limits::MAX_BATCH_GROUPS;
+use strew_protocol::log::Amendment;
+use strew_protocol::{
+    BucketName, BucketRules, Error, Need, ObjectName, PeerId, Result, Spread, UploadName,
+};
 
-use super::state::HOLDINGS;
+use super::state::{HOLDINGS, chain_link};
 use super::{Manager, Service, check_admins_lost};
 use crate::storage::StoreResult;
 use crate::tasks::Deadline;
 
 /// Shorter than a caller's patience with a leader.
 const BRIEFLY: Duration = Duration::from_secs(1);
+
+/// A key whose holders must record a commit before the leader answers for it.
+struct Recording {
+    name: ObjectName,
+    every_part: bool,
+    is_change: bool,
+}
 
 impl Service {
     pub(super) async fn propose(
@@ -23,50 +36,83 @@ impl Service {
     ) -> Result<Outcome, Fault> {
         let manager = self.supervisor.leader()?;
         self.check_rights(caller, &proposal)?;
-        if let Command::Put(put) = &mut proposal.command {
-            // Repair has already looked through what such a holder has, and would miss this.
-            put.short |= put.manifest.groups().any(|group| !self.liveness.is_well(group.holder));
-        }
-        let name = match &proposal.command {
-            Command::Put(put) => put.name.clone(),
-            Command::SetMeta { name, .. }
-            | Command::Delete { name, .. }
-            | Command::Enquire { name, .. } => name.clone(),
+        match &proposal.command {
             Command::BeginUpload { name, .. }
             | Command::AbortUpload(UploadName { object: name, .. }) => {
                 self.rules_of(&name.bucket).await?;
-                return manager.propose(proposal).await;
             }
-            Command::Registry(_) => {
-                self.check_keeps_registry()?;
-                return manager.propose(proposal).await;
-            }
+            Command::Registry(_) => self.check_keeps_registry()?,
             Command::Rehome(step) if self.claims_admin(caller, step) => {
                 check_admins_lost(&self.net, caller).await?;
-                return manager.propose(proposal).await;
             }
             Command::Rehome(step) if names_listed_groups(&manager, step).await? => {
                 return Ok(Err(Rejection::Exists));
             }
-            _ => return manager.propose(proposal).await,
-        };
-        let finishes = matches!(&proposal.command, Command::Put(put) if put.upload.is_some() && !name.bucket.is_annex());
-        let survives = self.rules_of(&name.bucket).await?.spread == Spread::Survive;
-        if !survives && !finishes {
-            return manager.propose(proposal).await;
+            _ => {}
         }
-        let is_change = !matches!(proposal.command, Command::Enquire { .. });
-        if survives && is_change {
-            self.check_outside(&name, &proposal.command).await?;
-        }
-        let every_part = finishes || matches!(proposal.command, Command::SetMeta { .. });
+        let recording = self.prepare(&mut proposal.command).await?;
         let outcome = manager.propose(proposal).await?;
-        let stands = (is_change && outcome.is_ok()) || outcome == Err(Rejection::Forwarded);
-        if stands && !self.record_on_holders(&manager, &name, every_part).await.unwrap_or(false) {
+        self.record(&manager, recording, &outcome).await?;
+        Ok(outcome)
+    }
+
+    pub(super) async fn propose_all(
+        self: Arc<Self>,
+        caller: PeerId,
+        Proposals { mut proposals, in_order, .. }: Proposals,
+    ) -> Result<Vec<Outcome>, Fault> {
+        let manager = self.supervisor.leader()?;
+        check_shape(&proposals, in_order)?;
+        proposals.iter().try_for_each(|proposal| self.check_rights(caller, proposal))?;
+        if proposals.is_empty() {
+            return Ok(Vec::new());
+        } else if in_order {
+            manager.check_level(Amendment::Chain.needs()).await?;
+        }
+        let preparing = proposals.iter_mut().map(|proposal| self.prepare(&mut proposal.command));
+        let recordings = try_join_all(preparing).await?;
+        let outcomes = manager.propose_all(proposals, in_order).await?;
+        let recording = recordings.into_iter().zip(&outcomes);
+        try_join_all(recording.map(|(key, outcome)| self.record(&manager, key, outcome))).await?;
+        Ok(outcomes)
+    }
+
+    /// Checks a command on an object against its bucket's rules. Others pass as they are.
+    async fn prepare(&self, command: &mut Command) -> Result<Option<Recording>, Fault> {
+        if let Command::Put(put) = command {
+            // Repair has already looked through what such a holder has, and would miss this.
+            put.short |= put.manifest.groups().any(|group| !self.liveness.is_well(group.holder));
+        }
+        let command = &*command;
+        let (name, finishes) = match command {
+            Command::Put(put) => (&put.name, put.upload.is_some() && !put.name.bucket.is_annex()),
+            Command::SetMeta { name, .. }
+            | Command::Delete { name, .. }
+            | Command::Enquire { name, .. } => (name, false),
+            _ => return Ok(None),
+        };
+        let survives = self.rules_of(&name.bucket).await?.spread == Spread::Survive;
+        let is_change = !matches!(command, Command::Enquire { .. });
+        if survives && is_change {
+            self.check_outside(name, command).await?;
+        }
+        let every_part = finishes || matches!(command, Command::SetMeta { .. });
+        Ok((survives || finishes).then(|| Recording { name: name.clone(), every_part, is_change }))
+    }
+
+    async fn record(
+        &self,
+        manager: &Manager,
+        recording: Option<Recording>,
+        outcome: &Outcome,
+    ) -> Result<(), Fault> {
+        let Some(Recording { name, every_part, is_change }) = recording else { return Ok(()) };
+        let stands = (is_change && outcome.is_ok()) || *outcome == Err(Rejection::Forwarded);
+        if stands && !self.record_on_holders(manager, &name, every_part).await.unwrap_or(false) {
             // The sender's retry gets the same outcome, and another try at recording it.
             return Err(Fault::Interrupted);
         }
-        Ok(outcome)
+        Ok(())
     }
 
     /// A zone that was taken for lost still has its old copy, which must not be changed or served.
@@ -111,6 +157,25 @@ impl Service {
         self.rules_of(bucket).await?;
         self.confirmed_leader().await
     }
+}
+
+/// Other commands need checks that only a single proposal gets.
+fn check_shape(proposals: &[Proposal], in_order: bool) -> Result<()> {
+    fn bucket(proposal: &Proposal) -> Option<&BucketName> {
+        chain_link(&proposal.command).map(|(name, _)| &name.bucket)
+    }
+    if proposals.len() > MAX_BATCH_GROUPS {
+        let error = format!("one call may make at most {MAX_BATCH_GROUPS} changes");
+        return Err(Error::invalid(error));
+    }
+    let first = proposals.first().and_then(bucket);
+    let fits = |proposal: &Proposal| match in_order {
+        true => first.is_some() && bucket(proposal) == first,
+        false => matches!(proposal.command, Command::Delete { .. }),
+    };
+    proposals.iter().all(fits).then_some(()).ok_or_else(|| {
+        Error::invalid("one call may hold only deletes, or only one bucket's entries of an outbox")
+    })
 }
 
 /// Two objects must never share a group, or deleting one would destroy the other.

@@ -35,6 +35,7 @@ impl Service {
         let service = Arc::new(self);
         let router = service.net.router();
         router.on(&service, Self::propose);
+        router.on(&service, Self::propose_all);
         router.on(&service, Self::look_up);
         router.on(&service, Self::list);
         router.on(&service, Self::place);

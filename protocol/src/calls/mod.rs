@@ -62,6 +62,7 @@ macro_rules! calls {
     )*};
 }
 
+pub mod batches;
 pub mod consensus;
 pub mod control;
 pub mod extensions;

@@ -11,7 +11,7 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{RaftSnapshotBuilder, Snapshot};
 use strew_protocol::command::{Command, Outcome, Proposal};
-use strew_protocol::log::{Content, Entry};
+use strew_protocol::log::{Amendment, Content, Entry};
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 
 use super::convert::{from_entry, from_meta, to_meta};
@@ -133,7 +133,7 @@ impl StateMachine {
 /// and it serves no read until that is applied.
 fn weight_if_it_can_wait(entry: &Entry) -> Option<usize> {
     let Content::Batch(batch) = &entry.content else { return None };
-    if !batch.extension.is_empty() {
+    if batch.extension.iter().any(|amendment| *amendment != Amendment::Chain) {
         return None;
     }
     let weight = |proposal: &Proposal| match &proposal.command {

@@ -2,6 +2,9 @@
 //!
 //! Everything here is deterministic: it reads no clock and draws no random number.
 
+#[cfg(test)]
+mod chain_tests;
+mod chains;
 mod clock;
 mod eras;
 mod expiry;
@@ -35,6 +38,7 @@ use writers::Writer;
 
 use crate::storage::{Space, StoreResult, Table, WriteRows};
 
+pub use chains::chain_link;
 pub use clock::Clock;
 pub use eras::{has_forked, history, includes};
 pub use expiry::{expired, soonest_expiry};
@@ -84,6 +88,8 @@ pub const UPLOADS: Table<UploadName, OpenUpload> = Table::new(22);
 const UPLOADS_DUE: Table<(u64, UploadName), ()> = Table::new(23);
 /// The latest eras, oldest first.
 const ERAS: Table<(), Vec<Era>> = Table::new(24);
+/// The ticket of the last entry that a chain got through, for each peer and bucket.
+const CHAINS: Table<(PeerId, BucketName), u64> = Table::new(25);
 
 /// A bucket's keys, in the order of some number.
 type Index = Table<(BucketName, (u64, Key)), ()>;
@@ -159,9 +165,16 @@ impl<'a> Machine<'a> {
         let before = self.totals.version;
         self.totals.clock = self.totals.clock.at(batch.tick, batch.time_ms);
         amendments.iter().try_for_each(|amendment| self.amend(amendment))?;
-        let outcomes =
-            batch.proposals.iter().map(|proposal| self.apply_once(proposal, batch.time_ms));
-        let outcomes = outcomes.collect::<StoreResult<_>>()?;
+        let outcomes = if amendments.contains(&Amendment::Chain) {
+            self.apply_chain(&batch.proposals, batch.time_ms)?
+        } else {
+            let outcomes = batch.proposals.iter().map(|proposal| {
+                self.apply_once(proposal, |machine, write| {
+                    machine.run(&proposal.command, write, batch.time_ms)
+                })
+            });
+            outcomes.collect::<StoreResult<_>>()?
+        };
         self.note_era(batch.tick.watch, before).map(|()| outcomes)
     }
 
@@ -174,6 +187,7 @@ impl<'a> Machine<'a> {
                 Ok(())
             }
             Amendment::Promote(peer) => self.promote(peer),
+            Amendment::Chain => Ok(()),
             // The level keeps such an entry from this release. To skip it would be to diverge.
             _ => Err(std::io::Error::other("the log has an entry of a later release").into()),
         }
@@ -189,10 +203,13 @@ impl<'a> Machine<'a> {
         Ok(Effects { totals: self.totals, ..self.effects })
     }
 
-    fn apply_once(&mut self, proposal: &Proposal, time_ms: u64) -> StoreResult<Outcome> {
-        let Some(stamp) = &proposal.stamp else {
-            return self.run(&proposal.command, None, time_ms);
-        };
+    /// Calls `run` unless the proposal's write is over, and remembers what it gave.
+    fn apply_once(
+        &mut self,
+        proposal: &Proposal,
+        run: impl FnOnce(&mut Self, Option<WriteId>) -> StoreResult<Outcome>,
+    ) -> StoreResult<Outcome> {
+        let Some(stamp) = &proposal.stamp else { return run(self, None) };
         let epoch = self.totals.version.epoch();
         // A retry must still learn that it was the one to begin this epoch.
         let began_it = matches!(&proposal.command, Command::Rehome(step) if matches!(**step, Rehoming::Begin { epoch: begun, .. } if begun == epoch));
@@ -202,7 +219,7 @@ impl<'a> Machine<'a> {
         if let Some(earlier) = self.writer(stamp.write.peer)?.admit(stamp) {
             return Ok(earlier);
         }
-        let outcome = self.run(&proposal.command, Some(stamp.write), time_ms)?;
+        let outcome = run(self, Some(stamp.write))?;
         self.writer(stamp.write.peer)?.close(stamp.write, outcome.clone());
         Ok(outcome)
     }

@@ -70,7 +70,7 @@ impl Machine<'_> {
         self.publish(name, ChangeKind::Put, now.version).map(Ok)
     }
 
-    /// A peer forwards a bucket's entries one at a time, so any attempt but its latest is stale.
+    /// A peer forwards a bucket's entries in order, so any attempt but its latest is stale.
     pub(super) fn check_ticket(
         &mut self,
         name: &ObjectName,
