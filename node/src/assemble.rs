@@ -197,7 +197,7 @@ async fn launch(
     let operations = Operations::new(
         cluster.clone(),
         groups.clone(),
-        (reader, writer, outbox),
+        (reader, writer, outbox.clone()),
         scrubber,
         recovery,
         config.endpoints.clone(),
@@ -209,6 +209,7 @@ async fn launch(
         groups: groups.clone(),
     });
     let parts = Parts {
+        outbox,
         reporter,
         folder,
         cluster,
@@ -264,6 +265,7 @@ struct Parts {
     supervisor: Arc<RaftSupervisor>,
     catalogs: Arc<Catalogs>,
     groups: Arc<Groups>,
+    outbox: Arc<Outbox>,
     reporter: Arc<VitalsReporter>,
     operations: Arc<Operations>,
     popularity: Arc<Popularity>,
@@ -436,6 +438,7 @@ impl Parts {
         self.operations.router.clear();
         self.supervisor.stop().await;
         self.groups.close().await;
+        self.outbox.close().await;
         let cluster = self.cluster.clone();
         drop(blocking(move || cluster.save()).await);
         result

@@ -1,4 +1,5 @@
-//! Cuts the power to every peer at once, at every step of a put, a move and a delete.
+//! Cuts the power to every peer at once, at every step of a put, a move and a delete, and of
+//! queueing and forwarding.
 //!
 //! The peers are real and talk over loopback; only their disks are simulated. One run records what
 //! a cut would leave after each sync, and a cluster is then started from each of those moments.
@@ -12,12 +13,15 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 
 use crate::storage::simulated::{Image, SimulatedVolume};
-use crate::{Builder, Bytes, ErrorKind, Node, Result};
+use crate::{Ack, Builder, Bytes, Client, ErrorKind, Node, Result};
 
 const PEERS: usize = 2;
 const PATIENCE: Duration = Duration::from_secs(60);
 /// One lives in the database, and one in a file.
 const OBJECTS: [(&str, usize); 2] = [("small", 100), ("large", 70_000)];
+
+/// Two that share a window, and one in a file. They are queued on the peer that a replay reads through.
+const QUEUED: [(&str, usize); 3] = [("queued/a", 100), ("queued/b", 100), ("queued/large", 70_000)];
 
 /// What each key may hold: what was acknowledged, and what was under way.
 type Allowed = BTreeMap<&'static str, Vec<Option<Bytes>>>;
@@ -79,7 +83,7 @@ async fn film(syncs: bool) -> Result<Vec<Moment>> {
     }
     {
         let film = &mut *film.lock();
-        film.now.allowed = OBJECTS.iter().map(|&(key, _)| (key, vec![None])).collect();
+        film.now.allowed = OBJECTS.iter().chain(&QUEUED).map(|&(key, _)| (key, vec![None])).collect();
         (film.rolling, film.moments) = (true, vec![film.now.clone()]);
     }
     let change = async |key, value: Option<Bytes>| -> Result<()> {
@@ -105,10 +109,31 @@ async fn film(syncs: bool) -> Result<Vec<Moment>> {
         change("large", Some(vec![2; 70_001].into())).await?;
         change("small", None).await?;
         change("large", None).await?;
+
+        let device = second.with_timeout(PATIENCE);
+        let queue = async |(key, size): (&'static str, usize)| -> Result<()> {
+            let bytes = Bytes::from(vec![3; size]);
+            film.lock().allow(key, vec![None, Some(bytes.clone())]);
+            device.bucket("data")?.put(key, bytes.clone()).replicas(1).ack(Ack::Local).await?;
+            film.lock().allow(key, vec![Some(bytes)]);
+            Ok(())
+        };
+        futures::try_join!(queue(QUEUED[0]), queue(QUEUED[1]))?;
+        queue(QUEUED[2]).await?;
+        until_forwarded(&device).await?;
     }
     film.lock().rolling = false;
     futures::try_join!(first.shutdown(), second.shutdown())?;
     Ok(std::mem::take(&mut film.lock().moments))
+}
+
+async fn until_forwarded(client: &Client) -> Result<()> {
+    let began = tokio::time::Instant::now();
+    while !client.outbox().await?.is_empty() {
+        assert!(began.elapsed() < PATIENCE, "the outbox does not drain");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    Ok(())
 }
 
 /// Starts the cluster from one moment. Gives what is wrong with it, if anything.
@@ -119,6 +144,7 @@ async fn replay(moment: &Moment) -> Result<Option<String>> {
         nodes.push(peer(root.path(), number, &SimulatedVolume::from_image(image)).start().await?);
     }
     let data = nodes[1].with_timeout(PATIENCE).bucket("data")?;
+    until_forwarded(&nodes[1].with_timeout(PATIENCE)).await?;
     let mut wrong = None;
     for (key, allowed) in &moment.allowed {
         let found = match data.get(key).await {

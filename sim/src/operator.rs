@@ -93,6 +93,10 @@ pub async fn empty_outboxes(fleet: &Fleet) -> Verdict {
                     for inode in peer.machine.disk.lock().file(&path).iter() {
                         fleet.losses.file(peer.name(), &path, &inode.lock().cached);
                     }
+                    let records = peer.machine.refused_records.lock();
+                    if let Some(&(_, value)) = records.iter().rfind(|one| one.0 == entry.entry) {
+                        fleet.losses.queued(value);
+                    }
                 }
                 trace::note("operator", format!("drops from {}'s outbox {entry:?}", peer.name()));
                 client.drop_queued(entry.entry).await?;

@@ -122,8 +122,8 @@ pub enum Command {
     Keygen { file: PathBuf },
     /// Show what `put --ack local` has queued on this peer
     Outbox {
-        #[command(subcommand)]
-        command: Option<OutboxCommand>,
+        #[command(flatten)]
+        command: Outbox,
     },
     /// Check this peer's groups, and wait until the damaged ones are mended
     Scrub,

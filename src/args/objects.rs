@@ -183,6 +183,15 @@ pub struct Watch {
     pub from: Option<Cursor>,
 }
 
+#[derive(Debug, Args)]
+pub struct Outbox {
+    /// Read the folder of a peer that is not running, and change nothing
+    #[arg(long, global = true)]
+    pub offline: bool,
+    #[command(subcommand)]
+    pub command: Option<OutboxCommand>,
+}
+
 #[derive(Debug, Subcommand)]
 pub enum OutboxCommand {
     /// List the entries, oldest first

@@ -2,20 +2,23 @@
 
 use std::io::Write;
 
-use strew_node::{Error, Queued, Result, printable};
+use strew_node::{EncryptionKey, Error, ErrorKind, Object, OfflineOutbox, Queued, Result, printable};
 
 use super::attach;
-use crate::args::{Global, OutboxCommand};
-use crate::output;
+use crate::args::{Global, KeyFile, Outbox, OutboxCommand};
+use crate::{output, secrets};
 
-pub async fn outbox(global: &Global, command: Option<OutboxCommand>) -> Result<()> {
-    let client = attach(global).await?;
-    match command.unwrap_or(OutboxCommand::List) {
-        OutboxCommand::List => client
-            .outbox()
-            .await?
-            .iter()
-            .try_for_each(|queued| output::done(global, queued, &describe(queued))),
+pub async fn outbox(global: &Global, Outbox { offline, command }: Outbox) -> Result<()> {
+    let command = command.unwrap_or(OutboxCommand::List);
+    if offline {
+        return read_folder(global, command).await;
+    }
+    let client = attach(global).await.map_err(|error| match error.kind() {
+        ErrorKind::Unavailable => error.note("`strew outbox --offline` reads it with no peer"),
+        _ => error,
+    })?;
+    match command {
+        OutboxCommand::List => list(global, &client.outbox().await?),
         OutboxCommand::Get { entry, key } => {
             let found = client.outbox().await?.into_iter().find(|queued| queued.entry == entry);
             let missing = || {
@@ -24,11 +27,7 @@ pub async fn outbox(global: &Global, command: Option<OutboxCommand>) -> Result<(
             };
             let queued = found.ok_or_else(missing)?;
             let bucket = key.apply(client.bucket(queued.bucket.as_str())?)?;
-            let mut object = bucket.get(queued.key.as_str()).queued(entry).await?;
-            while let Some(chunk) = object.chunk().await? {
-                std::io::stdout().write_all(&chunk).map_err(output::unprintable)?;
-            }
-            std::io::stdout().flush().map_err(output::unprintable)
+            print(bucket.get(queued.key.as_str()).queued(entry).await?).await
         }
         OutboxCommand::Drop { entry } => {
             client.drop_queued(entry).await?;
@@ -39,6 +38,39 @@ pub async fn outbox(global: &Global, command: Option<OutboxCommand>) -> Result<(
             )
         }
     }
+}
+
+async fn read_folder(global: &Global, command: OutboxCommand) -> Result<()> {
+    let outbox = OfflineOutbox::open(global.running_folder()?).await?;
+    match command {
+        OutboxCommand::List => list(global, &outbox.list().await?),
+        OutboxCommand::Get { entry, key } => {
+            let outbox = read_key(&key)?.map_or(outbox.clone(), |key| outbox.encrypted(key));
+            print(outbox.get(entry).await?).await
+        }
+        OutboxCommand::Drop { .. } => Err(Error::invalid("--offline only reads")
+            .note("start the peer, and then drop the entry")),
+    }
+}
+
+fn read_key(key: &KeyFile) -> Result<Option<EncryptionKey>> {
+    let (source, text) = match (&key.key_file, std::env::var_os("STREW_KEY")) {
+        (Some(path), _) => (output::show(path), secrets::read(path)?),
+        (None, Some(text)) => ("STREW_KEY".into(), text.to_string_lossy().into()),
+        (None, None) => return Ok(None),
+    };
+    text.parse().map(Some).map_err(|error: Error| error.context(format!("cannot use {source}")))
+}
+
+fn list(global: &Global, entries: &[Queued]) -> Result<()> {
+    entries.iter().try_for_each(|queued| output::done(global, queued, &describe(queued)))
+}
+
+async fn print(mut object: Object) -> Result<()> {
+    while let Some(chunk) = object.chunk().await? {
+        std::io::stdout().write_all(&chunk).map_err(output::unprintable)?;
+    }
+    std::io::stdout().flush().map_err(output::unprintable)
 }
 
 pub fn describe(queued: &Queued) -> String {

@@ -28,7 +28,7 @@ impl Store {
         for number in self.read(|rows| index::first_of(rows, &QUEUED, bucket, most))? {
             let item = self.item(number)?.filter(|item| !item.is_file && bytes > 0);
             let Some(item) = item else { break };
-            let Ok((meta, body)) = self.record(number) else { break };
+            let Ok((meta, body)) = self.record(number)? else { break };
             bytes = bytes.saturating_sub(item.charge());
             entries.push((number, meta, body));
         }
@@ -64,7 +64,7 @@ impl Store {
         let mut window = Vec::new();
         for number in self.read(|rows| index::first_of(rows, &QUEUED, bucket, MAX_WINDOW))? {
             let Some(item) = self.item(number)?.filter(|item| !item.is_file) else { break };
-            match self.record(number) {
+            match self.record(number)? {
                 Ok((meta, _)) => window.push(Sent { number, key: item.key, ticket: meta.ticket }),
                 Err(error) if is_lasting(&error) => {}
                 Err(error) => return Err(error),

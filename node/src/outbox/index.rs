@@ -5,11 +5,11 @@ use strew_protocol::encoding::is_default;
 use strew_protocol::report::Queued;
 use strew_protocol::{BucketName, Key, ObjectName};
 
-use super::file::State;
+use super::file::{FOLDER, State};
 use super::record::Meta;
 use crate::storage::{
     Database, Durability, ReadRows, Readable, Rows, Schema, Space, StoreResult, Table, Transaction,
-    WriteRows,
+    Volume, WriteRows,
 };
 
 pub const SPACE: Space = Space::new(0);
@@ -146,6 +146,8 @@ pub struct Entries;
 impl Schema for Entries {
     type Id = u64;
     type Meta = Meta;
+    const FOLDER: &'static str = FOLDER;
+    const DRAFT: &'static str = "outbox/rebuilt.redb";
 
     fn add(transaction: &Transaction, records: Vec<(u64, Meta)>) -> StoreResult<()> {
         let mut rows = transaction.rows(SPACE)?;
@@ -172,19 +174,30 @@ impl Schema for Entries {
         rows.put(&TOTALS, &(), &totals)
     }
 
-    fn salvage(old: &Database, new: &Database) -> StoreResult<()> {
-        let mut after = None;
-        loop {
-            let next = old.read_blocking(SPACE, |rows| {
-                rows.scan(WINDOWS.all(), after.as_ref())?.next().transpose()
-            });
-            // What cannot be read is made up for by `FORGOTTEN`.
-            let Ok(Some((bucket, window))) = next else { return Ok(()) };
+    fn finish_rebuild(_: &dyn Volume, old: &Database, new: &Database) -> StoreResult<()> {
+        let Ok(old) = old.snapshot(SPACE) else { return Ok(()) };
+        // A window that cannot be read is made up for by `FORGOTTEN`.
+        for (bucket, window) in old.scan(WINDOWS.all(), None)?.map_while(Result::ok) {
             new.write_blocking(Durability::Later, |transaction| {
                 transaction.rows(SPACE)?.put(&WINDOWS, &bucket, &window)
             })?;
-            after = Some(bucket);
         }
+        for number in old.keys(TURNED_DOWN.all(), None)?.map_while(Result::ok) {
+            let Ok(Some(known)) = old.get(&ITEMS, &number) else { continue };
+            new.write_blocking(Durability::Later, |transaction| {
+                let mut rows = transaction.rows(SPACE)?;
+                // The record that said so may be rotten, and an older copy have taken its place.
+                let is_outdated = |found: &Item| {
+                    known.state == State::Replaced && found.revision <= known.revision
+                };
+                let Some(found) = rows.get(&ITEMS, &number)?.filter(is_outdated) else {
+                    return Ok(());
+                };
+                let item = Item { state: State::Replaced, revision: known.revision, ..found };
+                set(&mut rows, number, Some(&item))
+            })?;
+        }
+        Ok(())
     }
 }
 

@@ -30,6 +30,7 @@ mod window;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use strew_protocol::calls::control::{Get, Opened};
@@ -55,6 +56,8 @@ pub struct Outbox {
     arrivals: mpsc::Sender<Arrival>,
     /// The entries that a write under way has replaced. If it fails, and no other has come, they count again.
     displaced: Mutex<HashMap<ObjectName, u64>>,
+    /// Set while such an entry is brought back. The index is then read only under the store's lock.
+    is_restoring: AtomicBool,
     /// Why each bucket's first entry did not go, when it was last tried.
     obstacles: Mutex<BTreeMap<BucketName, String>>,
     /// Rung when the last entry of a bucket has gone.
@@ -83,6 +86,7 @@ impl Outbox {
             store: store.clone(),
             arrivals,
             displaced: Mutex::default(),
+            is_restoring: AtomicBool::new(false),
             obstacles: Mutex::default(),
             drained: Notify::new(),
         });
@@ -137,12 +141,15 @@ impl Outbox {
         }
         let (outbox, name) = (self.clone(), name.clone());
         let restoring = self.change(move |store| {
-            let mut displaced = outbox.displaced.lock();
-            if displaced.remove(&name) != Some(number) {
-                return Ok(());
-            }
-            // The next write of this key waits on this lock, and so finds the entry refused again.
-            store.refile(number, State::Replaced, State::Refused, None)
+            // A write of this key that comes too late to call this off waits for its end.
+            outbox.is_restoring.store(true, Ordering::SeqCst);
+            let is_alone = outbox.displaced.lock().remove(&name) == Some(number);
+            let restored = match is_alone {
+                true => store.refile(number, State::Replaced, State::Refused, None),
+                false => Ok(()),
+            };
+            outbox.is_restoring.store(false, Ordering::SeqCst);
+            restored
         });
         drop(restoring.await);
         written
@@ -190,6 +197,12 @@ impl Outbox {
         Ok(())
     }
 
+    /// Waits for the disk's work under way, and fails all that comes later.
+    pub async fn close(&self) {
+        let store = self.store.clone();
+        drop(crate::host::spawn_blocking(move || store.close()).await);
+    }
+
     /// Every put and get asks this, so it needs no thread unless the answer is only on the disk.
     async fn last_of(&self, name: &ObjectName) -> Result<Option<(u64, State)>> {
         if self.store.is_empty() {
@@ -230,7 +243,13 @@ impl Outbox {
         if self.store.is_empty() {
             return Ok(T::default());
         }
-        self.with_index(move |store| store.read(look)).await
+        if !self.is_restoring.load(Ordering::SeqCst)
+            && let Ok(answer) = self.store.database.glance(SPACE, look.clone()).await
+        {
+            return Ok(answer);
+        }
+        let store = self.store.clone();
+        blocking(move || store.inspect(|| store.read(&look))).await.map_err(unreadable)
     }
 
     async fn with_index<T: Send + 'static>(

@@ -7,7 +7,7 @@ use super::file::{self, FOLDER, State};
 use super::index::{self, ESTABLISHED, FILES, FORGOTTEN, Item, QUEUED};
 use super::numbers::Numbers;
 use super::store::{Condition, Filing, Store};
-use crate::storage::{Durability, StoreResult, Volume};
+use crate::storage::{Durability, StoreError, StoreResult, Volume};
 
 /// What the names in the folder say.
 #[derive(Default)]
@@ -69,16 +69,23 @@ impl Store {
     pub fn start(&self) -> StoreResult<()> {
         let listing = Listing::of(&*self.volume)?;
         listing.drafts.into_iter().for_each(|path| self.remove_draft(path));
-        if listing.is_used { self.with_index(|_| Ok(())) } else { Ok(()) }
+        if !listing.is_used {
+            return Ok(());
+        }
+        // A disk that takes no writes must not keep the peer from starting.
+        self.with_index(|_| Ok(())).or_else(|error| self.reopen_read_only().map_err(|_| error))
     }
 
     /// Opens the index, unless it is open and has not failed.
     pub fn make_usable(&self, filing: &mut Filing) -> StoreResult<()> {
-        if filing.condition == Condition::Open {
-            return Ok(());
+        match filing.condition {
+            Condition::Open => return Ok(()),
+            Condition::Closed => return Err(StoreError::Closed),
+            Condition::Unused | Condition::Failed | Condition::Damaged => {}
         }
         // Erasing takes a little room too, and the outbox must be able to drain.
         self.ballast.release_if_full();
+        // On a disk that takes no writes this fails first, and leaves the index readable.
         self.volume.create_folder(FOLDER)?;
         self.volume.sync_folder("")?;
         let mut opened = self.reopen(filing);
@@ -86,7 +93,11 @@ impl Store {
             filing.condition = Condition::Damaged;
             opened = self.reopen(filing);
         }
-        opened.inspect_err(|error| filing.note_failure(error))?;
+        if let Err(error) = opened {
+            filing.note_failure(&error);
+            drop(self.reopen_read_only());
+            return Err(error);
+        }
         filing.condition = Condition::Open;
         filing.is_untidy = true;
         self.opened.notify_one();
@@ -105,6 +116,19 @@ impl Store {
         }
         filing.numbers.resume(self.read(index::totals)?.next, listing.ceiling);
         self.summarise()
+    }
+
+    /// Lets every put and get on this peer find out what is queued, while nothing can be changed.
+    fn reopen_read_only(&self) -> StoreResult<()> {
+        let opening = || {
+            self.segments.open_read_only()?;
+            if !self.read(|rows| rows.has(&ESTABLISHED, &()))? {
+                return Err(StoreError::Closed);
+            }
+            self.reconcile(&Listing::of(&*self.volume)?.files)?;
+            self.summarise()
+        };
+        opening().inspect_err(|_| self.database.close())
     }
 
     /// For large entries the files are the truth. That is also all that an outbox of release 0.1 has.

@@ -22,6 +22,8 @@ use crate::storage::{
 
 pub const INDEX: &str = "outbox/index.redb";
 const INDEX_MEMORY_BYTES: usize = 2 * MIB;
+/// Each frees a few segments. Any more wait for the next tidy-up.
+const MAX_COMPACTIONS: usize = 64;
 
 /// The records, the files and their index.
 pub struct Store {
@@ -29,7 +31,7 @@ pub struct Store {
     pub ballast: Arc<Ballast>,
     capacity: u64,
     pub database: Arc<Database>,
-    pub segments: SegmentStore<Entries>,
+    pub segments: Arc<SegmentStore<Entries>>,
     /// Held from a change to the folder until the index and the summary show it.
     pub filing: Mutex<Filing>,
     pub summary: Mutex<Summary>,
@@ -59,6 +61,8 @@ pub enum Condition {
     Failed,
     /// It must be made again.
     Damaged,
+    /// The peer has stopped, and another may have the folder by now.
+    Closed,
 }
 
 /// All that is known without the disk. Its size does not grow with the entries.
@@ -77,7 +81,7 @@ impl Store {
     pub fn new(volume: Arc<dyn Volume>, ballast: Arc<Ballast>, capacity: u64) -> Self {
         let database = Database::new(volume.clone(), INDEX, INDEX_MEMORY_BYTES);
         Self {
-            segments: SegmentStore::new(volume.clone(), FOLDER, database.clone()),
+            segments: SegmentStore::new(volume.clone(), database.clone()),
             volume,
             ballast,
             capacity,
@@ -200,14 +204,14 @@ impl Store {
             self.volume.sync_folder(FOLDER)?;
             item.stored = item.state;
         } else if item.state != State::Queued && item.state != item.stored {
-            match self.record(number) {
+            match self.record(number)? {
                 Ok((mut meta, body)) => {
                     meta.state = item.state;
                     meta.revision = item.revision + 1;
                     item = Item { refusal: item.refusal, ..Item::of_record(&meta) };
                     self.segments.append(vec![(number, meta, body)])?;
                 }
-                // A rebuilt index will not have this entry at all, so it cannot send it either.
+                // Only the index can say so, and a rebuild keeps what it can of that.
                 Err(error) if is_lasting(&error) => {}
                 Err(error) => return Err(error),
             }
@@ -232,15 +236,16 @@ impl Store {
                 None => {}
             }
         }
-        if records.is_empty() { Ok(()) } else { self.segments.erase(&records) }
+        self.segments.erase(records)
     }
 
     /// Opens an entry, if there is one. The inner error is the entry's own, and not the index's.
     pub fn entry(&self, number: u64, verify: bool) -> StoreResult<Option<StoreResult<Entry>>> {
-        let found = self.with_index(|_| {
-            Ok(self.item(number)?.map(|item| match item.is_file {
+        let found = self.inspect(|| {
+            let Some(item) = self.item(number)? else { return Ok(None) };
+            Ok(Some(match item.is_file {
                 true => Found::File(self.volume.open(&file::path(number, item.stored))),
-                false => Found::Record(Box::new(self.record(number))),
+                false => Found::Record(Box::new(self.record(number)?)),
             }))
         })?;
         // A large file is checked outside the lock, so that puts need not wait for that.
@@ -250,9 +255,13 @@ impl Store {
         }))
     }
 
-    pub fn record(&self, number: u64) -> StoreResult<(Meta, Bytes)> {
-        let missing = || StoreError::Damaged("its record is missing".into());
-        self.segments.record(&number)?.ok_or_else(missing)
+    /// A small entry's record. The inner error is the record's own, and not the index's.
+    pub fn record(&self, number: u64) -> StoreResult<StoreResult<(Meta, Bytes)>> {
+        match self.segments.record(number) {
+            Ok(found) => Ok(found.ok_or(StoreError::BadRecord)),
+            Err(error @ (StoreError::BadRecord | StoreError::Io(_))) => Ok(Err(error)),
+            Err(error) => Err(error),
+        }
     }
 
     pub fn item(&self, number: u64) -> StoreResult<Option<Item>> {
@@ -280,6 +289,16 @@ impl Store {
         let mut filing = self.filing.lock();
         self.make_usable(&mut filing)?;
         work(&mut filing).inspect_err(|error| filing.note_failure(error))
+    }
+
+    /// Runs a read alone. An index that can no longer be written may still answer it.
+    pub fn inspect<T>(&self, read: impl Fn() -> StoreResult<T>) -> StoreResult<T> {
+        let mut filing = self.filing.lock();
+        read().or_else(|error| {
+            filing.note_failure(&error);
+            let reopened = self.make_usable(&mut filing);
+            read().map_err(|error| reopened.err().unwrap_or(error))
+        })
     }
 
     /// As [`Self::with_index`], for work that changes the entries.
@@ -313,17 +332,30 @@ impl Store {
             return Ok(());
         }
         self.with_index(|filing| {
-            self.database.sync()?;
-            self.segments.compact()?;
             filing.is_untidy = false;
-            self.summarise()
-        })
+            self.database.sync()
+        })?;
+        // The lock is let go between the steps, so that puts are not held up for all of them.
+        for _ in 0..MAX_COMPACTIONS {
+            if !self.segments.has_garbage() {
+                return Ok(());
+            }
+            self.with_index(|_| self.segments.compact())?;
+        }
+        self.filing.lock().is_untidy = true;
+        Ok(())
+    }
+
+    pub fn close(&self) {
+        let mut filing = self.filing.lock();
+        filing.condition = Condition::Closed;
+        self.database.close();
     }
 }
 
 impl Filing {
     pub fn note_failure(&mut self, error: &StoreError) {
-        if self.condition != Condition::Damaged {
+        if !matches!(self.condition, Condition::Damaged | Condition::Closed) {
             self.condition = if error.is_damage() { Condition::Damaged } else { Condition::Failed };
         }
     }
@@ -339,8 +371,8 @@ enum Found {
 pub fn is_lasting(error: &StoreError) -> bool {
     match error {
         StoreError::Io(error) => error.kind() == std::io::ErrorKind::NotFound,
-        StoreError::Closed => false,
-        StoreError::Damaged(_) | StoreError::Record(_) => true,
+        StoreError::Damaged(_) | StoreError::Record(_) | StoreError::BadRecord => true,
+        _ => false,
     }
 }
 

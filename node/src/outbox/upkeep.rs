@@ -13,11 +13,10 @@ const TIDY_EVERY: Duration = Duration::from_secs(30);
 const TIDY_AT_MOST_EVERY: Duration = Duration::from_secs(5);
 
 pub async fn keep_checkpointing(store: Arc<Store>) {
+    store.opened.notified().await;
     loop {
-        store.opened.notified().await;
         let error = store.database.maintain().await;
         tracing::debug!("the index of the outbox failed: {error}");
-        tokio::time::sleep(Duration::from_secs(1)).await;
         let store = store.clone();
         let reopening = blocking(move || {
             store.filing.lock().note_failure(&error);
@@ -25,6 +24,7 @@ pub async fn keep_checkpointing(store: Arc<Store>) {
         });
         // If this fails too, the next tidy-up or change tries again.
         drop(reopening.await);
+        tokio::time::sleep(Duration::from_secs(1)).await;
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::time::Duration;
 
 use strew_node::{Doubt, DoubtKind, ObjectInfo, ObjectName, PartInfo};
@@ -9,7 +10,7 @@ use strew_protocol::encoding::DecodeError;
 use strew_protocol::group_file::read_trailer;
 use tokio::time::Instant;
 
-use crate::machine::Contents;
+use crate::machine::{Contents, outbox_segment, queued_records};
 use crate::trace;
 
 /// Every fault that took stored bytes with it.
@@ -32,9 +33,14 @@ struct Loss {
     object: Option<ObjectName>,
 }
 
-/// An outbox's entry begins with its object's bytes, and those begin with the write's number.
+/// An outbox's large entry begins with its object's bytes, and those begin with the write's number.
 pub fn value_of_entry(contents: &Contents) -> Option<u64> {
     Some(u64::from_be_bytes(contents.read(0, 8)?.try_into().ok()?))
+}
+
+fn is_large_entry(path: &str) -> bool {
+    let suffix = path.strip_prefix("outbox/").and_then(|name| name.split_once('.'));
+    matches!(suffix, Some((_, "draft" | "queued" | "refused" | "replaced")))
 }
 
 fn stem(path: &str) -> &str {
@@ -56,9 +62,29 @@ impl Losses {
                 object: Some(label.name),
             });
             self.groups.borrow_mut().extend(loss);
-        } else if path.starts_with("outbox/") {
+        } else if outbox_segment(path).is_some() {
+            self.queued_in_segment(path, contents, |_| true);
+        } else if is_large_entry(path) {
             self.queued_values.borrow_mut().extend(value_of_entry(contents));
         }
+    }
+
+    /// Notes that a write's entry in an outbox is given up.
+    pub fn queued(&self, value: u64) {
+        self.queued_values.borrow_mut().insert(value);
+    }
+
+    /// Notes that a bit has flipped at `offset` of a file, whose contents were `before`. In an
+    /// outbox's segment that costs the one entry whose record it hit. Other files are left to [`Self::rot`].
+    pub fn rot_in_outbox(&self, path: &str, before: &Contents, offset: u64) {
+        self.queued_in_segment(path, before, |span| span.contains(&offset));
+    }
+
+    fn queued_in_segment(&self, path: &str, contents: &Contents, is_hit: impl Fn(&Range<u64>) -> bool) {
+        let Some(segment) = outbox_segment(path) else { return };
+        let bytes = contents.read(0, contents.size() as usize).unwrap_or_default();
+        let hit = queued_records(&bytes, segment.at(0)).filter(|record| is_hit(&record.span));
+        self.queued_values.borrow_mut().extend(hit.map(|record| record.value));
     }
 
     /// Notes what a recovery could not tell, for lack of the catalog.
@@ -82,7 +108,9 @@ impl Losses {
     /// Notes that a bit of a file is about to flip.
     pub fn rot(&self, peer: &str, path: &str, contents: &Contents) {
         self.files.borrow_mut().insert((peer.into(), stem(path).into()));
-        self.file(peer, path, contents);
+        if outbox_segment(path).is_none() {
+            self.file(peer, path, contents);
+        }
     }
 
     pub fn include_rotten(&self, peer: &str, path: &str) -> bool {

@@ -7,6 +7,7 @@
 
 mod disk;
 mod inode;
+mod outbox;
 mod process;
 mod volume;
 
@@ -16,6 +17,7 @@ use std::time::Duration;
 
 pub use disk::{Backup, Disk};
 pub use inode::Contents;
+pub use outbox::{outbox_segment, queued_records};
 use parking_lot::Mutex;
 pub use process::Process;
 use rand::seq::IndexedRandom;
@@ -44,8 +46,11 @@ pub struct Machine {
     pub clock_lost_at: Mutex<Option<tokio::time::Instant>>,
     /// How many syncs it has made.
     pub syncs: AtomicU64,
-    /// Each outbox entry that was ever turned down. Only its file's name tells, and only for a while.
+    /// Each outbox entry that was ever turned down. Only its file's name or its record tells, and only
+    /// for a while. A large one is its file.
     pub refused_entries: Mutex<Vec<Contents>>,
+    /// A small one is its number, and its write's.
+    pub refused_records: Mutex<Vec<(u64, u64)>>,
     spec: DiskSpec,
     has_power: watch::Sender<bool>,
     is_paused: AtomicBool,
@@ -72,6 +77,7 @@ impl Machine {
             clock_lost_at: None.into(),
             syncs: 0.into(),
             refused_entries: Mutex::default(),
+            refused_records: Mutex::default(),
             spec,
             has_power: watch::Sender::new(true),
             is_paused: false.into(),

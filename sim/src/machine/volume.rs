@@ -8,9 +8,10 @@ use std::time::Duration;
 use rustix::io::Errno;
 use strew_netsim::Disk as DiskState;
 use strew_node::internals::{File, Volume};
+use strew_protocol::segment::SegmentId;
 
 use super::disk::SharedInode;
-use super::{Machine, Process};
+use super::{Machine, Process, outbox_segment, queued_records};
 use crate::trace;
 
 /// The data folder of a process. Nothing passes through it once the process has ended.
@@ -22,6 +23,8 @@ pub struct Mount(pub Arc<Process>);
 struct Handle {
     mount: Mount,
     inode: SharedInode,
+    /// Set if it holds an outbox's small entries.
+    outbox_segment: Option<SegmentId>,
 }
 
 impl Mount {
@@ -65,19 +68,19 @@ impl Mount {
         if matches!(self.state(), DiskState::Failing) { self.fail(Errno::IO) } else { Ok(()) }
     }
 
-    fn handle(&self, inode: SharedInode) -> Arc<dyn File> {
-        Arc::new(Handle { mount: self.clone(), inode })
+    fn handle(&self, path: &str, inode: SharedInode) -> Arc<dyn File> {
+        Arc::new(Handle { mount: self.clone(), inode, outbox_segment: outbox_segment(path) })
     }
 }
 
 impl Volume for Mount {
     fn open(&self, path: &str) -> io::Result<Arc<dyn File>> {
-        Ok(self.handle(self.machine().disk.lock().file(path).ok_or(Errno::NOENT)?))
+        Ok(self.handle(path, self.machine().disk.lock().file(path).ok_or(Errno::NOENT)?))
     }
 
     fn create(&self, path: &str) -> io::Result<Arc<dyn File>> {
         self.before_name_change(path)?;
-        Ok(self.handle(self.machine().disk.lock().create(path)))
+        Ok(self.handle(path, self.machine().disk.lock().create(path)))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -146,6 +149,11 @@ impl File for Handle {
             return self.mount.fail(Errno::NOSPC);
         }
         self.inode.lock().write(offset, bytes);
+        if let Some(segment) = self.outbox_segment {
+            let refused = queued_records(bytes, segment.at(offset)).filter(|one| one.is_refused);
+            let mut known = self.mount.machine().refused_records.lock();
+            known.extend(refused.map(|one| (one.number, one.value)));
+        }
         Ok(())
     }
 

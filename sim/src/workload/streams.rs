@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures::TryStreamExt;
+use rand::RngExt;
 use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
 use strew_netsim::harness::{Answer, check_feed};
@@ -18,6 +19,8 @@ use crate::trace;
 use crate::world::pick;
 
 const PAUSE: Duration = Duration::from_millis(1500);
+/// How many puts are queued in a row. The longest outgrows a first window.
+const BURSTS: [usize; 16] = [1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 3, 3, 8, 40];
 
 /// One bucket, and what its producer and its follower were told.
 pub struct Stream {
@@ -86,9 +89,11 @@ impl Stream {
         insist(Rule::Feed, &format!("the follower of {name} agrees"), has_caught_up).await?;
         // An entry that was turned down at first may land after later ones, as may any put of
         // unknown outcome.
-        let refused = self.producer.machine.refused_entries.lock().clone();
+        let machine = &self.producer.machine;
+        let mut refused = Vec::from_iter(machine.refused_entries.lock().iter().filter_map(value_of_entry));
+        refused.extend(machine.refused_records.lock().iter().map(|&(_, value)| value));
         for ((value, _), answer) in self.sent.borrow().iter().zip(&mut answers) {
-            if refused.iter().any(|entry| value_of_entry(entry) == Some(*value)) {
+            if refused.contains(value) {
                 *answer = Answer::Unknown("it was turned down at first".into());
             }
         }
@@ -119,16 +124,27 @@ pub async fn producer(workload: Rc<Workload>, number: usize, mut rng: StdRng) {
     let stream = &workload.streams[number];
     let ack = if stream.is_queued { Ack::Local } else { Ack::Target };
     while let Some((session, _turn)) = workload.next_turn(&stream.producer, PAUSE, &mut rng).await {
-        let (value, bytes) = workload.new_write(pick(&mut rng, &[200, 200, 200, 70_000]));
-        let key = format!("{:06}", stream.sent.borrow().len());
-        let writing = async |client: Client| {
-            put(&client.bucket(&stream.bucket)?, &key, value, bytes).ack(ack).await
-        };
-        let answer = session.call(writing).await.map_or_else(|e| answer_of(&e), |_| Answer::Done);
-        let name = stream.producer.name();
-        trace::detail(name, format!("{}/{key} Put({value}), ack {ack}: {answer:?}", stream.bucket));
-        workload.count(&answer);
-        stream.sent.borrow_mut().push((value, answer));
+        // A burst comes faster than it is forwarded, so its entries go in windows.
+        let burst = if stream.is_queued { pick(&mut rng, &BURSTS) } else { 1 };
+        for _ in 0..burst {
+            let is_large = rng.random_ratio(1, if burst == 1 { 4 } else { 30 });
+            let (value, bytes) = workload.new_write(if is_large { 70_000 } else { 200 });
+            let key = format!("{:06}", stream.sent.borrow().len());
+            let writing = async |client: Client| {
+                put(&client.bucket(&stream.bucket)?, &key, value, bytes).ack(ack).await
+            };
+            let answer =
+                session.call(writing).await.map_or_else(|e| answer_of(&e), |_| Answer::Done);
+            let name = stream.producer.name();
+            let bucket = &stream.bucket;
+            trace::detail(name, format!("{bucket}/{key} Put({value}), ack {ack}: {answer:?}"));
+            workload.count(&answer);
+            let has_failed = answer != Answer::Done;
+            stream.sent.borrow_mut().push((value, answer));
+            if has_failed {
+                break;
+            }
+        }
     }
 }
 
