@@ -65,8 +65,8 @@ mod transfer;
 
 pub use api::{
     Body, Bucket, BucketRequest, Builder, Client, DeleteRequest, EncryptionKey, FinishRequest,
-    GetRequest, InviteRequest, KeyRequest, MetaRequest, Node, Object, OfflineOutbox, PutRequest, RecoverRequest,
-    RemoveRequest, Search, StaleListing, Upload, Watch, WatchRequest,
+    GetRequest, InviteRequest, KeyRequest, MetaRequest, Node, Object, OfflineOutbox, PutRequest,
+    RecoverRequest, RemoveRequest, Search, StaleListing, Upload, Watch, WatchRequest,
 };
 pub use bytes::Bytes;
 pub use strew_protocol::calls::leader::Page;

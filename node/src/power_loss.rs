@@ -83,7 +83,8 @@ async fn film(syncs: bool) -> Result<Vec<Moment>> {
     }
     {
         let film = &mut *film.lock();
-        film.now.allowed = OBJECTS.iter().chain(&QUEUED).map(|&(key, _)| (key, vec![None])).collect();
+        film.now.allowed =
+            OBJECTS.iter().chain(&QUEUED).map(|&(key, _)| (key, vec![None])).collect();
         (film.rolling, film.moments) = (true, vec![film.now.clone()]);
     }
     let change = async |key, value: Option<Bytes>| -> Result<()> {

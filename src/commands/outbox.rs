@@ -2,7 +2,9 @@
 
 use std::io::Write;
 
-use strew_node::{EncryptionKey, Error, ErrorKind, Object, OfflineOutbox, Queued, Result, printable};
+use strew_node::{
+    EncryptionKey, Error, ErrorKind, Object, OfflineOutbox, Queued, Result, printable,
+};
 
 use super::attach;
 use crate::args::{Global, KeyFile, Outbox, OutboxCommand};
@@ -48,8 +50,10 @@ async fn read_folder(global: &Global, command: OutboxCommand) -> Result<()> {
             let outbox = read_key(&key)?.map_or(outbox.clone(), |key| outbox.encrypted(key));
             print(outbox.get(entry).await?).await
         }
-        OutboxCommand::Drop { .. } => Err(Error::invalid("--offline only reads")
-            .note("start the peer, and then drop the entry")),
+        OutboxCommand::Drop { .. } => {
+            Err(Error::invalid("--offline only reads")
+                .note("start the peer, and then drop the entry"))
+        }
     }
 }
 

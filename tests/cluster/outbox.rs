@@ -223,10 +223,8 @@ async fn what_is_turned_down_is_kept_and_shown_and_a_full_outbox_drops_nothing()
         .ack(Ack::Local);
     assert!(put.await.is_err());
     assert_eq!(data.stat("half").await.unwrap_err().kind(), ErrorKind::NotFound);
-    crate::support::until("its file is gone", || {
-        large_entries(&fleet.peers[0].folder).is_empty()
-    })
-    .await;
+    crate::support::until("its file is gone", || large_entries(&fleet.peers[0].folder).is_empty())
+        .await;
 }
 
 #[tokio::test]

@@ -119,7 +119,8 @@ impl OpenWrite {
     pub fn stamp_in_chain(&self, epoch: Epoch, first: &Self) -> Stamp {
         let mut stamp = self.stamp(epoch);
         stamp.floor = stamp.floor.min(first.id.sequence);
-        stamp.stragglers = stamp.stragglers.into_iter().take_while(|&one| one < stamp.floor).collect();
+        stamp.stragglers =
+            stamp.stragglers.into_iter().take_while(|&one| one < stamp.floor).collect();
         stamp
     }
 }

@@ -200,7 +200,8 @@ impl Forwarder {
     async fn requeue(&self, bucket: &BucketName) -> Result<()> {
         let bucket = bucket.clone();
         let requeueing = self.outbox.change(move |store| {
-            let first = |queue, most| store.read(|rows| index::first_of(rows, queue, &bucket, most));
+            let first =
+                |queue, most| store.read(|rows| index::first_of(rows, queue, &bucket, most));
             if !first(&QUEUED, 1)?.is_empty() {
                 return Ok(Vec::new());
             }

@@ -67,7 +67,12 @@ impl Outbox {
         answered.await.map_err(in_doubt)?.map(|()| record)
     }
 
-    async fn queue_large(&self, mut put: Put, mut input: Input, closing: Closing) -> Result<Record> {
+    async fn queue_large(
+        &self,
+        mut put: Put,
+        mut input: Input,
+        closing: Closing,
+    ) -> Result<Record> {
         let mut draft = Draft::new(self.store.clone());
         draft.grow_to(put.size.unwrap_or(0))?;
         // The draft travels with the disk's work, so that a dropped future cannot leave its file behind.

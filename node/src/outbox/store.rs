@@ -103,8 +103,9 @@ impl Store {
         let taken = summary.totals.charged.saturating_add(summary.reserved);
         if taken.saturating_add(bytes) > self.capacity {
             let capacity = self.capacity;
-            return Err(full()
-                .note(format!("it holds {capacity} bytes; let it drain, or raise --outbox-capacity")));
+            return Err(full().note(format!(
+                "it holds {capacity} bytes; let it drain, or raise --outbox-capacity"
+            )));
         } else if free < bytes.saturating_add(Ballast::HEADROOM_BYTES) {
             return Err(full().note("its disk has no room"));
         }
@@ -277,8 +278,7 @@ impl Store {
         durability: Durability,
         write: impl FnOnce(&mut WriteRows<'_>) -> StoreResult<()>,
     ) -> StoreResult<()> {
-        self.database
-            .write_blocking(durability, |transaction| write(&mut transaction.rows(SPACE)?))
+        self.database.write_blocking(durability, |transaction| write(&mut transaction.rows(SPACE)?))
     }
 
     /// Runs `work` alone, on an open index. After an error the index is opened again by the next.
@@ -326,7 +326,8 @@ impl Store {
     /// Gives back the room of the entries that have gone, and reopens an index that has failed.
     pub fn tidy(&self) -> StoreResult<()> {
         let filing = self.filing.lock();
-        let is_due = filing.is_untidy || !matches!(filing.condition, Condition::Unused | Condition::Open);
+        let is_due =
+            filing.is_untidy || !matches!(filing.condition, Condition::Unused | Condition::Open);
         drop(filing);
         if !is_due {
             return Ok(());

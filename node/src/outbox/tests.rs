@@ -93,8 +93,11 @@ fn rot(image: &mut Image, text: &[u8]) {
 }
 
 fn window_of(store: &Store, most: usize) -> Vec<Sent> {
-    let sent =
-        |(number, meta, _): (u64, Meta, _)| Sent { number, key: meta.name().key, ticket: meta.ticket };
+    let sent = |(number, meta, _): (u64, Meta, _)| Sent {
+        number,
+        key: meta.name().key,
+        ticket: meta.ticket,
+    };
     store.head(&bucket(), most, u64::MAX).unwrap().into_iter().map(sent).collect()
 }
 

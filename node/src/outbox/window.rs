@@ -76,7 +76,8 @@ impl Forwarder {
         }
         let Ok(_places) = self.places.try_acquire_many(most as u32) else { return Ok(false) };
         let own = bucket.clone();
-        let reading = move |store: &super::Store| store.head(&own, most, most as u64 * BYTES_FOR_EACH);
+        let reading =
+            move |store: &super::Store| store.head(&own, most, most as u64 * BYTES_FOR_EACH);
         let head = self.outbox.with_index(reading).await?;
         if head.len() < 2 {
             return Ok(false);

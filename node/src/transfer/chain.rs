@@ -98,9 +98,9 @@ impl Writer {
         let mut epoch = Epoch::default();
         loop {
             let writes = self.open_writes(tickets.len(), deadline).await?;
-            let commands = tickets
-                .iter()
-                .map(|(name, ticket)| (epoch, Command::Enquire { name: name.clone(), ticket: *ticket }));
+            let commands = tickets.iter().map(|(name, ticket)| {
+                (epoch, Command::Enquire { name: name.clone(), ticket: *ticket })
+            });
             let proposals = propose(&writes, commands);
             let outcomes = self.reader.catalogs.commit_all(zone, proposals, true, deadline).await?;
             match outcomes.as_ref().and_then(|outcomes| outcomes.first()) {

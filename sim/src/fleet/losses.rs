@@ -80,7 +80,12 @@ impl Losses {
         self.queued_in_segment(path, before, |span| span.contains(&offset));
     }
 
-    fn queued_in_segment(&self, path: &str, contents: &Contents, is_hit: impl Fn(&Range<u64>) -> bool) {
+    fn queued_in_segment(
+        &self,
+        path: &str,
+        contents: &Contents,
+        is_hit: impl Fn(&Range<u64>) -> bool,
+    ) {
         let Some(segment) = outbox_segment(path) else { return };
         let bytes = contents.read(0, contents.size() as usize).unwrap_or_default();
         let hit = queued_records(&bytes, segment.at(0)).filter(|record| is_hit(&record.span));

@@ -90,7 +90,8 @@ impl Stream {
         // An entry that was turned down at first may land after later ones, as may any put of
         // unknown outcome.
         let machine = &self.producer.machine;
-        let mut refused = Vec::from_iter(machine.refused_entries.lock().iter().filter_map(value_of_entry));
+        let mut refused =
+            Vec::from_iter(machine.refused_entries.lock().iter().filter_map(value_of_entry));
         refused.extend(machine.refused_records.lock().iter().map(|&(_, value)| value));
         for ((value, _), answer) in self.sent.borrow().iter().zip(&mut answers) {
             if refused.contains(value) {
