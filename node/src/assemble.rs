@@ -148,14 +148,13 @@ async fn launch(
     listen: Vec<SocketAddr>,
 ) -> Result<Running> {
     let (monitor, volume) = DiskMonitor::watch(folder.volume.clone());
-    let outbox_volume = volume.clone();
+    let ballast = Arc::new(Ballast::new(volume.clone()));
     let capacity = settings.outbox_capacity.unwrap_or(DEFAULT_OUTBOX_BYTES);
-    let outbox = blocking(move || Outbox::open(outbox_volume, capacity))
+    let (outbox, start_outbox) = Outbox::open(volume.clone(), ballast.clone(), capacity)
         .await
         .map_err(|error| Error::from(error).context("cannot read the outbox"))?;
     let workers = Workers::default();
     let tasks = Tasks::new(workers.clone());
-    let ballast = Arc::new(Ballast::new(volume.clone()));
     let opening = Groups::open(
         volume.clone(),
         monitor.clone(),
@@ -193,15 +192,13 @@ async fn launch(
     .serve();
     tasks.spawn_worker("scrub", scrubber.clone().run(config.scrub_every));
     let writer = Writer::new(reader.clone());
-    tasks.spawn_worker(
-        "outbox",
-        Forwarder { outbox: outbox.clone(), writer: writer.clone(), catalogs: catalogs.clone() }
-            .run(),
-    );
+    start_outbox(&tasks);
+    let forwarder = Forwarder::new(outbox.clone(), writer.clone(), catalogs.clone());
+    tasks.spawn_worker("outbox", forwarder.run());
     let operations = Operations::new(
         cluster.clone(),
         groups.clone(),
-        (reader, writer, outbox),
+        (reader, writer, outbox.clone()),
         scrubber,
         recovery,
         config.endpoints.clone(),
@@ -213,6 +210,7 @@ async fn launch(
         groups: groups.clone(),
     });
     let parts = Parts {
+        outbox,
         reporter,
         folder,
         cluster,
@@ -268,6 +266,7 @@ struct Parts {
     supervisor: Arc<RaftSupervisor>,
     catalogs: Arc<Catalogs>,
     groups: Arc<Groups>,
+    outbox: Arc<Outbox>,
     reporter: Arc<VitalsReporter>,
     operations: Arc<Operations>,
     popularity: Arc<Popularity>,
@@ -440,6 +439,7 @@ impl Parts {
         self.operations.router.clear();
         self.supervisor.stop().await;
         self.groups.close().await;
+        self.outbox.close().await;
         let cluster = self.cluster.clone();
         drop(blocking(move || cluster.save()).await);
         result
