@@ -5,13 +5,15 @@
 
 use std::marker::PhantomData;
 use std::sync::Arc;
+use std::time::Duration;
 
 use data_encoding::HEXLOWER;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use strew_protocol::calls::Call;
-use strew_protocol::calls::batches::Proposals;
+use strew_protocol::calls::batches::{DeleteMany, Proposals};
 use strew_protocol::calls::consensus::{self, LogId};
+use strew_protocol::calls::control::Within;
 use strew_protocol::calls::extensions::{
     ClaimAdmin, CloseBucket, ListUnlisted, RecoveryOptions, Removal, ShowHistory, ShowVitals,
     Shown, ZoneCondition,
@@ -85,6 +87,7 @@ fn every_extension_is_pinned() {
     unlisted.after = Some(GroupId(Default::default(), 1));
     let faults = [DiskFault::Hung, DiskFault::Failing, DiskFault::ReadOnly, DiskFault::OutOfInodes];
     let command = Command::Enquire { name: "data/x".parse().unwrap(), ticket: 7 };
+    let request = DeleteMany::new("data".parse().unwrap(), vec!["x".parse().unwrap()]);
     let lines = [
         call(&Beat::new(Heartbeat::default(), vitals())),
         call(&ShowHistory::new(zone(), Version(1))),
@@ -102,6 +105,7 @@ fn every_extension_is_pinned() {
         line("entry", &entry()),
         call(&Proposals::new(vec![Proposal { stamp: None, command }], true)),
         line("chain", &Amendment::Chain),
+        call(&Within { timeout: Duration::from_secs(1), request }),
     ];
     assert_eq!(lines.concat(), include_str!("extensions.txt"));
 }

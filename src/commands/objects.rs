@@ -2,11 +2,15 @@
 
 use futures::{StreamExt, TryStreamExt, future};
 use indicatif::ProgressBar;
-use strew_node::{Error, GroupHealth, GroupInfo, Listed, ObjectInfo, PartInfo, Result, printable};
+use strew_node::{
+    Bucket, Error, GroupHealth, GroupInfo, Listed, ObjectInfo, PartInfo, Result, printable,
+};
 
 use super::{attach, batch, bucket};
 use crate::args::{Global, Ls, Meta, Rm, Stat};
 use crate::output;
+
+const DELETES_PER_CALL: usize = 256;
 
 pub async fn stat(global: &Global, Stat { target, explain }: Stat) -> Result<()> {
     let key = target.key()?;
@@ -93,12 +97,24 @@ pub async fn rm(global: &Global, rm: Rm) -> Result<()> {
         .try_next()
         .await?
         .ok_or_else(|| Error::not_found(format!("there is nothing under {target}")))?;
-    let jobs = futures::stream::iter([Ok(first)]).chain(listing).map_ok(|listed| {
-        (0, async move { bucket.delete(listed.key.as_str()).await.map(|_| listed.size) })
-    });
+    // `chunks` keeps a listing's error in its place, so what was listed before it is still deleted.
+    let batches = futures::stream::iter([Ok(first)]).chain(listing).chunks(DELETES_PER_CALL);
+    let results =
+        batches.then(|batch| delete_listed(bucket, batch)).flat_map(futures::stream::iter);
+    let jobs = results.map(|result| Ok((0, future::ready(result))));
     batch::run(jobs, batch::OutOfReach::GiveUp, &ProgressBar::hidden())
         .await
         .finish("deleted", global.json)
+}
+
+/// Gives the size of each object that was deleted, and the error of each that was not.
+async fn delete_listed(bucket: &Bucket, batch: Vec<Result<Listed>>) -> Vec<Result<u64>> {
+    let listed: Vec<&Listed> = batch.iter().flatten().collect();
+    let keys: Vec<&str> = listed.iter().map(|listed| listed.key.as_str()).collect();
+    let deleted = bucket.delete_many(keys).await;
+    let sizes =
+        deleted.into_iter().zip(listed).map(|(deleted, listed)| deleted.map(|_| listed.size));
+    sizes.chain(batch.iter().filter_map(|listed| listed.as_ref().err().cloned().map(Err))).collect()
 }
 
 /// How an object is kept, in a few words.

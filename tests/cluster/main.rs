@@ -5,6 +5,7 @@
 mod admins;
 mod backups;
 mod bad_input;
+mod batches;
 mod changing_files;
 mod clients;
 mod clocks;

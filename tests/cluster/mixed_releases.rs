@@ -6,7 +6,7 @@ use crate::devices::HOLDS_NOTHING;
 use crate::support::{Fleet, STREW, assert_reads, old_release};
 
 /// A founder, and a joiner for each of these invites, all on release 0.1. It has one object.
-async fn old_fleet(founder: &[&str], invites: &[&str]) -> Option<Fleet> {
+pub async fn old_fleet(founder: &[&str], invites: &[&str]) -> Option<Fleet> {
     let old = old_release("a test of mixed releases")?;
     let mut fleet = Fleet::empty();
     let mut first = fleet.prepare("p0", founder);
@@ -25,7 +25,7 @@ async fn old_fleet(founder: &[&str], invites: &[&str]) -> Option<Fleet> {
     Some(fleet)
 }
 
-async fn upgrade(fleet: &mut Fleet, peer: usize) {
+pub async fn upgrade(fleet: &mut Fleet, peer: usize) {
     fleet.peers[peer].set_program(STREW);
     fleet.peers[peer].start().await.unwrap();
 }

@@ -7,7 +7,7 @@ use s3s::dto::{
     Timestamp,
 };
 use s3s::{S3ErrorCode, S3Request, S3Result, s3_error};
-use strew_node::{Bucket, ErrorKind, ObjectInfo, PutRequest};
+use strew_node::{Bucket, ErrorKind, ObjectInfo, PutRequest, Version};
 
 use super::access::{allow, check_version};
 use super::answers::{Answer, ok, timestamp};
@@ -131,20 +131,33 @@ pub async fn delete_objects(
         return Err(s3_error!(MalformedXML, "one request deletes from 1 to {MAX_BATCH} objects"));
     }
     bucket.check().await.map_err(in_bucket)?;
-    let deletes = futures::stream::iter(objects).map(|object| async move {
-        let etag = object.e_tag.map(|etag| {
-            if etag.value() == "*" { ETagCondition::Any } else { ETagCondition::ETag(etag) }
-        });
-        let deleting = async {
-            check_version(object.version_id.as_deref())?;
-            delete(
-                bucket,
-                &object.key,
-                Expected { etag, size: object.size, modified: object.last_modified_time },
-            )
-            .await
-        };
-        (deleting.await, Some(object.key), object.version_id)
+    // An object with conditions must be read first, so it is deleted by itself.
+    let is_plain = |object: &dto::ObjectIdentifier| {
+        object.e_tag.is_none()
+            && object.size.is_none()
+            && object.last_modified_time.is_none()
+            && check_version(object.version_id.as_deref()).is_ok()
+    };
+    let plain = objects.iter().filter(|object| is_plain(object));
+    let keys: Vec<String> = plain.map(|object| object.key.clone()).collect();
+    let mut batched = bucket.delete_many(keys).await.into_iter();
+    let deletes = futures::stream::iter(objects).map(|object| {
+        let batched = if is_plain(&object) { batched.next() } else { None };
+        async move {
+            let etag = object.e_tag.map(|etag| {
+                if etag.value() == "*" { ETagCondition::Any } else { ETagCondition::ETag(etag) }
+            });
+            let deleting = async {
+                if let Some(deleted) = batched {
+                    return allow_missing(bucket, deleted).await;
+                }
+                check_version(object.version_id.as_deref())?;
+                let expected =
+                    Expected { etag, size: object.size, modified: object.last_modified_time };
+                delete(bucket, &object.key, expected).await
+            };
+            (deleting.await, Some(object.key), object.version_id)
+        }
     });
     let (mut deleted, mut errors) = (Vec::new(), Vec::new());
     for (result, key, version_id) in deletes.buffered(DELETES_AT_ONCE).collect::<Vec<_>>().await {
@@ -213,11 +226,7 @@ async fn delete(
     Expected { etag, size, modified }: Expected,
 ) -> S3Result {
     if etag.is_none() && size.is_none() && modified.is_none() {
-        return match bucket.delete(key).await {
-            Err(error) if error.kind() == ErrorKind::NotFound => bucket.check().await,
-            deleted => deleted.map(drop),
-        }
-        .map_err(in_bucket);
+        return allow_missing(bucket, bucket.delete(key).await).await;
     }
     let info = stat(bucket, key).await?;
     let holds = etag.is_none_or(|etag| is_match(&etag, &info))
@@ -229,4 +238,13 @@ async fn delete(
     blame(bucket, S3ErrorCode::NoSuchKey, bucket.delete(key).if_version(info.version).await)
         .await
         .map(drop)
+}
+
+/// S3 counts the delete of a missing key as done, but not if its bucket is missing.
+async fn allow_missing(bucket: &Bucket, deleted: strew_node::Result<Version>) -> S3Result {
+    match deleted {
+        Err(error) if error.kind() == ErrorKind::NotFound => bucket.check().await,
+        deleted => deleted.map(drop),
+    }
+    .map_err(in_bucket)
 }

@@ -2,12 +2,13 @@ use std::time::Duration;
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
+use strew_protocol::calls::batches::DeleteMany;
 use strew_protocol::calls::control::{CheckBucket, RemoveBucket, Stat};
 use strew_protocol::calls::leader::{Follow, List, Page, Uploads};
 use strew_protocol::calls::stale::ListHeld;
-use strew_protocol::limits::{MAX_KEY_BYTES, MAX_PAGE_ROWS};
+use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_KEY_BYTES, MAX_PAGE_ROWS};
 use strew_protocol::report::{Listed, ObjectInfo, UploadInfo};
-use strew_protocol::{BucketName, Error, Key, ObjectName, Result, UploadId, UploadName};
+use strew_protocol::{BucketName, Error, Key, ObjectName, Result, UploadId, UploadName, Version};
 
 use super::upload::unencryptable;
 use super::{
@@ -15,6 +16,10 @@ use super::{
     Search, StaleListing, Upload, WatchRequest,
 };
 use crate::catalog::check_prefix;
+use crate::control::unknown_command;
+
+/// For a peer that takes no batches.
+const DELETES_AT_ONCE: usize = 32;
 
 /// A handle on one bucket. Operations on a key are linearizable across the whole cluster.
 ///
@@ -80,6 +85,43 @@ impl Bucket {
     /// Deletes an object.
     pub fn delete(&self, key: impl AsRef<str>) -> DeleteRequest {
         DeleteRequest::new(self.client.clone(), self.object(key))
+    }
+
+    /// Deletes many objects, with one round trip to the leader for every 256.
+    ///
+    /// It gives for each key, in order, what [`Self::delete`] would. It is no transaction: each key is
+    /// deleted or not by itself. The timeout applies to each 256 anew.
+    ///
+    /// # Errors
+    ///
+    /// A key with no object has [`NotFound`](crate::ErrorKind::NotFound), and the others are deleted
+    /// all the same.
+    ///
+    /// ```
+    /// # async fn tidy(bucket: strew_node::Bucket) -> strew_node::Result<()> {
+    /// for deleted in bucket.delete_many(["0411.jpg", "0412.jpg"]).await {
+    ///     println!("deleted at version {}", deleted?);
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn delete_many<K: IntoIterator<Item: AsRef<str>>>(
+        &self,
+        keys: K,
+    ) -> impl Future<Output = Vec<Result<Version>>> + Send + use<K> {
+        let keys: Vec<Result<Key>> = keys.into_iter().map(|key| key.as_ref().parse()).collect();
+        let bucket = self.clone();
+        async move {
+            let valid: Vec<Key> = keys.iter().flatten().cloned().collect();
+            let mut results = Vec::with_capacity(valid.len());
+            for batch in valid.chunks(MAX_BATCH_GROUPS) {
+                results.extend(bucket.delete_batch(batch).await);
+            }
+            let mut results = results.into_iter();
+            keys.into_iter()
+                .filter_map(|key| key.map_or_else(|error| Some(Err(error)), |_| results.next()))
+                .collect()
+        }
     }
 
     /// Every object whose key begins with `prefix`, in byte order of key.
@@ -209,6 +251,22 @@ impl Bucket {
     /// Removes the bucket, which must be empty.
     pub async fn remove(&self) -> Result<()> {
         self.client.change(RemoveBucket { bucket: self.name.clone() }).await
+    }
+
+    /// Gives exactly one result for each key.
+    async fn delete_batch(&self, keys: &[Key]) -> Vec<Result<Version>> {
+        let error = match self.client.change(DeleteMany::new(self.name.clone(), keys.into())).await
+        {
+            Ok(results) if results.len() == keys.len() => return results,
+            Ok(_) => Error::outcome_unknown("the peer did not answer for every key"),
+            Err(error) if error == unknown_command() => {
+                let singles: Vec<_> =
+                    keys.iter().map(|key| self.delete(key.as_str()).into_future()).collect();
+                return futures::stream::iter(singles).buffered(DELETES_AT_ONCE).collect().await;
+            }
+            Err(error) => error,
+        };
+        vec![Err(error); keys.len()]
     }
 
     fn object(&self, key: impl AsRef<str>) -> Result<ObjectName> {

@@ -13,7 +13,9 @@ use strew_protocol::limits::MAX_BUCKETS;
 use strew_protocol::{
     BucketName, BucketRecord, BucketRules, Epoch, Error, ErrorKind, Name, PeerId, Registry, Result,
 };
+use tokio::sync::Semaphore;
 
+use super::deleting::MAX_BATCHED_DELETES;
 use super::{OpenWrite, OpenWrites};
 use crate::cluster::ClusterView;
 use crate::net::Net;
@@ -27,12 +29,20 @@ pub struct Catalogs {
     pub(super) cluster: Arc<ClusterView>,
     open_writes: Arc<OpenWrites>,
     pub(super) leaders: Mutex<HashMap<Name, PeerId>>,
+    /// A place for each delete that is part of a batch.
+    pub(super) batched_deletes: Semaphore,
 }
 
 impl Catalogs {
     pub fn new(net: Arc<Net>, cluster: Arc<ClusterView>) -> Arc<Self> {
         let open_writes = OpenWrites::new(&net, cluster.run());
-        Arc::new(Self { net, cluster, open_writes, leaders: Mutex::default() })
+        Arc::new(Self {
+            net,
+            cluster,
+            open_writes,
+            leaders: Mutex::default(),
+            batched_deletes: Semaphore::new(MAX_BATCHED_DELETES),
+        })
     }
 
     pub async fn open_write(&self, deadline: Deadline) -> Result<OpenWrite> {

@@ -18,6 +18,7 @@ mod apply_watch;
 mod client;
 mod closing;
 mod commit_records;
+mod deleting;
 mod fences;
 mod following;
 mod handover;

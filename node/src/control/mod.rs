@@ -8,6 +8,7 @@
 mod admin;
 mod attach;
 mod buckets;
+mod deletes;
 mod health;
 mod invites;
 mod keys;
@@ -39,6 +40,8 @@ use crate::transfer::{ByteStream, Payload, Reader, Writer};
 pub use attach::Attachment;
 pub use socket::{Listener, serve};
 pub use status::Endpoints;
+
+const UPGRADE: &str = "restart the peer, so that it runs the same release as this program";
 
 /// Carries out programs' requests.
 pub struct Operations {
@@ -90,6 +93,7 @@ impl Operations {
         router.on(&operations, Self::list);
         router.on(&operations, Self::list_stale);
         router.on(&operations, Self::delete);
+        router.on(&operations, Self::delete_many);
         router.on(&operations, Self::update_meta);
         router.on(&operations, Self::buckets);
         router.on(&operations, Self::check_bucket);
@@ -151,15 +155,22 @@ impl Operations {
 
 /// Reads the peer's reply to a program's call.
 pub fn open_reply<C: Call>(frame: &Frame) -> Result<C::Reply> {
-    let upgrade = "restart the peer, so that it runs the same release as this program";
-    match decode_reply::<C>(frame).map_err(|error| {
-        Error::other_from(error).context("the peer's reply could not be read").note(upgrade)
-    })? {
-        Ok(reply) => Ok(reply),
-        Err(Fault::Failed(error) | Fault::NotYet(error)) => Err(error),
-        Err(Fault::Unsupported) => {
-            Err(Error::other("the peer does not know this command").note(upgrade))
-        }
-        Err(other) => Err(Error::other_from(other)),
+    let reply = decode_reply::<C>(frame).map_err(|error| {
+        Error::other_from(error).context("the peer's reply could not be read").note(UPGRADE)
+    })?;
+    reply.map_err(error_of)
+}
+
+/// What a program is told of a fault.
+fn error_of(fault: Fault) -> Error {
+    match fault {
+        Fault::Failed(error) | Fault::NotYet(error) => error,
+        Fault::Unsupported => unknown_command(),
+        other => Error::other_from(other),
     }
+}
+
+/// What a program gets for a call that its peer's release lacks.
+pub fn unknown_command() -> Error {
+    Error::other("the peer does not know this command").note(UPGRADE)
 }

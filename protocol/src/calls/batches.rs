@@ -2,10 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::control::Within;
 use crate::command::{Outcome, Proposal};
+use crate::{BucketName, Key, Result, Version};
 
 calls! {
     70 Catalog: Proposals => Vec<Outcome>;
+    132 Catalog: Within<DeleteMany> => Vec<Result<Version>>;
 }
 
 /// Asks a leader to log up to [`MAX_BATCH_GROUPS`](crate::limits::MAX_BATCH_GROUPS) proposals as one
@@ -23,5 +26,20 @@ pub struct Proposals {
 impl Proposals {
     pub fn new(proposals: Vec<Proposal>, in_order: bool) -> Self {
         Self { proposals, in_order }
+    }
+}
+
+/// A program asks its own peer to delete up to [`MAX_BATCH_GROUPS`](crate::limits::MAX_BATCH_GROUPS)
+/// objects. The reply has a result for each key, in this order.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DeleteMany {
+    pub bucket: BucketName,
+    pub keys: Vec<Key>,
+}
+
+impl DeleteMany {
+    pub fn new(bucket: BucketName, keys: Vec<Key>) -> Self {
+        Self { bucket, keys }
     }
 }

@@ -230,6 +230,14 @@ pub async fn client(workload: Rc<Workload>, peer: Rc<Peer>, mut rng: StdRng) {
                 };
                 registers.perform(&workload, door, key, action, writing).await
             }
+            _ if rng.random() => {
+                // The other key never has an object, so a result in the wrong place shows in the history.
+                let deleting = async |bucket: Bucket, name: String| {
+                    let deleted = bucket.delete_many(["never-written", &name]).await.remove(1);
+                    Ok((Answer::Done, deleted?))
+                };
+                registers.perform(&workload, door, key, Action::Delete, deleting).await
+            }
             _ => {
                 let deleting =
                     async |bucket: Bucket, name| Ok((Answer::Done, bucket.delete(name).await?));
