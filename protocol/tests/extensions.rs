@@ -18,13 +18,14 @@ use strew_protocol::calls::extensions::{
     ClaimAdmin, CloseBucket, ListUnlisted, RecoveryOptions, Removal, ShowHistory, ShowVitals,
     Shown, ZoneCondition,
 };
+use strew_protocol::calls::reads::{ReadIndex, ReadPoint};
 use strew_protocol::command::{Batch, Command, Proposal};
 use strew_protocol::encoding::{decode, encode};
 use strew_protocol::health::{HealthDetails, PeerHealth, RecoveryDetails, ZoneHealth};
 use strew_protocol::log::{Amendment, Content, Entry};
 use strew_protocol::{
     Beat, DiskFault, DiskTrouble, Epoch, Extended, GroupId, Heartbeat, History, Level, PeerId,
-    Signature, Signed, Version, Vitals,
+    PeerState, Signature, Signed, Version, Vitals,
 };
 
 fn line<T: Serialize + DeserializeOwned>(name: impl std::fmt::Display, value: &T) -> String {
@@ -88,6 +89,11 @@ fn every_extension_is_pinned() {
     let faults = [DiskFault::Hung, DiskFault::Failing, DiskFault::ReadOnly, DiskFault::OutOfInodes];
     let command = Command::Enquire { name: "data/x".parse().unwrap(), ticket: 7 };
     let request = DeleteMany::new("data".parse().unwrap(), vec!["x".parse().unwrap()]);
+    let mut read_index = ReadIndex::new(1, Epoch(2), consensus::Vote(3, Default::default(), true));
+    read_index.read = vec![Version(4)];
+    let mut read_point = ReadPoint::new(LogId(1, Default::default(), 3), Version(4));
+    read_point.absent = vec![(PeerId(5), PeerState::Down)];
+    read_point.given = vec![PeerId(6)];
     let lines = [
         call(&Beat::new(Heartbeat::default(), vitals())),
         call(&ShowHistory::new(zone(), Version(1))),
@@ -106,6 +112,8 @@ fn every_extension_is_pinned() {
         call(&Proposals::new(vec![Proposal { stamp: None, command }], true)),
         line("chain", &Amendment::Chain),
         call(&Within { timeout: Duration::from_secs(1), request }),
+        call(&read_index),
+        line("read-point", &read_point),
     ];
     assert_eq!(lines.concat(), include_str!("extensions.txt"));
 }

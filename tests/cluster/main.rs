@@ -22,6 +22,7 @@ mod existing_files;
 mod feeds;
 mod flood;
 mod folders;
+mod follower_reads;
 mod healing;
 mod layouts;
 mod library;

@@ -1,7 +1,7 @@
 //! What a peer asks of catalogs: commits, the registry, and buckets' homes.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -16,7 +16,7 @@ use strew_protocol::{
 use tokio::sync::Semaphore;
 
 use super::deleting::MAX_BATCHED_DELETES;
-use super::{OpenWrite, OpenWrites};
+use super::{OpenWrite, OpenWrites, RaftSupervisor};
 use crate::cluster::ClusterView;
 use crate::net::Net;
 use crate::tasks::Deadline;
@@ -31,6 +31,8 @@ pub struct Catalogs {
     pub(super) leaders: Mutex<HashMap<Name, PeerId>>,
     /// A place for each delete that is part of a batch.
     pub(super) batched_deletes: Semaphore,
+    /// The way to this peer's own copy of a catalog, once it serves.
+    pub(super) supervisor: OnceLock<Weak<RaftSupervisor>>,
 }
 
 impl Catalogs {
@@ -42,6 +44,7 @@ impl Catalogs {
             open_writes,
             leaders: Mutex::default(),
             batched_deletes: Semaphore::new(MAX_BATCHED_DELETES),
+            supervisor: OnceLock::new(),
         })
     }
 

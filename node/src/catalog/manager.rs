@@ -20,9 +20,11 @@ use tokio::time::Instant;
 
 use super::apply_watch::ApplyWatch;
 use super::fences::{Fence, Fences};
+use super::follower_reads::FollowerReads;
 use super::raft::{
     self, Log, Network, Raft, SeatRecord, Staging, StateMachine, Timers, from_membership,
 };
+use super::read_index::AbsentCache;
 use super::state::{PROGRESS, STATE};
 use super::stopwatch::Stopwatch;
 use super::store::Store;
@@ -51,12 +53,15 @@ pub struct Manager {
     pub(super) store: Store,
     pub(super) staging: Arc<tokio::sync::Mutex<Staging>>,
     pub(super) timers: Timers,
-    machine: StateMachine,
+    pub(super) raft_log: Log,
+    pub(super) machine: StateMachine,
     pub(super) net: Arc<Net>,
     pub(super) cluster: Arc<ClusterView>,
     pub(super) liveness: Arc<Liveness>,
     proposals: mpsc::Sender<Proposed>,
     readers: mpsc::Sender<Waiter<u64>>,
+    pub(super) follower_reads: FollowerReads,
+    pub(super) absent: AbsentCache,
     pub apply_watch: Arc<ApplyWatch>,
     /// Each proposal holds this for reading until it is applied.
     fences: RwLock<Fences>,
@@ -86,16 +91,18 @@ impl Manager {
         let behind = store.read(raft::LOG, |rows| rows.get(&raft::BEHIND, &())).await?;
         machine.publish().await?;
         let config = Arc::new(raft::config().validate().map_err(Error::other_from)?);
-        let starting = Raft::new(id, config, network.clone(), log, machine.clone());
+        let starting = Raft::new(id, config, network.clone(), log.clone(), machine.clone());
         let raft = starting.await.map_err(Error::other_from)?;
 
         let (proposals, proposed) = mpsc::channel(256);
         let (readers, reading) = mpsc::channel(256);
+        let (follower_reads, following) = FollowerReads::new();
         let manager = Arc::new(Self {
             record,
             timers: Timers::new(raft.clone(), network, liveness.clone()),
             raft,
             store,
+            raft_log: log,
             machine: machine.clone(),
             staging: Arc::default(),
             net,
@@ -103,6 +110,8 @@ impl Manager {
             liveness,
             proposals,
             readers,
+            follower_reads,
+            absent: AbsentCache::default(),
             apply_watch,
             fences: RwLock::default(),
             limited_aborts: Default::default(),
@@ -116,6 +125,9 @@ impl Manager {
         manager.publish_seats();
         manager.tasks.spawn_worker("proposals", manager.clone().batch_proposals(proposed));
         manager.tasks.spawn_worker("read-index", manager.clone().batch_readers(reading));
+        manager
+            .tasks
+            .spawn_worker("follower-reads", manager.clone().batch_follower_reads(following));
         manager.tasks.spawn_worker("outdated-proof", manager.clone().forget_outdated_proof());
         manager.tasks.spawn_worker("apply", machine.catch_up());
         Ok(manager)

@@ -10,7 +10,7 @@
 //!
 //! On every peer, [`Catalogs`] is the client. It finds a zone's leader through elections and lost
 //! connections. Each write has an id from [`OpenWrites`], so a retry gets the first attempt's
-//! outcome.
+//! outcome. On a follower, `follower_reads` answers the peer's own reads from its own tables.
 
 mod admin_claim;
 mod admitting;
@@ -20,6 +20,7 @@ mod closing;
 mod commit_records;
 mod deleting;
 mod fences;
+mod follower_reads;
 mod following;
 mod handover;
 mod leader_search;
@@ -31,6 +32,7 @@ mod placing;
 mod popularity;
 mod proposing;
 mod raft;
+mod read_index;
 mod service;
 mod settling;
 pub mod state;

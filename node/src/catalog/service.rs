@@ -9,7 +9,7 @@ use strew_protocol::calls::leader::{
 };
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::report::UploadInfo;
-use strew_protocol::{Extended, GroupId, PeerId, PeerState, Registry, Signed, Vitals};
+use strew_protocol::{Extended, GroupId, PeerId, Registry, Signed, Vitals};
 use tokio::sync::Semaphore;
 
 use super::state::{self, HOLDINGS, STATE};
@@ -32,12 +32,14 @@ pub struct Service {
 
 impl Service {
     pub fn serve(self) {
+        self.catalogs.supervisor.get_or_init(|| Arc::downgrade(&self.supervisor));
         let service = Arc::new(self);
         let router = service.net.router();
         router.on(&service, Self::propose);
         router.on(&service, Self::propose_all);
         router.on(&service, Self::look_up);
         router.on(&service, Self::list);
+        router.on(&service, Self::read_index);
         router.on(&service, Self::place);
         router.on(&service, Self::complete);
         router.on(&service, Self::settle);
@@ -76,11 +78,7 @@ impl Service {
         let holders = manifest.groups().map(|group| group.holder);
         let holders: std::collections::BTreeSet<_> = holders.collect();
         let given = self.subscribers.given(reader, &holders);
-        let state = |holder| Some((holder, self.liveness.state_for_readers(holder)?));
-        let states = holders.into_iter().filter_map(state);
-        let absent = states
-            .filter(|(_, state)| matches!(state, PeerState::Suspect | PeerState::Down))
-            .collect();
+        let absent = holders.into_iter().filter_map(|holder| self.absence(holder)).collect();
         Ok(Some(Found { manifest, absent, given }))
     }
 

@@ -88,6 +88,18 @@ impl Subscribers {
         holders.iter().copied().find(is_given)
     }
 
+    /// Every holder that a subscriber was given, in order.
+    pub fn all_given(&self, subscriber: PeerId) -> Vec<PeerId> {
+        let activity = self.0.lock();
+        let own = activity
+            .reading
+            .iter()
+            .filter(|&(&(reader, _), at)| reader == subscriber && at.elapsed() < LOADS_FOR);
+        let mut holders: Vec<_> = own.map(|(&(_, holder), _)| holder).collect();
+        holders.sort_unstable();
+        holders
+    }
+
     fn current(&self) -> parking_lot::MutexGuard<'_, Activity> {
         let (mut activity, now) = (self.0.lock(), Instant::now());
         activity.watching.retain(|_, at| now - *at < SUBSCRIBED_FOR);

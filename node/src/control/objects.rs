@@ -53,7 +53,9 @@ impl Operations {
         call: Within<List>,
     ) -> Result<Page, Fault> {
         let bucket = &call.request.bucket;
-        let page = self.ask_home(bucket, &call).await?;
+        let deadline = Deadline::after(call.timeout);
+        let zone = self.catalogs.home(bucket, deadline).await?;
+        let page = self.catalogs.list(&zone, &call.request, deadline).await?;
         if page.objects.is_empty() && page.folders.is_empty() {
             self.catalogs.existing_home(bucket, Deadline::after(call.timeout)).await?;
         }

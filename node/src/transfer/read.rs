@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use strew_protocol::calls::control::{ByteRange, Get, Opened};
 use strew_protocol::calls::holder::Renew;
-use strew_protocol::calls::leader::{Found, Lookup};
+use strew_protocol::calls::leader::Found;
 use strew_protocol::report::ObjectInfo;
 use strew_protocol::{Error, ErrorKind, ObjectName, Part, PeerId, ReadPolicy, Result, Seal};
 use tokio::time::Instant;
@@ -41,7 +41,7 @@ impl Reader {
     /// The manifest, read linearizably.
     pub async fn look_up(&self, name: &ObjectName, deadline: Deadline) -> Result<Found> {
         let zone = self.catalogs.home(&name.bucket, deadline).await?;
-        let found = self.catalogs.ask(&zone, &Lookup { name: name.clone() }, deadline).await?;
+        let found = self.catalogs.look_up(&zone, name, deadline).await?;
         found.ok_or_else(|| Error::not_found(format!("there is no object {name}")))
     }
 

@@ -69,4 +69,5 @@ pub mod extensions;
 pub mod holder;
 pub mod leader;
 pub mod peer;
+pub mod reads;
 pub mod stale;

@@ -238,3 +238,10 @@ impl RaftLogStorage<Types> for Log {
         Ok(purging.await?)
     }
 }
+
+impl Log {
+    /// The vote that was saved last. No other manager has been told of a later one.
+    pub fn vote(&self) -> Option<Vote> {
+        self.memory.lock().vote
+    }
+}

@@ -4,6 +4,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures::{Stream, StreamExt};
@@ -47,6 +48,8 @@ pub struct StateMachine {
     apply_watch: Arc<ApplyWatch>,
     /// Committed entries that are not in the tables yet. Its lock is held while any are applied.
     put_off: Arc<Mutex<Vec<Entry>>>,
+    /// The index of the first of them, or `u64::MAX`. It can be read while others are being applied.
+    first_put_off: Arc<AtomicU64>,
     has_put_off: Arc<Notify>,
     loans: Arc<tokio::sync::RwLock<()>>,
 }
@@ -58,6 +61,7 @@ impl StateMachine {
             cluster,
             apply_watch,
             put_off: Arc::default(),
+            first_put_off: Arc::new(AtomicU64::new(u64::MAX)),
             has_put_off: Arc::default(),
             loans: Arc::default(),
         }
@@ -78,6 +82,12 @@ impl StateMachine {
         self.apply_now(Vec::new()).await.map(drop)
     }
 
+    /// Puts in the tables the entries up to `index`, which Raft has been told are applied. It costs
+    /// nothing unless one of those was put off.
+    pub async fn flush_through(&self, index: u64) -> StoreResult<()> {
+        if self.first_put_off.load(Ordering::Acquire) > index { Ok(()) } else { self.flush().await }
+    }
+
     /// Applies what was put off and then `entries`, and gives the outcomes of those.
     async fn apply_now(&self, entries: Vec<Entry>) -> StoreResult<Vec<Vec<Outcome>>> {
         let mut put_off = self.put_off.lock().await;
@@ -92,6 +102,7 @@ impl StateMachine {
             .write(Durability::Later, |transaction| apply_all(transaction.rows(STATE)?, entries));
         let (mut outcomes, effects) = applying.await?;
         put_off.clear();
+        self.first_put_off.store(u64::MAX, Ordering::Release);
         if effects.registry {
             self.publish().await?;
         }
@@ -110,6 +121,8 @@ impl StateMachine {
             .is_some_and(|weight| weight <= PUT_OFF_BYTES);
         if has_room {
             put_off.append(entries);
+            let first = put_off.first().map_or(u64::MAX, |entry| entry.id.2);
+            self.first_put_off.store(first, Ordering::Release);
             self.has_put_off.notify_one();
         }
         has_room
@@ -130,7 +143,7 @@ impl StateMachine {
 }
 
 /// Only a follower may lag, so only a batch of puts can wait: a new leader's first entry is none,
-/// and it serves no read until that is applied.
+/// and it serves no read until that is applied. A follower flushes before it reads.
 fn weight_if_it_can_wait(entry: &Entry) -> Option<usize> {
     let Content::Batch(batch) = &entry.content else { return None };
     if batch.extension.iter().any(|amendment| *amendment != Amendment::Chain) {

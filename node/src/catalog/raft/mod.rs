@@ -10,7 +10,7 @@ mod timers;
 
 use std::sync::Arc;
 
-pub use convert::{from_log_id, from_membership, start_of_epoch};
+pub use convert::{from_log_id, from_membership, from_vote, start_of_epoch};
 pub use log::{BEHIND, LOG, Log, SEAT, SeatRecord, read_entries, start_log};
 pub use machine::{STAGING, StateMachine};
 pub use network::Network;
