@@ -27,6 +27,7 @@ mod healing;
 mod layouts;
 mod library;
 mod limits;
+mod local_calls;
 mod mishaps;
 mod mixed_releases;
 mod objects;

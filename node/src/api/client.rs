@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use strew_protocol::calls::Call;
+use strew_protocol::calls::batches::DeleteMany;
 use strew_protocol::calls::control::{
-    Buckets, Drain, DropQueued, Get, ListKeys, ListOutbox, Opened, Put, ReportStatus, ResolveKey,
-    RevokeInvite, RevokeKey, Scrub, Within,
+    Buckets, CheckBucket, Delete, Drain, DropQueued, Get, ListKeys, ListOutbox, Opened, Put,
+    ReportStatus, ResolveKey, RevokeInvite, RevokeKey, Scrub, Stat, Within,
 };
-use strew_protocol::calls::leader::Invites;
+use strew_protocol::calls::leader::{Invites, List};
 use strew_protocol::health::Health;
 use strew_protocol::report::{
     BucketInfo, Drained, InviteInfo, KeyInfo, ObjectInfo, Queued, Scrubbed, Status,
@@ -218,15 +219,22 @@ impl Client {
     where
         Within<R>: Call,
     {
-        let frame = request(&self.within(call), Bytes::new());
-        frame.head().map_err(Error::refused_from)?;
-        let reply = match &self.peer {
-            Peer::Embedded(operations, stop) => {
-                until_stopped(stop, changes, operations.call(frame)).await?
-            }
-            Peer::Attached(attachment) => attachment.call(frame, changes, self.timeout).await?,
+        let call = self.within(call);
+        let frame = || {
+            let frame = request(&call, Bytes::new());
+            frame.head().map(|_| frame).map_err(Error::refused_from)
         };
-        open_reply::<Within<R>>(&reply)
+        match &self.peer {
+            Peer::Embedded(operations, stop) => {
+                if may_be_oversized(&call) {
+                    frame()?;
+                }
+                until_stopped(stop, changes, operations.call_typed(&call)).await?
+            }
+            Peer::Attached(attachment) => {
+                open_reply::<Within<R>>(&attachment.call(frame()?, changes, self.timeout).await?)
+            }
+        }
     }
 
     fn within<R>(&self, request: R) -> Within<R> {
@@ -238,6 +246,19 @@ impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Client").field("timeout", &self.timeout).finish_non_exhaustive()
     }
+}
+
+/// Only encoding a call shows its size. The frequent ones are spared that, since their names and keys
+/// have limits of their own, and [`Bucket`] bounds the rest.
+fn may_be_oversized<C: Call>(_: &C) -> bool {
+    let bounded = [
+        <Within<Stat>>::METHOD,
+        <Within<List>>::METHOD,
+        <Within<Delete>>::METHOD,
+        <Within<DeleteMany>>::METHOD,
+        <Within<CheckBucket>>::METHOD,
+    ];
+    !bounded.contains(&C::METHOD)
 }
 
 async fn until_stopped<T>(

@@ -20,6 +20,7 @@ mod uploads;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use strew_protocol::calls::control::{Get, Opened, Put, Within};
 use strew_protocol::calls::{Call, Fault};
 use strew_protocol::frame::Frame;
@@ -30,7 +31,7 @@ use crate::catalog::Catalogs;
 use crate::cluster::ClusterView;
 use crate::disk::Groups;
 use crate::holder::Scrubber;
-use crate::net::{Router, decode_reply};
+use crate::net::{Router, decode_reply, request};
 use crate::outbox::Outbox;
 use crate::recovery::Recovery;
 use crate::storage::disk_error;
@@ -125,6 +126,14 @@ impl Operations {
 
     pub async fn call(&self, frame: Frame) -> Frame {
         self.router.dispatch(self.cluster.me(), frame).await
+    }
+
+    /// As [`Self::call`], for a program in this process.
+    pub async fn call_typed<C: Call>(&self, call: &C) -> Result<C::Reply> {
+        match self.router.dispatch_typed(self.cluster.me(), call, &Bytes::new()) {
+            Some(handling) => handling.await.map(|(reply, _)| reply).map_err(error_of),
+            None => open_reply::<C>(&self.call(request(call, Bytes::new())).await),
+        }
     }
 
     pub async fn put(&self, call: Within<Put>, payload: Payload) -> Result<ObjectInfo> {

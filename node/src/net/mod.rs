@@ -3,7 +3,8 @@
 //! `driver` owns the libp2p swarm. `admission` sets a connection up: TCP, then Noise, then the
 //! `greeting`, which turns strangers away, then Yamux. [`Net::call`] sends a typed request on one of
 //! the streams that `contact` keeps to each peer. On the other side, `serve` gives it to the handler
-//! that was registered with the [`Router`]. A call to this peer itself goes straight to the handler.
+//! that was registered with the [`Router`]. A call to this peer itself goes straight to the handler,
+//! and is not encoded.
 //! A simulator takes the swarm's place at `endpoint`, and everything else here runs unchanged.
 //!
 //! A [`CallError`] says whether the request may have been carried out. Callers name the time that
@@ -38,13 +39,17 @@ use contact::Contact;
 pub use driver::{Driver, Options};
 pub use endpoint::{Duplex, Endpoint, Network, Order, Stream};
 pub use frames::{FrameReader, FrameWriter};
+use futures::future::BoxFuture;
 pub use greeting::Relay;
 pub use index::Subject;
 use parking_lot::Mutex;
 pub use router::{Router, decode_reply, reply, request};
+use strew_protocol::calls::holder::Read;
+use strew_protocol::calls::leader::Lookup;
 use strew_protocol::calls::peer::Ping;
 use strew_protocol::calls::{Call, Fault, Lane};
 use strew_protocol::frame::Frame;
+use strew_protocol::limits::MAX_PAYLOAD_BYTES;
 use strew_protocol::{Beat, PeerId, Registry};
 use timing::RoundTrips;
 use tokio::sync::{mpsc, oneshot};
@@ -142,6 +147,14 @@ impl Net {
         payload: Bytes,
         timeout: Duration,
     ) -> Result<(C::Reply, Bytes), CallError> {
+        // A frame refuses an oversized payload, and says why. A ping is timed on that way too.
+        if peer == self.me()
+            && C::METHOD != Ping::METHOD
+            && payload.len() <= MAX_PAYLOAD_BYTES
+            && let Some(handling) = self.router.dispatch_typed(peer, call, &payload)
+        {
+            return self.run_here(C::METHOD, handling, timeout).await;
+        }
         let frame = self.send(peer, C::LANE, request(call, payload), timeout).await?;
         match decode_reply::<C>(&frame) {
             Ok(reply) => Ok((reply?, frame.payload)),
@@ -201,6 +214,24 @@ impl Net {
     async fn order(&self, order: Order) {
         // The driver is gone only when the peer is stopping.
         let _ = self.orders.send(order).await;
+    }
+
+    /// Waits for a handler of this peer's own.
+    async fn run_here<R: Send + 'static>(
+        &self,
+        method: u16,
+        handling: BoxFuture<'static, Result<R, Fault>>,
+        timeout: Duration,
+    ) -> Result<R, CallError> {
+        let late = |_| CallError::NoReply("it did not answer in time".into());
+        // These change nothing. Any other gets a task, so that it finishes if its caller is dropped.
+        if matches!(method, Read::METHOD | Lookup::METHOD) {
+            return Ok(tokio::time::timeout(timeout, handling).await.map_err(late)??);
+        }
+        let (reply, answer) = oneshot::channel();
+        self.tasks.spawn(async { drop(reply.send(handling.await)) });
+        let answer = tokio::time::timeout(timeout, answer).await.map_err(late)?;
+        Ok(answer.map_err(|_| CallError::NoReply("the connection was lost".into()))??)
     }
 
     async fn send(

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::StreamExt;
+use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt};
 use strew_protocol::calls::control::{ByteRange, Get, Opened};
 use strew_protocol::calls::holder::Renew;
 use strew_protocol::calls::leader::Found;
@@ -131,7 +132,7 @@ fn holders(parts: &[Part]) -> BTreeSet<PeerId> {
     parts.iter().flat_map(|part| &part.groups).map(|group| group.holder).collect()
 }
 
-type Fetch = AbortOnDropHandle<Result<(Vec<Bytes>, Duration)>>;
+type Fetch = BoxFuture<'static, Result<(Vec<Bytes>, Duration)>>;
 
 /// A read under way.
 struct Download {
@@ -197,7 +198,7 @@ impl Download {
                 .fetches
                 .pop_front()
                 .ok_or_else(|| Error::other("the manifest is shorter than its object"))?;
-            match fetch.await.map_err(Error::other_from)? {
+            match fetch.await {
                 Ok((pieces, took)) => {
                     self.window.observe(took);
                     self.keep(covered.start, pieces);
@@ -215,13 +216,22 @@ impl Download {
             let shape = self.found.manifest.parts[index].shape;
             let stripe = (self.asked_to - start) / shape.full_stripe_bytes();
             let covered = shape.stripe_range(stripe);
-            let fetch = host::spawn(async move {
+            let fetch = async move {
                 let began = Instant::now();
                 Ok((reader.stripe(stripe).await?, began.elapsed()))
-            });
+            };
             self.asked_to = start + covered.end;
-            self.fetches
-                .push_back((start + covered.start..self.asked_to, AbortOnDropHandle::new(fetch)));
+            // With nothing to do beside it, a stripe needs no task of its own.
+            let is_alone = self.fetches.is_empty()
+                && self.ready.is_empty()
+                && self.asked_to >= self.wanted.end;
+            let fetch = if is_alone {
+                fetch.boxed()
+            } else {
+                let task = AbortOnDropHandle::new(host::spawn(fetch));
+                task.map(|ended| ended.map_err(Error::other_from).flatten()).boxed()
+            };
+            self.fetches.push_back((start + covered.start..self.asked_to, fetch));
         }
         if self.asked_to < self.wanted.end && self.renewal.is_none() {
             let renew = Renew { name: self.name.clone(), write: self.found.manifest.header.write };
