@@ -1,7 +1,7 @@
 //! What a peer asks of catalogs: commits, the registry, and buckets' homes.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -13,8 +13,10 @@ use strew_protocol::limits::MAX_BUCKETS;
 use strew_protocol::{
     BucketName, BucketRecord, BucketRules, Epoch, Error, ErrorKind, Name, PeerId, Registry, Result,
 };
+use tokio::sync::Semaphore;
 
-use super::{OpenWrite, OpenWrites};
+use super::deleting::MAX_BATCHED_DELETES;
+use super::{OpenWrite, OpenWrites, RaftSupervisor};
 use crate::cluster::ClusterView;
 use crate::net::Net;
 use crate::tasks::Deadline;
@@ -27,12 +29,23 @@ pub struct Catalogs {
     pub(super) cluster: Arc<ClusterView>,
     open_writes: Arc<OpenWrites>,
     pub(super) leaders: Mutex<HashMap<Name, PeerId>>,
+    /// A place for each delete that is part of a batch.
+    pub(super) batched_deletes: Semaphore,
+    /// The way to this peer's own copy of a catalog, once it serves.
+    pub(super) supervisor: OnceLock<Weak<RaftSupervisor>>,
 }
 
 impl Catalogs {
     pub fn new(net: Arc<Net>, cluster: Arc<ClusterView>) -> Arc<Self> {
         let open_writes = OpenWrites::new(&net, cluster.run());
-        Arc::new(Self { net, cluster, open_writes, leaders: Mutex::default() })
+        Arc::new(Self {
+            net,
+            cluster,
+            open_writes,
+            leaders: Mutex::default(),
+            batched_deletes: Semaphore::new(MAX_BATCHED_DELETES),
+            supervisor: OnceLock::new(),
+        })
     }
 
     pub async fn open_write(&self, deadline: Deadline) -> Result<OpenWrite> {

@@ -8,6 +8,7 @@
 mod admin;
 mod attach;
 mod buckets;
+mod deletes;
 mod health;
 mod invites;
 mod keys;
@@ -19,6 +20,7 @@ mod uploads;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use strew_protocol::calls::control::{Get, Opened, Put, Within};
 use strew_protocol::calls::{Call, Fault};
 use strew_protocol::frame::Frame;
@@ -29,7 +31,7 @@ use crate::catalog::Catalogs;
 use crate::cluster::ClusterView;
 use crate::disk::Groups;
 use crate::holder::Scrubber;
-use crate::net::{Router, decode_reply};
+use crate::net::{Router, decode_reply, request};
 use crate::outbox::Outbox;
 use crate::recovery::Recovery;
 use crate::storage::disk_error;
@@ -39,6 +41,8 @@ use crate::transfer::{ByteStream, Payload, Reader, Writer};
 pub use attach::Attachment;
 pub use socket::{Listener, serve};
 pub use status::Endpoints;
+
+const UPGRADE: &str = "restart the peer, so that it runs the same release as this program";
 
 /// Carries out programs' requests.
 pub struct Operations {
@@ -90,6 +94,7 @@ impl Operations {
         router.on(&operations, Self::list);
         router.on(&operations, Self::list_stale);
         router.on(&operations, Self::delete);
+        router.on(&operations, Self::delete_many);
         router.on(&operations, Self::update_meta);
         router.on(&operations, Self::buckets);
         router.on(&operations, Self::check_bucket);
@@ -123,6 +128,14 @@ impl Operations {
         self.router.dispatch(self.cluster.me(), frame).await
     }
 
+    /// As [`Self::call`], for a program in this process.
+    pub async fn call_typed<C: Call>(&self, call: &C) -> Result<C::Reply> {
+        match self.router.dispatch_typed(self.cluster.me(), call, &Bytes::new()) {
+            Some(handling) => handling.await.map(|(reply, _)| reply).map_err(error_of),
+            None => open_reply::<C>(&self.call(request(call, Bytes::new())).await),
+        }
+    }
+
     pub async fn put(&self, call: Within<Put>, payload: Payload) -> Result<ObjectInfo> {
         // Managers and holders enforce this. Asking here spares the outbox what could never leave it.
         self.cluster.allow(self.cluster.me(), Need::Write(&call.request.name.bucket))?;
@@ -151,15 +164,22 @@ impl Operations {
 
 /// Reads the peer's reply to a program's call.
 pub fn open_reply<C: Call>(frame: &Frame) -> Result<C::Reply> {
-    let upgrade = "restart the peer, so that it runs the same release as this program";
-    match decode_reply::<C>(frame).map_err(|error| {
-        Error::other_from(error).context("the peer's reply could not be read").note(upgrade)
-    })? {
-        Ok(reply) => Ok(reply),
-        Err(Fault::Failed(error) | Fault::NotYet(error)) => Err(error),
-        Err(Fault::Unsupported) => {
-            Err(Error::other("the peer does not know this command").note(upgrade))
-        }
-        Err(other) => Err(Error::other_from(other)),
+    let reply = decode_reply::<C>(frame).map_err(|error| {
+        Error::other_from(error).context("the peer's reply could not be read").note(UPGRADE)
+    })?;
+    reply.map_err(error_of)
+}
+
+/// What a program is told of a fault.
+fn error_of(fault: Fault) -> Error {
+    match fault {
+        Fault::Failed(error) | Fault::NotYet(error) => error,
+        Fault::Unsupported => unknown_command(),
+        other => Error::other_from(other),
     }
+}
+
+/// What a program gets for a call that its peer's release lacks.
+pub fn unknown_command() -> Error {
+    Error::other("the peer does not know this command").note(UPGRADE)
 }
