@@ -47,6 +47,8 @@ const PROTOCOL: &[&str] = &[
     "calls/control",
     "calls/stale",
     "calls/extensions",
+    "calls/batches",
+    "calls/reads",
 ];
 
 const PLACEMENT: &[&str] = &[

@@ -74,6 +74,17 @@ impl From<Entry> for raft::Entry {
     }
 }
 
+impl From<raft::Entry> for Entry {
+    fn from(raft::Entry { id, content }: raft::Entry) -> Self {
+        let content = match content {
+            raft::Content::Blank => Content::Blank,
+            raft::Content::Batch(batch) => Content::Batch(Arc::new(Batch::clone(&batch).into())),
+            raft::Content::Membership(membership) => Content::Membership(membership),
+        };
+        Self { id, content }
+    }
+}
+
 /// Replicates entries; with none, a heartbeat.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]

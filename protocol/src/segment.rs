@@ -24,13 +24,11 @@ pub const HEAD_BYTES: usize = 20;
 const MAGIC: [u8; 2] = [0xF5, 0x5E];
 const CHECKSUM_AT: usize = 12;
 
-/// What the keys of small groups and of queued puts have in common. It is part of the disk format.
-const DICTIONARY: &[u8] = b"\xa1ferased\xa1fstored\x83dmeta\xa0hlocation\xf6fttl_ms\xf6\
-    fpolicy\xa1hreplicas\xa1kreliability\xfb\xa1dcode\x82gborn_ms\x1afticket\x1beepoch\
+/// What the labels of small groups have in common. It is part of the disk format.
+const DICTIONARY: &[u8] = b"\xa1ferased\x82\x1b\xa1dmeta\xa1hlocation\x82fttl_ms\x1a\
+    fpolicy\xa1hreplicas\xa1kreliability\xfb\xa1dcode\x82fticket\x1beepoch\
     jattributes\xa2lcontent-typex\x18application/octet-streamdetagx \
-    dsize\xf6fpolicygdefaulthstrategydautoegroup\x01cackelocaldmeta\xa0iconditionfalways\
-    hlocation\xf6fttl_ms\xf6jattributes\xa0lneeds_bucket\xf4epiece\xf6dseal\xf6\
-    estatefqueuedhrevision\x00\xa4dname\xa2fbucketckeyfheader\xa7ewrite\x83\x1b\
+    \xa1fstored\x83\x82\x83\x1b\xa4dname\xa2fbucketckeyfheader\xa7ewrite\x83\x1b\
     gversion\x00lmeta_version\x00gtime_ms\x00dsize\x18eparts\x01fblake3X \
     eindex\x00dpart\xa2eshape\x83\x18\x01\x1a\x00\x10\x00\x00fgroups\x83\xa4bid\x82\x83\x1b\
     \x00fholder\x1bifragments\x82\x00\x01fdigestX ";

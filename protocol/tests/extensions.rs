@@ -114,6 +114,7 @@ fn every_extension_is_pinned() {
         call(&Within { timeout: Duration::from_secs(1), request }),
         call(&read_index),
         line("read-point", &read_point),
+        call(&strew_protocol::calls::extensions::ExportLog::new(9)),
     ];
     assert_eq!(lines.concat(), include_str!("extensions.txt"));
 }

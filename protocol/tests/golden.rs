@@ -248,7 +248,7 @@ fn a_sealed_header_an_upload_and_a_heartbeat_are_pinned() {
 type Probe = fn(&[u8]);
 
 /// Each parser, and something that it accepts.
-fn seeds() -> [(&'static str, Probe, Vec<u8>); 4] {
+fn seeds() -> [(&'static str, Probe, Vec<u8>); 5] {
     let store = calls::holder::Store { group: GroupId(WRITE, 0), label: label() };
     let head = Head { id: 1, method: 22, message_bytes: 3, payload_bytes: 4 }.encode();
     let invite =
@@ -258,6 +258,7 @@ fn seeds() -> [(&'static str, Probe, Vec<u8>); 4] {
         ("manifest", probes::manifest, encode(&manifest())),
         ("invite", probes::invite, encode(&invite)),
         ("group_file", probes::group_file, [&[1][..], &encode(&(store.group, label()))].concat()),
+        ("segment", probes::segment, segment::encode_key(&(store.group, label()))),
     ]
 }
 

@@ -10,7 +10,7 @@ use strew_protocol::command::{Command, Condition, Proposal, Put, Stamp};
 use strew_protocol::{Epoch, GroupId, Run, WriteId};
 
 use crate::stolen::Thief;
-use crate::support::{Fleet, PATIENCE, assert_reads, files_in};
+use crate::support::{Fleet, PATIENCE, assert_reads};
 
 const ONLY_MANAGES: &[&str] = &["--capacity=0"];
 
@@ -67,9 +67,10 @@ async fn a_passing_read_error_in_the_outbox_keeps_its_entry_first() {
     let data = fleet.data(sender).await;
     // The first is already on its way, so it is the second that meets the fault.
     for key in ["first", "second", "third"] {
-        data.put(key, key).ack(Ack::Local).await.unwrap();
+        // Each is large enough to be a file of its own.
+        data.put(key, key.repeat(20_000)).ack(Ack::Local).await.unwrap();
     }
-    let entry = files_in(&fleet.peers[sender].folder.join("outbox")).remove(1);
+    let entry = fleet.peers[sender].folder.join("outbox/2.queued");
     // A folder in its place can be opened, and fails every read.
     let aside = fleet.path("aside");
     fs::create_dir_all(aside.join("so that it has a size")).unwrap();
@@ -89,7 +90,7 @@ async fn a_passing_read_error_in_the_outbox_keeps_its_entry_first() {
     let is_empty = || async { client.outbox().await.ok()?.is_empty().then_some(()) };
     eventually("the outbox is empty", PATIENCE, is_empty).await.unwrap();
     let home = fleet.data(0).await;
-    assert_reads(&home, "second", b"second").await;
+    assert_reads(&home, "second", "second".repeat(20_000).as_bytes()).await;
     assert!(home.stat("second").await.unwrap().version < home.stat("third").await.unwrap().version);
 }
 

@@ -13,7 +13,7 @@ use strew_protocol::calls::consensus::{Export, Exported, LogId, Membership};
 use strew_protocol::command::{Batch, Command, Outcome, Proposal, Tick};
 use strew_protocol::encoding::encode;
 use strew_protocol::limits::{KIB, MAX_MESSAGE_BYTES};
-use strew_protocol::log::{AmendedBatch, Amendment};
+use strew_protocol::log::{AmendedBatch, Amendment, Entry};
 use strew_protocol::{Epoch, Error, Extended, Level, PeerId, Release, Result, SeatId, Seats};
 use tokio::sync::{RwLock, Semaphore, mpsc, oneshot, watch};
 use tokio::time::Instant;
@@ -38,6 +38,7 @@ use crate::tasks::{Tasks, Workers};
 /// While one entry syncs on the followers the next is syncing here; the rest gather behind them.
 const ENTRIES_UNDER_WAY: usize = 2;
 const BATCH_BYTES: usize = 128 * KIB;
+const EXPORT_BYTES: usize = 256 * KIB;
 const READS_PER_ROUND: usize = 256;
 /// A proposal that a majority has not taken by then is left to its sender's retry.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -337,30 +338,29 @@ impl Manager {
 
     /// A page of this copy, for a recovery.
     pub async fn export(&self, export: Export) -> StoreResult<Exported> {
-        const PAGE_BYTES: usize = 256 * KIB;
         match export {
             Export::Rows { after } => {
                 let reading = self.read(move |rows| {
                     let applied = rows.get(&PROGRESS, &())?.and_then(|progress| progress.applied);
                     Ok(Exported {
                         applied,
-                        rows: rows.export(after.as_deref(), PAGE_BYTES)?,
+                        rows: rows.export(after.as_deref(), EXPORT_BYTES)?,
                         entries: Vec::new(),
                     })
                 });
                 reading.await
             }
             Export::Log { from } => {
-                let entries = self
-                    .store
-                    .read(raft::LOG, move |rows| {
-                        raft::read_entries(rows, from..u64::MAX, PAGE_BYTES)
-                    })
-                    .await?;
-                let entries = entries.into_iter().map(Into::into).collect();
+                let entries = self.export_log(from).await?.into_iter().map(Into::into).collect();
                 Ok(Exported { entries, ..Exported::default() })
             }
         }
+    }
+
+    /// A page of this copy's log, for a recovery.
+    pub async fn export_log(&self, from: u64) -> StoreResult<Vec<Entry>> {
+        let page = move |rows: &ReadRows| raft::read_entries(rows, from..u64::MAX, EXPORT_BYTES);
+        self.store.read(raft::LOG, page).await
     }
 
     pub fn membership(&self) -> Membership {

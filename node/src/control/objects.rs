@@ -94,7 +94,7 @@ impl Operations {
         _: PeerId,
         call: Within<ListOutbox>,
     ) -> Result<Vec<Queued>, Fault> {
-        Ok(self.outbox.list(call.request.from))
+        Ok(self.outbox.page(call.request.from).await?)
     }
 
     pub(super) async fn drop_queued(

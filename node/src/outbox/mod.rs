@@ -172,11 +172,6 @@ impl Outbox {
         self.look(move |rows| index::list(rows, from, MAX_PAGE_ROWS)).await
     }
 
-    /// As [`Self::page`], but it blocks, and gives nothing if the index cannot be read.
-    pub fn list(&self, from: u64) -> Vec<Queued> {
-        self.store.read(|rows| index::list(rows, from, MAX_PAGE_ROWS)).unwrap_or_default()
-    }
-
     pub fn backlog(&self) -> Backlog {
         let waiting = self.obstacles.lock().values().next().cloned();
         let summary = self.store.summary.lock();

@@ -3,16 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use strew_protocol::calls::consensus::{Content, Entry, Export, Exported};
+use strew_protocol::calls::Fault;
+use strew_protocol::calls::consensus::{Export, Exported};
+use strew_protocol::calls::extensions::ExportLog;
 use strew_protocol::calls::holder::{Held, Inventory, TakeStock};
 use strew_protocol::command::Command;
+use strew_protocol::log::{Content, Entry};
 use strew_protocol::{
     Epoch, Error, GroupId, Manifest, ObjectName, PeerId, Result, Run, Version, WriteId,
 };
 
 use crate::catalog::state::{Machine, STATE};
 use crate::cluster::ClusterView;
-use crate::net::Net;
+use crate::net::{CallError, Net};
 use crate::storage::{
     Database, Durability, Imported, ReadRows, Space, StoreResult, Table, WriteRows,
 };
@@ -36,11 +39,16 @@ const LIMITED_PATIENCE: Duration = Duration::from_secs(600);
 
 /// Copies a manager's catalog, and notes what the entries that it had not applied would do.
 pub async fn copy_catalog(net: &Net, manager: PeerId, scratch: &Arc<Database>) -> Result<()> {
-    let fetch = async |export: Export| {
-        net.call(manager, &export, TIMEOUT).await.map_err(|error| {
-            Error::unavailable_from(error)
-                .context("lost the manager whose catalog was being copied")
-        })
+    let lost = |error: CallError| {
+        Error::unavailable_from(error).context("lost the manager whose catalog was being copied")
+    };
+    let fetch = async |export: Export| net.call(manager, &export, TIMEOUT).await.map_err(lost);
+    // Without its amendments an entry would give other outcomes, and shift every later version.
+    let fetch_log = async |from| match net.call(manager, &ExportLog::new(from), TIMEOUT).await {
+        Err(CallError::Fault(Fault::Unsupported)) => {
+            Ok(fetch(Export::Log { from }).await?.entries.into_iter().map(Entry::from).collect())
+        }
+        entries => entries.map_err(lost),
     };
     let (mut after, mut first_seen) = (None, None);
     loop {
@@ -63,7 +71,7 @@ pub async fn copy_catalog(net: &Net, manager: PeerId, scratch: &Arc<Database>) -
     let mut tail = Vec::<Entry>::new();
     for _ in 0..MAX_TAIL_PAGES {
         let last = tail.last().map(|entry| entry.id).or(first_seen.flatten());
-        match fetch(Export::Log { from: last.map_or(0, |last| last.2 + 1) }).await?.entries {
+        match fetch_log(last.map_or(0, |last| last.2 + 1)).await? {
             entries if entries.is_empty() => break,
             entries => tail.extend(entries),
         }
@@ -78,7 +86,8 @@ pub fn note_tail(scratch: &Database, tail: &[Entry]) -> StoreResult<()> {
         let (mut machine, mut changes) = (Machine::new(transaction.rows(STATE)?)?, Vec::new());
         for entry in tail {
             let Content::Batch(batch) = &entry.content else { continue };
-            for (proposal, outcome) in batch.proposals.iter().zip(machine.apply(batch)?) {
+            let outcomes = machine.apply_amended(batch, &batch.extension)?;
+            for (proposal, outcome) in batch.proposals.iter().zip(outcomes) {
                 let (name, is_delete) = match &proposal.command {
                     Command::Put(put) => (&put.name, false),
                     Command::SetMeta { name, .. } => (name, false),

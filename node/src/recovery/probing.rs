@@ -7,14 +7,15 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::consensus::{Export, Exported, Probe, Probed};
-use strew_protocol::calls::extensions::RecoveryOptions;
+use strew_protocol::calls::extensions::{ExportLog, RecoveryOptions};
 use strew_protocol::calls::peer::Briefing;
 use strew_protocol::limits::MAX_ZONES;
+use strew_protocol::log::Entry;
 use strew_protocol::{Epoch, Error, Extended, Name, Need, PeerId, Result};
 use tokio::time::Instant;
 
 use super::rebuild::{RECOVER, Recovery};
-use crate::catalog::check_admins_lost;
+use crate::catalog::{Manager, check_admins_lost};
 use crate::net::CallError;
 use crate::tasks::blocking;
 
@@ -147,6 +148,18 @@ impl Recovery {
         caller: PeerId,
         export: Export,
     ) -> Result<Exported, Fault> {
+        Ok(self.manager_to_copy(caller)?.export(export).await?)
+    }
+
+    pub(super) async fn export_log(
+        self: Arc<Self>,
+        caller: PeerId,
+        call: ExportLog,
+    ) -> Result<Vec<Entry>, Fault> {
+        Ok(self.manager_to_copy(caller)?.export_log(call.from).await?)
+    }
+
+    fn manager_to_copy(&self, caller: PeerId) -> Result<Arc<Manager>, Fault> {
         // Each page renews the claim, since a large catalog takes long to copy.
         match &mut *self.claimant.lock() {
             Some((claimant, at)) if *claimant == caller && at.elapsed() < BACKED_FOR => {
@@ -155,6 +168,6 @@ impl Recovery {
             _ => self.cluster.allow(caller, RECOVER)?,
         }
         self.supervisor.check_caller(caller)?;
-        Ok(self.supervisor.manager().ok_or(Fault::Missing)?.export(export).await?)
+        self.supervisor.manager().ok_or(Fault::Missing)
     }
 }

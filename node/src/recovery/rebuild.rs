@@ -69,6 +69,7 @@ impl Recovery {
         });
         recovery.net.router().on(&recovery, Self::probe);
         recovery.net.router().on(&recovery, Self::export);
+        recovery.net.router().on(&recovery, Self::export_log);
         recovery
     }
 

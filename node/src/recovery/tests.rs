@@ -108,7 +108,8 @@ impl Ruins {
             &[Entry {
                 id: LogId(1, Default::default(), 9),
                 content: Content::Batch(Arc::new(batch)),
-            }],
+            }
+            .into()],
         )
         .unwrap();
     }

@@ -31,6 +31,7 @@ calls! {
     60 Urgent: To<log::AppendEntries> => Appended;
     67 Catalog: Extended<Probe, RecoveryOptions> => Probed;
     69 Catalog: CloseBucket => bool;
+    72 Catalog: ExportLog => Vec<log::Entry>;
     107 Catalog: Within<Extended<ReportStatus>> => Extended<Status, HealthDetails>;
     112 Catalog: Within<Extended<Recover, RecoveryOptions>> => Extended<RecoveryReport, RecoveryDetails>;
 }
@@ -119,6 +120,19 @@ pub struct RecoveryOptions {
     pub claim_admin: bool,
     /// Let go of the unlisted groups that make up no whole object.
     pub discard_unfinished: bool,
+}
+
+/// As [`Export::Log`](super::consensus::Export::Log), but the entries keep their amendments.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ExportLog {
+    pub from: u64,
+}
+
+impl ExportLog {
+    pub fn new(from: u64) -> Self {
+        Self { from }
+    }
 }
 
 /// Asks whether a bucket is empty. If it is, its leader keeps it so while it is being removed.

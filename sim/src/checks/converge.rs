@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use super::survey::list_all;
 use super::{Survey, status, until_readable};
-use crate::fleet::{Fleet, Verdict, insist, require};
+use crate::fleet::{Fleet, Verdict, insist, is_large_entry, require};
 use crate::rule::Rule;
 use crate::workload::Workload;
 use crate::{operator, trace};
@@ -149,7 +149,13 @@ async fn empty(fleet: &Fleet) -> Result<()> {
     }
     for peer in fleet.in_service() {
         let disk = peer.machine.disk.lock();
-        let mut left = ["groups", "incoming", "outbox"].map(|folder| disk.list(folder)).concat();
+        let mut left = ["groups", "incoming"].map(|folder| disk.list(folder)).concat();
+        left.extend(disk.list("outbox").into_iter().filter(|path| is_large_entry(path)));
+        // The newest segment stays while it is short, and so do those that say what is dead in it.
+        let is_long = |path: &String| {
+            disk.file(path).is_some_and(|inode| inode.lock().cached.size() > 300 << 10)
+        };
+        left.extend(disk.list("small").into_iter().filter(is_long));
         // A peer that cannot read what a file is says so, and leaves it for an operator.
         left.retain(|path| !fleet.losses.include_rotten(peer.name(), path));
         require(left.is_empty(), || format!("{} still has {left:?}", peer.name()))?;

@@ -5,9 +5,13 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Duration;
 
+use serde::Deserialize;
+use serde::de::IgnoredAny;
 use strew_node::{Doubt, DoubtKind, ObjectInfo, ObjectName, PartInfo};
+use strew_protocol::Label;
 use strew_protocol::encoding::DecodeError;
 use strew_protocol::group_file::read_trailer;
+use strew_protocol::segment::{self, SegmentId};
 use tokio::time::Instant;
 
 use crate::machine::{Contents, outbox_segment, queued_records};
@@ -38,7 +42,7 @@ pub fn value_of_entry(contents: &Contents) -> Option<u64> {
     Some(u64::from_be_bytes(contents.read(0, 8)?.try_into().ok()?))
 }
 
-fn is_large_entry(path: &str) -> bool {
+pub fn is_large_entry(path: &str) -> bool {
     let suffix = path.strip_prefix("outbox/").and_then(|name| name.split_once('.'));
     matches!(suffix, Some((_, "draft" | "queued" | "refused" | "replaced")))
 }
@@ -78,6 +82,28 @@ impl Losses {
     /// outbox's segment that costs the one entry whose record it hit. Other files are left to [`Self::rot`].
     pub fn rot_in_outbox(&self, path: &str, before: &Contents, offset: u64) {
         self.queued_in_segment(path, before, |span| span.contains(&offset));
+    }
+
+    /// As [`Self::rot_in_outbox`], for the one small group whose record it hit.
+    pub fn rot_in_small_groups(&self, peer: &str, path: &str, before: &Contents, offset: u64) {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "snake_case")]
+        enum Key {
+            Stored(IgnoredAny, Label, IgnoredAny),
+        }
+        let Some(id) = SegmentId::of_file(path).filter(|_| path.starts_with("small/")) else {
+            return;
+        };
+        let bytes = before.read(0, before.size() as usize).unwrap_or_default();
+        let hit = segment::scan(&bytes, id.at(0)).find(|record| {
+            (record.position.offset..record.position.after(record.size()).offset).contains(&offset)
+        });
+        if let Some(Ok(Key::Stored(_, label, _))) =
+            hit.map(|record| segment::decode_key(record.key))
+        {
+            let loss = Loss { at: Instant::now(), peer: peer.into(), object: Some(label.name) };
+            self.groups.borrow_mut().push(loss);
+        }
     }
 
     fn queued_in_segment(

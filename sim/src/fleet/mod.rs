@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-pub use losses::{Losses, value_of_entry};
+pub use losses::{Losses, is_large_entry, value_of_entry};
 pub use peer::{Peer, Session, Standing};
 use strew_netsim::harness::{Fault, FaultKind, Shape, conditions};
 use strew_node::{PeerState, Result, Status};

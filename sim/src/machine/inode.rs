@@ -78,6 +78,15 @@ impl Contents {
         Some(offset)
     }
 
+    /// Fills one sector of a page that was written with noise, and gives its offset.
+    pub fn lose_sector(&mut self, rng: &mut impl Rng) -> Option<u64> {
+        let number = *self.pages.keys().nth(rng.random_range(..self.pages.len().max(1)))?;
+        let start = rng.random_range(..PAGE as usize / SECTOR) * SECTOR;
+        rng.fill_bytes(&mut self.page(number)[start..][..SECTOR]);
+        self.resize(self.size);
+        Some(number * PAGE + start as u64)
+    }
+
     pub fn resize(&mut self, size: u64) {
         self.size = size;
         self.pages.split_off(&size.div_ceil(PAGE));

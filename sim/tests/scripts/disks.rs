@@ -61,8 +61,14 @@ fn an_outbox_removes_its_draft_after_a_read_only_spell() {
     world.peers[0].disk.sync_time = Duration::from_millis(100);
     script(world, async |fleet| {
         let peer = fleet.peer("p1");
-        let drafts = || peer.machine.disk.lock().list("outbox");
-        let queueing = on_bucket(peer, async |bucket| put(&bucket, "x", "x").ack(Ack::Local).await);
+        let drafts = || {
+            let mut paths = peer.machine.disk.lock().list("outbox");
+            paths.retain(|path| path.ends_with(".draft"));
+            paths
+        };
+        // Only a large entry has a draft.
+        let queueing =
+            on_bucket(peer, async |bucket| bucket.put("x", vec![1; 70_000]).ack(Ack::Local).await);
         let spell = async {
             while drafts().is_empty() {
                 sleep(Duration::from_millis(1)).await;

@@ -17,8 +17,7 @@ struct Catalog(Arc<Database>);
 
 impl Catalog {
     fn new() -> Self {
-        let database =
-            Database::new(Arc::new(SimulatedVolume::default()), "test", &[STATE], 1 << 20);
+        let database = Database::new(Arc::new(SimulatedVolume::default()), "test", 1 << 20);
         database.open().unwrap();
         Self(database)
     }
