@@ -103,7 +103,7 @@ impl Manager {
             timers: Timers::new(raft.clone(), network, liveness.clone()),
             raft,
             store,
-            raft_log: log,
+            raft_log: log.clone(),
             machine: machine.clone(),
             staging: Arc::default(),
             net,
