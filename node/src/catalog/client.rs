@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use strew_protocol::calls::Call;
 use strew_protocol::calls::batches::Proposals;
-use strew_protocol::calls::leader::FetchRegistry;
+use strew_protocol::calls::leader::{FetchRegistry, Settle};
 use strew_protocol::command::{Command, Outcome, Proposal, RegistryChange, Rejection};
 use strew_protocol::limits::MAX_BUCKETS;
 use strew_protocol::{
@@ -75,6 +75,12 @@ impl Catalogs {
         }
     }
 
+    /// Fails unless a zone's leader can be reached. It costs one small call.
+    pub async fn find_leader(&self, zone: &Name, on_a_lan: Duration) -> Result<()> {
+        let nothing = Settle { groups: Vec::new(), overdue: false, tombstones: Vec::new() };
+        self.ask(zone, &nothing, self.deadline(zone, on_a_lan)).await.map(drop)
+    }
+
     /// A deadline for a call to a zone's leader, given the time that would do on a LAN.
     pub fn deadline(&self, zone: &Name, on_a_lan: Duration) -> Deadline {
         Deadline::after(self.net.allow(zone, on_a_lan))
@@ -112,7 +118,9 @@ impl Catalogs {
         deadline: Deadline,
     ) -> Result<Option<Vec<Outcome>>> {
         let call = Proposals::new(proposals, in_order);
-        let (result, in_doubt) = self.call(zone, &call, deadline).await;
+        // Sending a long list again would only add to what a narrow link has yet to carry.
+        let sending = if in_order { deadline.left() / 2 } else { Duration::ZERO };
+        let (result, in_doubt) = self.call_patiently(zone, &call, sending, deadline).await;
         let outcomes = match result {
             Ok(outcomes) => outcomes,
             Err(error) if in_doubt => return Err(doubt(error)),

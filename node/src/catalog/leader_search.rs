@@ -21,7 +21,18 @@ impl Catalogs {
         call: &C,
         deadline: Deadline,
     ) -> (Result<C::Reply>, bool) {
-        let patience = self.net.allow(zone, FIRST_PATIENCE);
+        self.call_patiently(zone, call, Duration::ZERO, deadline).await
+    }
+
+    /// As [`Self::call`], for one that may need `sending` more time to cross a narrow link.
+    pub(super) async fn call_patiently<C: Call>(
+        &self,
+        zone: &Name,
+        call: &C,
+        sending: Duration,
+        deadline: Deadline,
+    ) -> (Result<C::Reply>, bool) {
+        let patience = self.net.allow(zone, FIRST_PATIENCE).saturating_add(sending);
         let mut search = Search { patience, ..Search::default() };
         loop {
             while let Some(manager) = self.next_to_try(zone, &mut search, deadline) {
@@ -63,6 +74,10 @@ impl Catalogs {
         Some(next)
     }
 
+    fn is_unseated(&self, zone: &Name, peer: PeerId) -> bool {
+        self.cluster.seats(zone).is_some_and(|seats| !seats.managers.contains(&peer))
+    }
+
     /// Any member of a zone can say who its managers are.
     fn some_members(&self, zone: &Name) -> Vec<PeerId> {
         self.cluster.registry().eligible(zone).map(|(id, _)| id).sample(&mut rand::rng(), 3)
@@ -94,6 +109,8 @@ impl Catalogs {
                 (leader, search.found_leader, search.not_yet) = (Some(manager), true, Some(error));
             }
             CallError::Fault(Fault::Failed(error)) => return Some(error),
+            // Release 0.1 says this even where it has no seat, and then it speaks only for itself.
+            CallError::Fault(Fault::Unsupported) if self.is_unseated(zone, manager) => {}
             CallError::Fault(Fault::Unsupported) => return Some(unsupported(zone)),
             CallError::Fault(fault) => {
                 return Some(

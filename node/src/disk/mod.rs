@@ -196,8 +196,8 @@ impl Groups {
     }
 
     pub async fn close(&self) {
-        let database = self.database.clone();
-        drop(host::spawn_blocking(move || database.close()).await);
+        let store = self.store.clone();
+        drop(host::spawn_blocking(move || store.close()).await);
     }
 
     /// Reads the index, and has it mended if that fails.

@@ -55,7 +55,10 @@ pub fn migrate(folder: &Folder) -> Result<()> {
     };
     let [catalog, groups] = drafting().map_err(|error| {
         drop([CATALOG_DRAFT, GROUPS_DRAFT].map(|draft| volume.remove(draft)));
-        failed(error).note("nothing was changed, so the release that wrote it can still run it")
+        match folder.has_older_format() {
+            Ok(true) => failed(error).note("nothing was changed, so release 0.1 can still run it"),
+            _ => unfinished(error),
+        }
     })?;
     folder.raise_format()?;
     let switching = || {

@@ -18,7 +18,7 @@ fn id(number: u64) -> GroupId {
 }
 
 fn content(number: u64) -> Vec<u8> {
-    vec![number as u8 + 1; SIZE]
+    vec![(number % 250) as u8 + 1; SIZE]
 }
 
 fn key(tag: u8, key: &impl RowKey) -> Vec<u8> {
@@ -154,4 +154,21 @@ fn a_damaged_label_costs_the_migration_only_its_group() {
     let volume = SimulatedVolume::from_image(&image);
     start(&volume).unwrap();
     assert_eq!(whole_groups(&volume, 3).len(), 2);
+}
+
+#[test]
+fn a_damaged_key_costs_the_migration_only_its_group() {
+    let whole = old_folder(40);
+    // The first, the last of a segment and the last of all, each with its tag lowered or its id raised.
+    for (number, byte, bits) in [0, 34, 39].into_iter().flat_map(|n| [(n, 0, 2), (n, 3, 4)]) {
+        let mut image = whole.clone();
+        let file = Arc::make_mut(image.get_mut(disk::DATABASE).unwrap());
+        let key = key(2, &id(number));
+        let places = memchr::memmem::find_iter(file, &key).collect::<Vec<_>>();
+        assert!(!places.is_empty());
+        places.into_iter().for_each(|at| file[at + byte] ^= bits);
+        let volume = SimulatedVolume::from_image(&image);
+        start(&volume).unwrap();
+        assert_eq!(whole_groups(&volume, 40).len(), 39, "group {number}, byte {byte}");
+    }
 }

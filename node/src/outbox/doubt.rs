@@ -26,7 +26,9 @@ impl Store {
     ) -> StoreResult<Vec<(u64, Meta, Bytes)>> {
         let mut entries = Vec::new();
         for number in self.read(|rows| index::first_of(rows, &QUEUED, bucket, most))? {
-            let item = self.item(number)?.filter(|item| !item.is_file && bytes > 0);
+            // One that is being tried again goes alone, since only the index knows that it is queued.
+            let is_plain = |item: &index::Item| !item.is_file && item.stored == State::Queued;
+            let item = self.item(number)?.filter(|item| is_plain(item) && bytes > 0);
             let Some(item) = item else { break };
             let Ok((meta, body)) = self.record(number)? else { break };
             bytes = bytes.saturating_sub(item.charge());

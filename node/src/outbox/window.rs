@@ -23,6 +23,7 @@ const QUICK: Duration = Duration::from_secs(1);
 /// How long a zone that takes no chains is not offered another, and how long one is asked about a
 /// window in doubt. A new leader may need a moment to learn that it takes them.
 const NO_CHAINS_FOR: Duration = Duration::from_secs(30);
+const MAX_DOUBLINGS: u32 = 3;
 
 /// How one bucket's forwarding has been going.
 #[derive(Clone, Copy)]
@@ -33,11 +34,13 @@ pub struct Pace {
     is_wary: bool,
     /// Since when the zone has answered that it takes no chains.
     no_chains_since: Option<Instant>,
+    /// The enquiries in a row that got no answer. Each doubles the time for the next.
+    enquiries: u32,
 }
 
 impl Default for Pace {
     fn default() -> Self {
-        Self { window: FIRST_WINDOW, is_wary: false, no_chains_since: None }
+        Self { window: FIRST_WINDOW, is_wary: false, no_chains_since: None, enquiries: 0 }
     }
 }
 
@@ -157,6 +160,8 @@ impl Forwarder {
         window: &[Sent],
         pace: &mut Pace,
     ) -> Result<usize> {
+        // An uplink that is down must not keep the places from buckets that can be reached.
+        self.catalogs.find_leader(zone, TIMEOUT).await?;
         let _places = self.places.acquire_many(window.len().min(MAX_WINDOW) as u32).await;
         let ticket = |sent: &Sent| {
             (ObjectName { bucket: bucket.clone(), key: sent.key.clone() }, sent.ticket)
@@ -164,7 +169,8 @@ impl Forwarder {
         let tickets: Vec<_> = window.iter().map(ticket).collect();
         // The list cannot be cut down, so a narrow link must be given time for all of it.
         let patience = TIMEOUT * (1 + (window.len() / FIRST_WINDOW) as u32);
-        let deadline = self.catalogs.deadline(zone, patience);
+        let deadline = self.catalogs.deadline(zone, patience * (1 << pace.enquiries));
+        pace.enquiries = (pace.enquiries + 1).min(MAX_DOUBLINGS);
         let Some(outcomes) = self.writer.enquire(zone, &tickets, deadline).await? else {
             pace.no_chains_since.get_or_insert_with(Instant::now);
             if pace.takes_no_chains() {
@@ -176,6 +182,7 @@ impl Forwarder {
             return Ok(0);
         };
         pace.no_chains_since = None;
+        pace.enquiries = 0;
         let mut rejections = outcomes.iter().filter_map(|outcome| outcome.as_ref().err());
         if let Some(rejection) = rejections.find(|one| **one != Rejection::Forwarded) {
             return Err(rejected(rejection));

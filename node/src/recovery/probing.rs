@@ -168,6 +168,12 @@ impl Recovery {
             _ => self.cluster.allow(caller, RECOVER)?,
         }
         self.supervisor.check_caller(caller)?;
-        self.supervisor.manager().ok_or(Fault::Missing)
+        let manager = self.supervisor.manager().ok_or(Fault::Missing)?;
+        // It would replay the log without the amendments that it does not know.
+        if !self.cluster.knows_level(caller, manager.level()) {
+            let error = Error::refused("this peer's release is too old to recover that catalog");
+            return Err(error.note("upgrade it, or run `strew recover` on another admin").into());
+        }
+        Ok(manager)
     }
 }

@@ -13,7 +13,7 @@ use strew_protocol::parity;
 use super::block::{Block, PAGE_ROOM, Packed, Packer};
 use super::block_file::{BlockFile, contain};
 use super::journal::Span;
-use super::memtable::{Changes, Memtable};
+use super::memtable::{Changes, Memtable, Shared};
 use super::{SPACES, Space, StoreError, StoreResult, format_1};
 
 type Plain = &'static [u8];
@@ -46,6 +46,18 @@ pub struct Header {
 pub enum Reshape {
     Clear(Space),
     Replace { to: Space, from: Space },
+}
+
+/// How far a walk through every space has come: a space and a key in it, or `None` at the end.
+pub type Cursor = Option<(Space, Vec<u8>)>;
+
+/// Where such a walk begins.
+pub const FIRST: Cursor = Some((Space::new(0), Vec::new()));
+
+/// A key of `space` or, with none, the start of the next space.
+pub fn cursor_at(space: Space, key: Option<Vec<u8>>) -> Cursor {
+    let next_space = || Some((Space::all().nth(space.index() + 1)?, Vec::new()));
+    key.map(|key| (space, key)).or_else(next_space)
 }
 
 /// One checkpoint. It never changes.
@@ -142,24 +154,42 @@ impl Checkpoint {
         *self.cache.lock() = Cache::default();
     }
 
-    /// Commits the next checkpoint: this one with `changes`.
+    /// Commits the same rows, with another journal.
+    pub fn with_journal(&self, journal: Vec<Span>) -> StoreResult<Self> {
+        commit(&self.file, |_| Ok(Header { journal, ..self.header.clone() }))
+    }
+
+    /// Commits the next checkpoint: this one with the `changes` from `next` on, which it moves along.
+    ///
+    /// If that takes more than about `most_bytes` it stops early, keeps the old journal, and leaves
+    /// the rest to a further call. What it has replaced is then free for that call to use.
     pub fn write_next(
         &self,
-        changes: &Memtable,
+        (changes, next): (&Memtable, &mut Cursor),
+        most_bytes: u64,
         reshape: Option<Reshape>,
-        journal: Vec<Span>,
+        journal: &[Span],
     ) -> StoreResult<Self> {
-        let mut header = Header { journal, ..self.header.clone() };
+        let mut header = self.header.clone();
         commit(&self.file, |transaction| {
             // What it replaces is free only once it has committed.
             let mut held_bytes = self.bytes();
-            for space in Space::all().filter(|&space| !changes.of(space).is_empty()) {
-                let bytes = &mut header.bytes[space.index()];
-                let table = transaction.open_table(BLOCKS[space.index()])?;
-                let mut blocks = BlockWriter { table, bytes, held_bytes: &mut held_bytes };
-                self.merge(space, changes.of(space), &mut blocks)?;
+            let limit = held_bytes.saturating_add(most_bytes);
+            while let Some((space, start)) = next.take_if(|_| held_bytes < limit) {
+                let mut rest = None;
+                if !changes.of(space).is_empty() {
+                    let bytes = &mut header.bytes[space.index()];
+                    let table = transaction.open_table(BLOCKS[space.index()])?;
+                    let mut blocks = BlockWriter { table, bytes, held_bytes: &mut held_bytes };
+                    rest = self.merge(space, changes.of(space), start, limit, &mut blocks)?;
+                }
+                *next = cursor_at(space, rest);
             }
             header.peak_bytes = header.peak_bytes.max(held_bytes);
+            if next.is_some() {
+                return Ok(header);
+            }
+            header.journal = journal.to_vec();
             if let Some(Reshape::Clear(to) | Reshape::Replace { to, .. }) = reshape {
                 transaction.delete_table(BLOCKS[to.index()])?;
                 header.bytes[to.index()] = 0;
@@ -193,10 +223,21 @@ impl Checkpoint {
         })
     }
 
-    /// Writes anew each run of blocks that `changes` fall in.
-    fn merge(&self, space: Space, changes: &Changes, blocks: &mut BlockWriter) -> StoreResult<()> {
-        let mut changes = changes.iter().peekable();
+    /// Writes anew each run of blocks that the `changes` from `start` on fall in. Once the file holds
+    /// `limit` bytes it stops, and gives the first change that is left.
+    fn merge(
+        &self,
+        space: Space,
+        changes: &Changes,
+        start: Vec<u8>,
+        limit: u64,
+        blocks: &mut BlockWriter,
+    ) -> StoreResult<Option<Vec<u8>>> {
+        let mut changes = changes.range(Shared::from(start)..).peekable();
         while let Some((first, _)) = changes.peek() {
+            if *blocks.held_bytes >= limit {
+                return Ok(Some(first.to_vec()));
+            }
             let mut old = self.packed(space, first)?;
             let mut packer = Packer::new(old.start.clone());
             loop {
@@ -219,7 +260,7 @@ impl Checkpoint {
                 let next = end.as_deref().map(|end| self.packed(space, end)).transpose()?;
                 let is_changed =
                     |next: &Packed| changes.peek().is_some_and(|(key, _)| next.covers(key));
-                if !next.as_ref().is_some_and(is_changed) {
+                if *blocks.held_bytes >= limit || !next.as_ref().is_some_and(is_changed) {
                     let (full, last) = packer.finish(end.as_deref());
                     blocks.add(full)?;
                     if !next.as_ref().is_some_and(|next| packer.could_join(&last, next)) {
@@ -230,7 +271,7 @@ impl Checkpoint {
                 old = next.ok_or_else(missing_block)?;
             }
         }
-        Ok(())
+        Ok(None)
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use strew_protocol::segment::SegmentId;
+use strew_protocol::segment::{SegmentId, encode_key};
 
 use super::segment_files::Entry;
 use super::segment_store::{Pending, SEGMENTS, USAGE, Usage};
@@ -16,8 +16,8 @@ use super::{Ballast, Durability, Schema, SegmentStore, StoreResult};
 const LEAST_HEAD_BYTES: u64 = 256 << 10;
 /// How many segments one call looks into, so that its caller's other work is not held up.
 const SEGMENTS_PER_CALL: usize = 8;
-/// About what one erased id takes in a record.
-const ERASED_BYTES: u64 = 16;
+/// Left free for the journal, which must record the move.
+const SPARE_BYTES: u64 = 256 << 10;
 
 /// What compaction remembers between its calls.
 #[derive(Default)]
@@ -50,7 +50,8 @@ impl<S: Schema> SegmentStore<S> {
         if !self.looks.has_garbage.swap(false, Ordering::Relaxed) {
             return Ok(());
         }
-        let is_short = self.files.volume.free_bytes()? < 2 * Ballast::HEADROOM_BYTES;
+        let free = || self.files.volume.free_bytes();
+        let is_short = free()? < 2 * Ballast::HEADROOM_BYTES;
         let is_worth_it = |kept: u64, size: u64| 8 * kept <= size * if is_short { 7 } else { 4 };
         let mut victims = self.usages()?;
         victims.retain(|(segment, usage)| {
@@ -60,6 +61,10 @@ impl<S: Schema> SegmentStore<S> {
         // The emptiest need the least room, and make it for the others.
         victims.sort_by_key(|(segment, usage)| (usage.live, *segment));
         for &(segment, usage) in victims.iter().take(SEGMENTS_PER_CALL) {
+            self.looks.note_garbage();
+            if usage.live > 0 && usage.live + SPARE_BYTES > free()? {
+                break;
+            }
             let left = self.empty(segment, |kept| is_worth_it(kept, usage.size))?;
             let mut fruitless = self.looks.fruitless.lock();
             match left {
@@ -67,7 +72,6 @@ impl<S: Schema> SegmentStore<S> {
                 // Segments that only say what is dead in this one may now go too.
                 None => fruitless.retain(|_, live| *live > 0),
             }
-            self.looks.note_garbage();
         }
         Ok(())
     }
@@ -126,7 +130,8 @@ impl<S: Schema> SegmentStore<S> {
             }
         }
         let live = rows.get(&USAGE, &victim)?.unwrap_or_default().live;
-        if !head.is_replayed || !is_worth_it(moved_bytes + ERASED_BYTES * still_dead.len() as u64) {
+        let dead_bytes = if still_dead.is_empty() { 0 } else { encode_key(&still_dead).len() };
+        if !head.is_replayed || !is_worth_it(moved_bytes + dead_bytes as u64) {
             return Ok(Some(live));
         }
         // Its live bytes that were not found are damaged records, which only their owner may erase.

@@ -1,14 +1,14 @@
 //! The handle on a database, which can be closed and opened again.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::RwLock;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::checkpoint::Reshape;
+use super::checkpoint::{Cursor, FIRST, Reshape, cursor_at};
 use super::engine::{Engine, Mode};
 use super::journal::JournalFiles;
 use super::{Durability, ReadRows, Rows, Space, StoreError, StoreResult, Transaction, Volume};
@@ -33,10 +33,8 @@ pub struct Database {
     engine: RwLock<Option<Engine>>,
     batched_reads: BatchedReads,
     checkpoint_due: Notify,
+    is_incomplete: AtomicBool,
 }
-
-/// The next block to check: its space, and a key in it.
-type Cursor = Option<(Space, Vec<u8>)>;
 
 impl Database {
     /// A database that is still closed. It checkpoints when its changes take `memory_bytes`.
@@ -48,6 +46,7 @@ impl Database {
             engine: RwLock::default(),
             batched_reads: BatchedReads::default(),
             checkpoint_due: Notify::new(),
+            is_incomplete: AtomicBool::new(false),
         })
     }
 
@@ -90,27 +89,32 @@ impl Database {
 
     /// Checks every block.
     pub fn verify(&self) -> StoreResult<()> {
-        self.check_blocks(Some((Space::new(0), Vec::new())), usize::MAX).map(drop)
+        self.check_blocks(FIRST, usize::MAX).map(drop)
     }
 
     /// Closes it with every row in its one file, which can then be renamed.
     pub fn finish(&self) -> StoreResult<()> {
-        self.engine.write().take().ok_or(StoreError::Closed)?.checkpoint(None, true)
+        let mut slot = self.engine.write();
+        slot.take().ok_or(StoreError::Closed)?.checkpoint(None, true)
     }
 
     /// Waits for work under way, and fails all that comes later.
     pub fn close(&self) {
-        let engine = self.engine.write().take().filter(Engine::is_writable);
+        // The lock is kept to the end, or the file could be opened again while this writes to it.
+        let mut slot = self.engine.write();
+        let engine = slot.take().filter(Engine::is_writable);
         if let Some(Err(error)) = engine.map(|engine| engine.checkpoint(None, true)) {
             tracing::debug!("{} did not close cleanly: {error}", self.path);
         }
     }
 
-    /// Closes it and moves its file aside, where an operator can still find it.
+    /// Closes it and moves its files aside, where an operator can still find them.
     pub fn set_aside(&self, suffix: &str) -> StoreResult<()> {
         self.close();
         self.volume.rename(self.path, &format!("{}.{suffix}", self.path))?;
-        self.remove_journal()
+        let files = self.journal_files();
+        self.volume.sync_folder(files.folder())?;
+        Ok(files.set_aside(suffix)?)
     }
 
     /// Closes it and removes its files.
@@ -139,12 +143,25 @@ impl Database {
         self.with(|engine| Ok(Rows(engine.view(space, true))))
     }
 
+    /// Says whether it is an index that has yet to catch up. Only [`Self::snapshot`] then shows its
+    /// rows, since a reader would take what is missing for lost.
+    pub(super) fn set_incomplete(&self, is_incomplete: bool) {
+        self.is_incomplete.store(is_incomplete, Ordering::SeqCst);
+    }
+
+    fn complete(&self, snapshot: impl FnOnce() -> StoreResult<ReadRows>) -> StoreResult<ReadRows> {
+        let was_incomplete = self.is_incomplete.load(Ordering::SeqCst);
+        let rows = snapshot()?;
+        let is_incomplete = was_incomplete || self.is_incomplete.load(Ordering::SeqCst);
+        if is_incomplete { Err(StoreError::Closed) } else { Ok(rows) }
+    }
+
     pub fn read_blocking<T>(
         &self,
         space: Space,
         read: impl FnOnce(&ReadRows) -> StoreResult<T>,
     ) -> StoreResult<T> {
-        read(&self.snapshot(space)?)
+        read(&self.complete(|| self.snapshot(space))?)
     }
 
     /// Commits all of `change`, or none of it.
@@ -215,8 +232,10 @@ impl Database {
         space: Space,
         read: impl FnOnce(&ReadRows) -> StoreResult<T>,
     ) -> StoreResult<T> {
-        let engine = self.engine.try_read().ok_or(StoreError::NotInMemory)?;
-        read(&Rows(engine.as_ref().ok_or(StoreError::Closed)?.view(space, false)))
+        read(&self.complete(|| {
+            let engine = self.engine.try_read().ok_or(StoreError::NotInMemory)?;
+            Ok(Rows(engine.as_ref().ok_or(StoreError::Closed)?.view(space, false)))
+        })?)
     }
 
     pub async fn write<T: Send + 'static>(
@@ -251,7 +270,7 @@ impl Database {
             let Some((checkpoints, shrinks)) = looked else { continue };
             if is_tick && next_check <= Instant::now() {
                 next_check = Instant::now() + CHECK_EVERY;
-                cursor.get_or_insert((Space::new(0), Vec::new()));
+                cursor = cursor.or(FIRST);
             }
             if !checkpoints && !shrinks && cursor.is_none() {
                 continue;
@@ -290,10 +309,7 @@ impl Database {
                 // A cached page would hide what has become of the disk.
                 checkpoint.file.file.start_writeback();
             }
-            cursor = match checkpoint.packed(space, &key)?.end {
-                Some(end) => Some((space, end)),
-                None => Space::all().nth(space.index() + 1).map(|next| (next, Vec::new())),
-            };
+            cursor = cursor_at(space, checkpoint.packed(space, &key)?.end);
         }
         Ok(cursor)
     }

@@ -243,3 +243,42 @@ async fn the_room_of_removed_rows_comes_back_while_it_is_open() {
     assert!(volume.used_bytes() < 1_500_000, "{} bytes", volume.used_bytes());
     assert!(contents_of(&volume.image()).unwrap().into_keys().eq(0..10));
 }
+
+#[test]
+fn a_flipped_bit_in_the_files_head_never_drops_the_journal_unseen() {
+    let volume = SimulatedVolume::default();
+    open(&volume).close();
+    let model = some_rows(0..1, 10);
+    put_all(&open(&volume), Durability::Synced, &model).unwrap();
+    for bit in 0..8 * 16 {
+        let mut image = volume.image();
+        Arc::make_mut(image.get_mut(FILE).unwrap())[bit / 8] ^= 1 << (bit % 8);
+        assert!(contents_of(&image).ok().is_none_or(|found| found == model), "bit {bit}");
+    }
+}
+
+#[test]
+fn scattered_changes_are_checkpointed_with_less_room_than_their_blocks_take() {
+    let volume = SimulatedVolume::default();
+    let mut model = some_rows(0..6000, 1000);
+    let draft = closed(&volume);
+    draft.open_draft().unwrap();
+    put_all(&draft, Durability::Later, &model).unwrap();
+    draft.finish().unwrap();
+    let database = open(&volume);
+    volume.leave_room(2 << 20);
+    model.retain(|key, _| key % 3 > 0);
+    let removing = database.write_blocking(Durability::Synced, |transaction| {
+        (0..6000)
+            .step_by(3)
+            .try_for_each(|key| transaction.rows(SPACE)?.remove(&ROWS, &key).map(drop))
+    });
+    removing.unwrap();
+    let images = Arc::new(Mutex::new(Vec::new()));
+    let filming = images.clone();
+    volume.watch(move |image| filming.lock().push(image));
+    database.finish().unwrap();
+    for image in images.lock().iter().rev().step_by(5) {
+        assert!(contents_of(image).unwrap() == model);
+    }
+}

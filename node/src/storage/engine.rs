@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use strew_protocol::segment::SegmentId;
 
 use super::block_file::BlockFile;
-use super::checkpoint::{Checkpoint, Reshape};
+use super::checkpoint::{Checkpoint, FIRST, Reshape};
 use super::journal::{JournalFiles, JournalSegment, Span, Unsynced};
 use super::memtable::Memtable;
 use super::overlay::Overlay;
@@ -22,6 +22,8 @@ const MAX_UNSYNCED_BYTES: usize = 1 << 20;
 /// Rows that are written again and again lengthen the journal and not the memtable. A checkpoint
 /// is due once this many memtables' worth have been written.
 const REWRITES: usize = 4;
+/// On a disk that is nearly full, a checkpoint commits after writing this much.
+const LEAST_STEP_BYTES: u64 = 256 << 10;
 
 /// How a database is opened.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -220,8 +222,10 @@ impl Engine {
         }
         self.guard(|| {
             let segment = self.files.create_after(self.last_segment())?;
-            let spans = journal.sealed.iter().copied().chain([segment.rest()]).collect();
-            let next = self.last_checkpoint().write_next(&Memtable::default(), None, spans)?;
+            let spans: Vec<_> = journal.sealed.iter().copied().chain([segment.rest()]).collect();
+            // redb keeps its last two commits, and no checksum covers the bit that chooses between
+            // them. Both must name the segment, or a flip of that bit would drop it unseen.
+            let next = self.last_checkpoint().with_journal(spans.clone())?.with_journal(spans)?;
             self.files.remove_all_but(&next.header.journal)?;
             self.state.lock().checkpoint = Arc::new(next);
             journal.current = Some(segment);
@@ -246,18 +250,20 @@ impl Engine {
         let writing = self.writing.lock();
         let mut journal = self.journal.lock();
         // Until the checkpoint commits, a start still needs every change before the next segment's.
-        if journal.current.is_some() && !is_last {
+        if journal.current.is_some() {
             self.append_unsynced(&mut journal)?;
         }
+        // Only the journal could complete a checkpoint that is cut off between two of its commits.
+        let may_be_split = self.state.lock().unsynced.is_empty();
         journal.current = journal.spare.take().or(journal.current.take());
         let current = journal.current.as_ref().map(JournalSegment::rest).filter(|_| !is_last);
         drop(journal);
-        let (frozen, last) = {
+        let frozen = {
             let mut state = self.state.lock();
             state.frozen = std::mem::take(&mut state.recent);
             state.unsynced = Unsynced::default();
             state.written_bytes = 0;
-            (state.frozen.clone(), state.checkpoint.clone())
+            state.frozen.clone()
         };
         // Commits go on meanwhile, unless the rows under them are about to be replaced.
         let writing = reshape.map(|_| writing);
@@ -268,7 +274,20 @@ impl Engine {
                 created => created.transpose()?,
             };
             let spans = current.into_iter().chain(spare.as_ref().map(JournalSegment::rest));
-            let next = Arc::new(last.write_next(&frozen, reshape, spans.collect())?);
+            let spans: Vec<_> = spans.collect();
+            let mut cursor = FIRST;
+            let next = loop {
+                // Scattered changes rewrite a block each, which may be far more than the disk has free.
+                let room = (self.files.volume.free_bytes()? / 8).max(LEAST_STEP_BYTES);
+                let room = if may_be_split { room } else { u64::MAX };
+                let last = self.last_checkpoint();
+                let next =
+                    Arc::new(last.write_next((&frozen, &mut cursor), room, reshape, &spans)?);
+                if cursor.is_none() {
+                    break next;
+                }
+                self.state.lock().checkpoint = next;
+            };
             let mut state = self.state.lock();
             state.frozen = Memtable::default();
             state.checkpoint = next.clone();

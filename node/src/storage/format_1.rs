@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use redb::{ReadableDatabase, ReadableTable, TableDefinition, TableHandle};
+use redb::{AccessGuard, ReadableDatabase, ReadableTable, TableDefinition, TableHandle};
 
 use super::block_file::{BlockFile, contain};
 use super::overlay::Overlay;
@@ -46,16 +46,24 @@ impl OldDatabase {
         contain(|| {
             let snapshot = self.0.redb()?.begin_read()?;
             let table = snapshot.open_table(TableDefinition::<Plain, Plain>::new(table))?;
-            let mut page = Vec::new();
+            let copy = |(key, value): (AccessGuard<Plain>, AccessGuard<Plain>)| {
+                (Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value.value()))
+            };
+            let mut rows = table.range(start..)?.map(|row| row.map(copy)).peekable();
+            let mut page = Vec::<(Bytes, Bytes)>::new();
             let mut total = 0;
-            for row in table.range(start..end)? {
-                let (key, value) = row?;
-                let (key, value) = (key.value(), value.value());
-                page.push((Bytes::copy_from_slice(key), Bytes::copy_from_slice(value)));
-                total += key.len() + value.len();
-                if total >= bytes {
+            while let Some((key, value)) = rows.next().transpose()?.filter(|_| total < bytes) {
+                let follows =
+                    |key: &[u8]| page.last().map_or(key >= start, |(last, _)| *key > **last);
+                // A damaged key lies out of order, and must not decide where this or the next page ends.
+                let next = rows.peek().and_then(|next| next.as_ref().ok());
+                if !follows(&key) || next.is_some_and(|(next, _)| *next < key && follows(next)) {
+                    continue;
+                } else if *key >= *end {
                     break;
                 }
+                total += key.len() + value.len();
+                page.push((key, value));
             }
             Ok(page)
         })

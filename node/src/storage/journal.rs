@@ -89,16 +89,28 @@ impl JournalFiles {
 
     /// Removes every segment that `needed` has no part of.
     pub fn remove_all_but(&self, needed: &[Span]) -> io::Result<()> {
-        for name in self.volume.list(self.folder())? {
-            let name = name?;
-            let Some(id) = SegmentId::of_file(&name) else { continue };
-            let path = self.path(id);
-            let is_ours = path.rsplit('/').next() == Some(&name);
-            if is_ours && needed.iter().all(|span| span.start.segment != id) {
-                self.volume.remove(&path)?;
-            }
+        let unneeded = |&id: &SegmentId| needed.iter().all(|span| span.start.segment != id);
+        let mut ids = self.list("")?.into_iter().filter(unneeded);
+        ids.try_for_each(|id| self.volume.remove(&self.path(id)))
+    }
+
+    /// Gives every segment a suffix, in place of any that had it.
+    pub fn set_aside(&self, suffix: &str) -> io::Result<()> {
+        let suffix = format!(".{suffix}");
+        for earlier in self.list(&suffix)? {
+            self.volume.remove(&(self.path(earlier) + &suffix))?;
         }
-        Ok(())
+        let mut paths = self.list("")?.into_iter().map(|id| self.path(id));
+        paths.try_for_each(|path| self.volume.rename(&path, &format!("{path}{suffix}")))
+    }
+
+    fn list(&self, suffix: &str) -> io::Result<Vec<SegmentId>> {
+        let id_of = |name: &String| {
+            let name = name.strip_suffix(suffix)?;
+            SegmentId::of_file(name).filter(|&id| self.path(id).rsplit('/').next() == Some(name))
+        };
+        let names = self.volume.list(self.folder())?.collect::<io::Result<Vec<_>>>()?;
+        Ok(names.iter().filter_map(id_of).collect())
     }
 
     /// Applies the records of `spans` to `memtable`, and gives the spans with the ends that they
@@ -160,11 +172,12 @@ pub fn read_durable(
 ) -> io::Result<Vec<u8>> {
     let file = volume.open(path)?;
     let count = file.size()?.saturating_sub(offset) as usize;
-    if count == 0 {
-        return Ok(Vec::new());
-    } else if is_writable {
+    if is_writable {
         // A process that was killed may have left writes that are only in the cache.
         file.sync()?;
+    }
+    if count == 0 {
+        return Ok(Vec::new());
     }
     // After a failed sync the cache has pages that never reached the disk, and takes them for clean.
     file.start_writeback();

@@ -68,6 +68,7 @@ pub(super) struct Head {
     newest: SegmentId,
     /// Until a replay has succeeded, the segments may have records that the index lacks.
     pub is_replayed: bool,
+    is_closed: bool,
 }
 
 pub(super) type Pending<S> = (Entry<<S as Schema>::Id, <S as Schema>::Meta>, Bytes);
@@ -89,7 +90,7 @@ impl<S: Schema> SegmentStore<S> {
     /// Opens it, or opens it again after an error. With `may_be_damaged` the whole index is checked.
     /// Says whether that had to be rebuilt, as a new one is.
     pub fn open(&self, may_be_damaged: bool) -> StoreResult<bool> {
-        let mut head = self.seal();
+        let mut head = self.seal()?;
         let opening = || {
             self.database.open()?;
             if may_be_damaged {
@@ -108,15 +109,26 @@ impl<S: Schema> SegmentStore<S> {
         };
         head.newest = head.newest.max(newest);
         head.is_replayed = true;
+        self.database.set_incomplete(false);
         self.looks.start_afresh();
         Ok(is_rebuilt)
     }
 
     /// Opens it on a disk that takes no writes.
     pub fn open_read_only(&self) -> StoreResult<()> {
-        let _head = self.seal();
+        let _head = self.seal()?;
         self.database.open_read_only()?;
-        self.replay(&self.database, false, false).map(drop)
+        self.replay(&self.database, false, false)?.ok_or(StoreError::Closed)?;
+        self.database.set_incomplete(false);
+        Ok(())
+    }
+
+    /// Closes it for good, since another process may have the folder next.
+    pub fn close(&self) {
+        if let Ok(mut head) = self.seal() {
+            head.is_closed = true;
+            self.database.close();
+        }
     }
 
     /// Marks an index that was filled by other means as built. Its next start replays every segment.
@@ -221,7 +233,8 @@ impl<S: Schema> SegmentStore<S> {
         id: S::Id,
         mut read: impl FnMut(Location) -> StoreResult<T>,
     ) -> StoreResult<Option<T>> {
-        let locate = || self.database.snapshot(SEGMENTS)?.get(&Self::LOCATIONS, &id);
+        let locate =
+            || self.database.read_blocking(SEGMENTS, |rows| rows.get(&Self::LOCATIONS, &id));
         match locate()?.map(&mut read).transpose() {
             // A compaction may have moved it since.
             Err(error) if is_missing(&error) => locate()?.map(read).transpose(),
@@ -250,12 +263,16 @@ impl<S: Schema> SegmentStore<S> {
         Ok(())
     }
 
-    fn seal(&self) -> parking_lot::MutexGuard<'_, Head> {
+    fn seal(&self) -> StoreResult<parking_lot::MutexGuard<'_, Head>> {
         let mut head = self.head.lock();
+        if head.is_closed {
+            return Err(StoreError::Closed);
+        }
+        self.database.set_incomplete(true);
         head.appender = None;
         head.is_replayed = false;
         self.files.close_all();
-        head
+        Ok(head)
     }
 
     /// Brings `database` up to the segments, and gives the newest of them that there has been.

@@ -7,7 +7,7 @@
 use strew_protocol::command::{Command, Outcome, Proposal, Rejection};
 use strew_protocol::{ObjectName, WriteId};
 
-use super::{CHAINS, Machine, OBJECTS};
+use super::{CHAINS, Machine};
 use crate::storage::StoreResult;
 
 /// The key and the ticket of an outbox's entry, if the command is one that a chain may hold.
@@ -65,9 +65,7 @@ impl Machine<'_> {
         };
         let outcome = match self.check_ticket(name, Some(write), Some(ticket))? {
             Err(rejection) => Err(rejection),
-            Ok(()) if was_forwarded || self.has_entry(name, write, ticket)? => {
-                Err(Rejection::Forwarded)
-            }
+            Ok(()) if was_forwarded => Err(Rejection::Forwarded),
             Ok(()) => self.run(command, Some(write), time_ms)?,
         };
         // An enquiry may be about any entry, so it says nothing of those before it.
@@ -75,12 +73,6 @@ impl Machine<'_> {
             self.rows.put(&CHAINS, &(write.peer, name.bucket.clone()), &ticket)?;
         }
         Ok(outcome)
-    }
-
-    /// A recovery may lose the chain's place, but each object still names the entry that made it.
-    fn has_entry(&self, name: &ObjectName, write: WriteId, ticket: u64) -> StoreResult<bool> {
-        let header = self.rows.get(&OBJECTS, name)?;
-        Ok(header.is_some_and(|old| old.ticket == Some(ticket) && old.write.peer == write.peer))
     }
 }
 

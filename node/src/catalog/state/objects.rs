@@ -6,13 +6,13 @@ use strew_protocol::calls::holder::{Event, Notice};
 use strew_protocol::command::{Applied, Condition, Put, Rejection, Relayout};
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_OBJECT_GROUPS};
 use strew_protocol::{
-    Attributes, ChangeKind, Group, GroupId, GroupState, Header, Manifest, Metadata, ObjectName,
-    Part, PeerId, Version, WriteId,
+    Attributes, ChangeKind, Group, GroupId, GroupState, Header, Level, Manifest, Metadata,
+    ObjectName, Part, PeerId, Version, WriteId,
 };
 
 use super::{
-    EXTRAS, HOLDINGS, Machine, NOTICES, OBJECTS, PARTS, REVIEWED, TICKETS, UNCONFIRMED, Verdict,
-    WANTING, manifest,
+    CHAINS, EXTRAS, HOLDINGS, Machine, NOTICES, OBJECTS, PARTS, REVIEWED, TICKETS, UNCONFIRMED,
+    Verdict, WANTING, manifest,
 };
 use crate::storage::StoreResult;
 
@@ -63,6 +63,11 @@ impl Machine<'_> {
             ..new.header.clone()
         };
         self.insert(name, &header, &new.parts)?;
+        if header.ticket.is_some() {
+            // A sender that has lost a window's list may begin it again. Were the old chain still to
+            // speak for the later entries, this one would stay on top of them.
+            self.rows.remove(&CHAINS, &(header.write.peer, name.bucket.clone()))?;
+        }
         if *short {
             self.mark(name, now.version)?;
         }
@@ -84,7 +89,12 @@ impl Machine<'_> {
             return Ok(Err(Rejection::OldRun(latest.run)));
         }
         self.rows.put(&TICKETS, &key, &(last, write))?;
-        Ok(if last == Some(ticket) { Err(Rejection::Forwarded) } else { Ok(()) })
+        // A recovery may lose the sender's place, but each object still names the entry that made it.
+        let made_it = |old: Header| old.ticket == Some(ticket) && old.write.peer == write.peer;
+        let is_forwarded = last == Some(ticket)
+            || self.totals.level >= Level::CHAINS
+                && self.rows.get(&OBJECTS, name)?.is_some_and(made_it);
+        Ok(if is_forwarded { Err(Rejection::Forwarded) } else { Ok(()) })
     }
 
     pub(super) fn set_meta(
