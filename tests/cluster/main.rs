@@ -42,6 +42,7 @@ mod s3;
 mod s3_client;
 mod s3_hosts;
 mod scenarios;
+mod small_objects;
 mod space;
 mod stale;
 mod stolen;

@@ -53,20 +53,25 @@ async fn the_level_waits_for_every_manager_and_status_names_the_last() {
 #[tokio::test]
 async fn a_manager_that_is_put_back_on_the_old_release_does_not_count() {
     let Some(mut fleet) = old_fleet(&[], &["", ""]).await else { return };
+    fleet.back_up(&[2]).await;
     for peer in 0..3 {
         upgrade(&mut fleet, peer).await;
     }
     fleet.until_health(0, "the level has risen", has_level(Level::CURRENT)).await;
+    // The old release refuses a folder that was migrated, so the folder must go back with it.
     fleet.peers[2].set_program(old_release("this test").unwrap());
-    fleet.peers[2].start().await.unwrap();
+    fleet.peers[2].start().await.unwrap_err();
+    assert!(fleet.peers[2].log_text().contains("has disk format 2"));
+    fleet.restore(&[2]).await;
     let is_advised = |health: &Health| health.details.advice.concat().contains("upgrade p2");
     fleet.until_health(0, "status says what to do", is_advised).await;
     fleet.data(2).await.put("y", "by the old peer").await.unwrap();
 
     fleet.peers[1].kill();
     assert_ne!(fleet.strew(0, "--timeout 5s rm data/y").await.code, Some(0));
+    fleet.peers[1].start().await.unwrap();
     upgrade(&mut fleet, 2).await;
-    assert_reads(&fleet.data(0).await, "x", b"kept").await;
+    assert_reads(&fleet.data(2).await, "x", b"kept").await;
 }
 
 #[tokio::test]
