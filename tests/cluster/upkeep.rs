@@ -21,6 +21,7 @@ async fn more_hopeless_objects_than_a_scan_holds_do_not_starve_one_that_can_be_m
         .unwrap();
     fleet.peers[1].kill();
     fleet.lose(1, "groups");
+    fleet.lose(1, "small");
     fleet.peers[1].start().await.unwrap();
     for _ in 0..3 {
         fleet.admit("--no-manage", &[]).await;

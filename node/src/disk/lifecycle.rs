@@ -230,8 +230,8 @@ impl Groups {
             self.committer.erase(due).await?;
         }
         if self.store.has_garbage() {
-            let store = self.store.clone();
-            let compacted = blocking(move || store.compact()).await;
+            let (store, ballast) = (self.store.clone(), self.ballast.clone());
+            let compacted = blocking(move || store.compact(&ballast)).await;
             compacted.inspect_err(|error| self.committer.report(error))?;
         }
         Ok(last)

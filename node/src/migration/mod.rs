@@ -139,7 +139,7 @@ fn draft_groups(volume: &Arc<dyn Volume>, old: OldDatabase) -> StoreResult<Prepa
     small_groups::check_room(&**volume).map(|()| Prepared::Draft)
 }
 
-/// Copies the rows from one tag up to another. Says whether all matched their checksums.
+/// Copies the rows from one tag up to another. Says whether all seemed sound.
 fn copy(
     old: &OldDatabase,
     table: &str,
@@ -151,11 +151,11 @@ fn copy(
     let mut is_whole = true;
     loop {
         let page = old.page(table, &start, &[end], PAGE_BYTES)?;
-        let Some((last, _)) = page.last() else { return Ok(is_whole) };
-        start = [last, &[0][..]].concat();
+        let next = page.rows.last().map(|(last, _)| [last, &[0][..]].concat());
+        is_whole &= page.strays.is_empty();
         draft.write_blocking(Durability::Later, |transaction| {
             let mut rows = transaction.rows(space)?;
-            for row in page {
+            for row in page.strays.into_iter().chain(page.rows) {
                 match Imported::check([row]) {
                     Ok(row) => rows.import(&row),
                     Err(_) => is_whole = false,
@@ -163,6 +163,8 @@ fn copy(
             }
             Ok(())
         })?;
+        let Some(next) = next else { return Ok(is_whole) };
+        start = next;
     }
 }
 

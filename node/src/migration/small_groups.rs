@@ -3,19 +3,21 @@
 //! The index finds them when it replays the segments. On a disk with no room for both copies, the
 //! old file is made to give back the room of what has been moved.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use strew_protocol::encoding::decode_record;
+use strew_protocol::encoding::{DecodeError, decode_record};
 use strew_protocol::segment::SegmentId;
 use strew_protocol::{GroupId, Label};
 
 use super::{INLINE, OLD_GROUPS, PAGE_BYTES};
 use crate::disk::{self, Record, SmallGroups};
 use crate::storage::{
-    Entry, OldDatabase, RowKey, SEGMENT_BYTES, Schema, SegmentFiles, StoreResult, Volume,
+    Entry, OldDatabase, RowKey, SEGMENT_BYTES, Schema, SegmentFiles, StoreError, StoreResult,
+    Volume,
 };
 
 const PROGRESS: &str = "migration";
@@ -31,6 +33,8 @@ struct Progress {
     #[serde(with = "serde_bytes")]
     after: Vec<u8>,
     segment: SegmentId,
+    /// Whether a group could not be read, so that the old file may still have its only copy.
+    has_skipped: bool,
 }
 
 type Moving = Vec<(Entry<GroupId, Label>, Bytes)>;
@@ -47,7 +51,7 @@ pub fn check_room(volume: &dyn Volume) -> StoreResult<()> {
 pub fn begin(volume: &Arc<dyn Volume>) -> StoreResult<()> {
     volume.create_folder(SmallGroups::FOLDER)?;
     let segment = segments(volume).list()?.pop().unwrap_or_default();
-    Ok(volume.save(PROGRESS, &Progress { after: Vec::new(), segment })?)
+    Ok(volume.save(PROGRESS, &Progress { segment, ..Progress::default() })?)
 }
 
 pub fn move_all(volume: &Arc<dyn Volume>) -> StoreResult<()> {
@@ -68,7 +72,7 @@ fn move_rest(volume: &Arc<dyn Volume>) -> StoreResult<()> {
         Ok(Some(progress)) => progress,
         Err(error) if !error.is_damage() => return Err(error),
         // A group that is moved twice only wastes room until its first segment is compacted.
-        _ => Progress { segment: files.list()?.pop().unwrap_or_default(), after: Vec::new() },
+        _ => Progress { segment: files.list()?.pop().unwrap_or_default(), ..Progress::default() },
     };
     for unfinished in files.list()?.into_iter().filter(|&segment| segment > progress.segment) {
         files.remove(unfinished)?;
@@ -77,8 +81,10 @@ fn move_rest(volume: &Arc<dyn Volume>) -> StoreResult<()> {
     loop {
         let Some(old) = OldDatabase::open(&**volume, OLD_GROUPS)? else { return Ok(()) };
         loop {
-            let (groups, after) = next_segment(&old, &progress.after)?;
-            if groups.is_empty() {
+            let (groups, after) = next_segment(&old, &progress.after, &mut progress.has_skipped)?;
+            if groups.is_empty() && progress.has_skipped {
+                return Err(StoreError::Damaged(format!("{OLD_GROUPS} has damaged rows")));
+            } else if groups.is_empty() {
                 return Ok(());
             } else if volume.free_bytes()? < LEAST_ROOM && may_shrink && !progress.after.is_empty()
             {
@@ -86,7 +92,7 @@ fn move_rest(volume: &Arc<dyn Volume>) -> StoreResult<()> {
             }
             let segment = progress.segment.next(rand::random());
             files.create(segment)?.append(&groups)?;
-            progress = Progress { after, segment };
+            progress = Progress { after, segment, ..progress };
             volume.save(PROGRESS, &progress)?;
             may_shrink = true;
         }
@@ -101,41 +107,60 @@ fn move_rest(volume: &Arc<dyn Volume>) -> StoreResult<()> {
 }
 
 /// A segment's worth of the groups whose keys come after `after`, and the key of the last.
-fn next_segment(old: &OldDatabase, after: &[u8]) -> StoreResult<(Moving, Vec<u8>)> {
+fn next_segment(
+    old: &OldDatabase,
+    after: &[u8],
+    has_skipped: &mut bool,
+) -> StoreResult<(Moving, Vec<u8>)> {
     let mut groups = Vec::new();
-    let mut bytes = 0;
     let mut after = after.to_vec();
-    loop {
-        let page = old.page(TABLE, &[&[RECORDS], &*after, &[0]].concat(), &[INLINE], PAGE_BYTES)?;
-        if page.is_empty() {
-            return Ok((groups, after));
+    let mut bytes = 0;
+    let mut take = |key: &[u8], value: &[u8]| -> StoreResult<u64> {
+        match read_group(old, &key[1..], value) {
+            Ok(Some((id, label, content))) => {
+                bytes += (value.len() + content.len()) as u64;
+                groups.push((Entry::Stored(id, label, None), content));
+            }
+            Ok(None) => {}
+            Err(error) if error.is_damage() => *has_skipped = true,
+            Err(error) => return Err(error),
         }
-        for (key, value) in page {
+        Ok(bytes)
+    };
+    'filling: loop {
+        let page = old.page(TABLE, &[&[RECORDS], &*after, &[0]].concat(), &[INLINE], PAGE_BYTES)?;
+        page.strays.iter().try_for_each(|(key, value)| take(key, value).map(drop))?;
+        if page.rows.is_empty() {
+            break;
+        }
+        for (key, value) in page.rows {
             after = key[1..].to_vec();
-            let Some((id, label, content)) = read_group(old, &after, &value)? else { continue };
-            bytes += value.len() + content.len();
-            groups.push((Entry::Stored(id, label, None), content));
-            if bytes as u64 >= SEGMENT_BYTES {
-                return Ok((groups, after));
+            if take(&key, &value)? >= SEGMENT_BYTES {
+                break 'filling;
             }
         }
     }
+    Ok((groups, after))
 }
 
-/// `None` for a large group, and for a damaged one. An audit reports those as missing.
+/// `None` for a large group. A damaged one is an error, and an audit later reports it as missing.
 fn read_group(
     old: &OldDatabase,
     key: &[u8],
     record: &[u8],
 ) -> StoreResult<Option<(GroupId, Label, Bytes)>> {
-    let record = decode_record::<Record>(record).ok().filter(|record| record.inline);
-    let Some((id, record)) = GroupId::read(&mut &*key).zip(record) else { return Ok(None) };
+    let record = decode_record::<Record>(record).map_err(|_| DecodeError::Damaged)?;
+    if !record.inline {
+        return Ok(None);
+    }
+    let id = GroupId::read(&mut &*key).ok_or(DecodeError::Damaged)?;
     let start = [&[INLINE], key].concat();
-    let pieces = match old.page(TABLE, &start, &[&*start, &[u8::MAX; 5]].concat(), usize::MAX) {
-        Err(error) if error.is_damage() => return Ok(None),
-        pieces => pieces?,
-    };
-    let content: Vec<u8> = pieces.iter().map(|(_, piece)| &piece[..]).collect::<Vec<_>>().concat();
+    let page = old.page(TABLE, &start, &[&*start, &[u8::MAX; 5]].concat(), usize::MAX)?;
+    let pieces: BTreeMap<_, _> = page.strays.into_iter().chain(page.rows).collect();
+    let content = pieces.values().map(|piece| &piece[..]).collect::<Vec<_>>().concat();
+    if record.content_bytes(id) != Some(content.len() as u64) {
+        return Err(DecodeError::Damaged.into());
+    }
     Ok(Some((id, record.label, content.into())))
 }
 

@@ -3,7 +3,9 @@ use std::path::Path;
 use parking_lot::Mutex;
 use redb::TableDefinition;
 use strew_protocol::encoding::encode_record;
-use strew_protocol::{GroupId, Header, Label, ObjectName, Part, Shape, WriteId};
+use strew_protocol::{
+    Digest, Fragments, Group, GroupId, Header, Label, ObjectName, Part, PeerId, Run, Shape, WriteId,
+};
 
 use super::*;
 use crate::disk::Record;
@@ -14,11 +16,28 @@ const SIZE: usize = 60_000;
 const CATALOG_ROW: Table<u32, u32> = Table::new(3);
 
 fn id(number: u64) -> GroupId {
-    GroupId(WriteId { sequence: number, ..WriteId::default() }, 0)
+    GroupId(WriteId { peer: PeerId(0x0102_0304_0506_0708), run: Run(9), sequence: number }, 0)
 }
 
 fn content(number: u64) -> Vec<u8> {
     vec![(number % 250) as u8 + 1; SIZE]
+}
+
+fn label(number: u64) -> Label {
+    let group = Group {
+        id: id(number),
+        holder: PeerId(2),
+        fragments: Fragments::whole(1),
+        digest: Digest::of(&[]),
+        state: Default::default(),
+    };
+    Label {
+        name: ObjectName { bucket: "data".parse().unwrap(), key: "key".parse().unwrap() },
+        header: Header::default(),
+        index: 0,
+        part: Part { shape: Shape::new(SIZE as u64, 1), groups: vec![group] },
+        epoch: Default::default(),
+    }
 }
 
 fn key(tag: u8, key: &impl RowKey) -> Vec<u8> {
@@ -46,19 +65,16 @@ fn old_database(tables: Vec<(&str, OldRows)>) -> Arc<Vec<u8>> {
 
 /// A folder of format 1 with this many small groups, each in two pieces.
 fn old_folder(groups: u64) -> Image {
-    let label = Label {
-        name: ObjectName { bucket: "data".parse().unwrap(), key: "key".parse().unwrap() },
-        header: Header::default(),
-        index: 0,
-        part: Part { shape: Shape::new(SIZE as u64, 1), groups: Vec::new() },
-        epoch: Default::default(),
-    };
-    let record = encode_record(&Record { label, inline: true });
-    let rows = (0..groups).flat_map(|number| {
+    old_folder_of(0..groups)
+}
+
+fn old_folder_of(numbers: impl Iterator<Item = u64>) -> Image {
+    let rows = numbers.flat_map(|number| {
+        let record = encode_record(&Record { label: label(number), inline: true });
         let piece = |at: usize| {
             (key(INLINE, &(id(number), at as u32)), content(number)[at..][..SIZE / 2].to_vec())
         };
-        [(key(2, &id(number)), record.clone()), piece(0), piece(SIZE / 2)]
+        [(key(2, &id(number)), record), piece(0), piece(SIZE / 2)]
     });
     let catalog = vec![("state", vec![(key(3, &7_u32), encode_record(&8))]), ("log", Vec::new())];
     Image::from([
@@ -171,4 +187,17 @@ fn a_damaged_key_costs_the_migration_only_its_group() {
         start(&volume).unwrap();
         assert_eq!(whole_groups(&volume, 40).len(), 39, "group {number}, byte {byte}");
     }
+}
+
+#[test]
+fn a_key_that_damage_has_lowered_does_not_cost_the_group_before_it() {
+    let mut image = old_folder_of([1, 5, 6, 7].into_iter());
+    let file = Arc::make_mut(image.get_mut(disk::DATABASE).unwrap());
+    let (sound, lowered) = (key(2, &id(6)), key(2, &id(4)));
+    let places = memchr::memmem::find_iter(file, &sound).collect::<Vec<_>>();
+    places.into_iter().for_each(|at| file[at..][..sound.len()].copy_from_slice(&lowered));
+    let volume = SimulatedVolume::from_image(&image);
+    start(&volume).unwrap();
+    assert_eq!(whole_groups(&volume, 8), [1, 5, 7]);
+    assert!(volume.image().contains_key("groups.redb.damaged"), "it has the only copy of one");
 }

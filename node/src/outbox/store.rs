@@ -341,7 +341,7 @@ impl Store {
             if !self.segments.has_garbage() {
                 return Ok(());
             }
-            self.with_index(|_| self.segments.compact())?;
+            self.with_index(|_| self.segments.compact(&self.ballast))?;
         }
         self.filing.lock().is_untidy = true;
         Ok(())

@@ -46,7 +46,7 @@ impl<S: Schema> SegmentStore<S> {
 
     /// Compacts a few of the segments that are half dead, or an eighth on a disk that is short of
     /// room. After an error the store must be opened again.
-    pub fn compact(&self) -> StoreResult<()> {
+    pub fn compact(&self, ballast: &Ballast) -> StoreResult<()> {
         if !self.looks.has_garbage.swap(false, Ordering::Relaxed) {
             return Ok(());
         }
@@ -62,8 +62,13 @@ impl<S: Schema> SegmentStore<S> {
         victims.sort_by_key(|(segment, usage)| (usage.live, *segment));
         for &(segment, usage) in victims.iter().take(SEGMENTS_PER_CALL) {
             self.looks.note_garbage();
-            if usage.live > 0 && usage.live + SPARE_BYTES > free()? {
-                break;
+            let lacks_room =
+                || free().map(|free| usage.live > 0 && usage.live + SPARE_BYTES > free);
+            if lacks_room()? {
+                ballast.release_if_full();
+                if lacks_room()? {
+                    break;
+                }
             }
             let left = self.empty(segment, |kept| is_worth_it(kept, usage.size))?;
             let mut fruitless = self.looks.fruitless.lock();
@@ -139,6 +144,8 @@ impl<S: Schema> SegmentStore<S> {
         if left == 0 && !still_dead.is_empty() {
             moved.push((Entry::Erased(still_dead), Bytes::new()));
         }
+        // A snapshot pins pages that a checkpoint on a full disk needs to reuse.
+        drop(rows);
         self.write(&mut head, moved)?;
         drop(head);
         if left > 0 {

@@ -14,6 +14,15 @@ type Plain = &'static [u8];
 /// A database that release 0.1 wrote.
 pub struct OldDatabase(BlockFile);
 
+/// Some neighbouring rows of a table.
+#[derive(Default)]
+pub struct OldPage {
+    /// In the order of their keys. With none, the range has ended.
+    pub rows: Vec<(Bytes, Bytes)>,
+    /// Rows that lay out of order, so either their keys or their neighbours' are damaged.
+    pub strays: Vec<(Bytes, Bytes)>,
+}
+
 /// Whether a file has the tables of format 1.
 pub(super) fn is_in(file: &BlockFile) -> StoreResult<bool> {
     let is_old = |name: &str| ["groups", "state", "log"].contains(&name);
@@ -42,7 +51,7 @@ impl OldDatabase {
         start: &[u8],
         end: &[u8],
         bytes: usize,
-    ) -> StoreResult<Vec<(Bytes, Bytes)>> {
+    ) -> StoreResult<OldPage> {
         contain(|| {
             let snapshot = self.0.redb()?.begin_read()?;
             let table = snapshot.open_table(TableDefinition::<Plain, Plain>::new(table))?;
@@ -50,20 +59,22 @@ impl OldDatabase {
                 (Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value.value()))
             };
             let mut rows = table.range(start..)?.map(|row| row.map(copy)).peekable();
-            let mut page = Vec::<(Bytes, Bytes)>::new();
+            let mut page = OldPage::default();
             let mut total = 0;
-            while let Some((key, value)) = rows.next().transpose()?.filter(|_| total < bytes) {
+            while total < bytes || page.rows.is_empty() {
+                let Some((key, value)) = rows.next().transpose()? else { break };
                 let follows =
-                    |key: &[u8]| page.last().map_or(key >= start, |(last, _)| *key > **last);
-                // A damaged key lies out of order, and must not decide where this or the next page ends.
+                    |key: &[u8]| page.rows.last().map_or(key >= start, |(last, _)| *key > **last);
+                // A damaged key must not decide where this or the next page ends.
                 let next = rows.peek().and_then(|next| next.as_ref().ok());
-                if !follows(&key) || next.is_some_and(|(next, _)| *next < key && follows(next)) {
-                    continue;
-                } else if *key >= *end {
+                let is_stray =
+                    !follows(&key) || next.is_some_and(|(next, _)| *next < key && follows(next));
+                if (start..end).contains(&&*key) {
+                    total += key.len() + value.len();
+                    if is_stray { &mut page.strays } else { &mut page.rows }.push((key, value));
+                } else if !is_stray {
                     break;
                 }
-                total += key.len() + value.len();
-                page.push((key, value));
             }
             Ok(page)
         })

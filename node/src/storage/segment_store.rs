@@ -147,7 +147,10 @@ impl<S: Schema> SegmentStore<S> {
             let replaced = rows.get(&Self::LOCATIONS, &id)?.map(Location::segment);
             Ok((Entry::Stored(id, meta, replaced), value))
         });
-        self.write(&mut head, pending.collect::<StoreResult<_>>()?)
+        let pending = pending.collect::<StoreResult<_>>()?;
+        // A snapshot pins pages that a checkpoint on a full disk needs to reuse.
+        drop(rows);
+        self.write(&mut head, pending)
     }
 
     /// Erases these ids from the index, and their records if they have any. Only the latter is
@@ -163,6 +166,7 @@ impl<S: Schema> SegmentStore<S> {
                 None => others.push(id),
             }
         }
+        drop(rows);
         if !stored.is_empty() {
             self.write(&mut head, vec![(Entry::Erased(stored), Bytes::new())])?;
         }

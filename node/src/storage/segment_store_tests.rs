@@ -50,8 +50,9 @@ fn append(store: &Store, ids: Range<u64>) {
 }
 
 fn compact(store: &Store) {
+    let ballast = Ballast::new(store.files.volume.clone());
     for _ in 0..100 {
-        store.compact().unwrap();
+        store.compact(&ballast).unwrap();
     }
     assert!(!store.has_garbage(), "compaction never comes to rest");
 }
@@ -152,6 +153,19 @@ fn room_comes_back_on_a_disk_with_little_left() {
     compact(&store);
     assert!(volume.free_bytes().unwrap() > 4_000_000);
     assert_eq!(readable(&store).len(), 150);
+}
+
+#[test]
+fn compaction_takes_the_ballasts_room_when_it_has_too_little() {
+    let volume = SimulatedVolume::default();
+    let store = open(&volume);
+    Ballast::new(Arc::new(volume.clone())).restore().unwrap();
+    append(&store, 0..168);
+    volume.leave_room(700_000);
+    store.erase((0..168).step_by(2).collect()).unwrap();
+    compact(&store);
+    assert!(volume.free_bytes().unwrap() > 8_000_000);
+    assert_eq!(readable(&store).len(), 84);
 }
 
 #[test]

@@ -1,12 +1,14 @@
 //! A disk in memory that tells what was written from what was synced, and can lose its power.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::{File, Volume};
+
+const PAGE: u64 = 4096;
 
 /// A volume in memory.
 #[derive(Debug, Clone, Default)]
@@ -32,8 +34,8 @@ struct Disk {
 struct Contents {
     written: Vec<u8>,
     synced: Arc<Vec<u8>>,
-    /// How far it has been written. The rest takes no room.
-    taken: u64,
+    /// The pages that have been written. The others take no room.
+    taken: BTreeSet<u64>,
 }
 
 /// What is on a disk for good.
@@ -56,7 +58,7 @@ impl SimulatedVolume {
             .map(|synced| Contents {
                 written: synced.to_vec(),
                 synced: synced.clone(),
-                taken: synced.len() as u64,
+                taken: pages(0, synced.len() as u64).collect(),
             })
             .collect();
         let names: BTreeMap<_, _> = image.keys().cloned().zip(0..).collect();
@@ -113,7 +115,7 @@ impl Disk {
     }
 
     fn used_bytes(&self) -> u64 {
-        self.names.values().map(|&file| self.files[file].taken).sum()
+        self.names.values().map(|&file| self.files[file].taken.len() as u64 * PAGE).sum()
     }
 
     fn free_bytes(&self) -> u64 {
@@ -124,6 +126,10 @@ impl Disk {
 /// Flips one bit of a file in an image.
 pub fn flip(image: &mut Image, path: &str, offset: usize) {
     Arc::make_mut(image.get_mut(path).unwrap())[offset] ^= 4;
+}
+
+fn pages(start: u64, end: u64) -> std::ops::Range<u64> {
+    start / PAGE..end.div_ceil(PAGE)
 }
 
 fn folder_of(path: &str) -> &str {
@@ -218,7 +224,7 @@ impl File for Handle {
             bytes.truncate(size as usize);
         });
         let file = &mut self.0.0.lock().files[self.1];
-        file.taken = file.taken.min(size);
+        file.taken.split_off(&size.div_ceil(PAGE));
         Ok(())
     }
 
@@ -234,11 +240,12 @@ impl File for Handle {
 
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         let mut disk = self.0.0.lock();
-        let end = offset + data.len() as u64;
-        if end.saturating_sub(disk.files[self.1].taken) > disk.free_bytes() {
+        let written = pages(offset, offset + data.len() as u64);
+        let new = written.clone().filter(|page| !disk.files[self.1].taken.contains(page));
+        if new.count() as u64 * PAGE > disk.free_bytes() {
             return Err(io::ErrorKind::StorageFull.into());
         }
-        disk.files[self.1].taken = disk.files[self.1].taken.max(end);
+        disk.files[self.1].taken.extend(written);
         drop(disk);
         self.with(|bytes| {
             grow(bytes, offset as usize + data.len());

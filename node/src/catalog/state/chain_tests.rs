@@ -176,6 +176,7 @@ fn an_entry_that_was_forwarded_alone_moves_the_place_on() {
 #[test]
 fn an_object_shows_that_its_entry_was_forwarded() {
     let catalog = Catalog::new();
+    catalog.apply(&[], &[Amendment::RaiseLevel(Level::CHAINS)]);
     catalog.apply(&[put(0, "a", 10), put(1, "b", 11)], &[]);
     assert_eq!(catalog.chain(&[put(2, "a", 10), put(3, "b", 11)]), [FORWARDED, FORWARDED]);
 }
