@@ -17,6 +17,7 @@ use crate::args::{Cli, Command};
 const DISK_THREADS: usize = 16;
 
 fn main() -> ExitCode {
+    strew_node::internals::use_one_heap();
     match args::parse().and_then(execute) {
         Ok(code) => code,
         Err(error) => {

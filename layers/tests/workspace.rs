@@ -93,6 +93,7 @@ const NODE: &[&str] = &[
     "host",
     "tasks",
     "throttle",
+    "memory",
     "batching",
     "batched_reads",
     "identity",

@@ -345,6 +345,7 @@ impl Parts {
         if !host::is_real() {
             return Ok(());
         }
+        self.tasks.spawn_worker("memory", crate::memory::keep_trimmed());
         let listener = control::Listener::bind(&self.folder.path)
             .map_err(|error| self.folder.unwritable(error))?;
         self.tasks.spawn_worker(

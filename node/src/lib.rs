@@ -50,6 +50,7 @@ mod holder;
 mod host;
 mod identity;
 mod leader;
+mod memory;
 mod migration;
 mod net;
 mod outbox;
@@ -89,6 +90,7 @@ pub use strew_protocol::{
 pub mod internals {
     pub use crate::catalog::OfflineCatalog;
     pub use crate::host::{Host, Hosted, Job};
+    pub use crate::memory::use_one_heap;
     pub use crate::net::{Duplex, Endpoint, Network, Order, Stream, Subject};
     pub use crate::storage::{File, Volume};
     pub use crate::transfer::{Coder, Kernel};

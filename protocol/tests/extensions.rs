@@ -18,7 +18,7 @@ use strew_protocol::calls::extensions::{
     ClaimAdmin, CloseBucket, ListUnlisted, RecoveryOptions, Removal, ShowHistory, ShowVitals,
     Shown, ZoneCondition,
 };
-use strew_protocol::calls::reads::{ReadIndex, ReadPoint};
+use strew_protocol::calls::reads::{ReadIndex, ReadPoint, ShowVote};
 use strew_protocol::command::{Batch, Command, Proposal};
 use strew_protocol::encoding::{decode, encode};
 use strew_protocol::health::{HealthDetails, PeerHealth, RecoveryDetails, ZoneHealth};
@@ -115,6 +115,7 @@ fn every_extension_is_pinned() {
         call(&read_index),
         line("read-point", &read_point),
         call(&strew_protocol::calls::extensions::ExportLog::new(9)),
+        call(&consensus::To { seat: 1, epoch: Epoch(2), message: ShowVote::default() }),
     ];
     assert_eq!(lines.concat(), include_str!("extensions.txt"));
 }

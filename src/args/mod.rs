@@ -121,10 +121,7 @@ pub enum Command {
     /// Write a new encryption key to a file, for `put` and `get`
     Keygen { file: PathBuf },
     /// Show what `put --ack local` has queued on this peer
-    Outbox {
-        #[command(flatten)]
-        command: Outbox,
-    },
+    Outbox(Outbox),
     /// Check this peer's groups, and wait until the damaged ones are mended
     Scrub,
     /// Move a peer's data and its seat to other peers, and wait until that is done

@@ -76,14 +76,20 @@ pub fn keygen(global: &Global, file: &Path) -> Result<()> {
 impl KeyFile {
     /// The handle that uses the key, if one was given.
     pub fn apply(&self, bucket: Bucket) -> Result<Bucket> {
+        Ok(match self.read()? {
+            Some(key) => bucket.encrypted(key),
+            None => bucket,
+        })
+    }
+
+    /// The key, if one was given.
+    pub fn read(&self) -> Result<Option<EncryptionKey>> {
         let (source, text) = match (&self.key_file, std::env::var_os("STREW_KEY")) {
             (Some(path), _) => (output::show(path), secrets::read(path)?),
             // An empty one is an error, not a reason to store plaintext.
             (None, Some(text)) => ("STREW_KEY".into(), text.to_string_lossy().into()),
-            (None, None) => return Ok(bucket),
+            (None, None) => return Ok(None),
         };
-        Ok(bucket.encrypted(
-            text.parse().map_err(|error: Error| error.context(format!("cannot use {source}")))?,
-        ))
+        text.parse().map(Some).map_err(|error: Error| error.context(format!("cannot use {source}")))
     }
 }

@@ -45,7 +45,7 @@ pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
         Command::Find(find) => follow::find(global, find).await,
         Command::Watch(watch) => follow::watch(global, watch).await,
         Command::Bucket(command) => buckets::bucket(global, command).await,
-        Command::Outbox { command } => outbox::outbox(global, command).await,
+        Command::Outbox(command) => outbox::outbox(global, command).await,
         Command::Key(command) => keys::key(global, command).await,
         Command::Keygen { file } => keys::keygen(global, &file),
         Command::Completions { shell } => manual::completions(shell),

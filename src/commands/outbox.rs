@@ -2,13 +2,11 @@
 
 use std::io::Write;
 
-use strew_node::{
-    EncryptionKey, Error, ErrorKind, Object, OfflineOutbox, Queued, Result, printable,
-};
+use strew_node::{Error, ErrorKind, Object, OfflineOutbox, Queued, Result, printable};
 
 use super::attach;
-use crate::args::{Global, KeyFile, Outbox, OutboxCommand};
-use crate::{output, secrets};
+use crate::args::{Global, Outbox, OutboxCommand};
+use crate::output;
 
 pub async fn outbox(global: &Global, Outbox { offline, command }: Outbox) -> Result<()> {
     let command = command.unwrap_or(OutboxCommand::List);
@@ -47,7 +45,7 @@ async fn read_folder(global: &Global, command: OutboxCommand) -> Result<()> {
     match command {
         OutboxCommand::List => list(global, &outbox.list().await?),
         OutboxCommand::Get { entry, key } => {
-            let outbox = read_key(&key)?.map_or(outbox.clone(), |key| outbox.encrypted(key));
+            let outbox = key.read()?.map_or(outbox.clone(), |key| outbox.encrypted(key));
             print(outbox.get(entry).await?).await
         }
         OutboxCommand::Drop { .. } => {
@@ -55,15 +53,6 @@ async fn read_folder(global: &Global, command: OutboxCommand) -> Result<()> {
                 .note("start the peer, and then drop the entry"))
         }
     }
-}
-
-fn read_key(key: &KeyFile) -> Result<Option<EncryptionKey>> {
-    let (source, text) = match (&key.key_file, std::env::var_os("STREW_KEY")) {
-        (Some(path), _) => (output::show(path), secrets::read(path)?),
-        (None, Some(text)) => ("STREW_KEY".into(), text.to_string_lossy().into()),
-        (None, None) => return Ok(None),
-    };
-    text.parse().map(Some).map_err(|error: Error| error.context(format!("cannot use {source}")))
 }
 
 fn list(global: &Global, entries: &[Queued]) -> Result<()> {

@@ -5,7 +5,7 @@ use strew_node::{ErrorKind, Node};
 use crate::support::{Fleet, MIB, assert_reads, noise};
 
 async fn embedded(fleet: &Fleet) -> Node {
-    Node::builder(fleet.path("app")).listen("127.0.0.1:0").mdns(false).start().await.unwrap()
+    Node::builder(fleet.path("app")).listen("127.0.0.1:0").mdns(false).init().start().await.unwrap()
 }
 
 #[tokio::test]

@@ -191,7 +191,7 @@ impl Manager {
     }
 
     /// False if this log goes on with another leader's entries, which after a restore need not include it.
-    async fn until_applied(&self, LogId(term, leader, index): LogId) -> bool {
+    pub(super) async fn until_applied(&self, LogId(term, leader, index): LogId) -> bool {
         let mut metrics = self.raft.data_metrics();
         loop {
             let applied = metrics.borrow_watched().last_applied.map(from_log_id);

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, RaftError};
-use openraft::raft::linearizable_read::LinearizerOption;
 use openraft::{ChangeMembers, EmptyNode, ServerState};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::consensus::{Export, Exported, LogId, Membership};
@@ -39,11 +38,10 @@ use crate::tasks::{Tasks, Workers};
 const ENTRIES_UNDER_WAY: usize = 2;
 const BATCH_BYTES: usize = 128 * KIB;
 const EXPORT_BYTES: usize = 256 * KIB;
-const READS_PER_ROUND: usize = 256;
 /// A proposal that a majority has not taken by then is left to its sender's retry.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(30);
 
-type Waiter<T> = oneshot::Sender<Result<T, Fault>>;
+pub(super) type Waiter<T> = oneshot::Sender<Result<T, Fault>>;
 /// A proposal, its size, and who waits for it.
 type Proposed = (Proposal, usize, Waiter<Outcome>);
 
@@ -54,6 +52,7 @@ pub struct Manager {
     pub(super) store: Store,
     pub(super) staging: Arc<tokio::sync::Mutex<Staging>>,
     pub(super) timers: Timers,
+    pub(super) network: Network,
     pub(super) raft_log: Log,
     pub(super) machine: StateMachine,
     pub(super) net: Arc<Net>,
@@ -100,7 +99,8 @@ impl Manager {
         let (follower_reads, following) = FollowerReads::new();
         let manager = Arc::new(Self {
             record,
-            timers: Timers::new(raft.clone(), network, liveness.clone()),
+            timers: Timers::new(raft.clone(), network.clone(), liveness.clone()),
+            network,
             raft,
             store,
             raft_log: log.clone(),
@@ -464,28 +464,6 @@ impl Manager {
                 Err(self.not_leader())
             }
             _ => Err(Fault::Interrupted),
-        }
-    }
-
-    /// One round of heartbeats serves every read that was waiting when it began. A lease would save
-    /// the round, but only on clocks that never stop.
-    async fn batch_readers(self: Arc<Self>, mut queue: mpsc::Receiver<Waiter<u64>>) {
-        let mut waiters = Vec::new();
-        while queue.recv_many(&mut waiters, READS_PER_ROUND).await > 0 {
-            // A round costs more than several reads, so those that are nearly here may join it.
-            while waiters.len() < READS_PER_ROUND {
-                tokio::task::yield_now().await;
-                if queue.is_empty() {
-                    break;
-                }
-                queue.recv_many(&mut waiters, READS_PER_ROUND).await;
-            }
-            // An answer of no age at all is one to a heartbeat that is sent now.
-            let fresh_round = LinearizerOption::new(Some(Duration::ZERO), true);
-            let option = fresh_round.with_wait_timeout(self.timers.answer_within());
-            let confirmed = self.raft.ensure_linearizable(option).await;
-            let result = confirmed.map(|read| read.index()).map_err(|_| self.not_leader());
-            waiters.drain(..).for_each(|waiter| drop(waiter.send(result.clone())));
         }
     }
 }

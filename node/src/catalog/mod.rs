@@ -23,6 +23,7 @@ mod fences;
 mod follower_reads;
 mod following;
 mod handover;
+mod leader_reads;
 mod leader_search;
 mod manager;
 mod offline;

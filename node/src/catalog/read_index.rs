@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use openraft::ServerState;
+use openraft::type_config::alias::StoredMembershipOf;
 use parking_lot::Mutex;
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::consensus::{LogId, Vote};
@@ -17,7 +18,7 @@ use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{Error, PeerId, PeerState, SeatId};
 use tokio::time::Instant;
 
-use super::raft::{from_log_id, from_vote};
+use super::raft::{Types, from_log_id, from_vote};
 use super::{Manager, Service};
 
 /// The list of absent members takes longer to make in a larger cluster, and so is kept for longer.
@@ -72,35 +73,55 @@ impl Service {
     }
 }
 
+/// What Raft says of this manager's lead, at one moment.
+pub(super) struct Lead {
+    me: SeatId,
+    is_leader: bool,
+    pub vote: Vote,
+    committed: Option<LogId>,
+    membership: Arc<StoredMembershipOf<Types>>,
+}
+
+impl Lead {
+    /// Until it has committed an entry, a new leader does not know how far its predecessor had.
+    pub fn committed_in_own_term(&self) -> Option<LogId> {
+        let is_own = |&LogId(term, leader, _): &LogId| (term, leader) == (self.vote.0, self.me);
+        self.committed.filter(|committed| self.is_leader && is_own(committed))
+    }
+
+    pub fn voters(&self) -> impl Iterator<Item = SeatId> {
+        self.membership.voter_ids()
+    }
+
+    pub fn is_majority_with(&self, followers: &BTreeSet<SeatId>) -> bool {
+        let seats = followers.iter().copied().chain([self.me]).collect();
+        are_majority(seats, self.membership.membership().get_joint_config())
+    }
+}
+
 impl Manager {
     /// An entry at or after every write that was answered before `follower` read its `vote`.
     async fn committed_for(&self, follower: SeatId, vote: Vote) -> Result<LogId, Fault> {
-        if let (Some(committed), true) = self.lead_with(follower, vote).await? {
+        let lead = self.lead().await?;
+        lead.membership.get_node(&follower).ok_or_else(not_following)?;
+        let is_proved = lead.vote == vote && lead.is_majority_with(&[follower].into());
+        if let Some(committed) = lead.committed_in_own_term().filter(|_| is_proved) {
             return Ok(committed);
         }
         self.confirm_lead().await?;
-        self.lead_with(follower, vote).await?.0.ok_or_else(|| self.not_leader())
+        self.lead().await?.committed.ok_or_else(|| self.not_leader())
     }
 
-    /// The last committed entry, and whether the follower's vote proves that no leader has a later one.
-    async fn lead_with(
-        &self,
-        follower: SeatId,
-        vote: Vote,
-    ) -> Result<(Option<LogId>, bool), Fault> {
+    pub(super) async fn lead(&self) -> Result<Lead, Fault> {
         let me = *self.raft.node_id();
-        let looking = self.raft.with_raft_state(move |state| {
-            let membership = state.membership_state.effective().membership();
-            membership.get_node(&follower)?;
-            let committed = state.local_committed().copied().map(from_log_id);
-            let is_proved = state.server_state == ServerState::Leader
-                && from_vote(*state.vote_ref()) == vote
-                // Until then a new leader does not know how far its predecessor had committed.
-                && committed.is_some_and(|LogId(term, leader, _)| (term, leader) == (vote.0, me))
-                && are_majority([me, follower].into(), membership.get_joint_config());
-            Some((committed, is_proved))
+        let looking = self.raft.with_raft_state(move |state| Lead {
+            me,
+            is_leader: state.server_state == ServerState::Leader,
+            vote: from_vote(*state.vote_ref()),
+            committed: state.local_committed().copied().map(from_log_id),
+            membership: state.membership_state.effective().clone(),
         });
-        looking.await.map_err(|_| self.not_leader())?.ok_or_else(not_following)
+        looking.await.map_err(|_| self.not_leader())
     }
 }
 

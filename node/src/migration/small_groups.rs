@@ -58,12 +58,22 @@ pub fn move_all(volume: &Arc<dyn Volume>) -> StoreResult<()> {
     match move_rest(volume) {
         Err(error) if error.is_damage() => {
             tracing::warn!("some small groups cannot be migrated, and will be rebuilt: {error}");
-            volume.rename(OLD_GROUPS, &format!("{}.damaged", disk::DATABASE))?;
+            set_aside(volume)?;
         }
         moved => moved.and_then(|()| Ok(volume.remove(OLD_GROUPS)?))?,
     }
     volume.sync_folder("")?;
     Ok(volume.remove(PROGRESS)?)
+}
+
+/// Keeps the old file for an operator, unless the peer needs its room.
+fn set_aside(volume: &Arc<dyn Volume>) -> io::Result<()> {
+    if volume.free_bytes()? < volume.open(OLD_GROUPS)?.size()? {
+        return volume.remove(OLD_GROUPS);
+    }
+    let kept = format!("{}.damaged", disk::DATABASE);
+    tracing::warn!("the old file is kept as {kept}; delete it once all objects are at target");
+    volume.rename(OLD_GROUPS, &kept)
 }
 
 fn move_rest(volume: &Arc<dyn Volume>) -> StoreResult<()> {

@@ -54,7 +54,7 @@ impl Contact {
             None => {
                 let stream = net.open_stream(peer).await?;
                 let (queue, calls) = mpsc::channel(QUEUED_CALLS);
-                let carrying = carry(stream, calls, Awaited::new(self.activity.clone()));
+                let carrying = carry(stream, lane, calls, Awaited::new(self.activity.clone()));
                 let closed = self.closed.clone();
                 net.tasks.spawn(async move { drop(closed.run_until_cancelled(carrying).await) });
                 kept.insert(queue).clone()
@@ -119,6 +119,7 @@ impl Drop for Awaited {
 
 async fn carry(
     stream: Stream,
+    lane: Lane,
     mut calls: mpsc::Receiver<Outgoing>,
     awaited: Awaited,
 ) -> io::Result<()> {
@@ -131,6 +132,10 @@ async fn carry(
                 id = id.wrapping_add(1);
                 awaited.expect(id, reply)?;
                 writer.write(&Frame { id, ..frame }, true).await?;
+            }
+            // A packet costs more than a small call, so those that are nearly here may join it.
+            if calls.is_empty() && lane != Lane::Urgent {
+                tokio::task::yield_now().await;
             }
             if calls.is_empty() {
                 writer.flush().await?;

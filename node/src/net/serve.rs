@@ -152,6 +152,10 @@ async fn answer(
     };
     let writing = async {
         while let Some((frame, _charge)) = finished.recv().await {
+            // Calls that waited for one sync finish together, and their replies can share a packet.
+            if finished.is_empty() && finished.sender_strong_count() > 1 {
+                tokio::task::yield_now().await;
+            }
             timeout(FRAME_TIMEOUT, writer.write(&frame, !finished.is_empty())).await??;
         }
         Ok(())

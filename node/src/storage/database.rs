@@ -18,6 +18,8 @@ use crate::tasks::blocking;
 const TICK: Duration = Duration::from_secs(2);
 /// A database that takes less than this in a tick is quiet, and then keeps no more in memory.
 const QUIET_BYTES: usize = 256 << 10;
+/// One that is read less often than this in a tick keeps no cache.
+const QUIET_READS: usize = 16;
 /// Room for what redb writes besides the blocks.
 const SPARE_BYTES: u64 = 1 << 20;
 /// Blocks that nobody reads are checked slowly, so that damage is found while other copies are sound.
@@ -252,17 +254,23 @@ impl Database {
         let mut next_check = Instant::now() + FIRST_CHECK_AFTER;
         let mut cursor = None;
         let mut last_written = 0;
+        let mut was_busy = false;
         loop {
             let is_tick = tokio::time::timeout(TICK, self.checkpoint_due.notified()).await.is_err();
             let look = |engine: &Engine| {
                 let (memory_bytes, written) = engine.backlog();
                 let is_quiet = is_tick && written.abs_diff(last_written) < QUIET_BYTES;
+                // A few rows that a load left all over the heap would keep its pages from being given back.
+                let is_over = is_tick && written == last_written && std::mem::take(&mut was_busy);
+                was_busy |= !is_quiet;
                 last_written = written;
                 let checkpoint = engine.last_checkpoint();
-                if is_tick && !engine.was_used.swap(false, Ordering::Relaxed) {
+                if is_tick && engine.views.swap(0, Ordering::Relaxed) < QUIET_READS {
                     checkpoint.forget_cache();
                 }
-                let is_due = engine.is_past_limit(1) || is_quiet && memory_bytes >= QUIET_BYTES;
+                let is_due = engine.is_past_limit(1)
+                    || is_quiet && memory_bytes >= QUIET_BYTES
+                    || is_over && memory_bytes > 0;
                 let is_writable = engine.is_writable();
                 (is_writable && is_due, is_writable && is_quiet && checkpoint.is_mostly_free())
             };

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -51,7 +51,8 @@ pub struct Engine {
     state: Mutex<State>,
     /// Once a write has failed, memory and disk may disagree, so nothing more is written.
     failure: OnceLock<StoreError>,
-    pub was_used: AtomicBool,
+    /// How many views have been taken since the database last looked.
+    pub views: AtomicUsize,
 }
 
 /// The segments that the last checkpoint names for the changes after it.
@@ -110,12 +111,12 @@ impl Engine {
             journal: Mutex::new(Journal { sealed, ..Journal::default() }),
             state: Mutex::new(state),
             failure: OnceLock::new(),
-            was_used: false.into(),
+            views: 0.into(),
         })
     }
 
     pub fn view(&self, space: Space, may_read: bool) -> View {
-        self.was_used.store(true, Ordering::Relaxed);
+        self.views.fetch_add(1, Ordering::Relaxed);
         self.state.lock().view(space, may_read)
     }
 

@@ -1,14 +1,21 @@
-//! The call that lets a follower read its own tables, linearizably. Release 0.1 lacks it.
+//! The calls that make a read linearizable with no round of heartbeats. Release 0.1 lacks them.
 
 use serde::{Deserialize, Serialize};
 
+use super::consensus::To;
 use crate::encoding::is_default;
 use crate::raft::{LogId, Vote};
 use crate::{Epoch, PeerId, PeerState, Version};
 
 calls! {
     71 Catalog: ReadIndex => ReadPoint;
+    73 Urgent: To<ShowVote> => Option<Vote>;
 }
+
+/// A leader asks a follower for the vote that it saved last.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ShowVote {}
 
 /// A follower asks its leader how far it must apply the log for the reads that wait on it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -117,6 +117,16 @@ impl Log {
         past.map(|&(index, _)| index)
     }
 
+    /// Frees the entries in memory if the newest is still `idle_at`. Gives the newest.
+    pub fn rest(&self, idle_at: Option<u64>) -> Option<u64> {
+        let mut memory = self.memory.lock();
+        let newest = memory.tail.back().map(|(entry, _)| entry.id.2);
+        if newest == idle_at {
+            memory.forget_tail();
+        }
+        newest
+    }
+
     async fn when_synced(&self, synced: Synced) -> io::Result<()> {
         Ok(self.syncs.send(synced).await.map_err(|_| StoreError::Closed)?)
     }

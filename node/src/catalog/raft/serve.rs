@@ -10,6 +10,7 @@ use strew_protocol::calls::Fault;
 use strew_protocol::calls::consensus::{
     Appended, InstallSnapshot, LogId, RequestVote, SnapshotPage, To, TransferLeader, Vote, Voted,
 };
+use strew_protocol::calls::reads::ShowVote;
 use strew_protocol::log::AppendEntries;
 use strew_protocol::{Error, PeerId};
 
@@ -30,6 +31,7 @@ pub struct Staging {
 pub fn serve(router: &Router, seat: &Arc<RaftSupervisor>) {
     router.on(seat, append_entries);
     router.on(seat, request_vote);
+    router.on(seat, show_vote);
     router.on(seat, stage_page);
     router.on(seat, install_snapshot);
     router.on(seat, transfer_leader);
@@ -103,6 +105,14 @@ async fn request_vote(
         granted: response.vote_granted,
         last: response.last_log_id.map(from_log_id),
     })
+}
+
+async fn show_vote(
+    seat: Arc<RaftSupervisor>,
+    caller: PeerId,
+    call: To<ShowVote>,
+) -> Result<Option<Vote>, Fault> {
+    Ok(seat.addressed(caller, call)?.0.raft_log.vote())
 }
 
 async fn stage_page(

@@ -3,7 +3,7 @@
 //! A follower that has not heard from its leader for a *lease* would vote for another. A little later
 //! it asks the others whether they would too, and stands only if most would, so a manager that is
 //! merely cut off disturbs nobody. This is the pre-vote of Ongaro's "Consensus: Bridging Theory and
-//! Practice". No time here bears on safety: reads are confirmed by a round of heartbeats.
+//! Practice". No time here bears on safety: reads are confirmed by a majority.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

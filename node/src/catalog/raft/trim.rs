@@ -14,8 +14,10 @@ const LEAST_BYTES: usize = 4 * MIB;
 const BYTES_PER_OBJECT: usize = 32;
 
 pub async fn trim_log(raft: Raft, log: Log, apply_watch: Arc<ApplyWatch>) {
+    let mut newest = None;
     loop {
         tokio::time::sleep(EVERY).await;
+        newest = log.rest(newest);
         let objects = usize::try_from(apply_watch.totals().objects).unwrap_or(usize::MAX);
         let kept_bytes = objects.saturating_mul(BYTES_PER_OBJECT).max(LEAST_BYTES);
         if let Some(last) = log.last_past(kept_bytes) {

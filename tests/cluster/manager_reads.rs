@@ -1,4 +1,4 @@
-//! Reads through a manager that does not lead.
+//! Reads that a manager answers from its own tables, whether it leads or follows.
 
 use std::time::Duration;
 
@@ -82,8 +82,40 @@ async fn two_of_five_give_no_answer() {
     for other in (0..5).filter(|&peer| peer != leader && peer != follower) {
         fleet.peers[other].kill();
     }
-    let error = reader.with_timeout(Duration::from_secs(2)).stat("x").await.unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::Unavailable);
+    for reader in [fleet.data(leader).await, reader] {
+        let error = reader.with_timeout(Duration::from_secs(2)).stat("x").await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Unavailable);
+    }
+}
+
+#[tokio::test]
+async fn a_leader_that_was_frozen_gives_nothing_old() {
+    let (fleet, leader, follower) = managers(3).await;
+    let (writer, reader) = (fleet.data(follower).await, fleet.data(leader).await);
+    assert_reads(&reader, "x", b"first").await;
+    fleet.peers[leader].signal(Signal::STOP).unwrap();
+    let has_left = || async { writer.stat("x").await.ok() };
+    eventually("another leads", PATIENCE, has_left).await.unwrap();
+    writer.delete("x").await.unwrap();
+    // The read is at its socket by the time that it wakes.
+    let waking = async {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        fleet.peers[leader].signal(Signal::CONT).unwrap();
+    };
+    let (read, ()) = tokio::join!(reader.stat("x"), waking);
+    assert_eq!(read.unwrap_err().kind(), ErrorKind::NotFound);
+}
+
+#[tokio::test]
+async fn a_leaders_read_outlasts_either_frozen_follower() {
+    let (fleet, leader, _) = managers(3).await;
+    let reader = fleet.data(leader).await;
+    let before = reader.stat("x").await.unwrap();
+    for follower in (0..3).filter(|&peer| peer != leader) {
+        fleet.peers[follower].signal(Signal::STOP).unwrap();
+        assert_eq!(reader.stat("x").await.unwrap().version, before.version);
+        fleet.peers[follower].signal(Signal::CONT).unwrap();
+    }
 }
 
 #[tokio::test]
