@@ -7,6 +7,7 @@ mod output;
 mod secrets;
 
 use std::process::ExitCode;
+use std::time::Duration;
 
 use strew_node::{Error, Result};
 use tokio::signal::unix::{SignalKind, signal};
@@ -15,6 +16,8 @@ use crate::args::{Cli, Command};
 
 /// Enough for a disk's queue. Each thread costs memory that a small device misses.
 const DISK_THREADS: usize = 16;
+/// Jobs go to the idle threads in turn, so with Tokio's ten seconds an idle peer would keep most of them.
+const DISK_THREAD_IDLE: Duration = Duration::from_secs(2);
 
 fn main() -> ExitCode {
     strew_node::internals::use_one_heap();
@@ -36,7 +39,8 @@ fn execute(cli: Cli) -> Result<ExitCode> {
         Command::Run(_) => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
-    let runtime = runtime.max_blocking_threads(DISK_THREADS).enable_all().build()?;
+    runtime.max_blocking_threads(DISK_THREADS).thread_keep_alive(DISK_THREAD_IDLE);
+    let runtime = runtime.enable_all().build()?;
     let result = runtime.block_on(async {
         let interrupted = interruption()?;
         if let Command::Run(options) = cli.command {
