@@ -72,6 +72,7 @@ pub(super) struct Head {
 }
 
 pub(super) type Pending<S> = (Entry<<S as Schema>::Id, <S as Schema>::Meta>, Bytes);
+type Located<S> = (Entry<<S as Schema>::Id, <S as Schema>::Meta>, Location);
 
 impl<S: Schema> SegmentStore<S> {
     pub(super) const LOCATIONS: Table<S::Id, Location> = Table::new(3);
@@ -319,11 +320,7 @@ impl<S: Schema> SegmentStore<S> {
         self.database.open().map(|()| newest)
     }
 
-    fn index(
-        &self,
-        database: &Database,
-        entries: Vec<(Entry<S::Id, S::Meta>, Location)>,
-    ) -> StoreResult<()> {
+    fn index(&self, database: &Database, entries: Vec<Located<S>>) -> StoreResult<()> {
         let Some(end) = entries.last().map(|(_, location)| location.end()) else { return Ok(()) };
         database.write_blocking(Durability::Later, |transaction| {
             let mut rows = transaction.rows(SEGMENTS)?;
