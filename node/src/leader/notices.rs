@@ -5,16 +5,15 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use strew_protocol::calls::holder::{Notice, Notify};
+use strew_protocol::calls::holder::{Event, Notice, Notify};
 use strew_protocol::command::Command;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{Epoch, Error, PeerId, Result, Version};
 use tokio::time::Instant;
 
-use crate::catalog::Manager;
+use super::Mover;
 use crate::catalog::state::NOTICES;
 use crate::cluster::ClusterView;
-use crate::net::Net;
 use crate::storage::{ReadRows, StoreResult};
 
 /// Notices gather this long, so that a burst of deletes shares its commits.
@@ -24,7 +23,8 @@ const AT_ONCE: usize = 16;
 const GROUPS_PER_CALL: usize = 4096;
 
 /// Runs on the leader.
-pub async fn deliver_notices(manager: &Manager, net: &Net, cluster: &ClusterView) {
+pub async fn deliver_notices(mover: &Mover<'_>, cluster: &ClusterView) {
+    let manager = mover.manager;
     let mut deliveries = FuturesUnordered::new();
     // `None` while a delivery is under way.
     let mut not_before = HashMap::<PeerId, Option<Instant>>::new();
@@ -51,7 +51,7 @@ pub async fn deliver_notices(manager: &Manager, net: &Net, cluster: &ClusterView
                     if ready && deliveries.len() < AT_ONCE {
                         not_before.insert(holder, None);
                         let was_away = !reached.contains(&holder);
-                        deliveries.push(async move { (holder, deliver(manager, net, cluster, holder, was_away).await.is_ok()) });
+                        deliveries.push(async move { (holder, deliver(mover, cluster, holder, was_away).await.is_ok()) });
                     }
                 }
             }
@@ -76,18 +76,22 @@ fn holders_with_notices(rows: &ReadRows) -> StoreResult<Vec<PeerId>> {
 }
 
 async fn deliver(
-    manager: &Manager,
-    net: &Net,
+    mover: &Mover<'_>,
     cluster: &ClusterView,
     holder: PeerId,
     was_away: bool,
 ) -> Result<()> {
+    let Mover { manager, net, .. } = *mover;
     // It may return with proof that this catalog is behind, and must erase nothing on its word first.
     if was_away && !cluster.is_removed(holder) {
         manager.ask_for_proof(holder).await.map_err(Error::unavailable_from)?;
     }
     loop {
         let mut notices = manager.read(move |rows| next_page(rows, holder)).await?;
+        let must_wait = |(_, notice): &(Version, Notice)| {
+            notice.event == Event::Moved && notice.groups.iter().any(|&id| mover.handoffs.holds(id))
+        };
+        notices.truncate(notices.iter().position(must_wait).unwrap_or(notices.len()));
         let Some(&(through, _)) = notices.last() else { return Ok(()) };
         let is_last_page = notices.len() < MAX_BATCH_GROUPS;
         // A bucket that was rehomed is no longer this catalog's to speak for.

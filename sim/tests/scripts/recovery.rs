@@ -1,10 +1,13 @@
 //! What a recovery must neither bring back nor lose.
 
+use std::time::Duration;
+
 use strew_netsim::harness::FaultKind;
 use strew_node::{Ack, ErrorKind};
 use strew_sim::fleet::{Standing, fault};
 use strew_sim::world::Rights;
 use strew_sim::{World, operator};
+use tokio::time::sleep;
 
 use crate::support::{CATALOG, assert_reads, lose_files, on_bucket, put, script, sleep_s, store};
 
@@ -74,5 +77,28 @@ fn an_entry_that_a_recovery_kept_aside_is_still_forwarded() {
         operator::recover_if_needed(&fleet, "z1").await?;
         operator::empty_outboxes(&fleet).await?;
         assert_reads(holder, "x", "new").await
+    });
+}
+
+#[test]
+fn an_object_that_was_moving_when_the_catalog_was_lost_keeps_its_key() {
+    script(manager_and_holders(2), async |fleet| {
+        let manager = fleet.peer("p1");
+        store(manager, "x", "kept").await?;
+        sleep_s(5).await;
+        let holder = async || {
+            let info = on_bucket(manager, async |bucket| bucket.stat("x").await).await.unwrap();
+            info.parts[0].groups[0].peer.clone()
+        };
+        let first = holder().await;
+        manager.call(async |client| client.drain(&first).await).await.unwrap();
+        while holder().await == first {
+            sleep(Duration::from_millis(10)).await;
+        }
+        // This is time for a notice to reach the first holder, and less than a holder waits to ask.
+        sleep(Duration::from_millis(120)).await;
+        lose_files(&fleet, manager, &[CATALOG]);
+        operator::recover_if_needed(&fleet, "z1").await?;
+        assert_reads(manager, "x", "kept").await
     });
 }
