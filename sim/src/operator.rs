@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use strew_netsim::harness::{FaultKind, operate};
-use strew_node::{Client, ErrorKind, PeerState};
+use strew_node::{Client, Error, ErrorKind, PeerState};
 use tokio::time::{Instant, sleep};
 
 use crate::fleet::{Fleet, Peer, Standing, Verdict, insist, require};
@@ -65,8 +65,14 @@ pub async fn settle(fleet: &Fleet) -> Verdict {
                 trace::note("operator", format!("lets {} stay", peer.name()));
                 peer.standing.set(Standing::Member);
             }
-            // One that was removed must find that out and stop.
+            // One that was removed must find that out and stop, if it has anyone to ask.
             let listed = status.peers.iter().find(|listed| listed.name == peer.name());
+            if listed.is_none() && !knows_an_address(fleet, peer).await? {
+                trace::note("operator", format!("turns {} off", peer.name()));
+                peer.standing.set(Standing::Removed);
+                peer.machine.kill();
+                continue;
+            }
             let state = listed.map(|listed| listed.state);
             let stays = peer.standing.get() == Standing::Member && state == Some(PeerState::Up);
             require(stays, || format!("{} is {state:?}", peer.name()))?;
@@ -75,6 +81,17 @@ pub async fn settle(fleet: &Fleet) -> Verdict {
     };
     insist(Rule::Liveness, "every departure is over", departures_are_over).await?;
     fleet.until_whole().await.map(drop)
+}
+
+/// Whether a peer can reach any member that may manage. Nobody tells one that was removed of a move.
+async fn knows_an_address(fleet: &Fleet, peer: &Peer) -> strew_node::Result<bool> {
+    let session = peer.running().ok_or_else(|| Error::unavailable("it has not started"))?;
+    let known = session.call(async |client| client.status().await).await?.peers;
+    let mut others = fleet.in_service().filter(|other| other.spec.rights.may_manage());
+    Ok(others.any(|other| {
+        let address = other.address.borrow().to_string();
+        other.name() != peer.name() && known.iter().any(|known| known.addresses.contains(&address))
+    }))
 }
 
 /// Waits until no outbox has anything left to send, and drops the entries that are still turned down.

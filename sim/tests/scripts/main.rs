@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod disks;
+mod members;
 mod recovery;
 mod space;
 mod support;
