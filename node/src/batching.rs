@@ -1,4 +1,4 @@
-//! Gathers work into batches that share a sync.
+//! Gathers work into batches that share a sync or a call.
 
 use std::time::Duration;
 
@@ -40,6 +40,19 @@ impl<T> Batcher<T> {
         self.crowd = batch.len().max((3 * self.crowd + batch.len()) / 4);
         !batch.is_empty()
     }
+}
+
+/// Takes up to `most` items, and gives the tasks that are about to send one a turn to do so. That
+/// suits work that costs a call, which is more than several items but less than a timer's tick.
+/// False once the queue is closed.
+pub async fn gather<T>(queue: &mut Receiver<T>, batch: &mut Vec<T>, most: usize) -> bool {
+    while queue.recv_many(batch, most - batch.len()).await > 0 && batch.len() < most {
+        tokio::task::yield_now().await;
+        if queue.is_empty() {
+            break;
+        }
+    }
+    !batch.is_empty()
 }
 
 #[cfg(test)]

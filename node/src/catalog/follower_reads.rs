@@ -22,6 +22,7 @@ use tokio::time::{Instant, timeout};
 use super::raft::from_log_id;
 use super::state::{self, STATE};
 use super::{Catalogs, Manager};
+use crate::batching::gather;
 use crate::net::CallError;
 use crate::tasks::Deadline;
 
@@ -150,16 +151,7 @@ impl Manager {
 
     pub(super) async fn batch_follower_reads(self: Arc<Self>, mut queue: mpsc::Receiver<Waiter>) {
         let mut waiters = Vec::new();
-        while queue.recv_many(&mut waiters, MAX_WAITING).await > 0 {
-            // A call costs more than several reads, so those that are nearly here may join it.
-            while waiters.len() < MAX_WAITING {
-                tokio::task::yield_now().await;
-                if queue.is_empty() {
-                    break;
-                }
-                let room = MAX_WAITING - waiters.len();
-                queue.recv_many(&mut waiters, room).await;
-            }
+        while gather(&mut queue, &mut waiters, MAX_WAITING).await {
             // The vote proves something only for the reads that came before it was read.
             if let Some(vote) = self.vote_to_read_under() {
                 match self.reach_read_point(vote).await.map(Arc::new) {

@@ -19,6 +19,7 @@ use tokio::time::{Instant, timeout};
 use super::Manager;
 use super::manager::Waiter;
 use super::read_index::Lead;
+use crate::batching::gather;
 
 const READS_PER_ROUND: usize = 256;
 /// On a LAN, a follower that takes longer is not worth waiting for while another may answer.
@@ -31,15 +32,7 @@ impl Manager {
     pub(super) async fn batch_readers(self: Arc<Self>, mut queue: mpsc::Receiver<Waiter<u64>>) {
         let mut waiters = Vec::new();
         let mut resting_until = Instant::now();
-        while queue.recv_many(&mut waiters, READS_PER_ROUND).await > 0 {
-            // A proof costs more than several reads, so those that are nearly here may join it.
-            while waiters.len() < READS_PER_ROUND {
-                tokio::task::yield_now().await;
-                if queue.is_empty() {
-                    break;
-                }
-                queue.recv_many(&mut waiters, READS_PER_ROUND).await;
-            }
+        while gather(&mut queue, &mut waiters, READS_PER_ROUND).await {
             let mut index = None;
             // Only heartbeats tell a leader that was cut off that it is heard again.
             if resting_until <= Instant::now() && !self.timers.is_cut_off() {
