@@ -5,6 +5,7 @@
 
 use bytes::Bytes;
 use strew_protocol::BucketName;
+use strew_protocol::limits::MAX_OPEN_WRITES;
 
 use super::file::State;
 use super::index::{self, FORGOTTEN, QUEUED, Sent, WINDOWS};
@@ -12,20 +13,21 @@ use super::record::Meta;
 use super::store::{Store, is_lasting};
 use crate::storage::{Durability, StoreResult};
 
-/// The most entries in one chain.
-pub const MAX_WINDOW: usize = 256;
+/// The most entries in one chain. Two chains leave other writes a quarter of this peer's places.
+pub const MAX_WINDOW: usize = MAX_OPEN_WRITES * 3 / 8;
 
 impl Store {
-    /// The small entries at the head of a bucket's queue, up to `most` of them and about `bytes`.
-    /// It stops before one that cannot be read, which is dealt with alone.
+    /// The small entries at the head of a bucket's queue, or those `after` one, up to `most` of them
+    /// and about `bytes`. It stops before one that cannot be read, which is dealt with alone.
     pub fn head(
         &self,
         bucket: &BucketName,
+        after: Option<u64>,
         most: usize,
         mut bytes: u64,
     ) -> StoreResult<Vec<(u64, Meta, Bytes)>> {
         let mut entries = Vec::new();
-        for number in self.read(|rows| index::first_of(rows, &QUEUED, bucket, most))? {
+        for number in self.read(|rows| index::next_of(rows, &QUEUED, bucket, after, most))? {
             // One that is being tried again goes alone, since only the index knows that it is queued.
             let is_plain = |item: &index::Item| !item.is_file && item.stored == State::Queued;
             let item = self.item(number)?.filter(|item| is_plain(item) && bytes > 0);
@@ -37,8 +39,13 @@ impl Store {
         Ok(entries)
     }
 
-    pub fn remember_window(&self, bucket: &BucketName, window: &Vec<Sent>) -> StoreResult<()> {
-        self.write(Durability::Synced, |rows| rows.put(&WINDOWS, bucket, window))
+    /// False if the window is not the head of its queue, as when an entry was dropped since it was read.
+    pub fn remember_window(&self, bucket: &BucketName, window: &Vec<Sent>) -> StoreResult<bool> {
+        let head = self.read(|rows| index::first_of(rows, &QUEUED, bucket, window.len()))?;
+        if !head.into_iter().eq(window.iter().map(|sent| sent.number)) {
+            return Ok(false);
+        }
+        self.write(Durability::Synced, |rows| rows.put(&WINDOWS, bucket, window)).map(|()| true)
     }
 
     /// The list that the catalog must be asked about before anything more of this bucket is sent.

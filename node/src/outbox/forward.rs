@@ -38,7 +38,7 @@ pub struct Forwarder {
     pub(super) outbox: Arc<Outbox>,
     pub(super) writer: Writer,
     pub(super) catalogs: Arc<Catalogs>,
-    /// One for each entry of a window under way, so that other writes are left half of this peer's.
+    /// One for each entry of a window under way.
     pub(super) places: Semaphore,
 }
 
@@ -46,7 +46,7 @@ pub struct Forwarder {
 struct Turn {
     bucket: BucketName,
     pace: Pace,
-    /// The most entries that it may send, given how many buckets are active.
+    /// The most entries in one of its windows, given how many buckets are active.
     share: usize,
     /// Whether its refused entries are to be queued again, if nothing else is queued.
     asks_again: bool,
@@ -54,7 +54,7 @@ struct Turn {
 
 impl Forwarder {
     pub fn new(outbox: Arc<Outbox>, writer: Writer, catalogs: Arc<Catalogs>) -> Self {
-        Self { outbox, writer, catalogs, places: Semaphore::new(MAX_WINDOW) }
+        Self { outbox, writer, catalogs, places: Semaphore::new(2 * MAX_WINDOW) }
     }
 
     pub async fn run(self) {
@@ -184,7 +184,7 @@ impl Forwarder {
 
     async fn forward_head(&self, bucket: &BucketName, share: usize, pace: &mut Pace) -> Result<()> {
         self.resolve_doubt(bucket, pace).await?;
-        if self.forward_window(bucket, share, pace).await? {
+        if self.forward_windows(bucket, share, pace).await? {
             return Ok(());
         }
         let own = bucket.clone();

@@ -266,7 +266,19 @@ pub fn first_of(
     bucket: &BucketName,
     most: usize,
 ) -> StoreResult<Vec<u64>> {
-    rows.keys(queue.under(bucket), None)?.take(most).map(|row| Ok(row?.1)).collect()
+    next_of(rows, queue, bucket, None, most)
+}
+
+/// As [`first_of`], for the entries that come after a number.
+pub fn next_of(
+    rows: &ReadRows,
+    queue: &Table<(BucketName, u64), ()>,
+    bucket: &BucketName,
+    after: Option<u64>,
+    most: usize,
+) -> StoreResult<Vec<u64>> {
+    let after = after.map(|number| (bucket.clone(), number));
+    rows.keys(queue.under(bucket), after.as_ref())?.take(most).map(|row| Ok(row?.1)).collect()
 }
 
 /// The next bucket that has entries in `QUEUED` or `REFUSED`.

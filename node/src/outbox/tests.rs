@@ -98,7 +98,7 @@ fn window_of(store: &Store, most: usize) -> Vec<Sent> {
         key: meta.name().key,
         ticket: meta.ticket,
     };
-    store.head(&bucket(), most, u64::MAX).unwrap().into_iter().map(sent).collect()
+    store.head(&bucket(), None, most, u64::MAX).unwrap().into_iter().map(sent).collect()
 }
 
 #[test]
@@ -262,4 +262,17 @@ fn the_folder_is_read_with_no_index() {
     assert_eq!(fates, [(2, true), (3, false), (4, false)]);
     assert!(offline::entry(volume.clone(), 1).unwrap().is_none());
     assert_eq!(offline::entry(volume, 3).unwrap().unwrap().record.put.name, name("c"));
+}
+
+#[test]
+fn a_window_is_remembered_only_while_it_is_the_head_of_its_queue() {
+    let (store, _) = start(&Image::default());
+    queue(&store, &["a", "b", "c", "d"]);
+    let entries = window_of(&store, 4);
+    let (first, second) = (entries[..2].to_vec(), entries[2..].to_vec());
+    assert!(!store.remember_window(&bucket(), &second).unwrap());
+    store.erase_forwarded(&first).unwrap();
+    assert!(store.remember_window(&bucket(), &second).unwrap());
+    erase(&store, &[4]);
+    assert!(!store.remember_window(&bucket(), &second).unwrap());
 }

@@ -1,10 +1,14 @@
 //! Forwards many small entries of a bucket at once: their groups side by side, then one chain of commits.
+//!
+//! While one window commits, the next one's groups are stored. That changes nothing in the catalog, so
+//! only one window is ever in doubt.
 
 use std::time::Duration;
 
 use strew_protocol::command::{Outcome, Rejection};
 use strew_protocol::limits::KIB;
 use strew_protocol::{BucketName, ErrorKind, Name, ObjectName, Result};
+use tokio::sync::SemaphorePermit;
 use tokio::time::Instant;
 
 use super::doubt::MAX_WINDOW;
@@ -13,9 +17,11 @@ use super::index::Sent;
 use crate::catalog::rejected;
 use crate::storage::Durability;
 use crate::tasks::Deadline;
-use crate::transfer::Link;
+use crate::transfer::{Chain, Link};
 
 const FIRST_WINDOW: usize = 32;
+/// After this many, the other buckets get their turns and their shares.
+const WINDOWS_PER_TURN: usize = 8;
 /// A window's bytes are bounded along with its entries.
 const BYTES_FOR_EACH: u64 = 4 * KIB as u64;
 /// A window that takes longer, beyond what the distance explains, is too large for its link.
@@ -24,6 +30,15 @@ const QUICK: Duration = Duration::from_secs(1);
 /// window in doubt. A new leader may need a moment to learn that it takes them.
 const NO_CHAINS_FOR: Duration = Duration::from_secs(30);
 const MAX_DOUBLINGS: u32 = 3;
+
+/// A window whose groups have been sent.
+struct Staged<'a> {
+    window: Vec<Sent>,
+    /// `None` if not even the first entry could be stored.
+    chain: Option<Chain>,
+    took: Duration,
+    _places: SemaphorePermit<'a>,
+}
 
 /// How one bucket's forwarding has been going.
 #[derive(Clone, Copy)]
@@ -66,24 +81,53 @@ impl Pace {
 }
 
 impl Forwarder {
-    /// Sends up to `share` entries from the head of a bucket's queue. False if the first must go alone.
-    pub(super) async fn forward_window(
+    /// Sends windows of up to `share` entries from a bucket's queue. False if the first must go alone.
+    pub(super) async fn forward_windows(
         &self,
         bucket: &BucketName,
         share: usize,
         pace: &mut Pace,
     ) -> Result<bool> {
-        let most = pace.window.min(share).min(self.places.available_permits());
-        if most < 2 || pace.is_wary || pace.takes_no_chains() {
+        if pace.is_wary || pace.takes_no_chains() {
             return Ok(false);
         }
-        let Ok(_places) = self.places.try_acquire_many(most as u32) else { return Ok(false) };
+        let mut next = self.stage(bucket, None, pace.window.min(share)).await?;
+        let mut count = 0;
+        while let Some(staged) = next {
+            count += 1;
+            let goes_on = count < WINDOWS_PER_TURN && staged.chain.is_some();
+            let most = if goes_on { pace.window.min(share) } else { 0 };
+            let staging = self.stage(bucket, staged.window.last().map(|sent| sent.number), most);
+            let (sent, following) = tokio::join!(self.commit(bucket, staged, pace), staging);
+            if !matches!(sent, Ok(true)) {
+                // The bucket's next turn resolves any doubt, and then sends one entry alone.
+                pace.met_trouble();
+                return sent.map(|_| true);
+            }
+            next = following?;
+        }
+        Ok(count > 0)
+    }
+
+    /// Stores the groups of up to `most` entries that come `after` one. `None` unless there are several.
+    async fn stage(
+        &self,
+        bucket: &BucketName,
+        after: Option<u64>,
+        most: usize,
+    ) -> Result<Option<Staged<'_>>> {
+        let began = Instant::now();
+        let most = most.min(self.places.available_permits());
+        let Some(_places) = self.places.try_acquire_many(most as u32).ok().filter(|_| most > 1)
+        else {
+            return Ok(None);
+        };
         let own = bucket.clone();
         let reading =
-            move |store: &super::Store| store.head(&own, most, most as u64 * BYTES_FOR_EACH);
+            move |store: &super::Store| store.head(&own, after, most, most as u64 * BYTES_FOR_EACH);
         let head = self.outbox.with_index(reading).await?;
         if head.len() < 2 {
-            return Ok(false);
+            return Ok(None);
         }
         let mut window = Vec::new();
         let mut links = Vec::new();
@@ -93,35 +137,28 @@ impl Forwarder {
             window.push(Sent { number, key: record.put.name.key.clone(), ticket });
             links.push(Link { put: as_sent(&record), ticket, bytes });
         }
-        let sent = self.send(bucket, window, &links, pace).await;
-        if !matches!(sent, Ok(true)) {
-            pace.met_trouble();
-        }
-        // The bucket's next turn resolves any doubt, and then sends one entry alone.
-        sent.map(|_| true)
+        let chain = self.writer.stage(&links, TIMEOUT).await;
+        Ok(Some(Staged { window, chain, took: began.elapsed(), _places }))
     }
 
     /// Says whether every entry went.
-    async fn send(
+    async fn commit(
         &self,
         bucket: &BucketName,
-        mut window: Vec<Sent>,
-        links: &[Link],
+        Staged { mut window, chain, took, _places }: Staged<'_>,
         pace: &mut Pace,
     ) -> Result<bool> {
         let began = Instant::now();
+        let Some(chain) = chain else { return Ok(false) };
         let (own, list) = (bucket.clone(), window.clone());
-        let remembering = self.outbox.with_index(move |store| store.remember_window(&own, &list));
-        let (remembered, chain) = tokio::join!(remembering, self.writer.stage(links, TIMEOUT));
-        remembered?;
-        let mut answer = None;
-        if let Some(chain) = chain {
-            let zone = chain.zone().clone();
-            let deadline = self.catalogs.deadline(&zone, TIMEOUT);
-            answer = self.writer.commit_chain(chain, deadline).await?.zip(Some(zone));
-            pace.no_chains_since = answer.is_none().then(Instant::now);
+        if !self.outbox.with_index(move |store| store.remember_window(&own, &list)).await? {
+            return Ok(false);
         }
-        let Some((outcomes, zone)) = answer else {
+        let zone = chain.zone().clone();
+        let answer =
+            self.writer.commit_chain(chain, self.catalogs.deadline(&zone, TIMEOUT)).await?;
+        pace.no_chains_since = answer.is_none().then(Instant::now);
+        let Some(outcomes) = answer else {
             self.settle(bucket, Vec::new(), Some(Durability::Synced)).await?;
             return Ok(false);
         };
@@ -133,7 +170,7 @@ impl Forwarder {
         // the catalog is asked, since a rejection may hide what became of an earlier attempt.
         self.settle(bucket, window, is_whole.then_some(Durability::Later)).await?;
         if is_whole {
-            pace.adjust(began.elapsed() < self.catalogs.deadline(&zone, QUICK).left());
+            pace.adjust(took + began.elapsed() < self.catalogs.deadline(&zone, QUICK).left());
         }
         Ok(is_whole)
     }

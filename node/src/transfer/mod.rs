@@ -25,7 +25,7 @@ mod window;
 mod write;
 
 use bytes::Bytes;
-pub use chain::Link;
+pub use chain::{Chain, Link};
 pub use coding::{Coder, Kernel};
 pub use describe::{describe, holders_of};
 pub use draft::copy_part;
