@@ -409,7 +409,7 @@ impl Parts {
                     workers
                         .track("downtime", leader::observe_downtime(cluster, liveness, catalogs)),
                     workers.track("handover", manager.give_way_to_better()),
-                    workers.track("notices", leader::deliver_notices(mover, cluster)),
+                    workers.track("notices", leader::deliver_notices(&manager, net, cluster)),
                     workers.track("expiry", leader::expire_objects(&manager, cluster, liveness)),
                     workers.track("buckets", leader::tidy_buckets(&manager, cluster, catalogs)),
                     workers.track("repair", repairer.run()),

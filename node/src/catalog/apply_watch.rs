@@ -10,8 +10,8 @@ use tokio::time::Instant;
 
 use super::state::{Effects, Marked, Totals};
 
-/// By then a holder has had its notice, and its heartbeats say what it is releasing.
-const RELEASES_KEPT_FOR: Duration = Duration::from_secs(3);
+/// By then a holder has had its notice, even behind that of a move, and its heartbeats say what it is releasing.
+const RELEASES_KEPT_FOR: Duration = Duration::from_secs(6);
 /// Releases this close together are added up, which bounds how many are kept.
 const RELEASES_MERGED_WITHIN: Duration = Duration::from_millis(500);
 

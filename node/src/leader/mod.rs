@@ -9,7 +9,7 @@
 //! demand. All three hand their changes to `mover`, which copies first and commits after.
 //!
 //! Space comes back through `expiry` and `buckets`, which delete, and `notices`, which tells the
-//! holders once `handoffs` allows it. No worker that changes the catalog runs while it is behind its holders.
+//! holders. No worker that changes the catalog runs while it is behind its holders.
 
 mod adapt;
 mod backlog;
@@ -18,7 +18,6 @@ mod dependents;
 mod downtime;
 mod election;
 mod expiry;
-mod handoffs;
 mod heat;
 mod mover;
 mod notices;

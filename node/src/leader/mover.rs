@@ -20,7 +20,6 @@ use strew_protocol::{
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use super::handoffs::Handoffs;
 use crate::catalog::{Manager, rejected};
 use crate::cluster::Liveness;
 use crate::net::{CallError, Net};
@@ -33,8 +32,6 @@ const BYTES_UNDER_WAY: usize = 12 * MIB;
 /// A new holder that manages less than this is given up on, unless the cap is what holds it back.
 const SLOWEST_RATE: u64 = 64 * KIB as u64;
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
-/// By then a new holder has asked the catalog about its group, even if it asked too early at first.
-const SETTLES_WITHIN: Duration = Duration::from_secs(2);
 const SHUN_FOR: Duration = Duration::from_secs(10);
 const SHUN_SLOW_FOR: Duration = Duration::from_secs(120);
 
@@ -42,7 +39,6 @@ const SHUN_SLOW_FOR: Duration = Duration::from_secs(120);
 pub struct Mover<'a> {
     pub manager: &'a Manager,
     pub net: &'a Net,
-    pub(super) handoffs: Handoffs,
     liveness: &'a Liveness,
     throttle: Throttle,
     places: Semaphore,
@@ -62,7 +58,6 @@ impl<'a> Mover<'a> {
         Self {
             manager,
             net,
-            handoffs: Handoffs::default(),
             liveness,
             throttle: Throttle::new(rate),
             places: Semaphore::new(BYTES_UNDER_WAY),
@@ -180,9 +175,6 @@ impl<'a> Mover<'a> {
             self.throttle.rate().map_or(SLOWEST_RATE, |rate| (rate / 8).clamp(1, SLOWEST_RATE));
         let within =
             self.net.allow(self.net.cluster().zone(), Duration::from_secs(10 + size / slowest));
-        let replaced = part.groups.iter().map(|group| group.id).filter(|id| !keep.contains(id));
-        let lingers = self.net.allow(self.net.cluster().zone(), SETTLES_WITHIN);
-        let _handoff = self.handoffs.begin(replaced.collect(), lingers);
         let order = Mend {
             absent: part.groups.iter().map(|group| group.holder).filter(is_absent).collect(),
             row: Row {

@@ -1,6 +1,6 @@
 //! The leader tells holders what became of their groups, until each has confirmed it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -11,9 +11,10 @@ use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{Epoch, Error, PeerId, Result, Version};
 use tokio::time::Instant;
 
-use super::Mover;
+use crate::catalog::Manager;
 use crate::catalog::state::NOTICES;
 use crate::cluster::ClusterView;
+use crate::net::Net;
 use crate::storage::{ReadRows, StoreResult};
 
 /// Notices gather this long, so that a burst of deletes shares its commits.
@@ -21,15 +22,38 @@ const GATHER: Duration = Duration::from_millis(100);
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 const AT_ONCE: usize = 16;
 const GROUPS_PER_CALL: usize = 4096;
+/// By then a new holder has asked the catalog about its group, even if it asked too early at first.
+const SETTLES_WITHIN: Duration = Duration::from_secs(2);
+
+/// Tells which moves are old enough for their old groups to go.
+///
+/// A new group proves to a recovery that its object exists only once its holder has asked the catalog
+/// about it. If the catalog is lost before then, the old group may be the only proof.
+#[derive(Default)]
+struct Settling {
+    recent: VecDeque<(Instant, Version)>,
+    settled: Version,
+}
+
+impl Settling {
+    /// Notes the catalog's version now, and gives one that it had at least `time` ago.
+    fn advance(&mut self, now: Version, time: Duration) -> Version {
+        self.recent.push_back((Instant::now(), now));
+        while let Some((_, version)) = self.recent.pop_front_if(|(at, _)| at.elapsed() >= time) {
+            self.settled = version;
+        }
+        self.settled
+    }
+}
 
 /// Runs on the leader.
-pub async fn deliver_notices(mover: &Mover<'_>, cluster: &ClusterView) {
-    let manager = mover.manager;
+pub async fn deliver_notices(manager: &Manager, net: &Net, cluster: &ClusterView) {
     let mut deliveries = FuturesUnordered::new();
     // `None` while a delivery is under way.
     let mut not_before = HashMap::<PeerId, Option<Instant>>::new();
     // The holders whose last delivery went through.
     let mut reached = HashSet::new();
+    let mut settling = Settling::default();
     let (mut last_look, mut next_look) = (Instant::now(), Some(Instant::now()));
     loop {
         tokio::select! {
@@ -44,14 +68,18 @@ pub async fn deliver_notices(mover: &Mover<'_>, cluster: &ClusterView) {
             }
             () = sleep_until(next_look) => {
                 last_look = Instant::now();
-                let holders = manager.read(holders_with_notices).await.unwrap_or_default();
+                let mut holders = manager.read(holders_with_notices).await.unwrap_or_default();
+                // The longest waiting go first, since a holder may stay listed for as long as moves go on.
+                holders.sort_by_key(|holder| not_before.get(holder).copied().flatten());
+                let version = manager.apply_watch.totals().version;
+                let settled = settling.advance(version, net.allow(cluster.zone(), SETTLES_WITHIN));
                 next_look = (!holders.is_empty()).then(|| Instant::now() + RETRY_AFTER);
                 for holder in holders {
                     let ready = not_before.get(&holder).is_none_or(|at| at.is_some_and(|at| at <= Instant::now()));
                     if ready && deliveries.len() < AT_ONCE {
                         not_before.insert(holder, None);
                         let was_away = !reached.contains(&holder);
-                        deliveries.push(async move { (holder, deliver(mover, cluster, holder, was_away).await.is_ok()) });
+                        deliveries.push(async move { (holder, deliver(manager, net, cluster, holder, was_away, settled).await.is_ok()) });
                     }
                 }
             }
@@ -76,20 +104,21 @@ fn holders_with_notices(rows: &ReadRows) -> StoreResult<Vec<PeerId>> {
 }
 
 async fn deliver(
-    mover: &Mover<'_>,
+    manager: &Manager,
+    net: &Net,
     cluster: &ClusterView,
     holder: PeerId,
     was_away: bool,
+    settled: Version,
 ) -> Result<()> {
-    let Mover { manager, net, .. } = *mover;
     // It may return with proof that this catalog is behind, and must erase nothing on its word first.
     if was_away && !cluster.is_removed(holder) {
         manager.ask_for_proof(holder).await.map_err(Error::unavailable_from)?;
     }
     loop {
         let mut notices = manager.read(move |rows| next_page(rows, holder)).await?;
-        let must_wait = |(_, notice): &(Version, Notice)| {
-            notice.event == Event::Moved && notice.groups.iter().any(|&id| mover.handoffs.holds(id))
+        let must_wait = |(version, notice): &(Version, Notice)| {
+            notice.event == Event::Moved && *version > settled
         };
         notices.truncate(notices.iter().position(must_wait).unwrap_or(notices.len()));
         let Some(&(through, _)) = notices.last() else { return Ok(()) };

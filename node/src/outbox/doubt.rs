@@ -15,6 +15,9 @@ use crate::storage::{Durability, StoreResult};
 
 /// The most entries in one chain. Two chains leave other writes a quarter of this peer's places.
 pub const MAX_WINDOW: usize = MAX_OPEN_WRITES * 3 / 8;
+/// No release sends a longer one, whatever its own window.
+const LONGEST_CHAIN: usize = 256;
+const _: () = assert!(MAX_WINDOW <= LONGEST_CHAIN);
 
 impl Store {
     /// The small entries at the head of a bucket's queue, or those `after` one, up to `most` of them
@@ -71,7 +74,7 @@ impl Store {
     /// A chain is taken from the head of its queue, so the longest that could be covers any that was.
     fn guess_window(&self, bucket: &BucketName) -> StoreResult<Vec<Sent>> {
         let mut window = Vec::new();
-        for number in self.read(|rows| index::first_of(rows, &QUEUED, bucket, MAX_WINDOW))? {
+        for number in self.read(|rows| index::first_of(rows, &QUEUED, bucket, LONGEST_CHAIN))? {
             let Some(item) = self.item(number)?.filter(|item| !item.is_file) else { break };
             match self.record(number)? {
                 Ok((meta, _)) => window.push(Sent { number, key: item.key, ticket: meta.ticket }),

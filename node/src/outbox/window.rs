@@ -95,7 +95,8 @@ impl Forwarder {
         let mut count = 0;
         while let Some(staged) = next {
             count += 1;
-            let goes_on = count < WINDOWS_PER_TURN && staged.chain.is_some();
+            let is_whole = staged.chain.as_ref().map(Chain::count) == Some(staged.window.len());
+            let goes_on = is_whole && count < WINDOWS_PER_TURN;
             let most = if goes_on { pace.window.min(share) } else { 0 };
             let staging = self.stage(bucket, staged.window.last().map(|sent| sent.number), most);
             let (sent, following) = tokio::join!(self.commit(bucket, staged, pace), staging);

@@ -34,6 +34,11 @@ impl Chain {
     pub fn zone(&self) -> &Name {
         &self.zone
     }
+
+    /// How many links were stored.
+    pub fn count(&self) -> usize {
+        self.puts.len()
+    }
 }
 
 impl Writer {
