@@ -43,10 +43,20 @@ impl SharedPlacements {
     fn take(&self, bucket: &BucketName, policy: Policy) -> Option<Placement> {
         let mut all = self.0.lock();
         all.retain(|shared| shared.made.elapsed() < SHARED_FOR && shared.uses < SHARED_USES);
-        let shared =
-            all.iter_mut().find(|shared| shared.bucket == *bucket && shared.policy == policy)?;
+        let shared = all.iter_mut().find(|shared| {
+            shared.bucket == *bucket && shared.policy == policy && !shared.placement.watched
+        })?;
         shared.uses += 1;
         Some(shared.placement.clone())
+    }
+
+    /// Whether a bucket had subscribers a moment ago, so that each key needs a placement of its own.
+    fn is_watched(&self, bucket: &BucketName) -> bool {
+        self.0.lock().iter().any(|shared| {
+            shared.bucket == *bucket
+                && shared.placement.watched
+                && shared.made.elapsed() < SHARED_FOR
+        })
     }
 
     fn keep(&self, bucket: &BucketName, policy: Policy, placement: &Placement) {
@@ -197,7 +207,7 @@ impl Placer {
 
     /// Gets the first placement of a small object now, so that the rest of a chain can [follow](Self::follow).
     pub async fn place_ahead(&mut self, size: u64, deadline: Deadline) -> Result<()> {
-        if self.is_shareable(size) {
+        if self.is_shareable(size) && !self.shared.is_watched(&self.name.bucket) {
             self.ahead = Some(self.find(size, None, deadline).await?);
         }
         Ok(())
@@ -253,7 +263,7 @@ impl Placer {
             queued,
         };
         let placement = self.ask(call, deadline).await?;
-        if shareable && !placement.short && !placement.watched {
+        if shareable && !placement.short {
             self.shared.keep(&self.name.bucket, policy, &placement);
         }
         Ok(placement)
