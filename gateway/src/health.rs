@@ -8,7 +8,11 @@ use strew_node::{Error, Health, Result};
 /// its own, and with `advice` and `unlisted_groups` at the top.
 pub fn health_json(health: &Health) -> Result<Value> {
     let status = &health.status;
-    let peers = status.peers.iter().map(|peer| merged(peer, &health.peer(peer)));
+    let peers = status.peers.iter().map(|peer| {
+        let condition = health.peer(peer);
+        // On the wire it is left out while it has its default.
+        merged(&merged(peer, &condition)?, &json!({ "reach": condition.reach }))
+    });
     let zones = status.zones.iter().map(|zone| merged(zone, &health.zone(zone)));
     let more = json!({
         "peers": peers.collect::<Result<Vec<_>>>()?,

@@ -30,6 +30,7 @@ const PROTOCOL: &[&str] = &[
     "history",
     "invite",
     "extended",
+    "paths",
     "registry",
     "admission",
     "report",

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use strew_protocol::{Error, Limits, Name, Profile, ReadPolicy, Result};
+use strew_protocol::{Address, Error, Limits, Name, Profile, ReadPolicy, Result};
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -43,6 +43,7 @@ pub struct Config {
     pub reset_settings: bool,
     pub listen: Vec<SocketAddr>,
     pub mdns: bool,
+    pub offers_relay: bool,
     pub proxy: Option<Proxy>,
     pub repair_after: Duration,
     /// Bytes a second, if there is a cap.
@@ -84,7 +85,7 @@ pub fn start(config: Config) -> BoxFuture<'static, Result<Running>> {
 async fn enrol_and_launch(config: Config) -> Result<Running> {
     let (folder, settings, listen) = prepare(&config).await?;
     let mut profile = enrol::profile(&settings)?;
-    profile.addresses = net::first_addresses(&listen);
+    profile.addresses = net::own_addresses(&listen, &settings.advertised());
     let cluster = enrol::enrol(
         &folder,
         config.entry.clone(),
@@ -127,6 +128,9 @@ async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAd
             },
             outbox_capacity: given.outbox_capacity.or(earlier.outbox_capacity),
             listen: earlier.listen,
+            is_listen_given: earlier.is_listen_given,
+            advertise: given.advertise.or(earlier.advertise),
+            uplink_rate: given.uplink_rate.or(earlier.uplink_rate),
         };
         let listen = match config.network {
             None => folder::ports::claim_ports(config.listen, &mut settings)?,
@@ -164,7 +168,8 @@ async fn launch(
         &tasks,
     );
     let groups = opening.await.map_err(|error| folder.unwritable(error))?;
-    let (net, driver) = Net::new(cluster.clone(), monitor, tasks.clone());
+    let uplink_rate = settings.uplink_rate.filter(|&rate| rate > 0);
+    let (net, driver) = Net::new(cluster.clone(), monitor, uplink_rate, tasks.clone());
     let liveness = Liveness::new(cluster.clone());
     let supervisor = RaftSupervisor::new(
         net.clone(),
@@ -229,7 +234,7 @@ async fn launch(
     };
 
     parts.register_handlers();
-    if let Err(error) = parts.open_doors(&config, driver, listen).await {
+    if let Err(error) = parts.open_doors(&config, driver, listen, settings.advertised()).await {
         parts.tasks.fail(error.clone());
         drop(parts.take_apart().await);
         return Err(error);
@@ -320,12 +325,13 @@ impl Parts {
         config: &Config,
         driver: Driver,
         listen: Vec<SocketAddr>,
+        advertise: Vec<Address>,
     ) -> Result<()> {
         if let Err(error) = self.supervisor.resume().await {
             tracing::warn!("the catalog cannot be opened yet: {error:#}");
         }
         share!(self => catalogs, cluster, liveness);
-        let relay: net::Relay = Box::new(move |application| {
+        let on_application: net::OnApplication = Box::new(move |application| {
             let (catalogs, zone) = (catalogs.clone(), cluster.registry().zone.clone());
             async move {
                 let asked = catalogs
@@ -336,11 +342,17 @@ impl Parts {
             .boxed()
         });
         let on_heartbeat = Box::new(move |peer, heartbeat| liveness.hear(peer, heartbeat));
-        let options =
-            net::Options { listen, mdns: config.mdns, route: config.route(), relay, on_heartbeat };
+        let options = net::Options {
+            listen,
+            advertise,
+            mdns: config.mdns,
+            offers_relay: config.offers_relay,
+            route: config.route(),
+            on_application,
+            on_heartbeat,
+        };
         driver
             .start(options)
-            .await
             .map_err(|error| Error::other_from(error).context("cannot start the network"))?;
         if !host::is_real() {
             return Ok(());
@@ -376,10 +388,11 @@ impl Parts {
             "removals",
             holder::heed_removals(self.cluster.clone(), self.net.clone(), self.tasks.clone()),
         );
-        share!(self => cluster, net, liveness, supervisor, groups, reporter);
+        share!(self => cluster, net, catalogs, liveness, supervisor, groups, reporter);
         self.tasks.spawn_worker(
             "heartbeat",
-            HeartbeatSender { cluster, net, liveness, supervisor, groups, reporter }.run(),
+            HeartbeatSender { cluster, net, catalogs, liveness, supervisor, groups, reporter }
+                .run(),
         );
         self.tasks.spawn_worker("disk-health", self.groups.clone().watch_disk());
         share!(self => groups, catalogs, cluster, net);

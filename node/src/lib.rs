@@ -81,8 +81,8 @@ pub use strew_protocol::report::{
 };
 pub use strew_protocol::{
     Ack, Attributes, BucketName, Change, ChangeKind, Code, Cursor, DiskFault, Error, ErrorKind,
-    Grant, Key, Level, Load, Location, Metadata, Name, ObjectName, PeerState, Policy, ReadPolicy,
-    Reliability, Result, Role, Spread, Strategy, UploadId, Version, printable,
+    Grant, Key, Level, Load, Location, Metadata, Name, ObjectName, PeerState, Policy, Reach,
+    ReadPolicy, Reliability, Result, Role, Spread, Strategy, UploadId, Version, printable,
 };
 
 /// For the benchmarks and the simulator. Not part of the interface, and may change in any release.

@@ -22,17 +22,19 @@ impl Throttle {
 
     /// Waits until earlier work has been paid for, then charges for `bytes`.
     pub async fn spend(&self, bytes: u64) {
-        let Some(rate) = self.rate else { return };
-        // Timers are coarse, so a little lateness is forgiven and not lost.
-        const CREDIT: Duration = Duration::from_millis(20);
-        let turn = {
-            let (mut paid_at, now) = (self.paid_at.lock(), Instant::now());
-            let turn = paid_at.max(now.checked_sub(CREDIT).unwrap_or(now));
-            *paid_at = turn + Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64);
-            turn
-        };
-        if turn > Instant::now() {
+        if let Some(turn) = self.charge(bytes).filter(|&turn| turn > Instant::now()) {
             tokio::time::sleep_until(turn).await;
         }
+    }
+
+    /// Charges for `bytes` with no wait. Gives when their turn would be, if there is a rate.
+    pub fn charge(&self, bytes: u64) -> Option<Instant> {
+        let rate = self.rate?;
+        // Timers are coarse, so a little lateness is forgiven and not lost.
+        const CREDIT: Duration = Duration::from_millis(20);
+        let (mut paid_at, now) = (self.paid_at.lock(), Instant::now());
+        let turn = paid_at.max(now.checked_sub(CREDIT).unwrap_or(now));
+        *paid_at = turn + Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64);
+        Some(turn)
     }
 }

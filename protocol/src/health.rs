@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::encoding::is_default;
 use crate::report::{PeerStatus, RecoveryReport, Status, ZoneStatus};
-use crate::{DiskFault, Level, Name};
+use crate::{DiskFault, Level, Name, Reach};
 
 /// A [`Status`], with the condition of each peer and zone.
 #[derive(Debug, Clone, PartialEq)]
@@ -64,6 +65,8 @@ pub struct PeerHealth {
     pub fault: Option<DiskFault>,
     /// Its groups that date from before a recovery, and that no catalog lists.
     pub unlisted_groups: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub reach: Reach,
 }
 
 /// One zone's condition.

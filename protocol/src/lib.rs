@@ -30,6 +30,7 @@ mod location;
 mod manifest;
 mod names;
 mod notice;
+mod paths;
 mod policy;
 mod raft;
 mod registry;
@@ -56,6 +57,7 @@ pub use manifest::{
     Attributes, Group, GroupState, Header, Label, Layout, Manifest, Metadata, Part, Share,
 };
 pub use names::{Address, BucketName, Key, Name, ObjectName, UploadId};
+pub use paths::{Greeting, Paths, Reach};
 pub use policy::{Code, Policy, Reliability};
 pub use registry::{
     BucketRecord, BucketRules, Downtime, Limits, Member, Profile, Registry, RulesChange, Seats,

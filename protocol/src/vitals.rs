@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::is_default;
-use crate::{Extended, Heartbeat, Position, Release};
+use crate::{Extended, Heartbeat, PeerId, Position, Reach, Release};
 
 /// A heartbeat as this release sends it.
 pub type Beat = Extended<Heartbeat, Vitals>;
@@ -38,6 +38,11 @@ pub struct Vitals {
     /// The furthest that it has seen its zone's catalog come.
     #[serde(rename = "p", skip_serializing_if = "is_default")]
     pub seen: Option<Position>,
+    #[serde(rename = "h", skip_serializing_if = "is_default")]
+    pub reach: Reach,
+    /// A manager that is to pass this heartbeat on, since another does not answer this peer.
+    #[serde(rename = "b", skip_serializing_if = "is_default")]
+    pub passed_on_by: Option<PeerId>,
 }
 
 /// A disk that takes no new data.

@@ -15,8 +15,8 @@ use strew_protocol::calls::batches::{DeleteMany, Proposals};
 use strew_protocol::calls::consensus::{self, LogId};
 use strew_protocol::calls::control::Within;
 use strew_protocol::calls::extensions::{
-    ClaimAdmin, CloseBucket, ListUnlisted, RecoveryOptions, Removal, ShowHistory, ShowVitals,
-    Shown, ZoneCondition,
+    ClaimAdmin, CloseBucket, KnownRelays, ListUnlisted, RecoveryOptions, Removal, ShowHistory,
+    ShowVitals, Shown, ZoneCondition,
 };
 use strew_protocol::calls::reads::{ReadIndex, ReadPoint, ShowVote};
 use strew_protocol::command::{Batch, Command, Proposal};
@@ -24,8 +24,8 @@ use strew_protocol::encoding::{decode, encode};
 use strew_protocol::health::{HealthDetails, PeerHealth, RecoveryDetails, ZoneHealth};
 use strew_protocol::log::{Amendment, Content, Entry};
 use strew_protocol::{
-    Beat, DiskFault, DiskTrouble, Epoch, Extended, GroupId, Heartbeat, History, Level, PeerId,
-    PeerState, Signature, Signed, Version, Vitals,
+    Beat, DiskFault, DiskTrouble, Epoch, Extended, Greeting, GroupId, Heartbeat, History, Level,
+    Paths, PeerId, PeerState, Reach, Signature, Signed, Version, Vitals,
 };
 
 fn line<T: Serialize + DeserializeOwned>(name: impl std::fmt::Display, value: &T) -> String {
@@ -94,6 +94,14 @@ fn every_extension_is_pinned() {
     let mut read_point = ReadPoint::new(LogId(1, Default::default(), 3), Version(4));
     read_point.absent = vec![(PeerId(5), PeerState::Down)];
     read_point.given = vec![PeerId(6)];
+    let mut paths = Paths::default();
+    paths.offers_relay = true;
+    paths.seen_as = "192.0.2.7:7400".parse().ok();
+    paths.is_first = true;
+    paths.relays = vec![PeerId(1)];
+    let mut relayed = Vitals::default();
+    relayed.reach = Reach::Relayed;
+    relayed.passed_on_by = Some(PeerId(2));
     let lines = [
         call(&Beat::new(Heartbeat::default(), vitals())),
         call(&ShowHistory::new(zone(), Version(1))),
@@ -116,6 +124,9 @@ fn every_extension_is_pinned() {
         line("read-point", &read_point),
         call(&strew_protocol::calls::extensions::ExportLog::new(9)),
         call(&consensus::To { seat: 1, epoch: Epoch(2), message: ShowVote::default() }),
+        call(&KnownRelays::new(vec![PeerId(1)])),
+        line("greeting", &Greeting::new(vitals().release, Some(paths))),
+        line("relayed-vitals", &relayed),
     ];
     assert_eq!(lines.concat(), include_str!("extensions.txt"));
 }

@@ -26,9 +26,18 @@ pub struct RunOptions {
     /// This peer's name [default: the host name, made unique]
     #[arg(long)]
     name: Option<Name>,
-    /// Where to listen, such as /ip4/0.0.0.0/tcp/7400; may be repeated [default: all interfaces, on a port that is kept]
+    /// Where to listen, such as /ip4/0.0.0.0/tcp/7400; may be repeated [default: all interfaces, IPv4 and IPv6, on a port that is kept]
     #[arg(long, value_name = "MULTIADDR", value_delimiter = ',')]
     listen: Vec<String>,
+    /// Where other peers reach this one, as through a forwarded port: HOST or HOST:PORT; may be repeated; `none` forgets them
+    #[arg(long, value_name = "ADDR", value_delimiter = ',')]
+    advertise: Vec<String>,
+    /// Do not carry traffic between members that cannot reach each other
+    #[arg(long, value_parser = typed::flag)]
+    no_relay: bool,
+    /// The most to send to other zones in a second; 0 lifts the cap [default: no cap]
+    #[arg(long, value_name = "SIZE", value_parser = typed::rate)]
+    uplink_rate: Option<u64>,
     /// Do not look for members on the local network
     #[arg(long, value_parser = typed::flag)]
     no_mdns: bool,
@@ -102,7 +111,7 @@ impl RunOptions {
         }) {
             self.join.push(crate::secrets::read(&path)?);
         }
-        let mut builder = Node::builder(folder).mdns(!self.no_mdns);
+        let mut builder = Node::builder(folder).mdns(!self.no_mdns).relay(!self.no_relay);
         builder = match (self.init, self.join.is_empty()) {
             (true, false) => {
                 return Err(Error::invalid("a peer cannot both found a cluster and join one")
@@ -117,6 +126,8 @@ impl RunOptions {
             builder = builder.reset_settings();
         }
         builder = self.listen.into_iter().fold(builder, Builder::listen);
+        builder = self.advertise.into_iter().fold(builder, Builder::advertise);
+        builder = maybe(builder, self.uplink_rate, Builder::uplink_rate);
         builder = maybe(builder, self.name, |builder, name| builder.name(name.as_str()));
         builder = maybe(builder, self.role, Builder::role);
         builder = maybe(builder, self.zone, |builder, zone| builder.zone(zone.as_str()));

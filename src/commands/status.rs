@@ -1,7 +1,7 @@
 //! `status`.
 
 use strew_gateway::health_json;
-use strew_node::{Health, PeerHealth, PeerState, PeerStatus, Result};
+use strew_node::{Health, PeerHealth, PeerState, PeerStatus, Reach, Result};
 
 use super::attach;
 use crate::args::Global;
@@ -137,11 +137,12 @@ fn row(peer: &PeerStatus, health: PeerHealth) -> Vec<String> {
         (_, true) => "limited",
         _ => "member",
     };
+    let mut state = vec![peer.state.to_string()];
+    state.extend((health.reach == Reach::Relayed).then(|| health.reach.to_string()));
+    state.extend(health.fault.map(|fault| format!("disk {fault}")));
     vec![
         peer.name.clone(),
-        health
-            .fault
-            .map_or(peer.state.to_string(), |fault| format!("{}, disk {fault}", peer.state)),
+        state.join(", "),
         seat.into(),
         rights.into(),
         peer.role.to_string(),

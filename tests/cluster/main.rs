@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod addresses;
 mod admins;
 mod backups;
 mod bad_input;
@@ -23,6 +24,7 @@ mod feeds;
 mod flood;
 mod folders;
 mod healing;
+mod internet;
 mod layouts;
 mod library;
 mod limits;
@@ -30,6 +32,8 @@ mod local_calls;
 mod manager_reads;
 mod mishaps;
 mod mixed_releases;
+mod narrow_links;
+mod nat;
 mod objects;
 mod outbox;
 mod packaging;

@@ -1,17 +1,18 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use strew_protocol::limits::MAX_ADDRESSES;
 use strew_protocol::{Error, Location, ReadPolicy, Reliability, Result, Role};
 
 use super::Node;
 use crate::assemble::{self, Config};
 use crate::control::Endpoints;
 use crate::enrol::Entry;
-use crate::net::listen_socket;
+use crate::net::{LOWEST_UPLINK_RATE, listen_socket};
 
 /// Sets a peer up. [`Self::start`] reports the first option that was wrong.
 ///
-/// The name, role, domain, reliability, capacities, limits, location and addresses are remembered in the
+/// The name, role, domain, reliability, capacities, limits, location, addresses and uplink rate are remembered in the
 /// folder, so a later start need not repeat them.
 #[derive(Debug)]
 #[must_use]
@@ -34,6 +35,7 @@ impl Builder {
                 reset_settings: false,
                 listen,
                 mdns: true,
+                offers_relay: true,
                 proxy: None,
                 repair_after,
                 repair_rate: Some(20_000_000),
@@ -72,9 +74,46 @@ impl Builder {
     }
 
     /// Adds an address to listen on, such as `/ip4/0.0.0.0/tcp/7400`. Port 0 means any port, which
-    /// is then kept. By default, any port on all interfaces.
+    /// is then kept. By default, any port on all interfaces, for IPv4 and IPv6.
     pub fn listen(self, address: impl AsRef<str>) -> Self {
         self.set(listen_socket(address.as_ref()), |config, socket| config.listen.push(socket))
+    }
+
+    /// Adds an address at which other peers reach this one, as through a forwarded port or from outside
+    /// a container: `HOST`, `HOST:PORT` or a multiaddress. `none` forgets those of earlier starts.
+    pub fn advertise(self, address: impl AsRef<str>) -> Self {
+        let given = address.as_ref();
+        let count = self.config.settings.advertise.as_ref().map_or(0, Vec::len);
+        let parsed = match given.trim().eq_ignore_ascii_case("none") {
+            true => Ok(None),
+            false if count < MAX_ADDRESSES => given.parse().map(Some),
+            false => Err(Error::invalid(format!(
+                "a peer can advertise {MAX_ADDRESSES} addresses at most"
+            ))),
+        };
+        self.set(parsed, |config, address| {
+            config.settings.advertise.get_or_insert_default().extend(address)
+        })
+    }
+
+    /// Whether to carry traffic between members that cannot reach each other. On by default.
+    /// Either way, this peer uses other members as relays when it must.
+    pub fn relay(mut self, enabled: bool) -> Self {
+        self.config.offers_relay = enabled;
+        self
+    }
+
+    /// The most bytes a second to send to other zones: 10,000 at least, or 0 for no cap, which is the default.
+    pub fn uplink_rate(self, bytes_per_second: u64) -> Self {
+        let too_low = || {
+            Error::invalid(format!(
+                "an uplink rate of {bytes_per_second} bytes a second is too low to work with"
+            ))
+            .note(format!("give {} KB or more, or 0 for no cap", LOWEST_UPLINK_RATE / 1000))
+        };
+        let is_usable = bytes_per_second == 0 || bytes_per_second >= LOWEST_UPLINK_RATE;
+        let checked = is_usable.then_some(bytes_per_second).ok_or_else(too_low);
+        self.set(checked, |config, rate| config.settings.uplink_rate = Some(rate))
     }
 
     /// Whether to find members on the local network by mDNS. On by default.

@@ -48,6 +48,11 @@ impl Catalogs {
         })
     }
 
+    /// The manager that last answered as a zone's leader.
+    pub fn last_leader(&self, zone: &Name) -> Option<PeerId> {
+        self.leaders.lock().get(zone).copied()
+    }
+
     pub async fn open_write(&self, deadline: Deadline) -> Result<OpenWrite> {
         self.open_writes.open(deadline).await
     }

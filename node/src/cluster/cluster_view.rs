@@ -1,6 +1,6 @@
 //! What this peer knows of its cluster. It is cached on disk, so a restart needs no manager.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -273,15 +273,18 @@ impl ClusterView {
 
     /// Every address at which a member may listen.
     pub fn addresses(&self, peer: PeerId) -> Vec<Address> {
+        let mut addresses = self.declared_addresses(peer);
+        addresses.extend(self.learnt.lock().hints.get(&peer).cloned().unwrap_or_default());
+        without_repeats(addresses)
+    }
+
+    /// The addresses that a member has given itself, in its order.
+    pub fn declared_addresses(&self, peer: PeerId) -> Vec<Address> {
         let registry = self.registry();
         let learnt = self.learnt.lock();
         let registered = registry.members.get(&peer).map(|member| &member.profile.addresses);
-        let sources = [learnt.addresses.get(&peer), registered, learnt.hints.get(&peer)];
-        let mut addresses: Vec<Address> =
-            sources.into_iter().flatten().flatten().cloned().collect();
-        addresses.sort();
-        addresses.dedup();
-        addresses
+        let sources = [learnt.addresses.get(&peer), registered];
+        without_repeats(sources.into_iter().flatten().flatten().cloned().collect())
     }
 
     pub fn watch_own_addresses(&self) -> watch::Receiver<Vec<Address>> {
@@ -331,4 +334,10 @@ impl ClusterView {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
     }
+}
+
+fn without_repeats(mut addresses: Vec<Address>) -> Vec<Address> {
+    let mut seen = BTreeSet::new();
+    addresses.retain(|address| seen.insert(address.clone()));
+    addresses
 }

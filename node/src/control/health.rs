@@ -41,6 +41,7 @@ fn peer_health(vitals: &Vitals) -> PeerHealth {
     health.level = Some(vitals.release.level);
     health.fault = vitals.disk.map(|trouble| trouble.fault);
     health.unlisted_groups = vitals.unlisted;
+    health.reach = vitals.reach;
     health
 }
 

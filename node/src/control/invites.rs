@@ -17,6 +17,8 @@ use crate::tasks::Deadline;
 
 /// Enough to outlive a peer or two, and few enough to paste.
 const INVITE_ADDRESSES: usize = 4;
+/// Besides those, for a joiner that is outside this peer's NAT.
+const INVITE_RELAYS: usize = 2;
 
 impl Operations {
     pub(super) async fn invites(
@@ -81,20 +83,21 @@ impl Operations {
         }
     }
 
-    /// Where a joiner can knock: this peer's addresses, then its managers'.
+    /// Where a joiner can knock: this peer's best addresses, then the relays', then its managers'.
     fn doors(&self) -> Vec<Address> {
         let mut doors = self.cluster.watch_own_addresses().borrow().clone();
+        doors.truncate(INVITE_ADDRESSES);
+        let mut relays = self.reader.net.relays();
+        relays.truncate(INVITE_RELAYS);
         let managers =
             self.cluster.seats(self.cluster.zone()).map(|seats| seats.managers).unwrap_or_default();
         let registry = self.cluster.registry();
-        let others = managers
-            .iter()
-            .filter(|&&peer| peer != self.cluster.me())
-            .filter_map(|peer| registry.members.get(peer));
-        let spare = INVITE_ADDRESSES.saturating_sub(doors.len());
-        doors.extend(
-            others.filter_map(|member| member.profile.addresses.first().cloned()).take(spare),
-        );
+        let best_of =
+            |peer: &PeerId| registry.members.get(peer)?.profile.addresses.first().cloned();
+        doors.extend(relays.iter().filter_map(best_of));
+        let others =
+            managers.iter().filter(|&&peer| peer != self.cluster.me() && !relays.contains(&peer));
+        doors.extend(others.filter_map(best_of).take(INVITE_ADDRESSES.saturating_sub(doors.len())));
         doors
     }
 }

@@ -57,7 +57,13 @@ pub async fn join(
                 .note("make a new one with `strew invite` on an admin"));
         }
         if last_told.is_none_or(|at| at.elapsed() >= Duration::from_secs(60)) {
-            tracing::info!("waiting for the cluster to come up ({})", causes.join("; "));
+            causes.sort();
+            let remedy = "one of these must be reachable from here; \
+                for a peer behind a router, forward a port to it and give it --advertise";
+            tracing::info!(
+                "waiting for the cluster to come up\n  {}\n  {remedy}",
+                causes.join("\n  ")
+            );
             last_told = Some(Instant::now());
         }
         tokio::time::sleep(pause).await;

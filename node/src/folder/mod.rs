@@ -18,10 +18,12 @@ use serde::{Deserialize, Serialize};
 use strew_protocol::admission::Pass;
 use strew_protocol::limits::DISK_FORMAT;
 use strew_protocol::{
-    Error, Limits, Location, Name, PublicKey, Reliability, Result, Role, Run, Signed, printable,
+    Address, Error, Limits, Location, Name, PublicKey, Reliability, Result, Role, Run, Signed,
+    printable,
 };
 
 use crate::identity::SecretKey;
+use crate::net::Advertised;
 use crate::storage::{LocalVolume, Volume};
 
 const LOCK: &str = "lock";
@@ -63,11 +65,24 @@ pub struct Settings {
     pub outbox_capacity: Option<u64>,
     /// Each address as it was asked for, with the port that it got.
     pub listen: Vec<(String, u16)>,
+    /// Whether those were given, and are not the default. Release 0.1 did not note that.
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_listen_given: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub advertise: Option<Vec<Advertised>>,
+    /// Bytes a second. Zero is no cap.
+    #[serde(skip_serializing_if = "is_default")]
+    pub uplink_rate: Option<u64>,
 }
 
 impl Settings {
     pub fn listen_sockets(&self) -> impl Iterator<Item = (SocketAddr, u16)> {
         self.listen.iter().filter_map(|(asked, port)| Some((asked.parse().ok()?, *port)))
+    }
+
+    pub fn advertised(&self) -> Vec<Address> {
+        let port = self.listen.first().map_or(0, |&(_, port)| port);
+        self.advertise.iter().flatten().filter_map(|one| one.address(port)).collect()
     }
 }
 
@@ -224,4 +239,8 @@ fn check_format(volume: &dyn Volume, path: &Path) -> io::Result<bool> {
         .note("name another with --dir"),
     };
     Err(error.into())
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }

@@ -1,7 +1,7 @@
 //! Chooses the ports that a peer listens on, and keeps them across restarts.
 
 use std::io::ErrorKind;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use strew_protocol::{Error, Result};
 
@@ -10,15 +10,17 @@ use crate::net::check_free;
 
 /// Below the ports that the kernel hands to outgoing connections, so none is taken between runs.
 const OWN_PORTS: std::ops::Range<u16> = 20_000..32_000;
+const DEFAULT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
 
 /// Gives each address that asks for any port the one that it had last time, or else a free one.
 pub fn claim_ports(mut asked: Vec<SocketAddr>, settings: &mut Settings) -> Result<Vec<SocketAddr>> {
+    settings.is_listen_given |= !asked.is_empty();
     let mut earlier: Vec<_> = settings.listen_sockets().collect();
     if asked.is_empty() {
         asked = earlier.iter().map(|&(asked, _)| asked).collect();
     }
     if asked.is_empty() {
-        asked.push((Ipv4Addr::UNSPECIFIED, 0).into());
+        asked.push(DEFAULT);
     }
     let mut claimed = Vec::new();
     for &socket in &asked {
@@ -44,7 +46,20 @@ pub fn claim_ports(mut asked: Vec<SocketAddr>, settings: &mut Settings) -> Resul
         .zip(&claimed)
         .map(|(asked, claimed)| (asked.to_string(), claimed.port()))
         .collect();
+    if !settings.is_listen_given && asked == [DEFAULT] {
+        claimed.extend(same_port_on_ipv6(claimed[0].port()));
+    }
     Ok(claimed)
+}
+
+/// `None` on a machine that has no IPv6, or where another program has that port.
+fn same_port_on_ipv6(port: u16) -> Option<SocketAddr> {
+    let socket = SocketAddr::from((Ipv6Addr::UNSPECIFIED, port));
+    let checked = check_free(socket);
+    if checked.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse) {
+        tracing::warn!("this peer listens on IPv4 alone, since {socket} is in use");
+    }
+    checked.ok().map(|()| socket)
 }
 
 fn first_free(socket: SocketAddr, ports: &[u16]) -> Result<SocketAddr> {

@@ -26,6 +26,7 @@ const PING_EVERY_BEATS: usize = 3;
 pub struct HeartbeatSender {
     pub cluster: Arc<ClusterView>,
     pub net: Arc<Net>,
+    pub catalogs: Arc<Catalogs>,
     pub liveness: Arc<Liveness>,
     pub supervisor: Arc<RaftSupervisor>,
     pub groups: Arc<Groups>,
@@ -39,8 +40,9 @@ impl HeartbeatSender {
         self.net.spawn(rtt_probes.clone().run(self.net.clone(), self.cluster.clone()));
         let mut faults = self.net.disk.watch_fault();
         for beat in 0.. {
-            let heartbeat =
-                Beat::new(self.heartbeat(&mut meter, &rtt_probes), self.reporter.vitals());
+            let mut vitals = self.reporter.vitals();
+            vitals.passed_on_by = self.go_between(beat);
+            let heartbeat = Beat::new(self.heartbeat(&mut meter, &rtt_probes), vitals);
             self.liveness.hear(self.cluster.me(), heartbeat.clone());
             self.net.publish(heartbeat).await;
             self.peers_to_ping(beat).into_iter().for_each(|peer| self.net.tell(peer, Ping {}));
@@ -74,10 +76,21 @@ impl HeartbeatSender {
         }
     }
 
+    fn managers(&self) -> Vec<PeerId> {
+        self.cluster.seats(self.cluster.zone()).map(|seats| seats.managers).unwrap_or_default()
+    }
+
+    /// While some manager does not answer, the others take turns to pass the heartbeat on.
+    fn go_between(&self, beat: usize) -> Option<PeerId> {
+        let others = self.managers().into_iter().filter(|&peer| peer != self.cluster.me());
+        let (answering, silent): (Vec<_>, Vec<_>) =
+            others.partition(|&peer| self.net.is_answering(peer));
+        answering.get(beat % answering.len().max(1)).copied().filter(|_| !silent.is_empty())
+    }
+
     /// Heartbeats travel only on connections that exist, and a ping makes one.
     fn peers_to_ping(&self, beat: usize) -> Vec<PeerId> {
-        let managers =
-            self.cluster.seats(self.cluster.zone()).map(|seats| seats.managers).unwrap_or_default();
+        let managers = self.managers();
         let (near, mut missing): (Vec<_>, Vec<_>) =
             managers.iter().partition(|&&peer| self.net.is_connected(peer));
         if near.len() <= missing.len() {
@@ -89,6 +102,10 @@ impl HeartbeatSender {
         }
         if beat.is_multiple_of(PING_EVERY_BEATS) && !near.is_empty() {
             missing.push(near[beat / PING_EVERY_BEATS % near.len()]);
+        } else if beat % PING_EVERY_BEATS == 1 {
+            // A break in this one link must be noticed before the leader takes this peer for down.
+            let leader = self.catalogs.last_leader(self.cluster.zone());
+            missing.extend(leader.filter(|leader| near.contains(leader)));
         }
         missing
     }

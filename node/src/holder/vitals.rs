@@ -38,6 +38,7 @@ impl VitalsReporter {
         vitals.disk = self.groups.trouble();
         vitals.sync_ms = millis(self.net.sync_time());
         vitals.round_trip_ms = millis(self.net.round_trip_to_zone(zone));
+        vitals.reach = self.net.reach();
         vitals.releasing = space.releasing;
         vitals.unlisted = space.unlisted;
         vitals.unaudited = !self.groups.is_audited();

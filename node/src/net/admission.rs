@@ -12,75 +12,97 @@ use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, noise};
 use parking_lot::Mutex;
 use strew_protocol::admission::{Admitted, Application};
-use strew_protocol::{Address, PublicKey, Result};
+use strew_protocol::{Address, Paths, PeerId, PublicKey, Result};
 use tokio::time::Instant;
 
-use super::address::host_and_port;
+use super::address::{host_and_port, to_socket};
 use super::greeting::present;
 use super::muxer::Muxer;
 use super::socket::Socket;
 use super::tcp::connect;
-use super::{Endpoint, Network, Proxy, Stream};
+use super::{Endpoint, Net, Network, Proxy, Stream};
 use crate::identity::{SecretKey, from_libp2p};
 
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_HANDSHAKES_PER_ADDRESS: usize = 128;
 
-/// Takes a new socket through Noise and the greeting.
+/// Takes a new socket or circuit through Noise and the greeting.
 pub(super) struct Gate {
+    net: Arc<Net>,
     endpoint: Arc<Endpoint>,
     noise: noise::Config,
+    offers_relay: bool,
+    /// What each member said in its last greeting.
+    paths: Mutex<HashMap<PeerId, Paths>>,
     handshakes: Mutex<HashMap<String, Arc<()>>>,
 }
 
 impl Gate {
-    pub fn new(endpoint: Arc<Endpoint>, secret: &SecretKey) -> io::Result<Arc<Self>> {
-        Ok(Arc::new(Self { endpoint, noise: noise_config(secret)?, handshakes: Mutex::default() }))
+    pub fn new(
+        net: Arc<Net>,
+        endpoint: Arc<Endpoint>,
+        offers_relay: bool,
+    ) -> io::Result<Arc<Self>> {
+        let noise = noise_config(&net.cluster.identity().secret)?;
+        let (paths, handshakes) = (Mutex::default(), Mutex::default());
+        Ok(Arc::new(Self { net, endpoint, noise, offers_relay, paths, handshakes }))
+    }
+
+    pub fn paths_of(&self, member: PeerId) -> Paths {
+        self.paths.lock().get(&member).cloned().unwrap_or_default()
     }
 
     pub async fn admit(
         self: Arc<Self>,
-        socket: Socket,
+        socket: Stream,
         point: ConnectedPoint,
     ) -> io::Result<(libp2p::PeerId, StreamMuxerBox)> {
-        let _place = match &point {
-            ConnectedPoint::Listener { send_back_addr, .. } => {
-                Some(self.place_for(send_back_addr)?)
+        // Both ends of a punched hole have dialled, and one of them is told to act as the listener.
+        let (leads, remote, _place) = match &point {
+            ConnectedPoint::Dialer { address, role_override, .. } => {
+                (role_override.is_dialer(), address, None)
             }
-            ConnectedPoint::Dialer { .. } => None,
+            ConnectedPoint::Listener { send_back_addr, .. } => {
+                (false, send_back_addr, Some(self.place_for(send_back_addr)?))
+            }
         };
         let noise = self.noise.clone();
         let began = Instant::now();
-        let (peer, mut channel) = match point {
-            ConnectedPoint::Dialer { .. } => noise.upgrade_outbound(socket, "").await,
-            ConnectedPoint::Listener { .. } => noise.upgrade_inbound(socket, "").await,
+        let (peer, mut channel) = match leads {
+            true => noise.upgrade_outbound(socket, "").await,
+            false => noise.upgrade_inbound(socket, "").await,
         }
         .map_err(io::Error::other)?;
         let key = ed25519_key(&peer)?;
-        let mode = match point {
-            ConnectedPoint::Dialer { address, .. } => {
-                // Failing here lets the dials to the peer's other addresses go on.
-                if address
-                    .iter()
-                    .any(|part| matches!(part, Protocol::P2p(wanted) if wanted != peer))
-                {
-                    return Err(io::Error::other("another peer has its address"));
-                }
-                self.endpoint.introduce(&mut channel, key).await.map(|()| yamux::Mode::Client)
-            }
-            ConnectedPoint::Listener { .. } => {
-                // The listener's side of Noise lasts one round trip.
-                let receiving = self.endpoint.receive(&mut channel, key, began.elapsed());
-                receiving.await.map(|()| yamux::Mode::Server)
-            }
-        }?;
-        Ok((peer, StreamMuxerBox::new(Muxer::new(channel, mode))))
+        // Failing here lets the dials to the peer's other addresses go on. A circuit names its relay first.
+        if matches!(remote.iter().last(), Some(Protocol::P2p(wanted)) if wanted != peer) {
+            return Err(io::Error::other("another peer has its address"));
+        }
+        let mut own = Paths::default();
+        own.offers_relay = self.offers_relay;
+        own.relays = self.net.relays.lock().all();
+        let greeter = &self.endpoint.greeter;
+        let (paths, mode) = if leads {
+            own.is_first = !self.net.is_connected(key.id());
+            (greeter.introduce(&mut channel, key, Some(own)).await?, yamux::Mode::Client)
+        } else {
+            own.seen_as = to_socket(remote);
+            // The listener's side of Noise lasts one round trip.
+            let receiving = greeter.receive(&mut channel, key, began.elapsed(), Some(own));
+            (receiving.await?, yamux::Mode::Server)
+        };
+        let carries_circuits = paths.is_some() && !point.is_relayed();
+        let mut paths = paths.unwrap_or_default();
+        self.net.hear_of_relays(key.id(), &std::mem::take(&mut paths.relays));
+        self.paths.lock().insert(key.id(), paths);
+        Ok((peer, StreamMuxerBox::new(Muxer::new(channel, mode, carries_circuits))))
     }
 
     /// Keeps strangers at one address from taking every place in which a member could be let in.
     fn place_for(&self, from: &Multiaddr) -> io::Result<Arc<()>> {
-        let (host, mut handshakes) =
-            (host_and_port(from).unwrap_or_default().0, self.handshakes.lock());
+        // A circuit comes from a member's id, and not from a host.
+        let host = host_and_port(from).map_or_else(|| from.to_string(), |(host, _)| host);
+        let mut handshakes = self.handshakes.lock();
         handshakes.retain(|_, places| Arc::strong_count(places) > 1);
         let places = handshakes.entry(host).or_default();
         let has_room = Arc::strong_count(places) <= MAX_HANDSHAKES_PER_ADDRESS;
@@ -112,7 +134,8 @@ pub async fn apply(
         }?;
         present(&mut channel, key, cluster, application).await
     };
-    tokio::time::timeout(HANDSHAKE_TIMEOUT, exchange).await?
+    let late = |_| io::Error::other("it took the connection, but did not answer in time");
+    tokio::time::timeout(HANDSHAKE_TIMEOUT, exchange).await.map_err(late)?
 }
 
 async fn dial(

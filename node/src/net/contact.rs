@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use parking_lot::Mutex;
 use strew_protocol::PeerId;
 use strew_protocol::calls::Lane;
 use strew_protocol::frame::Frame;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio_util::compat::FuturesAsyncReadCompatExt;
 use tokio_util::sync::CancellationToken;
 
@@ -24,9 +25,17 @@ type Outgoing = (Frame, oneshot::Sender<Frame>);
 /// The streams that are kept to one peer, one for each lane.
 #[derive(Default)]
 pub struct Contact {
-    lanes: [tokio::sync::Mutex<Option<mpsc::Sender<Outgoing>>>; 4],
+    lanes: [tokio::sync::Mutex<Option<Kept>>; 4],
+    /// Counts the times that a better connection has come.
+    route: AtomicU32,
     activity: Arc<Mutex<Activity>>,
     closed: CancellationToken,
+}
+
+/// The queue of one lane's stream, and the route that it was opened on.
+struct Kept {
+    queue: mpsc::Sender<Outgoing>,
+    route: u32,
 }
 
 /// How many answers a contact owes, and for how long it has been silent or idle.
@@ -49,15 +58,21 @@ impl Contact {
     ) -> Result<(), String> {
         self.activity.lock().idle_s = 0;
         let mut kept = self.lanes[lane as usize].lock().await;
-        let queue = match kept.as_ref().filter(|queue| !queue.is_closed()) {
-            Some(queue) => queue.clone(),
+        let route = self.route.load(Ordering::Relaxed);
+        let queue = match kept
+            .as_ref()
+            .filter(|kept| kept.route == route && !kept.queue.is_closed())
+        {
+            Some(kept) => kept.queue.clone(),
             None => {
                 let stream = net.open_stream(peer).await?;
+                let owner = net.this.upgrade().ok_or("this peer is stopping")?;
                 let (queue, calls) = mpsc::channel(QUEUED_CALLS);
-                let carrying = carry(stream, lane, calls, Awaited::new(self.activity.clone()));
+                let carrying =
+                    carry(owner, stream, (peer, lane), calls, Awaited::new(self.activity.clone()));
                 let closed = self.closed.clone();
                 net.tasks.spawn(async move { drop(closed.run_until_cancelled(carrying).await) });
-                kept.insert(queue).clone()
+                kept.insert(Kept { queue, route }).queue.clone()
             }
         };
         drop(kept);
@@ -75,6 +90,16 @@ impl Contact {
         (activity.silent_s, activity.idle_s)
     }
 
+    /// For how long the peer has owed an answer and said nothing.
+    pub fn silent_s(&self) -> u32 {
+        self.activity.lock().silent_s
+    }
+
+    /// Has later calls go on new streams. Those under way end on the old ones.
+    pub fn reroute(&self) {
+        self.route.fetch_add(1, Ordering::Relaxed);
+    }
+
     pub fn close(&self) {
         self.closed.cancel();
     }
@@ -83,12 +108,13 @@ impl Contact {
 /// The calls on one stream that have no reply yet.
 struct Awaited {
     replies: Mutex<HashMap<u32, oneshot::Sender<Frame>>>,
+    answered: Notify,
     activity: Arc<Mutex<Activity>>,
 }
 
 impl Awaited {
     fn new(activity: Arc<Mutex<Activity>>) -> Self {
-        Self { replies: Mutex::default(), activity }
+        Self { replies: Mutex::default(), answered: Notify::new(), activity }
     }
 
     fn expect(&self, id: u32, reply: oneshot::Sender<Frame>) -> io::Result<()> {
@@ -108,6 +134,13 @@ impl Awaited {
         drop(activity);
         // The caller may have given up.
         drop(reply.send(frame));
+        self.answered.notify_one();
+    }
+
+    async fn until_all_are_answered(&self) {
+        while !self.replies.lock().is_empty() {
+            self.answered.notified().await;
+        }
     }
 }
 
@@ -118,8 +151,9 @@ impl Drop for Awaited {
 }
 
 async fn carry(
+    net: Arc<Net>,
     stream: Stream,
-    lane: Lane,
+    (peer, lane): (PeerId, Lane),
     mut calls: mpsc::Receiver<Outgoing>,
     awaited: Awaited,
 ) -> io::Result<()> {
@@ -131,7 +165,7 @@ async fn carry(
             if !reply.is_closed() {
                 id = id.wrapping_add(1);
                 awaited.expect(id, reply)?;
-                writer.write(&Frame { id, ..frame }, true).await?;
+                net.write_frame(&mut writer, (peer, lane), &Frame { id, ..frame }).await?;
             }
             // A packet costs more than a small call, so those that are nearly here may join it.
             if calls.is_empty() && lane != Lane::Urgent {
@@ -141,6 +175,7 @@ async fn carry(
                 writer.flush().await?;
             }
         }
+        awaited.until_all_are_answered().await;
         Ok(())
     };
     let reading = async {

@@ -15,7 +15,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::greeting::Greeter;
 use super::serve::Budgets;
-use super::{Net, Relay, Subject};
+use super::{Net, OnApplication, Subject};
 
 /// Bytes in both directions, each in order.
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -69,14 +69,18 @@ pub trait Network: Debug + Send + Sync {
 /// A peer, as its carrier sees it.
 pub struct Endpoint {
     net: Arc<Net>,
-    greeter: Greeter,
+    pub(super) greeter: Greeter,
     budgets: Mutex<Budgets>,
     on_heartbeat: OnHeartbeat,
 }
 
 impl Endpoint {
-    pub(super) fn new(net: Arc<Net>, relay: Relay, on_heartbeat: OnHeartbeat) -> Arc<Self> {
-        let greeter = Greeter::new(net.clone(), relay);
+    pub(super) fn new(
+        net: Arc<Net>,
+        on_application: OnApplication,
+        on_heartbeat: OnHeartbeat,
+    ) -> Arc<Self> {
+        let greeter = Greeter::new(net.clone(), on_application);
         Arc::new(Self { net, greeter, budgets: Mutex::new(Budgets::new()), on_heartbeat })
     }
 
@@ -107,7 +111,7 @@ impl Endpoint {
 
     /// Greets the peer with `key`, which this one has dialled. An error must end the connection.
     pub async fn introduce(&self, channel: &mut dyn Duplex, key: PublicKey) -> io::Result<()> {
-        self.greeter.introduce(channel, key).await
+        self.greeter.introduce(channel, key, None).await.map(drop)
     }
 
     /// Answers the greeting of the peer with `key`. An error must end the connection.
@@ -117,7 +121,7 @@ impl Endpoint {
         key: PublicKey,
         round_trip: Duration,
     ) -> io::Result<()> {
-        self.greeter.receive(channel, key, round_trip).await
+        self.greeter.receive(channel, key, round_trip, None).await.map(drop)
     }
 
     /// Notes a connection whose greeting is over, and says whether it may stay.
@@ -134,6 +138,7 @@ impl Endpoint {
     /// Notes that the last connection to a peer has closed.
     pub fn disconnected(&self, peer: PeerId) {
         self.net.connected.lock().remove(&peer);
+        self.net.pacers.lock().remove(&peer);
     }
 
     /// Answers the calls on a stream that a peer has opened.

@@ -59,16 +59,23 @@ impl<W: AsyncWrite + Unpin> FrameWriter<W> {
 
     /// Writes a frame. With `more` to follow at once, they leave together.
     pub async fn write(&mut self, frame: &Frame, more: bool) -> io::Result<()> {
-        let head = frame
-            .head()
-            .map_err(|oversized| io::Error::new(io::ErrorKind::InvalidInput, oversized))?;
-        self.0.write_all(&head.encode()).await?;
+        self.0.write_all(&head_of(frame)?).await?;
         self.0.write_all(&frame.message).await?;
         self.0.write_all(&frame.payload).await?;
         if more { Ok(()) } else { self.flush().await }
     }
 
+    /// Writes a piece of a frame.
+    pub(super) async fn write_bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.0.write_all(bytes).await
+    }
+
     pub async fn flush(&mut self) -> io::Result<()> {
         self.0.flush().await
     }
+}
+
+pub(super) fn head_of(frame: &Frame) -> io::Result<[u8; Head::BYTES]> {
+    let head = frame.head().map(|head| head.encode());
+    head.map_err(|oversized| io::Error::new(io::ErrorKind::InvalidInput, oversized))
 }

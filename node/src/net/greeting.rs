@@ -16,7 +16,9 @@ use strew_protocol::encoding::{decode, encode};
 use strew_protocol::limits::{
     MAX_MESSAGE_BYTES, MAX_STRANGER_BYTES, OLDEST_WIRE_VERSION, WIRE_VERSION,
 };
-use strew_protocol::{Error, Extended, PeerId, PublicKey, Release, Result, Run, Signed};
+use strew_protocol::{
+    Error, Extended, Greeting, Paths, PeerId, PublicKey, Release, Result, Run, Signed,
+};
 use tokio::time::Instant;
 
 use super::{Duplex, Net};
@@ -25,37 +27,44 @@ use crate::identity::verify;
 const VERSIONS: (u16, u16) = (OLDEST_WIRE_VERSION, WIRE_VERSION);
 
 /// Carries a joiner's application to the registry.
-pub type Relay = Box<dyn Fn(Application) -> BoxFuture<'static, Result<Admitted>> + Send + Sync>;
+pub type OnApplication =
+    Box<dyn Fn(Application) -> BoxFuture<'static, Result<Admitted>> + Send + Sync>;
 
 /// Exchanges passes over a channel on which both ends have proved their keys.
 pub(super) struct Greeter {
     net: Arc<Net>,
-    relay: Relay,
+    on_application: OnApplication,
     /// The run that each member was last seen in, and how long it had been up by then.
     sightings: Mutex<HashMap<PeerId, (Run, Instant, Duration)>>,
 }
 
 impl Greeter {
-    pub fn new(net: Arc<Net>, relay: Relay) -> Self {
-        Self { net, relay, sightings: Mutex::default() }
+    pub fn new(net: Arc<Net>, on_application: OnApplication) -> Self {
+        Self { net, on_application, sightings: Mutex::default() }
     }
 
-    /// The dialler's side. `key` is the one that the other end has proved to have.
-    pub async fn introduce(&self, channel: &mut dyn Duplex, key: PublicKey) -> io::Result<()> {
+    /// The dialler's side. `key` is the one that the other end has proved to have. Each end tells
+    /// the other its `paths`.
+    pub async fn introduce(
+        &self,
+        channel: &mut dyn Duplex,
+        key: PublicKey,
+        paths: Option<Paths>,
+    ) -> io::Result<Option<Paths>> {
         let cluster = &self.net.cluster;
         let credentials = Some(cluster.credentials());
         let hello = Hello { versions: VERSIONS, cluster: cluster.identity().cluster, credentials };
         let began = Instant::now();
-        send(channel, &Extended::new(hello, Release::CURRENT)).await?;
-        let answer: Result<Extended<Credentials, Release>, Rebuff> =
+        send(channel, &Extended::new(hello, Greeting::new(Release::CURRENT, paths))).await?;
+        let answer: Result<Extended<Credentials, Greeting>, Rebuff> =
             receive(channel, MAX_STRANGER_BYTES).await?;
         match answer {
-            Ok(Extended { base: credentials, extension: release, .. }) => {
+            Ok(Extended { base: credentials, extension: greeting, .. }) => {
                 let pass = self
                     .check(&credentials.pass, key)
                     .map_err(|_| io::Error::other("it is not a member"))?;
-                self.record(pass, credentials, release, began.elapsed());
-                Ok(())
+                self.record(pass, credentials, greeting.base, began.elapsed());
+                Ok(greeting.extension)
             }
             Err(rebuff) => {
                 self.heed(&rebuff, key);
@@ -70,20 +79,26 @@ impl Greeter {
         channel: &mut dyn Duplex,
         key: PublicKey,
         round_trip: Duration,
-    ) -> io::Result<()> {
-        let Extended::<Hello, Release> { base: hello, extension: release, .. } =
+        paths: Option<Paths>,
+    ) -> io::Result<Option<Paths>> {
+        let Extended::<Hello, Greeting> { base: hello, extension: greeting, .. } =
             receive(channel, MAX_STRANGER_BYTES).await?;
         let verdict = self.judge(&hello, key).await;
-        let own = |_| Extended::new(self.net.cluster.credentials(), Release::CURRENT);
+        let own = |member: Option<Pass>| {
+            Extended::new(
+                self.net.cluster.credentials(),
+                Greeting::new(Release::CURRENT, member.and(paths)),
+            )
+        };
         send(channel, &verdict.clone().map(own)).await?;
         if let Some((pass, credentials)) = verdict.map_err(io::Error::other)?.zip(hello.credentials)
         {
-            self.record(pass, credentials, release, round_trip);
-            return Ok(());
+            self.record(pass, credentials, greeting.base, round_trip);
+            return Ok(greeting.extension);
         }
         let application: Application = receive(channel, MAX_STRANGER_BYTES).await?;
         if application.key == key {
-            send(channel, &(self.relay)(application).await).await?;
+            send(channel, &(self.on_application)(application).await).await?;
         }
         Err(io::Error::other("a joiner's connection ends with its answer"))
     }

@@ -5,6 +5,10 @@
 //! the streams that `contact` keeps to each peer. On the other side, `serve` gives it to the handler
 //! that was registered with the [`Router`]. A call to this peer itself goes straight to the handler,
 //! and is not encoded.
+//!
+//! `dialler` finds the way to a member: its addresses, as `interfaces` ranked them there, or one of
+//! the `circuits` through another member. `relays` keeps such members in reach. `sending` holds bulk
+//! data to what the `pacer` finds that the link can carry, and to the cap on the `uplink`.
 //! A simulator takes the swarm's place at `endpoint`, and everything else here runs unchanged.
 //!
 //! A [`CallError`] says whether the request may have been carried out. Callers name the time that
@@ -13,26 +17,35 @@
 mod address;
 mod admission;
 mod announcements;
+mod behaviour;
+mod circuits;
 mod contact;
+mod dialler;
 mod driver;
 mod endpoint;
 mod frames;
+mod gossip;
 mod greeting;
 mod index;
+mod interfaces;
 mod muxer;
+mod pacer;
+mod relays;
 mod router;
+mod sending;
 mod serve;
 mod silence;
 mod socket;
 mod streams;
 mod tcp;
 mod timing;
+mod uplink;
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-pub use address::{Proxy, check_free, first_addresses, listen_socket};
+pub use address::{Advertised, Proxy, check_free, listen_socket};
 pub use admission::{Route, apply};
 use bytes::Bytes;
 use contact::Contact;
@@ -40,19 +53,24 @@ pub use driver::{Driver, Options};
 pub use endpoint::{Duplex, Endpoint, Network, Order, Stream};
 pub use frames::{FrameReader, FrameWriter};
 use futures::future::BoxFuture;
-pub use greeting::Relay;
+pub use greeting::OnApplication;
 pub use index::Subject;
+pub use interfaces::own_addresses;
+use pacer::Pacer;
 use parking_lot::Mutex;
 pub use router::{Router, decode_reply, reply, request};
+use strew_protocol::calls::extensions::KnownRelays;
 use strew_protocol::calls::holder::Read;
 use strew_protocol::calls::leader::Lookup;
 use strew_protocol::calls::peer::Ping;
 use strew_protocol::calls::{Call, Fault, Lane};
 use strew_protocol::frame::Frame;
 use strew_protocol::limits::MAX_PAYLOAD_BYTES;
-use strew_protocol::{Beat, PeerId, Registry};
+use strew_protocol::{Beat, PeerId, Reach, Registry};
 use timing::RoundTrips;
 use tokio::sync::{mpsc, oneshot};
+pub use uplink::LOWEST_RATE as LOWEST_UPLINK_RATE;
+use uplink::Uplink;
 
 use crate::cluster::ClusterView;
 use crate::storage::DiskMonitor;
@@ -62,6 +80,8 @@ use crate::tasks::Tasks;
 const PING_AFTER_S: u32 = 2;
 /// If it is still silent, its connection is taken for dead.
 const HANG_UP_AFTER_S: u32 = 10;
+/// On a LAN, how long a connection has to show that it outlived a change of this machine's addresses.
+const CHECK_WITHIN: Duration = Duration::from_secs(2);
 /// Kept streams close after this long without a call.
 const IDLE_AFTER_S: u32 = 60;
 
@@ -80,12 +100,18 @@ pub enum CallError {
 
 /// The handle through which the rest of the peer reaches other members.
 pub struct Net {
+    this: Weak<Self>,
     cluster: Arc<ClusterView>,
     router: Router,
     tasks: Tasks,
     orders: mpsc::Sender<Order>,
     contacts: Mutex<HashMap<PeerId, Arc<Contact>>>,
     connected: Mutex<HashSet<PeerId>>,
+    /// The connected peers that only a circuit leads to.
+    relayed: Mutex<HashSet<PeerId>>,
+    relays: Mutex<relays::Known>,
+    pacers: Mutex<HashMap<PeerId, Arc<Pacer>>>,
+    uplink: Option<Uplink>,
     round_trips: RoundTrips,
     pub disk: Arc<DiskMonitor>,
 }
@@ -95,18 +121,28 @@ impl Net {
     pub fn new(
         cluster: Arc<ClusterView>,
         disk: Arc<DiskMonitor>,
+        uplink_rate: Option<u64>,
         tasks: Tasks,
     ) -> (Arc<Self>, Driver) {
         let (orders, queue) = mpsc::channel(256);
-        let net = Arc::new(Self {
+        let net = Arc::new_cyclic(|this| Self {
+            this: this.clone(),
             cluster,
             router: Router::default(),
             tasks,
             orders,
             contacts: Mutex::default(),
             connected: Mutex::default(),
+            relayed: Mutex::default(),
+            relays: Mutex::default(),
+            pacers: Mutex::default(),
+            uplink: uplink_rate.map(Uplink::new),
             round_trips: RoundTrips::default(),
             disk,
+        });
+        net.router.on(&net, |net, caller, call: KnownRelays| async move {
+            net.hear_of_relays(caller, &call.relays);
+            Ok(())
         });
         net.tasks.spawn_worker("contacts", net.clone().watch_contacts());
         (net.clone(), Driver::new(net, queue))
@@ -163,8 +199,8 @@ impl Net {
     }
 
     /// Makes a call whose fate does not matter.
-    pub fn tell<C: Call>(self: &Arc<Self>, peer: PeerId, call: C) {
-        let net = self.clone();
+    pub fn tell<C: Call>(&self, peer: PeerId, call: C) {
+        let Some(net) = self.this.upgrade() else { return };
         self.spawn(async move {
             drop(net.call(peer, &call, Duration::from_secs(HANG_UP_AFTER_S.into())).await)
         });
@@ -177,6 +213,25 @@ impl Net {
 
     pub fn is_connected(&self, peer: PeerId) -> bool {
         peer == self.me() || self.connected.lock().contains(&peer)
+    }
+
+    /// Whether a peer is connected, and has not owed an answer in silence for long.
+    pub fn is_answering(&self, peer: PeerId) -> bool {
+        let silent_s = self.contacts.lock().get(&peer).map_or(0, |contact| contact.silent_s());
+        self.is_connected(peer) && silent_s < PING_AFTER_S
+    }
+
+    /// Whether this peer talks to any other only through a relay.
+    pub fn reach(&self) -> Reach {
+        if self.relayed.lock().is_empty() { Reach::Direct } else { Reach::Relayed }
+    }
+
+    /// The members that peers behind a NAT can dial, as far as this one knows, the best first.
+    pub fn relays(&self) -> Vec<PeerId> {
+        let mut relays = self.relays.lock().all();
+        relays.retain(|&peer| peer != self.me() && self.cluster.pass(peer).is_some());
+        relays.sort_by_cached_key(|&peer| relays::rank(&self.cluster, peer));
+        relays
     }
 
     /// Closes every connection to a peer, and fails the calls that wait on them.
@@ -209,6 +264,36 @@ impl Net {
         let (found, answer) = oneshot::channel();
         self.order(Order::LookUp(subject, found)).await;
         answer.await.unwrap_or_default()
+    }
+
+    fn hear_of_relays(&self, teller: PeerId, relays: &[PeerId]) {
+        if self.cluster.is_trusted(teller) {
+            self.relays.lock().hear(&self.cluster, relays);
+        }
+    }
+
+    /// Notes whether only a circuit leads to a peer. Calls leave a circuit once there is a better way.
+    fn set_relayed(&self, peer: PeerId, is_relayed: bool) {
+        if is_relayed {
+            self.relayed.lock().insert(peer);
+        } else if self.relayed.lock().remove(&peer) {
+            self.contacts.lock().get(&peer).inspect(|contact| contact.reroute());
+            self.pacers.lock().remove(&peer);
+        }
+    }
+
+    /// Hangs up on the peers that no longer answer. A connection from an address that this machine
+    /// has lost gives no error, and would otherwise be found only by its silence.
+    fn check_connections(&self) {
+        let Some(net) = self.this.upgrade() else { return };
+        for peer in self.connected.lock().iter().copied() {
+            let net = net.clone();
+            self.spawn(async move {
+                if net.call(peer, &Ping {}, net.allow_peer(peer, CHECK_WITHIN)).await.is_err() {
+                    net.hang_up(peer).await;
+                }
+            });
+        }
     }
 
     async fn order(&self, order: Order) {

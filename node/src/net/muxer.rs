@@ -10,11 +10,14 @@ use libp2p::core::muxing::{StreamMuxer, StreamMuxerEvent};
 use strew_protocol::limits::MIB;
 use yamux::{Connection, ConnectionError, Mode, Stream};
 
+use super::circuits::MAX_CIRCUITS_PER_PEER;
 use super::silence::{Heard, Silence};
 
 /// Lanes and gossip need about a dozen, and Kademlia may take 32 each way. A peer that opens more
 /// loses its connection.
 const MAX_STREAMS: usize = 96;
+/// Each circuit is one more: those that a peer opens, and those that many others open to it.
+const MAX_CIRCUIT_STREAMS: usize = 3 * MAX_CIRCUITS_PER_PEER;
 /// How far the streams' windows may grow in all. Yamux's default is a gibibyte.
 const WINDOW_GROWTH_BYTES: usize = 8 * MIB;
 /// With its header, a frame fills one Noise message. The default quadruples the system calls.
@@ -32,12 +35,13 @@ pub struct Muxer<C> {
 }
 
 impl<C: AsyncRead + AsyncWrite + Unpin> Muxer<C> {
-    pub fn new(socket: C, mode: Mode) -> Self {
+    pub fn new(socket: C, mode: Mode, carries_circuits: bool) -> Self {
+        let streams = MAX_STREAMS + if carries_circuits { MAX_CIRCUIT_STREAMS } else { 0 };
         let mut config = yamux::Config::default();
         config
-            .set_max_num_streams(MAX_STREAMS)
+            .set_max_num_streams(streams)
             .set_max_connection_receive_window(Some(
-                MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + WINDOW_GROWTH_BYTES,
+                streams * yamux::DEFAULT_CREDIT as usize + WINDOW_GROWTH_BYTES,
             ))
             .set_split_send_size(FRAME_BYTES)
             .set_read_after_close(false);

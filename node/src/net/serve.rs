@@ -145,18 +145,22 @@ async fn answer(
                 (net.router.dispatch(peer, frame), replies.clone(), budget.large_replies.clone());
             net.tasks.spawn(async move {
                 let (frame, excess) = weigh(handling.await, lane, large);
-                drop(replies.send((frame, (charge, excess))).await);
+                drop(replies.send((frame, lane, (charge, excess))).await);
             });
         }
         Ok(())
     };
     let writing = async {
-        while let Some((frame, _charge)) = finished.recv().await {
+        while let Some((frame, lane, _charge)) = finished.recv().await {
             // Calls that waited for one sync finish together, and their replies can share a packet.
             if finished.is_empty() && finished.sender_strong_count() > 1 {
                 tokio::task::yield_now().await;
             }
-            timeout(FRAME_TIMEOUT, writer.write(&frame, !finished.is_empty())).await??;
+            let sending = async {
+                net.write_frame(&mut writer, (peer, lane), &frame).await?;
+                if finished.is_empty() { writer.flush().await } else { Ok(()) }
+            };
+            timeout(FRAME_TIMEOUT, sending).await??;
         }
         Ok(())
     };

@@ -31,6 +31,8 @@ pub struct Streams {
 #[derive(Default)]
 struct Connections {
     open: Vec<ConnectionId>,
+    /// Those of them that are circuits.
+    relayed: Vec<ConnectionId>,
     in_use: Option<ConnectionId>,
 }
 
@@ -39,6 +41,14 @@ impl Connections {
         // The newest is the least likely to have died unnoticed.
         self.in_use = self.in_use.filter(|id| self.open.contains(id)).or(self.open.last().copied());
         self.in_use
+    }
+
+    /// A circuit is tried after the direct connections, and gives way to a new one.
+    fn add(&mut self, id: ConnectionId, is_relayed: bool) {
+        self.open.push(id);
+        self.relayed.extend(is_relayed.then_some(id));
+        self.open.sort_by_key(|id| !self.relayed.contains(id));
+        self.in_use.take_if(|in_use| !is_relayed && self.relayed.contains(in_use));
     }
 
     /// It may only be busy, so it stays open, and is tried again after the others.
@@ -57,6 +67,11 @@ impl Streams {
         }
     }
 
+    /// Chooses a peer's connection now, so that one which comes later is not taken in its place.
+    pub fn settle_on_connection(&mut self, peer: PeerId) {
+        self.connections.get_mut(&peer).and_then(Connections::choose);
+    }
+
     /// Opens a stream once a dial has succeeded.
     pub fn open_when_connected(&mut self, peer: PeerId, opened: Opened) {
         let waiting = self.waiting.entry(peer).or_default();
@@ -64,12 +79,10 @@ impl Streams {
         waiting.push(opened);
     }
 
-    /// Fails the requests that wait for `peer`, and says whether there were any.
-    pub fn give_up(&mut self, peer: PeerId, reason: &str) -> bool {
+    /// Fails the requests that wait for `peer`.
+    pub fn give_up(&mut self, peer: PeerId, reason: &str) {
         let waiting = self.waiting.remove(&peer).unwrap_or_default();
-        let any = !waiting.is_empty();
         waiting.into_iter().for_each(|opened| drop(opened.send(Err(reason.into()))));
-        any
     }
 }
 
@@ -101,7 +114,10 @@ impl NetworkBehaviour for Streams {
     fn on_swarm_event(&mut self, event: FromSwarm) {
         match event {
             FromSwarm::ConnectionEstablished(new) => {
-                self.connections.entry(new.peer_id).or_default().open.push(new.connection_id);
+                self.connections
+                    .entry(new.peer_id)
+                    .or_default()
+                    .add(new.connection_id, new.endpoint.is_relayed());
                 for opened in self.waiting.remove(&new.peer_id).unwrap_or_default() {
                     self.open(new.peer_id, opened);
                 }
@@ -112,6 +128,7 @@ impl NetworkBehaviour for Streams {
             FromSwarm::ConnectionClosed(closed) => {
                 if let Some(connections) = self.connections.get_mut(&closed.peer_id) {
                     connections.open.retain(|&id| id != closed.connection_id);
+                    connections.relayed.retain(|&id| id != closed.connection_id);
                 }
             }
             _ => {}
@@ -196,7 +213,7 @@ impl ConnectionHandler for Handler {
 #[test]
 fn streams_keep_to_one_connection_for_as_long_as_it_lasts() {
     let [first, second, third] = [1, 2, 3].map(ConnectionId::new_unchecked);
-    let mut connections = Connections { open: vec![first], in_use: None };
+    let mut connections = Connections { open: vec![first], ..Connections::default() };
     assert_eq!(connections.choose(), Some(first));
     connections.open.extend([second, third]);
     assert_eq!(connections.choose(), Some(first));
@@ -208,9 +225,22 @@ fn streams_keep_to_one_connection_for_as_long_as_it_lasts() {
 fn a_connection_that_opens_no_stream_gives_way_to_the_others_in_turn() {
     let (peer, [older, newer]) = (PeerId::random(), [1, 2].map(ConnectionId::new_unchecked));
     let mut streams = Streams::default();
-    streams.connections.insert(peer, Connections { open: vec![older, newer], in_use: Some(older) });
+    streams.connections.insert(
+        peer,
+        Connections { open: vec![older, newer], in_use: Some(older), relayed: Vec::new() },
+    );
     for (failed, next) in [(older, newer), (older, newer), (newer, older)] {
         streams.on_connection_handler_event(peer, failed, HandlerEvent::OpenedNothing);
         assert_eq!(streams.connections.get_mut(&peer).unwrap().choose(), Some(next));
+    }
+}
+
+#[test]
+fn streams_leave_a_circuit_for_a_direct_connection_and_do_not_go_back() {
+    let [circuit, direct, later_circuit] = [1, 2, 3].map(ConnectionId::new_unchecked);
+    let mut connections = Connections::default();
+    for (id, chosen) in [(circuit, circuit), (direct, direct), (later_circuit, direct)] {
+        connections.add(id, id != direct);
+        assert_eq!(connections.choose(), Some(chosen));
     }
 }

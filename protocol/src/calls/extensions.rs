@@ -22,6 +22,7 @@ calls! {
     4 Urgent: Beat => ();
     5 Catalog: ShowHistory => Shown;
     6 Urgent: ShowVitals => Vitals;
+    7 Catalog: KnownRelays => ();
     32 Catalog: ListUnlisted => Inventory;
     45 Catalog: WithHistory<Settle> => WithHistory<Settlement>;
     46 Catalog: Extended<Survey> => Extended<ZoneReport, Option<ZoneCondition>>;
@@ -67,6 +68,19 @@ pub struct Shown {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ShowVitals {}
+
+/// Tells a neighbour which relays the caller stays connected to.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct KnownRelays {
+    pub relays: Vec<PeerId>,
+}
+
+impl KnownRelays {
+    pub fn new(relays: Vec<PeerId>) -> Self {
+        Self { relays }
+    }
+}
 
 /// Asks a holder for a page of the groups that date from before a recovery, and that no catalog lists.
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -11,6 +11,7 @@ import { bar, bytes, counted, html, isolated, percent, show, svg } from "./dom.j
  * @property {string} role
  * @property {"up" | "suspect" | "down" | "draining"} state
  * @property {string | null} fault
+ * @property {"direct" | "relayed"} reach
  * @property {string | null} release
  * @property {boolean} manager
  * @property {boolean} leader
@@ -63,7 +64,8 @@ export function showFleet(status, lit, filter) {
 
 /** @param {Peer} peer */
 function about(peer) {
-  const state = peer.fault === null ? peer.state : `${peer.state}, disk ${peer.fault}`;
+  const reach = peer.reach === "relayed" ? ", relayed" : "";
+  const state = `${peer.state}${reach}${peer.fault === null ? "" : `, disk ${peer.fault}`}`;
   return `${state}, ${peer.leader ? "leader" : peer.manager ? "manager" : peer.role}`;
 }
 
