@@ -108,8 +108,12 @@ async fn enrol_and_launch(config: Config) -> Result<Running> {
 async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAddr>)> {
     let config = config.clone();
     blocking(move || {
+        let is_local = config.volume.is_none();
         let folder =
             Folder::open(&config.folder, config.volume, !matches!(config.entry, Entry::Resume))?;
+        if is_local {
+            crate::storage::check_file_system(&folder.path, matches!(folder.identity(), Ok(None)))?;
+        }
         crate::migration::migrate(&folder)?;
         let given = config.settings;
         let recalled = folder::settings::recall(&folder, config.reset_settings)?;

@@ -21,6 +21,7 @@ mod drift;
 mod encryption;
 mod existing_files;
 mod feeds;
+mod file_systems;
 mod flood;
 mod folders;
 mod healing;

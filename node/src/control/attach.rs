@@ -12,10 +12,9 @@ use strew_protocol::calls::control::{Get, Opened, Put, Within};
 use strew_protocol::frame::Frame;
 use strew_protocol::report::ObjectInfo;
 use strew_protocol::{Error, Result};
-use tokio::net::UnixStream;
 
-use super::open_reply;
-use super::socket::{Reader, SocketPath, Writer, next_bytes, send_bytes, split};
+use super::socket::{Reader, Writer, next_bytes, send_bytes, split};
+use super::{address, open_reply};
 use crate::folder::{is_in_use, show};
 use crate::net::request;
 use crate::tasks::Deadline;
@@ -115,11 +114,7 @@ impl Attachment {
         }
         let (deadline, startup) = (Deadline::after(timeout), Deadline::after(STARTUP));
         loop {
-            let error = match async {
-                UnixStream::connect(&SocketPath::of(&self.folder)?.path).await
-            }
-            .await
-            {
+            let error = match address::connect(&self.folder).await {
                 Ok(stream) => return Ok(split(stream)),
                 Err(error) => error,
             };

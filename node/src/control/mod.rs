@@ -5,6 +5,7 @@
 //! both get the same behaviour. A handler turns one request into calls on `transfer`, `outbox`,
 //! `catalog` or `recovery`, and words the result for a user.
 
+mod address;
 mod admin;
 mod attach;
 mod buckets;
@@ -38,8 +39,9 @@ use crate::storage::disk_error;
 use crate::tasks::{Deadline, Workers};
 use crate::transfer::{ByteStream, Payload, Reader, Writer};
 
+pub use address::Listener;
 pub use attach::Attachment;
-pub use socket::{Listener, serve};
+pub use socket::serve;
 pub use status::Endpoints;
 
 const UPGRADE: &str = "restart the peer, so that it runs the same release as this program";

@@ -1,9 +1,6 @@
 //! The local socket, which only the folder's owner can use.
 
 use std::io;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,66 +12,21 @@ use strew_protocol::encoding::{decode, encode};
 use strew_protocol::frame::Frame;
 use strew_protocol::limits::KIB;
 use strew_protocol::{Error, Result};
+use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{Mutex, Semaphore};
 
-use super::Operations;
+use super::{Listener, Operations};
 use crate::net::{FrameReader, FrameWriter, reply};
 use crate::tasks::Tasks;
 use crate::transfer::{Closing, Payload};
 
-const FILE: &str = "control.sock";
 /// Further programs wait their turn.
 const MAX_CONNECTIONS: usize = 256;
 const CHUNK_BYTES: usize = 1024 * KIB;
 
 pub type Reader = FrameReader<OwnedReadHalf>;
 pub type Writer = FrameWriter<OwnedWriteHalf>;
-
-/// The socket's path, in a form short enough to bind or connect to.
-pub struct SocketPath {
-    pub path: PathBuf,
-    _folder: Option<std::fs::File>,
-}
-
-impl SocketPath {
-    pub fn of(folder: &Path) -> io::Result<Self> {
-        let path = folder.join(FILE);
-        if path.as_os_str().len() < 100 {
-            return Ok(Self { path, _folder: None });
-        }
-        // A socket's path is limited to about a hundred bytes, and a folder's is not.
-        let folder = std::fs::File::open(folder)?;
-        Ok(Self {
-            path: format!("/proc/self/fd/{}/{FILE}", folder.as_raw_fd()).into(),
-            _folder: Some(folder),
-        })
-    }
-}
-
-/// The bound socket. Its file goes when it is dropped.
-pub struct Listener {
-    socket: UnixListener,
-    at: SocketPath,
-}
-
-impl Listener {
-    /// The caller holds the folder's lock, so any socket that is there is a dead one.
-    pub fn bind(folder: &Path) -> io::Result<Self> {
-        let at = SocketPath::of(folder)?;
-        drop(std::fs::remove_file(&at.path));
-        let socket = UnixListener::bind(&at.path)?;
-        std::fs::set_permissions(&at.path, std::fs::Permissions::from_mode(0o600))?;
-        Ok(Self { socket, at })
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        drop(std::fs::remove_file(&self.at.path));
-    }
-}
 
 pub async fn serve(listener: Listener, operations: Arc<Operations>, tasks: Tasks) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
@@ -84,7 +36,7 @@ pub async fn serve(listener: Listener, operations: Arc<Operations>, tasks: Tasks
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        // The file's mode is set only after it is made, so the caller is checked as well.
+        // The file's mode is set only after it is made, and an abstract socket has none.
         if stream
             .peer_cred()
             .is_ok_and(|caller| [0, rustix::process::geteuid().as_raw()].contains(&caller.uid()))

@@ -12,7 +12,8 @@
 //! A [`SegmentStore`] keeps small values in append-only segments, with a database as an index that
 //! can be rebuilt from them. `compaction` gives the room of erased records back.
 //!
-//! [`Ballast`] holds some space back, so that a full disk can still record a delete.
+//! [`Ballast`] holds some space back, so that a full disk can still record a delete. `fitness`
+//! turns a file system down before a peer comes to depend on it.
 
 mod ballast;
 mod block;
@@ -23,6 +24,7 @@ mod database;
 #[cfg(test)]
 mod database_tests;
 mod engine;
+mod fitness;
 mod format_1;
 mod journal;
 mod key;
@@ -43,6 +45,7 @@ use std::io;
 
 pub use ballast::Ballast;
 pub use database::Database;
+pub use fitness::check_file_system;
 pub use format_1::OldDatabase;
 pub use key::RowKey;
 pub use monitor::{DiskMonitor, disk_error};
