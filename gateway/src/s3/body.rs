@@ -214,6 +214,7 @@ pub fn guarded(
     if hyper::body::Body::is_end_stream(&body) {
         return Ok(s3s::Body::empty());
     }
+    check_countable(&head.headers, usize::MAX as u64)?;
     let is_chunked = text(&head.headers, "x-amz-content-sha256")
         .is_some_and(|kind| kind.starts_with("STREAMING-"));
     let is_xml =
@@ -248,6 +249,18 @@ pub fn guarded(
     Ok(s3s::Body::http_body_unsync(StreamBody::new(bytes.map_ok(Frame::data))))
 }
 
+/// s3s counts a body in a `usize`. On a 32-bit machine it would blame a longer one on a bad header.
+fn check_countable(headers: &HeaderMap, most: u64) -> S3Result {
+    let length = decoded_length(headers).or_else(|| text(headers, "content-length")?.parse().ok());
+    if length > Some(most) {
+        return Err(s3_error!(
+            EntityTooLarge,
+            "on a 32-bit machine, one request must carry less than 4 GiB; use a multipart upload"
+        ));
+    }
+    Ok(())
+}
+
 /// s3s keeps its errors' types to itself, so only their words tell them apart.
 fn unreadable(error: &StdError) -> S3Error {
     let cause = error.to_string();
@@ -261,4 +274,22 @@ fn unreadable(error: &StdError) -> S3Error {
     let mut error = S3Error::with_message(code, cause);
     error.set_status_code(error.status_code().unwrap_or(hyper::StatusCode::BAD_REQUEST));
     error
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_32_bit_gateway_refuses_4_gib_as_too_large() {
+        for name in ["content-length", "x-amz-decoded-content-length"] {
+            let check = |length: u64| {
+                let mut headers = HeaderMap::new();
+                headers.insert(name, length.into());
+                check_countable(&headers, u32::MAX.into())
+            };
+            assert!(check((4 << 30) - 1).is_ok());
+            assert_eq!(*check(4 << 30).unwrap_err().code(), S3ErrorCode::EntityTooLarge);
+        }
+    }
 }

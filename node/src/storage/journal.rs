@@ -20,6 +20,7 @@ use strew_protocol::segment::{self, Position, SegmentId};
 
 use super::block::{find_field, write_field};
 use super::memtable::{Change, Memtable, Shared, weight};
+use super::volume::buffer_for;
 use super::{File, Space, StoreError, StoreResult, Volume};
 
 /// A segment is lengthened this much at a time. The part that is not written yet takes no room.
@@ -171,7 +172,7 @@ pub fn read_durable(
     is_writable: bool,
 ) -> io::Result<Vec<u8>> {
     let file = volume.open(path)?;
-    let count = file.size()?.saturating_sub(offset) as usize;
+    let count = file.size()?.saturating_sub(offset);
     if is_writable {
         // A process that was killed may have left writes that are only in the cache.
         file.sync()?;
@@ -181,7 +182,9 @@ pub fn read_durable(
     }
     // After a failed sync the cache has pages that never reached the disk, and takes them for clean.
     file.start_writeback();
-    file.read(offset, count)
+    let mut bytes = buffer_for(count)?;
+    file.read_into(offset, &mut bytes)?;
+    Ok(bytes)
 }
 
 /// The changes in the record that `bytes` begin with, mended if need be, and that record's length.

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use strew_protocol::segment::{self, Position, SegmentId};
 
 use super::journal::read_durable;
+use super::volume::buffer_for;
 use super::{File, StoreResult, Volume};
 
 /// A segment takes no more records once it is this long. Compaction needs room for half of one.
@@ -118,7 +119,7 @@ impl SegmentFiles {
     fn read_around_errors(&self, start: Position) -> Option<Vec<u8>> {
         const PAGE_BYTES: usize = 4096;
         let file = self.volume.open(&self.path(start.segment)).ok()?;
-        let mut bytes = vec![0; file.size().ok()? as usize];
+        let mut bytes = buffer_for(file.size().ok()?).ok()?;
         let pages = bytes.chunks_mut(PAGE_BYTES).zip((0..).step_by(PAGE_BYTES));
         let failed = pages.filter_map(|(page, at)| file.read_into(at, page).err()).count();
         let is_local = failed > 0 && 2 * failed < bytes.len().div_ceil(PAGE_BYTES);

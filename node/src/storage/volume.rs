@@ -117,6 +117,19 @@ impl dyn File + '_ {
     }
 }
 
+/// A buffer for so many bytes of a file. A damaged file system may claim a size that no memory holds,
+/// and on a 32-bit machine two gibibytes are such a size.
+pub fn buffer_for(count: u64) -> io::Result<Vec<u8>> {
+    let too_large = || {
+        io::Error::new(io::ErrorKind::OutOfMemory, format!("{count} bytes do not fit in memory"))
+    };
+    let length = usize::try_from(count).map_err(|_| too_large())?;
+    let mut bytes = Vec::new();
+    bytes.try_reserve_exact(length).map_err(|_| too_large())?;
+    bytes.resize(length, 0);
+    Ok(bytes)
+}
+
 /// A folder on a real file system. What it makes is for its owner only.
 #[derive(Debug)]
 pub struct LocalVolume(pub PathBuf);
@@ -153,7 +166,13 @@ impl Volume for LocalVolume {
     }
 
     fn sync_folder(&self, path: &str) -> io::Result<()> {
-        fs::File::open(self.0.join(path))?.sync_all()
+        fs::File::open(self.0.join(path))?.sync_all().map_err(|error| match error.kind() {
+            io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported => io::Error::new(
+                io::ErrorKind::Unsupported,
+                "its file system cannot sync a folder, so a power cut could lose files",
+            ),
+            _ => error,
+        })
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
@@ -213,5 +232,16 @@ impl File for fs::File {
         let start = offset - offset % PAGE_BYTES;
         let count = std::num::NonZero::new((offset + count).next_multiple_of(PAGE_BYTES) - start);
         let _ = rustix::fs::fadvise(self, start, count, rustix::fs::Advice::DontNeed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_size_that_no_memory_holds_is_an_error() {
+        // Cut to 32 bits, this would be five.
+        assert_eq!(buffer_for((1 << 63) + 5).unwrap_err().kind(), io::ErrorKind::OutOfMemory);
     }
 }
