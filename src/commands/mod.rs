@@ -16,6 +16,7 @@ mod outbox;
 mod plan;
 mod put;
 mod run;
+mod service_manager;
 mod stale;
 mod status;
 

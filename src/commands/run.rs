@@ -7,6 +7,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use super::service_manager;
 use crate::args::Global;
 use crate::args::RunOptions;
 
@@ -47,11 +48,13 @@ pub async fn run(
         }
         addresses => tracing::info!("{} is running, at {addresses}", node.name()),
     }
+    service_manager::say_ready();
     tokio::select! {
         stopped = node.stopped() => return stopped,
         _ = AbortOnDropHandle::new(tokio::spawn(gateways.serve(node.client()))) => return Err(Error::other("a gateway failed")),
         () = told_to_stop => tracing::info!("stopping"),
     }
+    service_manager::say_stopping();
     node.shutdown().await
 }
 

@@ -47,6 +47,7 @@ mod s3;
 mod s3_client;
 mod s3_hosts;
 mod scenarios;
+mod service_manager;
 mod small_objects;
 mod space;
 mod stale;
