@@ -1,6 +1,8 @@
 //! What a peer tells systemd.
 
 use std::io::ErrorKind;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net;
 
 use tokio::net::UnixDatagram;
 
@@ -33,7 +35,10 @@ async fn a_joiner_is_ready_only_once_it_has_joined() {
 async fn a_peer_says_that_it_is_stopping() {
     let mut fleet = Fleet::of(1).await;
     let name = format!("strew-test-{}", rand::random::<u64>());
-    let manager = UnixDatagram::bind(format!("\0{name}")).unwrap();
+    let address = net::SocketAddr::from_abstract_name(&name).unwrap();
+    let manager = net::UnixDatagram::bind_addr(&address).unwrap();
+    manager.set_nonblocking(true).unwrap();
+    let manager = UnixDatagram::from_std(manager).unwrap();
     fleet.peers[0].environment.push(("NOTIFY_SOCKET".into(), format!("@{name}").into()));
     fleet.peers[0].start().await.unwrap();
     assert_eq!(next_state(&manager).await, "READY=1");
