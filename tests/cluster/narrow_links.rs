@@ -8,39 +8,42 @@ use tokio::time::Instant;
 use crate::internet::{Internet, managers};
 use crate::support::{Fleet, KIB, MIB, assert_reads, noise, refused_start};
 
-/// Two managers, with 100 KB a second between them and a queue of four seconds, as a modem may have.
-/// Each puts objects that the other must hold too.
+const HOSTS: [&str; 3] = ["a", "b", "c"];
+
+/// Three managers. The leader is behind a modem that sends 100 KB a second and queues four seconds'
+/// worth, and puts objects that all must hold. The other two could elect one of themselves.
 async fn saturate(time: Duration) {
     let Some(mut internet) = Internet::new("a test of a narrow link") else { return };
-    internet.add_public("a");
-    internet.add_public("b");
+    for host in HOSTS {
+        internet.add_public(host);
+        // This is Linux's usual choice, and it fills whatever queue there is.
+        internet.shell(host, "ip route change 198.51.100.0/24 dev eth0 congctl cubic");
+    }
     internet.start("a", &["--init"]).await;
     internet.join("b", "a", &[]).await;
-    internet.until("a", "both manage", |health| managers(health) == 2).await;
-    internet.share(("a", "b"), 2, KIB).await;
-    for host in ["a", "b"] {
-        internet.shell(host, "tc qdisc add dev eth0 root tbf rate 800kbit burst 4kb latency 4s");
-    }
-    let elections = || ["a", "b"].map(|host| internet.log(host).matches("now leads").count());
+    internet.join("c", "a", &[]).await;
+    internet.share(("a", "b"), 3, KIB).await;
+    let health = internet.until("a", "all three manage", |health| managers(health) == 3).await;
+    let leader = &health.status.peers.iter().find(|peer| peer.leader).unwrap().name;
+    internet.shell(leader, "tc qdisc add dev eth0 root tbf rate 800kbit burst 4kb latency 4s");
+
+    let elections = || HOSTS.map(|host| internet.log(host).matches("now leads").count());
     let (before, began) = (elections(), Instant::now());
-    let fill = async |host| {
-        let (bucket, mut sent) = (internet.data(host).await, 0);
-        while began.elapsed() < time {
-            let put = bucket.put(host, noise(MIB, sent)).policy(Policy::replicas(2).unwrap());
-            sent += put.await.unwrap().size;
-        }
-        eprintln!(
-            "{host} stored {:.0} bytes a second",
-            sent as f64 / began.elapsed().as_secs_f64()
-        );
-    };
-    tokio::join!(fill("a"), fill("b"));
+    let (bucket, mut stored) = (internet.data(leader).await, 0);
+    while began.elapsed() < time {
+        let put = bucket.put("x", noise(MIB, stored)).policy(Policy::replicas(3).unwrap());
+        stored += put.await.unwrap().size;
+    }
+    eprintln!(
+        "{:.0} bytes a second left the leader",
+        2.0 * stored as f64 / began.elapsed().as_secs_f64()
+    );
     assert_eq!(elections(), before);
 }
 
 #[tokio::test]
 async fn bulk_data_between_managers_causes_no_election() {
-    saturate(Duration::from_secs(5)).await;
+    saturate(Duration::from_secs(10)).await;
 }
 
 #[tokio::test]

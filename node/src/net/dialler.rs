@@ -46,7 +46,8 @@ const LONGEST_UPGRADE_PAUSE: Duration = Duration::from_secs(60);
 const MORE_PUNCHES: u32 = 3;
 const PUNCH_TAKES: Duration = Duration::from_secs(15);
 /// How long a circuit stays beside a direct connection, for the calls that are under way on it.
-const CIRCUIT_LINGERS: Duration = Duration::from_secs(30);
+/// A stripe on a narrow link may take two minutes.
+const CIRCUIT_LINGERS: Duration = Duration::from_secs(150);
 
 /// The connections to other members, and the dials that are under way.
 pub struct Dialler {

@@ -18,6 +18,8 @@ const SMALLEST_WINDOW: usize = 8 * KIB;
 /// A third of a second, at 100 KB a second.
 const FIRST_WINDOW: usize = 32 * KIB;
 const LARGEST_WINDOW: usize = 16 * MIB;
+/// With fewer, a long link would be idle while the window waits for each.
+const PROBES_PER_WINDOW: usize = 4;
 const MOST_GROWTH: f64 = 4.0;
 /// After a pause the link may be another, so the window begins again.
 const FORGET_AFTER: Duration = Duration::from_secs(5);
@@ -80,7 +82,7 @@ impl Pacer {
         if state.unprobed == 0 {
             state.unprobed_since = now;
         }
-        let count = wanted.min(state.window / 2);
+        let count = wanted.min(state.window / PROBES_PER_WINDOW);
         state.in_flight += count;
         state.unprobed += count;
         state.last_sent = now;
@@ -92,17 +94,17 @@ impl Pacer {
         let made = self.room_made.notified();
         let is_waiting_for_probes = {
             let state = self.state.lock();
-            state.in_flight >= state.window && state.unprobed < state.window / 2
+            state.in_flight >= state.window && state.unprobed < state.window / PROBES_PER_WINDOW
         };
         if is_waiting_for_probes {
             made.await;
         }
     }
 
-    /// One is due after every half of a window. Its end must be [reported](Self::probed).
+    /// Gives a probe if enough has gone since the last. Its end must be [reported](Self::probed).
     pub fn due_probe(&self) -> Option<Probe> {
         let mut state = self.state.lock();
-        (state.unprobed >= state.window / 2).then(|| Probe {
+        (state.unprobed >= state.window / PROBES_PER_WINDOW).then(|| Probe {
             bytes: std::mem::take(&mut state.unprobed),
             since: state.unprobed_since,
             behind: state.in_flight,
@@ -126,8 +128,8 @@ impl State {
         self.base = self.base.min(round_trip);
         let target = TARGET_DELAY.max(self.base / 2);
         let delay = (round_trip - self.base).max(Duration::from_micros(1));
-        let fitting = probe.behind as f64 * target.div_duration_f64(delay);
         if delay > target {
+            let fitting = probe.behind as f64 * (self.base + target).div_duration_f64(round_trip);
             let is_smallest = self.window == SMALLEST_WINDOW;
             self.late_probes = if is_smallest { self.late_probes + 1 } else { 0 };
             if self.late_probes >= LATE_PROBES {
@@ -136,6 +138,7 @@ impl State {
             self.window =
                 (fitting as usize).clamp(self.window / 2, self.window).max(SMALLEST_WINDOW);
         } else {
+            let fitting = probe.behind as f64 * target.div_duration_f64(delay);
             // A trickle meets no queue either, and says nothing of what the link can carry.
             let pace = (self.base + target).div_duration_f64(probe.since.elapsed().max(delay));
             let proven = probe.behind as f64 * pace.min(1.0) * MOST_GROWTH;
@@ -190,7 +193,7 @@ mod tests {
         {
             let round_trip = Duration::from_millis(round_trip_ms);
             let (used, queue) = saturate(&Pacer::new(round_trip), Link { rate, round_trip }).await;
-            let is_short = queue < Duration::from_millis(500) + round_trip;
+            let is_short = queue < Duration::from_millis(500) + round_trip * 3 / 2;
             assert!(used > 0.8 && is_short, "{rate} B/s, {round_trip:?}: {used}, {queue:?}");
         }
     }
@@ -198,7 +201,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_link_that_has_become_longer_is_still_used() {
         let link = Link { rate: 1e6, round_trip: Duration::from_millis(600) };
-        assert!(saturate(&Pacer::new(Duration::from_millis(1)), link).await.0 > 0.5);
+        assert!(saturate(&Pacer::new(Duration::from_millis(1)), link).await.0 > 0.8);
     }
 
     #[tokio::test(start_paused = true)]
