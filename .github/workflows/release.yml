@@ -82,7 +82,7 @@ jobs:
             libc6-arm64-cross libc6-armhf-cross libgcc-s1-arm64-cross libgcc-s1-armhf-cross \
             qemu-user systemd-container
           chmod +x dist/strew-*
-      # Never run with ARM binaries.
+      # Never run.
       - name: One cluster of three processors
         run: packaging/checks/processors dist/strew-{x86_64,aarch64,armv7}
       # Run.
