@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use strew_protocol::admission::Pass;
+use strew_protocol::encoding::is_default;
 use strew_protocol::limits::DISK_FORMAT;
 use strew_protocol::{
     Address, Error, Limits, Location, Name, PublicKey, Reliability, Result, Role, Run, Signed,
@@ -239,8 +240,4 @@ fn check_format(volume: &dyn Volume, path: &Path) -> io::Result<bool> {
         .note("name another with --dir"),
     };
     Err(error.into())
-}
-
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
 }
