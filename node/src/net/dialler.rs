@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use libp2p::core::ConnectedPoint;
-use libp2p::core::transport::{ListenerId, PortUse};
+use libp2p::core::transport::ListenerId;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::swarm::{ConnectionId, DialError};
 use libp2p::{Multiaddr, PeerId as SwarmId};
@@ -246,19 +246,20 @@ impl Dialler {
 
     /// Dials a member's addresses, unless it has a direct connection.
     pub fn connect(&mut self, swarm: &mut Swarm, member: PeerId) {
-        let addresses = dialable(self.net.cluster.addresses(member));
-        // A dial from the listening port shows where a NAT maps that port. Within one network it would
-        // do harm: two peers that dialled each other at once would get one connection, and both lead.
-        let port =
-            if is_beyond_nat(&self.net.cluster, member) { PortUse::Reuse } else { PortUse::New };
+        let net = self.net.clone();
         let is_wanted =
             |remote: &&mut Remote| remote.direct_dial.is_none() && remote.direct().is_none();
         let Some(remote) = self.remote(member).filter(is_wanted) else { return };
         let dial = DialOpts::peer_id(remote.id)
             .condition(PeerCondition::Always)
-            .addresses(addresses)
+            .addresses(dialable(net.cluster.addresses(member)))
             .extend_addresses_through_behaviour();
-        let dial = if port == PortUse::New { dial.allocate_new_port() } else { dial }.build();
+        // A dial from the listening port shows where a NAT maps that port. Within one network it would
+        // do harm: two peers that dialled each other at once would get one connection, and both lead.
+        let dial = match is_beyond_nat(&net.cluster, member) {
+            true => dial.build(),
+            false => dial.allocate_new_port().build(),
+        };
         let id = dial.connection_id();
         remote.direct_dial = Some(id);
         if let Err(error) = swarm.dial(dial) {
