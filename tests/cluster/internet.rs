@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -11,7 +12,7 @@ use std::time::Duration;
 use strew_netsim::eventually;
 use strew_node::{Bucket, Client, Health, PeerState, Policy, Reach};
 
-use crate::support::{PATIENCE, STREW, assert_reads, has_root, has_tool, noise};
+use crate::support::{PATIENCE, STREW, TOOLS, assert_reads, has_root, has_tool, noise};
 
 const SWITCH: &str = "switch";
 
@@ -31,6 +32,7 @@ pub struct Internet {
     /// A host's place here is the last number of its address.
     hosts: Vec<String>,
     peers: BTreeMap<String, Child>,
+    delay_lines: Vec<Child>,
 }
 
 impl Internet {
@@ -46,6 +48,7 @@ impl Internet {
             scratch: tempfile::tempdir().unwrap(),
             hosts: vec!["unused".into()],
             peers: BTreeMap::new(),
+            delay_lines: Vec::new(),
         };
         internet.add_host(SWITCH);
         internet.shell(SWITCH, "ip link add lan up type bridge");
@@ -102,6 +105,56 @@ impl Internet {
     pub fn move_behind(&self, router: &str, host: &str) {
         self.shell(host, "ip link delete eth0");
         self.plug_in_behind(router, host);
+    }
+
+    /// Delays what passes between a host or a router and the internet, each way, and loses some.
+    pub fn impair(&mut self, host: &str, delay: Duration, loss: f64) {
+        let port = self.number(host);
+        let script = format!(
+            "ip link add line{port} up type bridge; ip link set port{port} master line{port}
+            ip tuntap add near{port} mode tap; ip link set near{port} up master line{port}
+            ip tuntap add far{port} mode tap; ip link set far{port} up master lan"
+        );
+        self.shell(SWITCH, &script);
+        let arguments = format!(
+            "near{port} far{port} --delay-ms={} --loss={loss} --seed={port}",
+            delay.as_millis()
+        );
+        let mut command = self.command(SWITCH);
+        command.args(["python3", &format!("{TOOLS}/delay_line.py")]).args(arguments.split(' '));
+        self.delay_lines
+            .push(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
+    }
+
+    /// Cuts off the impaired hosts, and gives the share of their frames that was lost until now.
+    pub fn end_delay_lines(&mut self) -> f64 {
+        let (mut all_carried, mut all_lost) = (0.0, 0.0);
+        for line in self.delay_lines.drain(..) {
+            let counts = String::from_utf8(line.wait_with_output().unwrap().stdout).unwrap();
+            let (carried, lost) = counts.trim().split_once(' ').unwrap();
+            all_carried += carried.parse::<f64>().unwrap();
+            all_lost += lost.parse::<f64>().unwrap();
+        }
+        all_lost / (all_carried + all_lost)
+    }
+
+    /// A program that runs `strew` on a host.
+    pub fn strew_on(&self, host: &str) -> PathBuf {
+        let path = self.scratch.path().join(format!("{host}.sh"));
+        let script =
+            format!("#!/bin/sh\nexec ip netns exec {}{host} '{STREW}' \"$@\"", self.prefix);
+        // A file that this process has open for writing could not be run by a child of another test.
+        let write = "printf '%s\\n' \"$1\" > \"$0\"; chmod +x \"$0\"";
+        assert!(
+            Command::new("sh")
+                .args(["-ec", write])
+                .arg(&path)
+                .arg(script)
+                .status()
+                .unwrap()
+                .success()
+        );
+        path
     }
 
     pub fn public_address(&self, host: &str) -> String {
@@ -240,7 +293,8 @@ impl Internet {
 
 impl Drop for Internet {
     fn drop(&mut self) {
-        self.peers.values_mut().for_each(|peer| drop((peer.kill(), peer.wait())));
+        let children = self.peers.values_mut().chain(&mut self.delay_lines);
+        children.for_each(|child| drop((child.kill(), child.wait())));
         for host in &self.hosts[1..] {
             if std::thread::panicking() && !self.log(host).is_empty() {
                 eprintln!("--- {host}\n{}", self.log(host));

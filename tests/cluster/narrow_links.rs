@@ -1,12 +1,13 @@
-//! Bulk data on links that it fills. The ignored test is the long form: see `docs/networks.md`.
+//! Bulk data on links that it fills, or that lose packets. The ignored tests are the long forms: see `docs/networks.md`.
 
 use std::time::Duration;
 
+use strew_netsim::eventually;
 use strew_node::{Policy, Spread};
 use tokio::time::Instant;
 
 use crate::internet::{Internet, managers};
-use crate::support::{Fleet, KIB, MIB, assert_reads, noise, refused_start};
+use crate::support::{Fleet, KIB, MIB, PATIENCE, assert_reads, noise, refused_start};
 
 const HOSTS: [&str; 3] = ["a", "b", "c"];
 
@@ -50,6 +51,57 @@ async fn bulk_data_between_managers_causes_no_election() {
 #[ignore = "it takes five minutes"]
 async fn long_bulk_data_between_managers_causes_no_election() {
     saturate(Duration::from_secs(300)).await;
+}
+
+/// Four peers, any two of which are 200 ms apart there and back, and lose 2% of their packets each way.
+async fn put_and_repair_on_lossy_links(size: usize) {
+    let Some(mut internet) = Internet::new("a test of a lossy link") else { return };
+    let hosts = ["a", "b", "c", "d"];
+    for host in hosts {
+        internet.add_public(host);
+        // Linux's usual choice takes every loss for congestion.
+        internet.shell(host, "ip route change 198.51.100.0/24 dev eth0 congctl cubic");
+        internet.impair(host, Duration::from_millis(50), 0.01);
+    }
+    internet.start("a", &["--init", "--repair-after=4s"]).await;
+    for host in &hosts[1..] {
+        internet.join(host, "a", &["--repair-after=4s"]).await;
+    }
+    internet.until("a", "three manage", |health| managers(health) == 3).await;
+
+    let (data, bytes, began) = (internet.data("a").await, noise(size, 1), Instant::now());
+    data.put("small", "x").replicas(3).await.unwrap();
+    data.put("replicas", bytes.clone()).replicas(3).await.unwrap();
+    let coded = data.put("coded", bytes.clone()).code(2, 1).await.unwrap();
+    let stored = began.elapsed();
+
+    let mut holders = coded.parts[0].groups.iter().map(|group| group.peer.as_str());
+    let victim = holders.find(|&holder| holder != "a").unwrap();
+    internet.cut_power(victim);
+    for key in ["small", "replicas", "coded"] {
+        let mended = || async {
+            let groups = data.stat(key).await.ok()?.parts.remove(0).groups;
+            (groups.len() == 3 && groups.iter().all(|group| group.peer != victim)).then_some(())
+        };
+        eventually(&format!("{key} is repaired"), 4 * PATIENCE, mended).await.unwrap();
+    }
+    let repaired = began.elapsed() - stored;
+    assert_reads(&data, "replicas", &bytes).await;
+    assert_reads(&data, "coded", &bytes).await;
+    let lost = internet.end_delay_lines();
+    eprintln!("stored in {stored:.0?}, repaired in {repaired:.0?}; each line lost {lost:.4}");
+    assert!(lost > 0.005, "the lines lost only {lost}");
+}
+
+#[tokio::test]
+async fn puts_and_repair_finish_on_long_links_that_lose_packets() {
+    put_and_repair_on_lossy_links(300 * KIB).await;
+}
+
+#[tokio::test]
+#[ignore = "it takes some minutes"]
+async fn long_puts_and_repair_finish_on_long_links_that_lose_packets() {
+    put_and_repair_on_lossy_links(4 * MIB).await;
 }
 
 #[tokio::test]

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use strew_node::{Ack, Health, PeerState, Policy, Spread};
+use strew_node::{Health, PeerState, Policy};
 use tokio::time::{Instant, sleep};
 
 use crate::internet::{Internet, Nat, managers, relayed};
-use crate::support::{KIB, MIB, assert_reads, noise, old_release, until};
+use crate::support::{KIB, MIB, old_release, until};
 
 const HOLDS_NOTHING: &[&str] = &["--capacity=0"];
 
@@ -115,38 +115,6 @@ async fn a_peer_of_release_0_1_works_among_hidden_ones() {
     internet.until_whole("hub").await;
     internet.share(("a", "old"), 3, MIB).await;
     internet.share(("old", "b"), 3, MIB).await;
-}
-
-#[tokio::test]
-async fn zones_that_are_each_behind_a_router_work_together_and_apart() {
-    let Some(mut internet) = Internet::new("a test of NAT") else { return };
-    internet.add_public("hub");
-    internet.start("hub", &["--init", "--capacity=0", "--zone=cloud"]).await;
-    for (zone, nat) in [("north", Nat::Cone), ("south", Nat::Cone), ("west", Nat::Symmetric)] {
-        internet.add_router(zone, nat);
-        for host in [1, 2].map(|number| format!("{zone}{number}")) {
-            internet.add_behind(zone, &host);
-            internet.join(&host, "hub", &["--zone", zone]).await;
-        }
-    }
-    let bucket = async |host, name| internet.client(host).await.bucket(name).unwrap();
-    let bytes = noise(MIB, 1);
-    let vault = bucket("north2", "vault").await;
-    vault.create().spread(Spread::Survive).await.unwrap();
-    vault.put("x", bytes.clone()).await.unwrap();
-    assert_reads(&bucket("west2", "vault").await, "x", &bytes).await;
-    let log = bucket("west1", "west-log").await;
-    log.create().spread(Spread::Local).await.unwrap();
-    log.put("before", "one").await.unwrap();
-
-    internet.shell("west", "ip link set eth0 down");
-    log.put("during", "two").await.unwrap();
-    bucket("west2", "vault").await.put("queued", "three").ack(Ack::Local).await.unwrap();
-    assert_reads(&bucket("south2", "vault").await, "x", &bytes).await;
-    internet.shell("west", "conntrack -F; ip link set eth0 up");
-    internet.until("west2", "the outbox is empty", |health| health.status.outbox == 0).await;
-    assert_reads(&vault, "queued", b"three").await;
-    assert_reads(&bucket("south2", "west-log").await, "during", b"two").await;
 }
 
 /// Three managers and `cam`, which then loses its link to the leader alone. Gives the leader.

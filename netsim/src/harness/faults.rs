@@ -14,7 +14,7 @@ use super::damage::{flip_bytes, limit_files, tear, wipe};
 use super::scenario::{FaultKind, LEADER, MANAGERS, Release, matches};
 use super::schedule::Fault;
 use super::uploads::OpenUpload;
-use super::{Network, Programs, Rule, Scenario, Violation, conditions, logs};
+use super::{Network, Programs, Rule, Scenario, Violation, Wiring, conditions, logs};
 use crate::{Cluster, Machine, Peer};
 
 const INVITE_LASTS: Duration = Duration::from_secs(1000 * 365 * 86_400);
@@ -39,6 +39,7 @@ pub struct Stage<'a> {
     pub queued_at_upgrade: usize,
     pub violations: Vec<Violation>,
     programs: &'a Programs,
+    wiring: Option<&'a dyn Wiring>,
     /// `None` if no fault needs them, so that such a run needs no C compiler.
     machines: Option<BTreeMap<String, Machine>>,
     /// How long each peer's log was when a fault last started it.
@@ -74,6 +75,7 @@ impl<'a> Stage<'a> {
         scenario: &'a Scenario,
         seed: u64,
         programs: &'a Programs,
+        wiring: Option<&'a dyn Wiring>,
         folder: &Path,
     ) -> Result<Self> {
         let faults = scenario.schedule(seed);
@@ -90,6 +92,7 @@ impl<'a> Stage<'a> {
             queued_at_upgrade: 0,
             violations: Vec::new(),
             programs,
+            wiring,
             machines: faults.iter().any(|fault| fault.kind.needs_machine()).then(BTreeMap::new),
             started_at: BTreeMap::new(),
             active: Vec::new(),
@@ -241,7 +244,10 @@ impl<'a> Stage<'a> {
         if let Some(machines) = &mut self.machines {
             machines.insert(peer.name.clone(), Machine::attach(peer)?);
         }
-        Ok(self.network.attach(peer).await?)
+        match self.wiring {
+            Some(wiring) => wiring.attach(peer),
+            None => Ok(self.network.attach(peer).await?),
+        }
     }
 
     /// A static binary ignores a preloaded library, and would pass by meeting no fault.
@@ -271,7 +277,10 @@ impl<'a> Stage<'a> {
         match kind {
             FaultKind::Pause => drop(peer.signal(Signal::STOP)),
             FaultKind::FullDisk => limit_files(peer, Some(0)),
-            FaultKind::NewAddress => self.network.attach(peer).await?,
+            FaultKind::NewAddress => match self.wiring {
+                Some(wiring) => wiring.attach(peer)?,
+                None => self.network.attach(peer).await?,
+            },
             FaultKind::FlipBytes => flip_bytes(&peer.folder, &mut self.rng),
             FaultKind::TearDatabase => tear(&peer.folder, &mut self.rng),
             FaultKind::LoseDisk => wipe(&peer.folder),
@@ -378,7 +387,11 @@ impl<'a> Stage<'a> {
             let mut shape = self.scenario.shape(from, to);
             shape.delay += conditions::added_delay(&active, from, to);
             self.network.shape(from, to, shape);
-            self.network.set(from, to, conditions::link(&active, from, to));
+            let condition = conditions::link(&active, from, to);
+            match self.wiring {
+                Some(wiring) => wiring.set(from, to, condition)?,
+                None => self.network.set(from, to, condition),
+            }
         }
         for (name, machine) in self.machines.iter().flatten() {
             machine.set_disk(conditions::disk(&active, name))?;

@@ -26,6 +26,7 @@ mod schedule;
 mod streams;
 mod timeline;
 mod uploads;
+mod wiring;
 mod workload;
 
 pub use check::{Rule, Violation, check};
@@ -34,8 +35,9 @@ pub use network::{Condition, Network, Shape};
 pub use operator::operate;
 pub use outcome::Outcome;
 pub use programs::Programs;
-pub use runner::{run, run_with};
+pub use runner::{run, run_wired, run_with};
 pub use scenario::{FaultKind, Scenario};
 pub use schedule::Fault;
 pub use streams::check_feed;
+pub use wiring::Wiring;
 pub use workload::content;

@@ -20,7 +20,7 @@ use super::streams::{Flow, run_all};
 use super::timeline::Timeline;
 use super::uploads::OpenUpload;
 use super::workload::{BUCKET, Door, Recorder, Request, Script};
-use super::{Answer, Outcome, Programs, Rule, Scenario, check, logs, report};
+use super::{Answer, Outcome, Programs, Rule, Scenario, Wiring, check, logs, report};
 
 /// The mark of a folder that a run made, and that the next may clear.
 const MARK: &str = "seed";
@@ -38,8 +38,19 @@ pub async fn run_with(
     programs: &Programs,
     out: &Path,
 ) -> Result<Outcome> {
+    run_wired(scenario, seed, programs, None, out).await
+}
+
+/// As [`run_with`], on the caller's own network if `wiring` is given.
+pub async fn run_wired(
+    scenario: &Scenario,
+    seed: u64,
+    programs: &Programs,
+    wiring: Option<&dyn Wiring>,
+    out: &Path,
+) -> Result<Outcome> {
     let peers_folder = prepare(out, seed)?;
-    let mut stage = Stage::set_up(scenario, seed, programs, &peers_folder).await?;
+    let mut stage = Stage::set_up(scenario, seed, programs, wiring, &peers_folder).await?;
     sleep(scenario.warm_up.0).await;
     let scripts = scenario
         .workload

@@ -63,7 +63,7 @@ impl Catalogs {
             |peer: &PeerId| !search.tried.contains(peer) && self.cluster.may_manage(*peer, zone);
         let leader = self.leaders.lock().get(zone).copied().filter(untried);
         let next = leader.or_else(|| {
-            let seated = self.cluster.seats(zone).map(|seats| seats.managers).unwrap_or_default();
+            let seated = self.cluster.managers(zone);
             if seated.is_empty() && search.tried.is_empty() && search.indexed.is_empty() {
                 search.indexed = self.some_members(zone);
             }

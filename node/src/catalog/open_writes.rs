@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use strew_protocol::calls::Fault;
@@ -14,7 +15,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::net::Net;
 use crate::tasks::Deadline;
+use crate::transfer::LONGEST_CUT;
 
+/// A writer that has been silent this long has abandoned its writes. Finding a cut, and dialling
+/// again after it, both take some seconds.
+pub const ABANDONED_AFTER: Duration = LONGEST_CUT.saturating_add(Duration::from_secs(30));
 /// A write this far behind the newest is named by itself, so that the floor can pass it.
 const STRAGGLES_AFTER: u64 = 32;
 

@@ -13,11 +13,9 @@ use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{Epoch, Extended, GroupId, Level, PeerId, WriteId};
 
 use super::state::{self, TOTALS};
-use super::{Manager, Service, rejected};
+use super::{ABANDONED_AFTER, Manager, Service, rejected};
 use crate::storage::{ReadRows, StoreResult};
 
-/// A writer that has been silent this long has abandoned its writes.
-const ABANDONED_AFTER: Duration = Duration::from_secs(20);
 const CLAIMS_TIMEOUT: Duration = Duration::from_secs(1);
 const SETTLEMENT_BYTES: usize = 4 << 20;
 

@@ -208,6 +208,11 @@ impl ClusterView {
         self.seats.borrow().get(zone).cloned()
     }
 
+    /// Empty if this peer has not heard of any.
+    pub fn managers(&self, zone: &Name) -> Vec<PeerId> {
+        self.seats.borrow().get(zone).map(|seats| seats.managers.clone()).unwrap_or_default()
+    }
+
     pub fn all_seats(&self) -> Vec<Seats> {
         self.seats.borrow().values().cloned().collect()
     }

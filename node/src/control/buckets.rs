@@ -113,7 +113,7 @@ impl Operations {
             return true;
         }
         let net = &self.reader.net;
-        let managers = self.cluster.seats(zone).map(|seats| seats.managers).unwrap_or_default();
+        let managers = self.cluster.managers(zone);
         let news = Probe { claim: false, zone: None, registry: self.cluster.signed_registry() };
         let tell = |&manager| net.call(manager, &news, net.allow(zone, BRIEFLY));
         let answers: FuturesUnordered<_> = managers.iter().map(tell).collect();

@@ -89,8 +89,7 @@ impl Operations {
         doors.truncate(INVITE_ADDRESSES);
         let mut relays = self.reader.net.relays();
         relays.truncate(INVITE_RELAYS);
-        let managers =
-            self.cluster.seats(self.cluster.zone()).map(|seats| seats.managers).unwrap_or_default();
+        let managers = self.cluster.managers(self.cluster.zone());
         let registry = self.cluster.registry();
         let best_of =
             |peer: &PeerId| registry.members.get(peer)?.profile.addresses.first().cloned();

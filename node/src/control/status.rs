@@ -92,10 +92,7 @@ impl Operations {
         let zone_status = |zone: &Name| ZoneStatus {
             name: zone.clone(),
             reachable: reachable.contains(zone),
-            catalog_availability: catalog_availability(
-                &self.cluster.seats(zone).map(|seats| seats.managers).unwrap_or_default(),
-                &registry,
-            ),
+            catalog_availability: catalog_availability(&self.cluster.managers(zone), &registry),
         };
         let is_behind = conditions.values().any(|condition| condition.behind.is_some());
         let status = Status {

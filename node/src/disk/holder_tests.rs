@@ -157,3 +157,28 @@ async fn a_catalog_that_missed_a_commit_cannot_discard_it_however_far_it_comes()
         assert_eq!(listed(&groups).await, [("x".to_owned(), 100)]);
     }
 }
+
+#[tokio::test]
+async fn calls_that_are_repeated_after_a_cut_count_once() {
+    let (groups, _tasks) = holder().await;
+    let label = |id| {
+        let small = label(id, "x");
+        Label { part: Part { shape: Shape::new(4, 1), ..small.part }, ..small }
+    };
+    let append =
+        async |id, offset, bytes| groups.append(id, offset, Bytes::from_static(bytes)).await;
+    let store = |id| groups.store(id, label(id), Bytes::new());
+    for id in [id(1), id(2)] {
+        groups.reserve(id, 4, 2).await.unwrap();
+        append(id, 2, b"cd").await.unwrap();
+        append(id, 2, b"cd").await.unwrap();
+    }
+    // It has had four bytes, but not the first two. Asking again does not help.
+    store(id(1)).await.unwrap_err();
+    store(id(1)).await.unwrap_err();
+
+    append(id(2), 0, b"ab").await.unwrap();
+    let (first, beside_it) = tokio::join!(store(id(2)), store(id(2)));
+    first.and(beside_it).and(store(id(2)).await).unwrap();
+    assert_eq!(groups.read(id(2), 0, 4).await.unwrap(), "abcd");
+}

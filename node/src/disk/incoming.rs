@@ -1,6 +1,6 @@
 //! Files that are still arriving. They are no groups yet, so they may be dropped at any time.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use strew_protocol::calls::Fault;
 use strew_protocol::limits::{MAX_PART_BYTES, MIB};
 use strew_protocol::{Error, GroupId, Label};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedMutexGuard, Semaphore};
 use tokio::time::Instant;
 
 use super::file;
@@ -21,6 +21,8 @@ use crate::tasks::blocking;
 pub const FOLDER: &str = "incoming";
 /// Each is an open file.
 const MAX_INCOMING: usize = 256;
+/// Far more than a part has stripes.
+const MAX_SLICES: usize = 8192;
 const WRITEBACK_BYTES: u64 = 2 * MIB as u64;
 const WRITEBACKS_AT_ONCE: usize = 2;
 
@@ -28,9 +30,14 @@ const WRITEBACKS_AT_ONCE: usize = 2;
 pub struct Incoming {
     volume: Arc<dyn Volume>,
     files: Mutex<HashMap<GroupId, Arriving>>,
+    /// The files that were ended last, for a writer that lost the answer and asks again.
+    endings: Mutex<VecDeque<(GroupId, Ending)>>,
     writebacks: Arc<Semaphore>,
     leftovers: Leftovers,
 }
+
+/// Whether a file has become a durable group. It is locked until that is known.
+type Ending = Arc<tokio::sync::Mutex<bool>>;
 
 /// The drafts that could not be removed, since the disk took no writes.
 type Leftovers = Arc<Mutex<Vec<GroupId>>>;
@@ -40,6 +47,8 @@ struct Arriving {
     file: Arc<dyn File>,
     draft: Draft,
     written: u64,
+    /// Where each slice began, so that one which is sent again counts once.
+    offsets: BTreeSet<u64>,
     touched: Instant,
 }
 
@@ -57,6 +66,7 @@ impl Incoming {
         Self {
             volume,
             files: Mutex::default(),
+            endings: Mutex::default(),
             leftovers: Leftovers::default(),
             writebacks: Arc::new(Semaphore::new(WRITEBACKS_AT_ONCE)),
         }
@@ -80,7 +90,8 @@ impl Incoming {
         // Others may have come while the file was being made.
         let mut files = self.files.lock();
         check_room(&files, id, most)?;
-        files.insert(id, Arriving { file, draft, written: 0, touched: Instant::now() });
+        let offsets = BTreeSet::new();
+        files.insert(id, Arriving { file, draft, written: 0, offsets, touched: Instant::now() });
         Ok(())
     }
 
@@ -107,8 +118,31 @@ impl Incoming {
                 drop(place);
             });
         }
-        self.files.lock().get_mut(&id).ok_or(Fault::Missing)?.written += count;
+        let mut files = self.files.lock();
+        let arriving = files.get_mut(&id).ok_or(Fault::Missing)?;
+        if arriving.offsets.len() >= MAX_SLICES {
+            return Err(Error::refused(format!("a group has {MAX_SLICES} slices at most")).into());
+        }
+        if arriving.offsets.insert(offset) {
+            arriving.written += count;
+        }
         Ok(())
+    }
+
+    /// Waits for any earlier attempt to end a file. The guard says whether one succeeded, and this
+    /// attempt sets it if it does.
+    pub async fn ending(&self, id: GroupId) -> OwnedMutexGuard<bool> {
+        let ending = {
+            let mut endings = self.endings.lock();
+            let known = endings.iter().find(|(ended, _)| *ended == id);
+            known.map(|(_, ending)| ending.clone()).unwrap_or_else(|| {
+                let ending = Ending::default();
+                endings.truncate(MAX_INCOMING);
+                endings.push_front((id, ending.clone()));
+                ending
+            })
+        };
+        ending.lock_owned().await
     }
 
     /// Ends the file and syncs it, if every byte before `tail` has come.

@@ -133,10 +133,17 @@ impl Groups {
         let content_bytes = record
             .content_bytes(id)
             .ok_or_else(|| Error::invalid("the label does not name the group"))?;
+        if tail.len() as u64 != content_bytes {
+            // After a cut, its writer cannot know whether an earlier call did this.
+            let mut is_stored = self.incoming.ending(id).await;
+            if !*is_stored {
+                self.store_file(id, record, content_bytes, tail).await?;
+                *is_stored = true;
+            }
+            return Ok(());
+        }
         if !self.incoming.has(id) {
-            if tail.len() as u64 != content_bytes {
-                return Err(Fault::Missing);
-            } else if tail.len() <= INLINE_BYTES {
+            if tail.len() <= INLINE_BYTES {
                 let _room = self.accounts.reserve(content_bytes)?;
                 self.committer.add(id, record.label, tail).await?;
                 self.unsettled.notify_one();
@@ -145,6 +152,16 @@ impl Groups {
             // Its hashes are left out, as they are where the leader judges whether it fits.
             self.reserve(id, record.used_bytes(id), usize::MAX).await?;
         }
+        self.store_file(id, record, content_bytes, tail).await
+    }
+
+    async fn store_file(
+        &self,
+        id: GroupId,
+        record: Record,
+        content_bytes: u64,
+        tail: Bytes,
+    ) -> Result<(), Fault> {
         if self.read_index(move |rows| rows.has(&RECORDS, &id)).await? {
             self.incoming.abandon(id).await;
             return Err(Error::refused("a stored group is never written again").into());

@@ -77,7 +77,7 @@ impl HeartbeatSender {
     }
 
     fn managers(&self) -> Vec<PeerId> {
-        self.cluster.seats(self.cluster.zone()).map(|seats| seats.managers).unwrap_or_default()
+        self.cluster.managers(self.cluster.zone())
     }
 
     /// While some manager does not answer, the others take turns to pass the heartbeat on.

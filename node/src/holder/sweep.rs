@@ -6,13 +6,13 @@ use std::time::Duration;
 use strew_protocol::GroupId;
 use strew_protocol::calls::peer::Claims;
 
+use crate::catalog::ABANDONED_AFTER;
 use crate::disk::Groups;
 use crate::net::Net;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// A writer may only be waiting for its own input, so it is asked before its file is dropped.
 const ASK_AFTER: Duration = Duration::from_secs(3);
-const GIVE_UP_AFTER: Duration = Duration::from_secs(20);
 
 pub async fn sweep(groups: Arc<Groups>, net: Arc<Net>) {
     let mut after = None;
@@ -36,7 +36,9 @@ async fn review(groups: &Groups, net: &Net, id: GroupId, idle: Duration) {
         .await
     {
         Ok(claimed) => groups.review_arrival(id, !claimed.is_empty()).await,
-        Err(_) if idle >= GIVE_UP_AFTER => groups.review_arrival(id, false).await,
+        Err(_) if idle >= ABANDONED_AFTER || net.cluster().is_removed(writer) => {
+            groups.review_arrival(id, false).await
+        }
         Err(_) => {}
     }
 }

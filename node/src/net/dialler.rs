@@ -440,8 +440,7 @@ impl Dialler {
         let remote = self.remotes.get(&member)?;
         let cluster = &self.net.cluster;
         let known = self.net.relays.lock().all();
-        let seats = cluster.pass(member).and_then(|pass| cluster.seats(&pass.zone));
-        let managers = seats.map(|seats| seats.managers).unwrap_or_default();
+        let managers = cluster.managers(&cluster.pass(member)?.zone);
         let candidates = self.remotes.iter().filter(|&(&relay, other)| {
             relay != member
                 && other.relays()

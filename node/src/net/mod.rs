@@ -244,9 +244,7 @@ impl Net {
 
     /// Sends a heartbeat to the zone's managers.
     pub async fn publish(&self, heartbeat: Beat) {
-        let seats = self.cluster.seats(self.cluster.zone());
-        self.order(Order::Publish(heartbeat, seats.map_or(Vec::new(), |seats| seats.managers)))
-            .await;
+        self.order(Order::Publish(heartbeat, self.cluster.managers(self.cluster.zone()))).await;
     }
 
     /// Starts or stops receiving the zone's heartbeats.

@@ -44,7 +44,7 @@ impl Net {
 
     /// The longest round trip to one of a zone's managers that is connected.
     pub fn round_trip_to_zone(&self, zone: &Name) -> Duration {
-        let managers = self.cluster.seats(zone).map(|seats| seats.managers).unwrap_or_default();
+        let managers = self.cluster.managers(zone);
         let connected = managers.into_iter().filter(|&peer| self.is_connected(peer));
         connected.map(|peer| self.round_trip(peer)).max().unwrap_or_default()
     }

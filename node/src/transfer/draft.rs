@@ -12,8 +12,8 @@ use strew_protocol::{
 
 use super::input::Input;
 use super::placer::Placer;
-use super::upload::{Delivered, PartUploader, Upload};
-use super::{ByteStream, Closing, Reader};
+use super::upload::{Delivered, Upload};
+use super::{ByteStream, Closing, LONGEST_CUT, PartUploader, Reader};
 use crate::catalog::OpenWrite;
 use crate::tasks::Deadline;
 
@@ -85,11 +85,16 @@ impl Draft<'_> {
             let at_hand = input.peek(READ_AHEAD_BYTES).await? as u64;
             let left =
                 expected.map(|expected| expected.saturating_sub(self.header.size).max(at_hand));
-            let mut upload = self.begin_part(&mut layout, left, at_hand).await?;
-            let need = layout.as_ref().map_or(1, |layout| u32::from(layout.need));
+            let upload = self.begin_part(&mut layout, left, at_hand).await?;
+            // An outbox gives up quickly and tries again, but now that would waste what has been sent.
+            if self.header.ticket.is_some() {
+                self.timeout = self.timeout.max(LONGEST_CUT);
+            }
+            let need = layout.as_ref().map_or(1, |layout| layout.need);
+            let mut upload = upload.resuming(self.placer.resume(need, self.timeout));
             while upload.size() < MAX_PART_BYTES
                 && input.peek(1).await? > 0
-                && upload.live_fragments() >= need
+                && upload.live_fragments() >= u32::from(need)
             {
                 let stripe = input
                     .take(upload.stripe_bytes().min((MAX_PART_BYTES - upload.size()) as usize))

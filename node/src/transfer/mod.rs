@@ -1,9 +1,10 @@
 //! The write and read paths. Bytes go straight between this peer and the holders.
 //!
 //! A put starts in `write`. For each part, `placer` gets a layout from the leader, and `upload`
-//! codes the stripes and streams each group to its holder. Once enough holders have synced, `write`
-//! commits the manifest. Until that commit, the groups are no object. `chain` does the same for
-//! many entries of an outbox at once.
+//! codes the stripes and streams each group to its holder. `delivery` makes those calls, and `resume`
+//! says whether to repeat them after a cut. Once enough holders have synced, `write` commits the
+//! manifest. Until that commit, the groups are no object. `chain` does the same for many entries of
+//! an outbox at once.
 //!
 //! A get starts in `read`, which looks the manifest up. For each stripe, `fetch` asks the holders
 //! that `waits` expects to be quickest, asks another if one is late, and checks each slice against
@@ -12,6 +13,7 @@
 mod chain;
 mod coding;
 mod commit_notifier;
+mod delivery;
 mod describe;
 mod draft;
 mod fetch;
@@ -19,6 +21,7 @@ mod input;
 mod pieces;
 mod placer;
 mod read;
+mod resume;
 mod upload;
 mod waits;
 mod window;
@@ -27,13 +30,14 @@ mod write;
 use bytes::Bytes;
 pub use chain::{Chain, Link};
 pub use coding::{Coder, Kernel};
+pub use delivery::PartUploader;
 pub use describe::{describe, holders_of};
 pub use draft::copy_part;
 use futures::stream::BoxStream;
 pub use input::{Closing, Input, Payload};
 pub use read::{Reader, select};
+pub use resume::LONGEST_CUT;
 use strew_protocol::Result;
-pub use upload::PartUploader;
 pub use waits::Waits;
 pub use write::{Writer, refused_write};
 

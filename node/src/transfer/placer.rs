@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use strew_placement::{MIN_CODED_BYTES, quorum};
+use strew_placement::{MIN_CODED_BYTES, READ_AHEAD_BYTES, quorum};
 use strew_protocol::calls::Call;
 use strew_protocol::calls::leader::{Complete, Place, Placement};
 use strew_protocol::{
@@ -15,7 +15,8 @@ use strew_protocol::{
 use tokio::time::Instant;
 
 use super::Reader;
-use super::upload::{Failure, PartUploader};
+use super::delivery::{Failure, PartUploader};
+use super::resume::Resume;
 use crate::tasks::Deadline;
 
 /// Brief and few enough that load still spreads, and that a lost holder is soon dropped.
@@ -150,6 +151,17 @@ impl Placer {
         PartUploader { net: self.reader.net.clone(), patient: self.patient }
     }
 
+    /// For a part that any `need` of its fragments can rebuild, and that may wait `timeout` for a link.
+    pub fn resume(&self, need: u8, timeout: Duration) -> Resume {
+        Resume {
+            catalogs: self.reader.catalogs.clone(),
+            zone: self.zone.clone(),
+            place: self.place_call(READ_AHEAD_BYTES as u64, None),
+            need,
+            timeout,
+        }
+    }
+
     /// Learns the catalog's epoch without placing anything, for a write whose groups exist already.
     pub async fn join_epoch(&mut self, deadline: Deadline) -> Result<()> {
         let (name, policy) = (self.name.clone(), Policy::Default);
@@ -242,31 +254,33 @@ impl Placer {
         prefer: Option<&Layout>,
         deadline: Deadline,
     ) -> Result<Placement> {
-        let WriteOptions { policy, strategy, group, queued, keep, .. } = self.options.clone();
+        let policy = self.options.policy;
         let shareable = self.is_shareable(size) && prefer.is_none();
         let recent = shareable.then(|| self.shared.take(&self.name.bucket, policy)).flatten();
         if let Some(placement) = recent.filter(|placement| self.avoids_failures(placement)) {
             return Ok(placement);
         }
-        let name = self.name.clone();
-        let prefer: Vec<_> =
-            prefer.or(keep.as_ref()).into_iter().flat_map(Layout::holders).collect();
-        let call = |avoid| Place {
-            name: name.clone(),
-            size,
-            policy,
-            strategy,
-            group,
-            prefer: prefer.clone(),
-            avoid,
-            keep: keep.clone(),
-            queued,
-        };
-        let placement = self.ask(call, deadline).await?;
+        let call = self.place_call(size, prefer);
+        let placement = self.ask(|avoid| Place { avoid, ..call.clone() }, deadline).await?;
         if shareable && !placement.short {
             self.shared.keep(&self.name.bucket, policy, &placement);
         }
         Ok(placement)
+    }
+
+    fn place_call(&self, size: u64, prefer: Option<&Layout>) -> Place {
+        let WriteOptions { policy, strategy, group, queued, keep, .. } = self.options.clone();
+        Place {
+            name: self.name.clone(),
+            size,
+            policy,
+            strategy,
+            group,
+            prefer: prefer.or(keep.as_ref()).into_iter().flat_map(Layout::holders).collect(),
+            avoid: Vec::new(),
+            keep,
+            queued,
+        }
     }
 
     pub fn with_extras_marked(&self, mut part: Part) -> Part {

@@ -5,10 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::StreamExt;
-use futures::stream::FuturesUnordered;
 use strew_protocol::calls::holder::{Append, Reserve, Store};
-use strew_protocol::calls::{Call, Fault};
 use strew_protocol::{
     Digest, Error, Group, GroupId, GroupState, Label, ObjectName, Part, PeerId, Result, Shape,
     Share,
@@ -17,37 +14,12 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::coding::slice_of;
+use super::delivery::{Failure, PartUploader, Request};
+use super::resume::Resume;
 use super::window::Window;
 use super::{Coder, Kernel};
 use crate::catalog::OpenWrite;
 use crate::host;
-use crate::net::{CallError, Net};
-
-/// Long, since a dead link is found by its silence and not by this.
-const CALL_TIMEOUT: Duration = Duration::from_secs(120);
-/// A holder is left behind once it has taken this many times as long as half the others, and this
-/// long at least.
-const STRAGGLER_FACTOR: u32 = 4;
-const STRAGGLER_FLOOR: Duration = Duration::from_secs(2);
-
-/// Why a holder did not get its group.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum Failure {
-    #[error("it has no room")]
-    Full,
-    #[error("it is much slower than the others")]
-    Slow,
-    #[error("{0}")]
-    Failed(String),
-}
-
-/// How a part reaches its holders.
-#[derive(Clone)]
-pub struct PartUploader {
-    pub net: Arc<Net>,
-    /// Whether to wait for a straggler, because no other holder can take its place.
-    pub patient: bool,
-}
 
 /// The groups that reached their holders' disks, and the holders that failed.
 pub struct Delivered {
@@ -71,6 +43,7 @@ type Sent = (Vec<(usize, Result<Digest, Failure>)>, Duration);
 /// A part on its way.
 pub struct Upload {
     uploader: PartUploader,
+    resume: Option<Arc<Resume>>,
     coder: Arc<Coder>,
     need: u8,
     targets: Vec<Target>,
@@ -97,6 +70,7 @@ impl Upload {
         let window = Window::new(if need == 1 { stripe_bytes } else { stripe_bytes * 3 / 2 });
         Self {
             uploader,
+            resume: None,
             coder,
             need,
             targets: shares.iter().map(target).collect(),
@@ -104,6 +78,11 @@ impl Upload {
             sending: VecDeque::new(),
             window,
         }
+    }
+
+    /// Has the stripes, and the end of the part, outlast a cut.
+    pub fn resuming(self, resume: Resume) -> Self {
+        Self { resume: Some(Arc::new(resume)), ..self }
     }
 
     /// The bytes that [`Self::push`] takes at a time. Only the last stripe may be shorter.
@@ -140,9 +119,9 @@ impl Upload {
                 name: name.clone(),
                 bytes: shape.group_bytes(share.fragments.count()),
             };
-            (at, share.holder, reserve, Bytes::new())
+            Request { target: at, share: *share, call: reserve, payload: Bytes::new() }
         });
-        let failures = self.uploader.call_all(calls.collect()).await;
+        let failures = self.uploader.call_all(calls.collect(), None).await;
         self.fail(failures);
         self.failures()
     }
@@ -157,6 +136,7 @@ impl Upload {
         let shape = Shape::new(self.size, self.need);
         let live: Vec<_> = self.live().map(|(at, target)| (at, target.id, target.share)).collect();
         let (uploader, coder) = (self.uploader.clone(), self.coder.clone());
+        let resume = self.resume.clone();
         let sending = host::spawn(async move {
             let began = Instant::now();
             let slices =
@@ -164,23 +144,11 @@ impl Upload {
             let mut results: Vec<_> =
                 live.iter().zip(&slices).map(|(&(at, ..), &(_, hash))| (at, Ok(hash))).collect();
             let calls = live.into_iter().zip(slices).map(|((at, group, share), (slice, _))| {
-                (
-                    at,
-                    share.holder,
-                    Append {
-                        group,
-                        offset: shape.slice_range(index, share.fragments.count()).start,
-                    },
-                    slice,
-                )
+                let offset = shape.slice_range(index, share.fragments.count()).start;
+                Request { target: at, share, call: Append { group, offset }, payload: slice }
             });
-            results.extend(
-                uploader
-                    .call_all(calls.collect())
-                    .await
-                    .into_iter()
-                    .map(|(at, failure)| (at, Err(failure))),
-            );
+            let failures = uploader.call_all(calls.collect(), resume.as_deref()).await;
+            results.extend(failures.into_iter().map(|(at, failure)| (at, Err(failure))));
             Ok((results, began.elapsed()))
         });
         self.sending.push_back(AbortOnDropHandle::new(sending));
@@ -206,9 +174,10 @@ impl Upload {
                     .concat()
                     .into(),
             };
-            (at, target.share.holder, Store { group: target.id, label: label.clone() }, tail)
+            let call = Store { group: target.id, label: label.clone() };
+            Request { target: at, share: target.share, call, payload: tail }
         });
-        let failures = self.uploader.call_all(calls.collect()).await;
+        let failures = self.uploader.call_all(calls.collect(), self.resume.as_deref()).await;
         self.fail(failures);
         Ok(Delivered { part: self.part(), failures: self.failures() })
     }
@@ -261,44 +230,6 @@ impl Upload {
         for (at, failure) in failures {
             self.targets[at].failure.get_or_insert(failure);
         }
-    }
-}
-
-impl PartUploader {
-    /// Makes the calls at once, and gives those that failed.
-    async fn call_all<C: Call<Reply = ()>>(
-        &self,
-        calls: Vec<(usize, PeerId, C, Bytes)>,
-    ) -> Vec<(usize, Failure)> {
-        let began = Instant::now();
-        // This peer's own disk says nothing about how quick its links are.
-        let is_remote = |holder: PeerId| holder != self.net.me();
-        let half = calls.iter().filter(|call| is_remote(call.1)).count().div_ceil(2).max(1);
-        let mut waiting: Vec<usize> = calls.iter().map(|call| call.0).collect();
-        let calling = calls.into_iter().map(|(at, holder, call, payload)| async move {
-            (at, holder, self.net.exchange(holder, &call, payload, CALL_TIMEOUT).await)
-        });
-        let mut calling: FuturesUnordered<_> = calling.collect();
-        let (mut failures, mut done, mut cutoff) = (Vec::new(), 0, began + 2 * CALL_TIMEOUT);
-        while let Ok(Some((at, holder, result))) =
-            tokio::time::timeout_at(cutoff, calling.next()).await
-        {
-            waiting.retain(|&other| other != at);
-            match result {
-                Ok(_) if is_remote(holder) && !self.patient => {
-                    done += 1;
-                    if done == half {
-                        cutoff = Instant::now()
-                            + STRAGGLER_FLOOR.max(began.elapsed() * STRAGGLER_FACTOR);
-                    }
-                }
-                Ok(_) => {}
-                Err(CallError::Fault(Fault::Full)) => failures.push((at, Failure::Full)),
-                Err(error) => failures.push((at, Failure::Failed(error.to_string()))),
-            }
-        }
-        failures.extend(waiting.into_iter().map(|at| (at, Failure::Slow)));
-        failures
     }
 }
 
