@@ -2,18 +2,23 @@
 
 use std::time::Duration;
 
+use strew_netsim::eventually;
 use strew_netsim::harness::{Condition, Network, Shape};
 use strew_node::{Ack, Status};
 use tokio::time::sleep;
 
-use crate::support::{Fleet, MIB, assert_reads, noise, until};
+use crate::support::{Fleet, MIB, PATIENCE, assert_reads, files_in, noise, until};
 
 /// `home` leads and holds. `cam` holds nothing, so all that it reads or writes crosses their link.
 async fn home_and_cam() -> (Fleet, Network) {
+    with_home(&["--role=edge"]).await
+}
+
+async fn with_home(options: &[&str]) -> (Fleet, Network) {
     let mut fleet = Fleet::empty();
     let mut network = Network::new(0);
     let cam = fleet.prepare("cam", &["--capacity=0", "--role=terminal"]);
-    let mut peers = [fleet.prepare("home", &["--role=edge"]), cam];
+    let mut peers = [fleet.prepare("home", options), cam];
     for peer in &mut peers {
         network.attach(peer).await.unwrap();
     }
@@ -32,11 +37,14 @@ fn carried(network: &Network) -> usize {
 
 async fn cut_after(network: &Network, bytes: usize, lasting: Duration) {
     until("the transfer is well under way", || carried(network) > bytes).await;
-    for condition in [Condition::Cut, Condition::Open] {
-        network.set("cam", "home", condition);
-        network.set("home", "cam", condition);
-        sleep(if condition == Condition::Cut { lasting } else { Duration::ZERO }).await;
-    }
+    set_link(network, Condition::Cut);
+    sleep(lasting).await;
+    set_link(network, Condition::Open);
+}
+
+fn set_link(network: &Network, condition: Condition) {
+    network.set("cam", "home", condition);
+    network.set("home", "cam", condition);
 }
 
 /// Only the stripes that were under way may be sent twice.
@@ -79,4 +87,41 @@ async fn an_outbox_keeps_its_finished_parts_through_a_long_cut() {
     fleet.until("it has arrived", |status: &Status| status.objects == 1).await.unwrap();
     assert_sent_once(&network, bytes.len());
     assert_reads(&fleet.data(0).await, "x", &bytes).await;
+}
+
+#[tokio::test]
+async fn an_entry_that_waits_out_a_cut_says_why_and_can_be_dropped() {
+    let (fleet, network) = home_and_cam().await;
+    let (cam, data) = (fleet.peers[1].client().await.unwrap(), fleet.data(1).await);
+    data.put("x", noise(32 * MIB, 1)).ack(Ack::Local).await.unwrap();
+    until("the entry is well under way", || carried(&network) > 8 * MIB).await;
+    set_link(&network, Condition::Cut);
+    let cam = cam.with_timeout(Duration::from_secs(1));
+    let cause = || async { cam.status().await.ok()?.outbox_waiting };
+    let cause = eventually("status gives a cause", PATIENCE, cause).await.unwrap();
+    assert!(cause.contains("no leader"), "{cause}");
+
+    let listed = fleet.strew(1, "--json outbox").await.json();
+    fleet.strew(1, &format!("outbox drop {}", listed["entry"])).await.ok();
+    set_link(&network, Condition::Open);
+    data.put("x", "later").await.unwrap();
+    let incoming = fleet.peers[0].folder.join("incoming");
+    until("the dropped entry has ended, one way or the other", || files_in(&incoming).is_empty())
+        .await;
+    // Entries go in order, so this one shows that none is still being committed.
+    data.put("y", "").ack(Ack::Local).await.unwrap();
+    fleet.until("it has arrived", |status| status.objects == 2).await.unwrap();
+    assert_reads(&data, "x", b"later").await;
+}
+
+#[tokio::test]
+async fn a_holder_that_is_short_of_room_soon_gives_up_on_a_dead_writer() {
+    let (mut fleet, network) = with_home(&["--role=edge", "--capacity=40MiB"]).await;
+    fleet.data(1).await.put("x", noise(32 * MIB, 1)).ack(Ack::Local).await.unwrap();
+    until("the entry is well under way", || carried(&network) > 8 * MIB).await;
+    fleet.peers[1].kill();
+    let incoming = fleet.peers[0].folder.join("incoming");
+    assert_eq!(files_in(&incoming).len(), 1);
+    // This waits less long than a holder with room would.
+    until("its file is gone", || files_in(&incoming).is_empty()).await;
 }

@@ -2,15 +2,18 @@
 //!
 //! It is the file `control.sock`, wherever the folder can hold one. exFAT and SMB shares cannot.
 //! There the peer takes a random name among Linux's abstract sockets, which have no file, and notes
-//! that name in the folder.
+//! that name in the folder. Every process can see such names, even in a container that shares only
+//! the network. So a caller must also send a secret from the note, which shows that it can read the folder.
 
 use std::fs;
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use rustix::process::geteuid;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 
 use crate::folder::is_in_use;
@@ -18,12 +21,33 @@ use crate::folder::is_in_use;
 const SOCKET_FILE: &str = "control.sock";
 const NAME_FILE: &str = "control.name";
 /// Every note has this length, so a start on a full disk can write over the last one.
-const NOTE_BYTES: usize = 64;
+const NOTE_BYTES: usize = 96;
+const SECRET_WITHIN: Duration = Duration::from_secs(5);
 
 /// The bound socket. Its file goes when it is dropped.
 pub struct Listener {
     pub(super) socket: UnixListener,
+    pub(super) callers: Callers,
     file: Option<SocketPath>,
+}
+
+/// Who may use a socket.
+#[derive(Clone, Copy)]
+pub(super) struct Callers {
+    secret: Option<u128>,
+}
+
+impl Callers {
+    pub async fn admit(self, stream: &mut UnixStream) -> bool {
+        // The file's mode is set only after it is made, and an abstract socket has none.
+        let users = [0, geteuid().as_raw()];
+        if !stream.peer_cred().is_ok_and(|caller| users.contains(&caller.uid())) {
+            return false;
+        }
+        let Some(secret) = self.secret else { return true };
+        let sent = tokio::time::timeout(SECRET_WITHIN, stream.read_u128()).await;
+        matches!(sent, Ok(Ok(sent)) if sent == secret)
+    }
 }
 
 impl Listener {
@@ -45,14 +69,18 @@ impl Listener {
         // Through FUSE, a bind that fails may leave a plain file.
         let socket = binding.inspect_err(|_| drop(fs::remove_file(&file.path)))?;
         drop(fs::remove_file(folder.join(NAME_FILE)));
-        Ok(Self { socket, file: Some(file) })
+        Ok(Self { socket, callers: Callers { secret: None }, file: Some(file) })
     }
 
     fn bind_abstract(folder: &Path) -> io::Result<Self> {
-        let address = AbstractAddress { number: rand::random(), owner: geteuid().as_raw() };
+        let address = AbstractAddress {
+            number: rand::random(),
+            owner: geteuid().as_raw(),
+            secret: rand::random(),
+        };
         let socket = UnixListener::bind(address.path())?;
         address.save(folder)?;
-        Ok(Self { socket, file: None })
+        Ok(Self { socket, callers: Callers { secret: Some(address.secret) }, file: None })
     }
 }
 
@@ -102,6 +130,7 @@ impl SocketPath {
 struct AbstractAddress {
     number: u128,
     owner: u32,
+    secret: u128,
 }
 
 impl AbstractAddress {
@@ -110,7 +139,7 @@ impl AbstractAddress {
     }
 
     fn save(&self, folder: &Path) -> io::Result<()> {
-        let note = format!("{:032x} {}", self.number, self.owner);
+        let note = format!("{:032x} {} {:032x}", self.number, self.owner, self.secret);
         let mut options = fs::OpenOptions::new();
         options.write(true).create(true).truncate(false).mode(0o600);
         let padded = format!("{note:width$}\n", width = NOTE_BYTES - 1);
@@ -128,8 +157,12 @@ impl AbstractAddress {
     }
 
     fn parse(note: &[u8]) -> Option<Self> {
-        let (number, owner) = str::from_utf8(note).ok()?.trim_end().split_once(' ')?;
-        Some(Self { number: u128::from_str_radix(number, 16).ok()?, owner: owner.parse().ok()? })
+        let mut fields = str::from_utf8(note).ok()?.split_whitespace();
+        Some(Self {
+            number: u128::from_str_radix(fields.next()?, 16).ok()?,
+            owner: fields.next()?.parse().ok()?,
+            secret: u128::from_str_radix(fields.next()?, 16).ok()?,
+        })
     }
 
     async fn connect(&self) -> io::Result<UnixStream> {
@@ -137,10 +170,10 @@ impl AbstractAddress {
         if ![0, self.owner].contains(&geteuid().as_raw()) {
             return Err(io::ErrorKind::PermissionDenied.into());
         }
-        let stream = UnixStream::connect(self.path()).await?;
+        let mut stream = UnixStream::connect(self.path()).await?;
         // Such a name has no owner, so any user may take the one that an earlier run has left.
         match stream.peer_cred()?.uid() == self.owner {
-            true => Ok(stream),
+            true => stream.write_u128(self.secret).await.map(|()| stream),
             false => Err(io::ErrorKind::ConnectionRefused.into()),
         }
     }
@@ -167,8 +200,20 @@ mod tests {
         for _ in 0..2 {
             let listener = Listener::bind(&folder.path).unwrap();
             let _stream = connect(&folder.path).await.unwrap();
-            listener.socket.accept().await.unwrap();
+            let (mut caller, _) = listener.socket.accept().await.unwrap();
+            assert!(listener.callers.admit(&mut caller).await);
         }
+    }
+
+    #[tokio::test]
+    async fn a_caller_that_knows_only_the_name_is_turned_away() {
+        let (_scratch, folder) = folder_without_sockets();
+        let listener = Listener::bind(&folder.path).unwrap();
+        let address = AbstractAddress::load(&folder.path).unwrap().unwrap();
+        let _stream =
+            AbstractAddress { secret: address.number, ..address }.connect().await.unwrap();
+        let (mut caller, _) = listener.socket.accept().await.unwrap();
+        assert!(!listener.callers.admit(&mut caller).await);
     }
 
     #[tokio::test]

@@ -31,22 +31,18 @@ pub type Writer = FrameWriter<OwnedWriteHalf>;
 pub async fn serve(listener: Listener, operations: Arc<Operations>, tasks: Tasks) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(place) = places.clone().acquire_owned().await {
-        let Ok((stream, _)) = listener.socket.accept().await else {
+        let Ok((mut stream, _)) = listener.socket.accept().await else {
             // Out of file descriptors, most likely.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        // The file's mode is set only after it is made, and an abstract socket has none.
-        if stream
-            .peer_cred()
-            .is_ok_and(|caller| [0, rustix::process::geteuid().as_raw()].contains(&caller.uid()))
-        {
-            let operations = operations.clone();
-            tasks.spawn(async move {
+        let (callers, operations) = (listener.callers, operations.clone());
+        tasks.spawn(async move {
+            if callers.admit(&mut stream).await {
                 drop(converse(stream, &operations).await);
-                drop(place);
-            });
-        }
+            }
+            drop(place);
+        });
     }
 }
 

@@ -76,6 +76,10 @@ impl Incoming {
         self.files.lock().contains_key(&id)
     }
 
+    pub fn is_half_full(&self) -> bool {
+        self.files.lock().len() >= MAX_INCOMING / 2
+    }
+
     /// Its writer may have `most` on their way.
     pub async fn begin(&self, id: GroupId, room: Reservation, most: usize) -> Result<(), Fault> {
         if self.has(id) {

@@ -43,7 +43,7 @@ pub use small::SmallGroups;
 use space::Accounts;
 pub use space::Space;
 use strew_protocol::calls::Fault;
-use strew_protocol::limits::{KIB, MAX_PAYLOAD_BYTES};
+use strew_protocol::limits::{KIB, MAX_PART_BYTES, MAX_PAYLOAD_BYTES};
 use strew_protocol::{BucketName, Error, GroupId, Label};
 use tables::{BUCKETS, RECORDS};
 pub use tables::{GROUPS, Record};
@@ -93,6 +93,11 @@ impl Drop for Queued<'_> {
 impl Groups {
     pub fn space(&self) -> Space {
         self.accounts.space()
+    }
+
+    /// Whether the next large group might find no room, or no place among those that are arriving.
+    pub fn is_crowded(&self) -> bool {
+        self.space().room < MAX_PART_BYTES || self.incoming.is_half_full()
     }
 
     /// How many requests are waiting for the disk.

@@ -18,7 +18,7 @@ use tokio::time::Instant;
 
 use super::doubt::MAX_WINDOW;
 use super::file::{Record, State};
-use super::index::{self, QUEUED, REFUSED};
+use super::index::{self, ITEMS, QUEUED, REFUSED};
 use super::store::is_lasting;
 use super::window::Pace;
 use super::{Outbox, unreadable};
@@ -30,6 +30,7 @@ use crate::transfer::Writer;
 const BUCKETS_AT_ONCE: usize = 16;
 pub const TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY_AFTER: Duration = Duration::from_millis(500);
+const EXPLAIN_EVERY: Duration = Duration::from_secs(5);
 /// Peers may have joined, or room been made, since an entry was turned down.
 const ASK_AGAIN_EVERY: Duration = Duration::from_secs(30);
 
@@ -229,9 +230,13 @@ impl Forwarder {
         };
         let Record { size, ticket, .. } = entry.record;
         let payload = entry.stream(0..size).into();
-        if let Err(error) =
-            self.writer.put(as_sent(&entry.record), Some(ticket), payload, TIMEOUT).await
-        {
+        let sent = tokio::select! {
+            sent = self.writer.put(as_sent(&entry.record), Some(ticket), payload, TIMEOUT) => sent,
+            // It would otherwise land on top of whatever is written after the drop.
+            () = self.until_dropped(number) => return Ok(()),
+            never = self.keep_explaining(&entry.record.put.name.bucket) => never,
+        };
+        if let Err(error) = sent {
             use ErrorKind::{ConditionFailed, Invalid, Refused};
             if !matches!(error.kind(), Refused | Invalid | ConditionFailed) {
                 return Err(error);
@@ -240,6 +245,31 @@ impl Forwarder {
             }
         }
         self.outbox.change(move |store| store.erase(&[number])).await
+    }
+
+    async fn until_dropped(&self, number: u64) {
+        loop {
+            let changed = self.outbox.store.changed.notified();
+            if matches!(self.outbox.look(move |rows| rows.has(&ITEMS, &number)).await, Ok(false)) {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    /// A large entry waits out a cut with no error, so the cause is looked for beside it.
+    async fn keep_explaining<T>(&self, bucket: &BucketName) -> T {
+        loop {
+            tokio::time::sleep(EXPLAIN_EVERY).await;
+            let finding = async {
+                let zone = self.catalogs.home(bucket, Deadline::after(TIMEOUT)).await?;
+                self.catalogs.find_leader(&zone, TIMEOUT).await
+            };
+            match finding.await {
+                Ok(()) => drop(self.outbox.obstacles.lock().remove(bucket)),
+                Err(error) => self.note_obstacle(bucket, &error),
+            }
+        }
     }
 
     async fn turn_down(&self, number: u64, cause: Error) -> Result<()> {

@@ -57,11 +57,16 @@ enum Progress {
 }
 
 impl Progress {
-    fn of<T>(result: Result<T, CallError>) -> Self {
-        match result {
+    async fn of<T>(calling: impl Future<Output = Result<T, CallError>>) -> Self {
+        let began = Instant::now();
+        match calling.await {
             Ok(_) => Self::Done,
             Err(CallError::Fault(Fault::Full)) => Self::Refused(Failure::Full),
             Err(CallError::Fault(fault)) => Self::Refused(Failure::Failed(fault.to_string())),
+            // The link was alive all that time, so a second try would fare no better.
+            Err(error) if began.elapsed() >= CALL_TIMEOUT => {
+                Self::Refused(Failure::Failed(error.to_string()))
+            }
             Err(CallError::NotSent(cause) | CallError::NoReply(cause)) => Self::Lost(cause),
         }
     }
@@ -87,7 +92,7 @@ impl PartUploader {
         let send = |index: usize| {
             let Request { share, call, payload, .. } = &requests[index];
             let calling = self.net.exchange(share.holder, call, payload.clone(), CALL_TIMEOUT);
-            async move { (index, Progress::of(calling.await)) }
+            async move { (index, Progress::of(calling).await) }
         };
         let mut calling: FuturesUnordered<_> = (0..requests.len()).map(send).collect();
         let mut progress: Vec<_> = requests.iter().map(|_| Progress::UnderWay).collect();
