@@ -48,10 +48,10 @@ jobs:
           apt-get update
           apt-get install -y --no-install-recommends ${{ matrix.packages }}
           rustup target add ${{ matrix.target }}
-      # Never run to its end, for any processor.
+      # Run for ARM with the dev profile. Never run with the release profile.
       - name: Build
         run: install -D "$(packaging/build ${{ matrix.processor }})" dist/strew-${{ matrix.processor }}
-      # Run for x86_64. Never run for ARM.
+      # Run, for ARM with debug builds. No ARM package was installed, and no ARM image started.
       - name: Package
         run: |
           packaging/deb dist/strew-${{ matrix.processor }} dist
@@ -82,13 +82,13 @@ jobs:
             libc6-arm64-cross libc6-armhf-cross libgcc-s1-arm64-cross libgcc-s1-armhf-cross \
             qemu-user systemd-container
           chmod +x dist/strew-*
-      # Never run.
+      # Run, for ARM with debug builds.
       - name: One cluster of three processors
         run: packaging/checks/processors dist/strew-{x86_64,aarch64,armv7}
       # Run.
       - name: The image under unshare
         run: sudo packaging/checks/image dist/strew_*_amd64.oci.tar
-      # Run, with a drop-in in place of the peer's notice of readiness, on a machine with no systemd of its own.
+      # Run, on a machine with no systemd of its own.
       - name: The package under systemd
         run: |
           sudo debootstrap --variant=minbase --include=systemd,dbus bookworm "$RUNNER_TEMP/system"
