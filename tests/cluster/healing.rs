@@ -230,6 +230,49 @@ async fn data_drifts_from_full_peers_to_a_new_one() {
     assert_reads(&data, "0", &noise(100 * KIB, 0)).await;
 }
 
+/// `p0` has the only copy that is left, and sends 20 KB a second. Gives how many holders were tried.
+async fn repair_over_a_narrow_uplink(spare_holders: usize) -> usize {
+    let (mut fleet, mut network) = (Fleet::empty(), Network::new(0));
+    let mut join = async |fleet: &mut Fleet, options: &[&str]| {
+        let mut peer =
+            fleet.prepare(&format!("p{}", fleet.peers.len()), &[EAGER, options].concat());
+        network.attach(&mut peer).await.unwrap();
+        fleet.enrol(vec![peer]).await.unwrap();
+        fleet.settle().await.unwrap();
+    };
+    for options in [&[][..], &[], &["--capacity=0"]] {
+        join(&mut fleet, options).await;
+    }
+    let (data, bytes) = (fleet.data(2).await, noise(400 * KIB, 0));
+    data.put("x", bytes.clone()).replicas(2).await.unwrap();
+    for _ in 0..spare_holders {
+        join(&mut fleet, &[]).await;
+    }
+    for spare in &fleet.peers[3..] {
+        network.shape("p0", &spare.name, Shape { bandwidth: Some(20_000), ..Shape::default() });
+    }
+    fleet.peers[1].kill();
+    let is_mended = |info: &ObjectInfo| !is_on(info, 1) && info.parts[0].groups.len() == 2;
+    let mended = || async { data.stat("x").await.ok().filter(is_mended) };
+    // The link alone needs a minute for three tries.
+    eventually("it is repaired", 2 * PATIENCE, mended).await.unwrap();
+    assert_reads(&data, "x", &bytes).await;
+    let is_copy = |((from, to), bytes): &((String, String), u64)| {
+        from == "p0" && fleet.index(to) >= 3 && *bytes > 250_000
+    };
+    network.traffic().into_iter().filter(is_copy).count()
+}
+
+#[tokio::test]
+async fn the_only_holder_that_will_do_is_repaired_onto_however_slow_it_is() {
+    assert_eq!(repair_over_a_narrow_uplink(1).await, 1);
+}
+
+#[tokio::test]
+async fn a_slow_source_does_not_have_every_new_holder_tried_in_turn() {
+    assert!(repair_over_a_narrow_uplink(4).await <= 3);
+}
+
 #[tokio::test]
 async fn repair_goes_on_while_a_large_object_drifts_down_a_narrow_link() {
     let (mut fleet, mut network) = (Fleet::empty(), Network::new(0));

@@ -111,7 +111,7 @@ impl Backlog {
         }
     }
 
-    /// The next object to repair. [`Self::finish`] must follow.
+    /// The next object to repair. [`Self::finish`] or [`Self::put_back`] must follow.
     pub fn pop(&mut self) -> Option<Rank> {
         let mut in_order = std::iter::from_fn(|| self.queue.pop_first());
         in_order.find(|rank| self.under_way.insert(rank.name.clone()))
@@ -133,6 +133,12 @@ impl Backlog {
             self.failed_passes += 1;
             self.pass_within(backoff(self.failed_passes + 2));
         }
+    }
+
+    /// For an object that could not be tried yet, which is no failure.
+    pub fn put_back(&mut self, Rank { name, version, .. }: Rank, time: Duration) {
+        self.under_way.remove(&name);
+        self.defer(name, version, time);
     }
 
     /// Has an object looked at again after `time`.

@@ -24,6 +24,7 @@ mod notices;
 mod rebalance;
 mod registry_push;
 mod repair;
+mod setbacks;
 mod triage;
 mod zone_report;
 mod zone_sync;

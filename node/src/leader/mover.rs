@@ -1,12 +1,10 @@
 //! The leader carries out changes of layout, within the repair budget.
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures::stream::FuturesUnordered;
 use futures::{StreamExt, TryStreamExt};
-use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
 use strew_placement::{Availability, Change};
 use strew_protocol::calls::Fault;
@@ -20,6 +18,7 @@ use strew_protocol::{
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+use super::setbacks::Setbacks;
 use crate::catalog::{Manager, rejected};
 use crate::cluster::Liveness;
 use crate::net::{CallError, Net};
@@ -31,9 +30,18 @@ const MOST_CHARGE: u64 = 4 * MIB as u64;
 const BYTES_UNDER_WAY: usize = 12 * MIB;
 /// A new holder that manages less than this is given up on, unless the cap is what holds it back.
 const SLOWEST_RATE: u64 = 64 * KIB as u64;
+/// The same for a repair that has no quicker way. Only a few such run at once, beside the others.
+const SLOWEST_PATIENT_RATE: u64 = KIB as u64;
+const PATIENT_BYTES_UNDER_WAY: usize = 8 * MIB;
+const LEAST_PATIENT_CHARGE: u64 = MIB as u64;
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
-const SHUN_FOR: Duration = Duration::from_secs(10);
-const SHUN_SLOW_FOR: Duration = Duration::from_secs(120);
+
+/// Whether a copy that is slow is given up on, so that another holder can be tried.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Patience {
+    Usual,
+    Long,
+}
 
 /// Has groups copied and commits their new rows, for repair, rebalancing and hot replicas alike.
 pub struct Mover<'a> {
@@ -42,8 +50,8 @@ pub struct Mover<'a> {
     liveness: &'a Liveness,
     throttle: Throttle,
     places: Semaphore,
-    /// Peers that failed as new holders, and until when they are passed over.
-    shunned: Mutex<HashMap<PeerId, Instant>>,
+    patient_places: Semaphore,
+    pub(super) setbacks: Setbacks,
     moved_bytes: &'a AtomicU64,
 }
 
@@ -61,15 +69,14 @@ impl<'a> Mover<'a> {
             liveness,
             throttle: Throttle::new(rate),
             places: Semaphore::new(BYTES_UNDER_WAY),
-            shunned: Mutex::default(),
+            patient_places: Semaphore::new(PATIENT_BYTES_UNDER_WAY),
+            setbacks: Setbacks::default(),
             moved_bytes,
         }
     }
 
     pub fn shunned(&self) -> Vec<PeerId> {
-        let mut shunned = self.shunned.lock();
-        shunned.retain(|_, until| Instant::now() < *until);
-        shunned.keys().copied().collect()
+        [self.setbacks.failing(), self.setbacks.slow()].concat()
     }
 
     /// Stops at the first change that fails. Those before it stand.
@@ -79,8 +86,30 @@ impl<'a> Mover<'a> {
         manifest: &Manifest,
         changes: Vec<Change>,
     ) -> Result<()> {
+        self.apply_all(name, manifest, changes, Patience::Usual).await
+    }
+
+    /// As [`Self::apply`], however slow the links. `None` if others have all the places for that.
+    pub async fn apply_patiently(
+        &self,
+        name: &ObjectName,
+        manifest: &Manifest,
+        changes: Vec<Change>,
+    ) -> Option<Result<()>> {
+        let charge = manifest.header.size.clamp(LEAST_PATIENT_CHARGE, MOST_CHARGE);
+        let _place = self.patient_places.try_acquire_many(charge as u32).ok()?;
+        Some(self.apply_all(name, manifest, changes, Patience::Long).await)
+    }
+
+    async fn apply_all(
+        &self,
+        name: &ObjectName,
+        manifest: &Manifest,
+        changes: Vec<Change>,
+        patience: Patience,
+    ) -> Result<()> {
         let applying = futures::stream::iter(changes)
-            .map(|change| self.apply_one(name, manifest, change))
+            .map(|change| self.apply_one(name, manifest, change, patience))
             .boxed();
         let applied = applying.buffer_unordered(2).try_collect().await;
         applied.inspect_err(|error| tracing::debug!("could not move a part of {name}: {error:#}"))
@@ -117,6 +146,7 @@ impl<'a> Mover<'a> {
         name: &ObjectName,
         manifest: &Manifest,
         Change { index, add, keep, extra }: Change,
+        patience: Patience,
     ) -> Result<()> {
         let part = manifest
             .parts
@@ -148,11 +178,11 @@ impl<'a> Mover<'a> {
             return outcome.map(drop).map_err(|rejection| rejected(&rejection));
         };
         let size = part.shape.size();
-        let _place = self
-            .places
-            .acquire_many(size.clamp(LEAST_CHARGE, MOST_CHARGE) as u32)
-            .await
-            .map_err(Error::other_from)?;
+        let (charge, slowest) = match patience {
+            Patience::Usual => (size.clamp(LEAST_CHARGE, MOST_CHARGE), SLOWEST_RATE),
+            Patience::Long => (0, SLOWEST_PATIENT_RATE),
+        };
+        let _place = self.places.acquire_many(charge as u32).await.map_err(Error::other_from)?;
         self.throttle.spend(size).await;
 
         let fleet = self.liveness.fleet();
@@ -171,8 +201,7 @@ impl<'a> Mover<'a> {
             .find(is_trusted)
             .or_else(|| sources.filter(is_trusted).choose(&mut rand::rng()));
         let (executor, began) = (executor.unwrap_or(self.net.me()), Instant::now());
-        let slowest =
-            self.throttle.rate().map_or(SLOWEST_RATE, |rate| (rate / 8).clamp(1, SLOWEST_RATE));
+        let slowest = self.throttle.rate().map_or(slowest, |rate| (rate / 8).clamp(1, slowest));
         let within =
             self.net.allow(self.net.cluster().zone(), Duration::from_secs(10 + size / slowest));
         let order = Mend {
@@ -195,15 +224,19 @@ impl<'a> Mover<'a> {
             self.moved_bytes.fetch_add(size, Ordering::Relaxed);
             return Ok(());
         };
-        let (culprit, time) = match error {
-            CallError::Fault(Fault::Holder(holder)) => (Some(holder), SHUN_FOR),
-            CallError::Fault(Fault::Slow) => (Some(receiver), SHUN_SLOW_FOR),
-            CallError::Fault(_) => (None, SHUN_FOR),
-            CallError::NotSent(_) | CallError::NoReply(_) => (Some(executor), SHUN_FOR),
-        };
-        // So one holder can waste a fifth of the time at most.
-        let until = Instant::now() + time.max(4 * began.elapsed());
-        self.shunned.lock().extend(culprit.map(|peer| (peer, until)));
+        // A holder that is waited for is the last hope, and must not be passed over for hours.
+        let wasted = if patience == Patience::Usual { began.elapsed() } else { Duration::ZERO };
+        match error {
+            CallError::Fault(Fault::Slow) if patience == Patience::Usual => {
+                self.setbacks.note_slow(receiver, name, wasted)
+            }
+            CallError::Fault(Fault::Slow) => self.setbacks.note_failure(receiver, wasted),
+            CallError::Fault(Fault::Holder(holder)) => self.setbacks.note_failure(holder, wasted),
+            CallError::Fault(_) => {}
+            CallError::NotSent(_) | CallError::NoReply(_) => {
+                self.setbacks.note_failure(executor, wasted)
+            }
+        }
         Err(Error::unavailable_from(error))
     }
 }

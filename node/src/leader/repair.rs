@@ -190,8 +190,10 @@ impl<'a> Repairer<'a> {
         let in_order = futures::stream::repeat(()).then(|()| self.next_to_repair());
         let repairs =
             in_order.boxed().for_each_concurrent(OBJECTS_AT_ONCE, |(rank, manifest)| async {
-                let succeeded = self.repair(&rank, manifest).await;
-                self.backlog.lock().finish(rank, succeeded);
+                match self.repair(&rank, manifest).await {
+                    Some(succeeded) => self.backlog.lock().finish(rank, succeeded),
+                    None => self.backlog.lock().put_back(rank, RETRY_AFTER),
+                }
             });
         repairs.await;
     }
@@ -209,16 +211,26 @@ impl<'a> Repairer<'a> {
     }
 
     /// Plans from the row and the fleet as they are now, since its turn may have been long in coming.
-    /// False if it was tried, and failed.
-    async fn repair(&self, Rank { name, .. }: &Rank, manifest: Option<Manifest>) -> bool {
+    /// False if it was tried, and failed. `None` if it has to wait for a place.
+    async fn repair(&self, Rank { name, .. }: &Rank, manifest: Option<Manifest>) -> Option<bool> {
         // Halfway through a move an object has two layouts, and only seems to fall short.
         let Some(manifest) = manifest.filter(|_| !self.rebalancer.is_moving(name)) else {
-            return true;
+            return Some(true);
         };
         let fleet = view(self.fleet(), &self.cluster.registry(), &name.bucket);
         let reads = self.popularity.of(manifest.header.version);
-        let changes = self.outlook_with(reads).plan(&manifest, &fleet);
-        self.mover.apply(name, &manifest, changes).await.is_ok()
+        let (outlook, setbacks) = (self.outlook_with(reads), &self.mover.setbacks);
+        let quick =
+            Outlook { avoid: self.mover.shunned(), ..outlook.clone() }.plan(&manifest, &fleet);
+        // A slow copy is better than none.
+        let repaired = if quick.is_empty() && !setbacks.slow().is_empty() {
+            self.mover.apply_patiently(name, &manifest, outlook.plan(&manifest, &fleet)).await?
+        } else if setbacks.is_slow_anywhere(name) {
+            self.mover.apply_patiently(name, &manifest, quick).await?
+        } else {
+            self.mover.apply(name, &manifest, quick).await
+        };
+        Some(repaired.inspect(|()| setbacks.note_repaired(name)).is_ok())
     }
 
     async fn keep_drifting(&self) {
@@ -288,7 +300,7 @@ impl<'a> Repairer<'a> {
     }
 
     fn outlook_with(&self, reads: BTreeMap<Version, u32>) -> Outlook {
-        Outlook { avoid: self.mover.shunned(), reads, now_ms: self.liveness.time_ms() }
+        Outlook { avoid: self.mover.setbacks.failing(), reads, now_ms: self.liveness.time_ms() }
     }
 
     /// Marks the objects that fall short since a holder's reliability or domain, or a bucket's spread, has changed.

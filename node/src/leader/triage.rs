@@ -19,6 +19,7 @@ const OWED_AT_MOST_MS: u64 = 30_000;
 const IDLE_TRAFFIC: u64 = 1 << 20;
 
 /// What plans go by, besides the fleet.
+#[derive(Clone)]
 pub struct Outlook {
     pub avoid: Vec<PeerId>,
     pub reads: BTreeMap<Version, u32>,
