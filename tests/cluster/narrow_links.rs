@@ -71,12 +71,13 @@ async fn put_and_repair_on_lossy_links(size: usize) {
 
     let (data, bytes, began) = (internet.data("a").await, noise(size, 1), Instant::now());
     data.put("small", "x").replicas(3).await.unwrap();
-    data.put("replicas", bytes.clone()).replicas(3).await.unwrap();
+    let whole = data.put("replicas", bytes.clone()).replicas(3).await.unwrap();
     let coded = data.put("coded", bytes.clone()).code(2, 1).await.unwrap();
     let stored = began.elapsed();
 
     let mut holders = coded.parts[0].groups.iter().map(|group| group.peer.as_str());
-    let victim = holders.find(|&holder| holder != "a").unwrap();
+    let has_replica = |peer: &str| whole.parts[0].groups.iter().any(|group| group.peer == peer);
+    let victim = holders.find(|&holder| holder != "a" && has_replica(holder)).unwrap();
     internet.cut_power(victim);
     for key in ["small", "replicas", "coded"] {
         let mended = || async {

@@ -1,6 +1,7 @@
 //! A member whose program has been replaced, and that asks managers and holders directly.
 
 use std::fmt::Debug;
+use std::time::Duration;
 
 use futures::AsyncReadExt;
 use strew_protocol::admission::{Pass, Rebuff};
@@ -285,6 +286,8 @@ async fn a_group_that_claims_an_epoch_to_come_is_collected_like_any_other() {
     calls.reply::<()>().await.unwrap().unwrap();
     fleet.until_used(12).await;
     drop(calls);
+    // For this long a silent writer may only be cut off.
+    tokio::time::sleep(Duration::from_secs(120)).await;
     fleet.until_used(6).await;
 }
 
