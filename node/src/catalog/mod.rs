@@ -50,7 +50,7 @@ pub use fences::{FENCED_FOR, Fence};
 pub use following::{MAX_WAITING, check_prefix};
 pub use manager::Manager;
 pub use offline::OfflineCatalog;
-pub use open_writes::{ABANDONED_AFTER, OpenWrite, OpenWrites};
+pub use open_writes::{ABANDONED_AFTER, LONGEST_CUT, OpenWrite, OpenWrites};
 pub use popularity::Popularity;
 pub use raft::LOG;
 pub use service::Service;

@@ -15,8 +15,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::net::Net;
 use crate::tasks::Deadline;
-use crate::transfer::LONGEST_CUT;
 
+/// The longest cut that a write can count on outlasting.
+pub const LONGEST_CUT: Duration = Duration::from_secs(120);
 /// A writer that has been silent this long has abandoned its writes. Finding a cut, and dialling
 /// again after it, both take some seconds.
 pub const ABANDONED_AFTER: Duration = LONGEST_CUT.saturating_add(Duration::from_secs(30));

@@ -13,8 +13,8 @@ use strew_protocol::{
 use super::input::Input;
 use super::placer::Placer;
 use super::upload::{Delivered, Upload};
-use super::{ByteStream, Closing, LONGEST_CUT, PartUploader, Reader};
-use crate::catalog::OpenWrite;
+use super::{ByteStream, Closing, PartUploader, Reader};
+use crate::catalog::{LONGEST_CUT, OpenWrite};
 use crate::tasks::Deadline;
 
 /// Writes `shares` of a part from its bytes. `label` makes their label from the row of new groups.

@@ -36,7 +36,6 @@ pub use draft::copy_part;
 use futures::stream::BoxStream;
 pub use input::{Closing, Input, Payload};
 pub use read::{Reader, select};
-pub use resume::LONGEST_CUT;
 use strew_protocol::Result;
 pub use waits::Waits;
 pub use write::{Writer, refused_write};

@@ -13,8 +13,6 @@ use tokio::time::{Instant, sleep};
 
 use crate::catalog::Catalogs;
 
-/// The longest cut that a write can count on outlasting. Holders and leaders wait a little longer.
-pub const LONGEST_CUT: Duration = Duration::from_secs(120);
 /// How long to wait for holders that others could replace, if the part is lost without them.
 const NEEDED_HOLDERS_GET: Duration = Duration::from_secs(30);
 /// On a LAN. It outlasts an election, so that a dead leader is not taken for a cut.
