@@ -12,7 +12,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use futures::future::{BoxFuture, Either};
+use futures::future::BoxFuture;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
@@ -97,9 +97,15 @@ pub fn spawn<F>(task: F) -> JoinHandle<F::Output>
 where
     F: Future<Output: Send> + Send + 'static,
 {
+    spawn_boxed(Box::pin(task))
+}
+
+/// tokio's code for a task is compiled anew for each type of future, and an idle peer's memory is
+/// mostly code. With the type erased, all tasks that give the same output share one copy.
+fn spawn_boxed<T: Send + 'static>(task: BoxFuture<'static, T>) -> JoinHandle<T> {
     tokio::spawn(match current() {
-        None => Either::Left(task),
-        Some(host) => Either::Right(Hosted::new(host, task)),
+        None => task,
+        Some(host) => Box::pin(Hosted::new(host, task)),
     })
 }
 
@@ -107,6 +113,10 @@ where
 pub fn spawn_blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> JoinHandle<T> {
+    spawn_blocking_boxed(Box::new(work))
+}
+
+fn spawn_blocking_boxed<T: Send + 'static>(work: Box<dyn FnOnce() -> T + Send>) -> JoinHandle<T> {
     let Some(host) = current() else { return tokio::task::spawn_blocking(work) };
     let (done, result) = oneshot::channel();
     let running = host.run_blocking(Box::new(move || drop(done.send(work()))));

@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use parking_lot::Mutex;
 use strew_protocol::Error;
+use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -31,6 +32,8 @@ impl Tasks {
 
     /// Runs `task` until it ends or the set is stopped.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        // Boxed first, so that the wrappers neither copy a large task nor are compiled for each.
+        let task = task.boxed();
         host::spawn(self.tracker.track_future(self.stop.clone().run_until_cancelled_owned(task)));
     }
 
@@ -105,7 +108,11 @@ where
     T: Send + 'static,
     E: From<std::io::Error> + Send + 'static,
 {
-    host::spawn_blocking(work).await.map_err(std::io::Error::other)?
+    // The result goes by a channel of its own, so that all disk work is one type of task to tokio.
+    let (done, result) = oneshot::channel();
+    let working = host::spawn_blocking(move || drop(done.send(work())));
+    working.await.map_err(std::io::Error::other)?;
+    result.await.map_err(std::io::Error::other)?
 }
 
 /// When an operation stops retrying.

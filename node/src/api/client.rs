@@ -1,5 +1,6 @@
 use std::fmt;
 use std::path::Path;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -200,7 +201,8 @@ impl Client {
     pub(super) async fn put(&self, request: Put, payload: Payload) -> Result<ObjectInfo> {
         match &self.peer {
             Peer::Embedded(operations, stop) => {
-                until_stopped(stop, true, operations.put(self.within(request), payload)).await?
+                until_stopped(stop, true, pin!(operations.put(self.within(request), payload)))
+                    .await?
             }
             Peer::Attached(attachment) => attachment.put(self.within(request), payload).await,
         }
@@ -209,7 +211,7 @@ impl Client {
     pub(super) async fn get(&self, request: Get) -> Result<(Opened, ByteStream)> {
         match &self.peer {
             Peer::Embedded(operations, stop) => {
-                until_stopped(stop, false, operations.get(self.within(request))).await?
+                until_stopped(stop, false, pin!(operations.get(self.within(request)))).await?
             }
             Peer::Attached(attachment) => attachment.get(self.within(request)).await,
         }
@@ -229,7 +231,7 @@ impl Client {
                 if may_be_oversized(&call) {
                     frame()?;
                 }
-                until_stopped(stop, changes, operations.call_typed(&call)).await?
+                until_stopped(stop, changes, pin!(operations.call_typed(&call))).await?
             }
             Peer::Attached(attachment) => {
                 open_reply::<Within<R>>(&attachment.call(frame()?, changes, self.timeout).await?)
@@ -261,10 +263,11 @@ fn may_be_oversized<C: Call>(_: &C) -> bool {
     !bounded.contains(&C::METHOD)
 }
 
+/// `work` comes pinned, since a future that is passed by value is held again by each one that passes it on.
 async fn until_stopped<T>(
     stop: &CancellationToken,
     changes: bool,
-    work: impl Future<Output = T>,
+    work: Pin<&mut impl Future<Output = T>>,
 ) -> Result<T> {
     let may_have_changed = changes && !stop.is_cancelled();
     stop.run_until_cancelled(work).await.ok_or_else(|| match may_have_changed {

@@ -192,8 +192,8 @@ impl Catalogs {
     /// The registry, read linearizably.
     pub async fn fresh_registry(&self, deadline: Deadline) -> Result<Arc<Registry>> {
         let cached = self.cluster.registry();
-        let fetched =
-            self.ask(&cached.zone, &FetchRegistry { have: cached.version }, deadline).await;
+        let fetch = FetchRegistry { have: cached.version };
+        let fetched = Box::pin(self.ask(&cached.zone, &fetch, deadline)).await;
         if let Some(newer) = fetched.map_err(|error| self.needs_registry(error, &cached.zone))? {
             self.cluster.learn_registry(newer);
         }
@@ -251,12 +251,8 @@ impl Catalogs {
     pub async fn home_or_create(&self, bucket: &BucketName, deadline: Deadline) -> Result<Name> {
         if self.cluster.registry().bucket(bucket).is_none_or(|record| record.removed) {
             let record = BucketRecord::new(self.cluster.zone().clone(), BucketRules::default());
-            let created = self
-                .change_registry(
-                    RegistryChange::CreateBucket { name: bucket.clone(), record },
-                    deadline,
-                )
-                .await;
+            let change = RegistryChange::CreateBucket { name: bucket.clone(), record };
+            let created = Box::pin(self.change_registry(change, deadline)).await;
             let failed = |cause: Error| {
                 cause
                     .with_kind(ErrorKind::Unavailable)

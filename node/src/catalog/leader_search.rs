@@ -48,7 +48,7 @@ impl Catalogs {
                     return (Err(error), search.in_doubt);
                 }
             }
-            if !self.prepare_next_round(zone, &mut search, deadline).await {
+            if !Box::pin(self.prepare_next_round(zone, &mut search, deadline)).await {
                 return (Err(search.not_yet.unwrap_or_else(|| no_leader(zone))), search.in_doubt);
             }
         }

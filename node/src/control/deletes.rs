@@ -1,5 +1,6 @@
 //! The request that deletes many keys at once.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use futures::future::join_all;
@@ -53,7 +54,7 @@ impl Operations {
             let outcome = outcome.await.map_err(Error::outcome_unknown)??;
             outcome.map_err(|rejection| refused_write(&name, Condition::Always, &rejection))
         };
-        Ok(self.outbox.overtake(&name, deadline, deleting).await?.version)
+        Ok(self.outbox.overtake(&name, deadline, pin!(deleting)).await?.version)
     }
 
     async fn commit_deletes(

@@ -125,7 +125,7 @@ impl Operations {
             return Ok(secret);
         }
         let asked = FetchSecret { access_key };
-        let secret = self.catalogs.ask(self.cluster.zone(), &asked, deadline).await?;
+        let secret = Box::pin(self.catalogs.ask(self.cluster.zone(), &asked, deadline)).await?;
         let (registry, mut secrets) = (self.cluster.registry(), self.secrets.0.lock());
         secrets.retain(|kept, _| registry.keys.values().any(|key| key.access_key == *kept));
         secrets.insert(asked.access_key, secret.clone());

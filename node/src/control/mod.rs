@@ -19,6 +19,7 @@ mod stale;
 mod status;
 mod uploads;
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -147,12 +148,11 @@ impl Operations {
             if self.groups.monitor.is_hung() {
                 return Err(disk_error(DiskFault::Hung).context("this peer cannot queue the put"));
             }
-            return self.outbox.queue(call.request, payload).await;
+            return Box::pin(self.outbox.queue(call.request, payload)).await;
         }
         let (name, deadline) = (call.request.name.clone(), Deadline::after(call.timeout));
-        self.outbox
-            .overtake(&name, deadline, self.writer.put(call.request, None, payload, call.timeout))
-            .await
+        let writing = pin!(self.writer.put(call.request, None, payload, call.timeout));
+        self.outbox.overtake(&name, deadline, writing).await
     }
 
     pub async fn get(&self, call: Within<Get>) -> Result<(Opened, ByteStream)> {

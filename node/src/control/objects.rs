@@ -1,6 +1,7 @@
 //! Requests about objects that move none of their bytes.
 
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::sync::Arc;
 
 use strew_protocol::calls::control::{Delete, DropQueued, ListOutbox, Stat, UpdateMeta, Within};
@@ -127,7 +128,7 @@ impl Operations {
             };
             outcome.map_err(|rejection| refused_write(&name, condition, &rejection))
         };
-        Ok(self.outbox.overtake(&name, deadline, deleting).await?.version)
+        Ok(self.outbox.overtake(&name, deadline, pin!(deleting)).await?.version)
     }
 
     /// Reads, changes and swaps, so that the result is known exactly even if the reply is a retry's.

@@ -1,5 +1,6 @@
 //! Requests about uploads that arrive in pieces.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use strew_protocol::calls::Fault;
@@ -58,7 +59,7 @@ impl Operations {
     ) -> Result<ObjectInfo, Fault> {
         let (name, deadline) = (call.request.upload.object.clone(), Deadline::after(call.timeout));
         let finishing = self.writer.finish_upload(call.request, call.timeout);
-        Ok(self.outbox.overtake(&name, deadline, finishing).await?)
+        Ok(self.outbox.overtake(&name, deadline, pin!(finishing)).await?)
     }
 
     pub(super) async fn abort_upload(

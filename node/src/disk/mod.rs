@@ -142,7 +142,7 @@ impl Groups {
             // After a cut, its writer cannot know whether an earlier call did this.
             let mut is_stored = self.incoming.ending(id).await;
             if !*is_stored {
-                self.store_file(id, record, content_bytes, tail).await?;
+                Box::pin(self.store_file(id, record, content_bytes, tail)).await?;
                 *is_stored = true;
             }
             return Ok(());
@@ -157,7 +157,7 @@ impl Groups {
             // Its hashes are left out, as they are where the leader judges whether it fits.
             self.reserve(id, record.used_bytes(id), usize::MAX).await?;
         }
-        self.store_file(id, record, content_bytes, tail).await
+        Box::pin(self.store_file(id, record, content_bytes, tail)).await
     }
 
     async fn store_file(

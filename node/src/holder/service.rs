@@ -1,6 +1,7 @@
 //! The calls that a holder answers.
 
 use std::collections::BTreeSet;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -61,7 +62,7 @@ impl Service {
             return Err(Error::refused("no group is that large").into());
         }
         let most = if self.cluster.is_trusted(caller) { usize::MAX } else { MAX_LIMITED_ARRIVALS };
-        self.write(self.groups.reserve(call.group, call.bytes, most)).await
+        self.write(pin!(self.groups.reserve(call.group, call.bytes, most))).await
     }
 
     async fn append(
@@ -71,7 +72,7 @@ impl Service {
         bytes: Bytes,
     ) -> Result<((), Bytes), Fault> {
         check_writer(caller, call.group)?;
-        self.write(self.groups.append(call.group, call.offset, bytes))
+        self.write(pin!(self.groups.append(call.group, call.offset, bytes)))
             .await
             .map(|()| Default::default())
     }
@@ -101,7 +102,7 @@ impl Service {
             )
             .into());
         }
-        self.write(self.groups.store(group, label, tail)).await.map(|()| Default::default())
+        self.write(pin!(self.groups.store(group, label, tail))).await.map(|()| Default::default())
     }
 
     async fn read(
@@ -171,7 +172,10 @@ impl Service {
     }
 
     /// A writer is told at once of a disk that hangs or fails, and so can go to another.
-    async fn write(&self, writing: impl Future<Output = Result<(), Fault>>) -> Result<(), Fault> {
+    async fn write(
+        &self,
+        writing: Pin<&mut impl Future<Output = Result<(), Fault>>>,
+    ) -> Result<(), Fault> {
         let monitor = &self.groups.monitor;
         let written = monitor.unless_hung(writing).await?;
         written.map_err(|fault| monitor.fault().map_or(fault, |cause| disk_error(cause).into()))

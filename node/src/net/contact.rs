@@ -65,7 +65,7 @@ impl Contact {
         {
             Some(kept) => kept.queue.clone(),
             None => {
-                let stream = net.open_stream(peer).await?;
+                let stream = Box::pin(net.open_stream(peer)).await?;
                 let owner = net.this.upgrade().ok_or("this peer is stopping")?;
                 let (queue, calls) = mpsc::channel(QUEUED_CALLS);
                 let carrying =

@@ -191,7 +191,7 @@ impl Net {
         {
             return self.run_here(C::METHOD, handling, timeout).await;
         }
-        let frame = self.send(peer, C::LANE, request(call, payload), timeout).await?;
+        let frame = Box::pin(self.send(peer, C::LANE, request(call, payload), timeout)).await?;
         match decode_reply::<C>(&frame) {
             Ok(reply) => Ok((reply?, frame.payload)),
             Err(error) => Err(CallError::NoReply(format!("its reply was {error}"))),

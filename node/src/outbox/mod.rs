@@ -29,6 +29,7 @@ mod upkeep;
 mod window;
 
 use std::collections::{BTreeMap, HashMap};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -119,7 +120,7 @@ impl Outbox {
         self: &Arc<Self>,
         name: &ObjectName,
         deadline: Deadline,
-        write: impl Future<Output = Result<T>>,
+        write: Pin<&mut impl Future<Output = Result<T>>>,
     ) -> Result<T> {
         let mut displaced = None;
         self.displaced.lock().remove(name);

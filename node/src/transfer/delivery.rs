@@ -57,9 +57,8 @@ enum Progress {
 }
 
 impl Progress {
-    async fn of<T>(calling: impl Future<Output = Result<T, CallError>>) -> Self {
-        let began = Instant::now();
-        match calling.await {
+    fn of<T>(answer: Result<T, CallError>, began: Instant) -> Self {
+        match answer {
             Ok(_) => Self::Done,
             Err(CallError::Fault(Fault::Full)) => Self::Refused(Failure::Full),
             Err(CallError::Fault(fault)) => Self::Refused(Failure::Failed(fault.to_string())),
@@ -91,8 +90,11 @@ impl PartUploader {
     ) -> Vec<(usize, Failure)> {
         let send = |index: usize| {
             let Request { share, call, payload, .. } = &requests[index];
-            let calling = self.net.exchange(share.holder, call, payload.clone(), CALL_TIMEOUT);
-            async move { (index, Progress::of(calling).await) }
+            async move {
+                let began = Instant::now();
+                let calling = self.net.exchange(share.holder, call, payload.clone(), CALL_TIMEOUT);
+                (index, Progress::of(calling.await, began))
+            }
         };
         let mut calling: FuturesUnordered<_> = (0..requests.len()).map(send).collect();
         let mut progress: Vec<_> = requests.iter().map(|_| Progress::UnderWay).collect();
@@ -116,7 +118,7 @@ impl PartUploader {
 
         let mut outage = Outage::default();
         while let Some(resume) = resume
-            && resume.is_worth_waiting(missing(&requests, &progress), &mut outage).await
+            && Box::pin(resume.is_worth_waiting(missing(&requests, &progress), &mut outage)).await
         {
             for (index, state) in progress.iter().enumerate() {
                 if matches!(state, Progress::Lost(_)) {

@@ -223,7 +223,7 @@ impl PartReader {
             let (hashes, _) = self.read(group, range).await?;
             if Digest::of(&hashes) == group.digest { Ok(hashes) } else { Err(Miss::Altered) }
         };
-        self.hashes[at].get_or_try_init(fetch).await.map(Some)
+        Box::pin(self.hashes[at].get_or_try_init(fetch)).await.map(Some)
     }
 
     async fn read(&self, group: &Group, range: std::ops::Range<u64>) -> Result<(Bytes, u32), Miss> {

@@ -9,6 +9,9 @@
 //! A get starts in `read`, which looks the manifest up. For each stripe, `fetch` asks the holders
 //! that `waits` expects to be quickest, asks another if one is late, and checks each slice against
 //! its hash.
+//!
+//! A future is as large as its largest branch, and is copied whenever it is moved. So the branches
+//! that a small put or get does not take are boxed, here and in what these paths call.
 
 mod chain;
 mod coding;

@@ -48,7 +48,7 @@ impl Reader {
 
     async fn find(&self, name: &ObjectName, stale: bool, deadline: Deadline) -> Result<Found> {
         if stale {
-            look_up_stale(&self.net, name, deadline).await
+            Box::pin(look_up_stale(&self.net, name, deadline)).await
         } else {
             self.look_up(name, deadline).await
         }
@@ -204,7 +204,7 @@ impl Download {
                     self.keep(covered.start, pieces);
                     self.ask_ahead();
                 }
-                Err(error) => self.start_again(error, deadline).await?,
+                Err(error) => Box::pin(self.start_again(error, deadline)).await?,
             }
         }
         Ok(())

@@ -59,7 +59,7 @@ impl Writer {
             draft.write_whole(&mut input, deadline).await?;
         } else {
             self.check_early(&put.name, put.condition, deadline).await?;
-            draft.write_parts(&mut input, put.size).await?;
+            Box::pin(draft.write_parts(&mut input, put.size)).await?;
         }
         let committed = self.commit(draft, &zone, put.condition, upload.clone()).await?;
         committed.map_err(|rejection| match upload.filter(|_| rejection == Rejection::NoUpload) {
