@@ -7,7 +7,7 @@ use strew_netsim::harness::{Condition, Network, Shape};
 use strew_node::{Ack, Status};
 use tokio::time::sleep;
 
-use crate::support::{Fleet, MIB, PATIENCE, assert_reads, files_in, noise, until};
+use crate::support::{Fleet, MIB, PATIENCE, assert_reads, files_in, files_with, noise, until};
 
 /// `home` leads and holds. `cam` holds nothing, so all that it reads or writes crosses their link.
 async fn home_and_cam() -> (Fleet, Network) {
@@ -112,6 +112,45 @@ async fn an_entry_that_waits_out_a_cut_says_why_and_can_be_dropped() {
     data.put("y", "").ack(Ack::Local).await.unwrap();
     fleet.until("it has arrived", |status| status.objects == 2).await.unwrap();
     assert_reads(&data, "x", b"later").await;
+}
+
+#[tokio::test]
+async fn an_entry_that_is_dropped_while_its_window_waits_for_the_leader_never_arrives() {
+    let mut fleet = Fleet::empty();
+    let mut network = Network::new(0);
+    let mut peers = [
+        fleet.prepare("home", &["--role=edge", "--capacity=0"]),
+        fleet.prepare("cam", &["--role=terminal", "--capacity=0"]),
+        fleet.prepare("holder", &["--role=terminal", "--no-relay"]),
+    ];
+    for peer in &mut peers {
+        network.attach(peer).await.unwrap();
+    }
+    fleet.enrol(peers.into()).await.unwrap();
+    fleet.settle().await.unwrap();
+    let cam = fleet.peers[1].client().await.unwrap();
+    let data = fleet.data(1).await;
+    data.put("first", "").await.unwrap();
+
+    // Until the holder's answers get through, the window cannot go on to its commit.
+    network.set("holder", "cam", Condition::Stalled);
+    let keys = ["x", "y", "z"];
+    let queue = |key| data.put(key, format!("the bytes of {key}")).ack(Ack::Local).into_future();
+    futures::future::try_join_all(keys.map(queue)).await.unwrap();
+    let segments = fleet.peers[2].folder.join("small");
+    until("the window is stored", || !files_with(&segments, b"the bytes of").is_empty()).await;
+    set_link(&network, Condition::Cut);
+    network.set("holder", "cam", Condition::Open);
+    sleep(Duration::from_millis(500)).await;
+
+    let dropped = cam.outbox().await.unwrap().remove(0);
+    cam.drop_queued(dropped.entry).await.unwrap();
+    set_link(&network, Condition::Open);
+    let is_empty = || async { cam.outbox().await.ok().filter(Vec::is_empty) };
+    eventually("the others have gone", PATIENCE, is_empty).await.unwrap();
+    for key in keys {
+        assert_eq!(data.stat(key).await.is_ok(), key != dropped.key.as_str(), "{key}");
+    }
 }
 
 #[tokio::test]

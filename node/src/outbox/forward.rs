@@ -23,7 +23,7 @@ use super::store::is_lasting;
 use super::window::Pace;
 use super::{Outbox, unreadable};
 use crate::catalog::{Catalogs, rejected};
-use crate::storage::Table;
+use crate::storage::{ReadRows, Table};
 use crate::tasks::Deadline;
 use crate::transfer::Writer;
 
@@ -232,8 +232,7 @@ impl Forwarder {
         let payload = entry.stream(0..size).into();
         let sent = tokio::select! {
             sent = self.writer.put(as_sent(&entry.record), Some(ticket), payload, TIMEOUT) => sent,
-            // It would otherwise land on top of whatever is written after the drop.
-            () = self.until_dropped(number) => return Ok(()),
+            () = self.until_any_is_dropped(vec![number]) => return Ok(()),
             never = self.keep_explaining(&entry.record.put.name.bucket) => never,
         };
         if let Err(error) = sent {
@@ -247,10 +246,15 @@ impl Forwarder {
         self.outbox.change(move |store| store.erase(&[number])).await
     }
 
-    async fn until_dropped(&self, number: u64) {
+    /// An entry that is dropped must be sent no further. It would otherwise land on top of whatever
+    /// is written after the drop.
+    pub(super) async fn until_any_is_dropped(&self, numbers: Vec<u64>) {
+        let are_all_there = move |rows: &ReadRows| {
+            numbers.iter().try_fold(true, |all, number| Ok(all && rows.has(&ITEMS, number)?))
+        };
         loop {
             let changed = self.outbox.store.changed.notified();
-            if matches!(self.outbox.look(move |rows| rows.has(&ITEMS, &number)).await, Ok(false)) {
+            if matches!(self.outbox.look(are_all_there.clone()).await, Ok(false)) {
                 return;
             }
             changed.await;

@@ -156,8 +156,12 @@ impl Forwarder {
             return Ok(false);
         }
         let zone = chain.zone().clone();
-        let answer =
-            self.writer.commit_chain(chain, self.catalogs.deadline(&zone, TIMEOUT)).await?;
+        let numbers = window.iter().map(|sent| sent.number).collect();
+        let answer = tokio::select! {
+            answer = self.writer.commit_chain(chain, self.catalogs.deadline(&zone, TIMEOUT)) => answer?,
+            // The list stays on disk, so the next turn asks the catalog how far the chain came.
+            () = self.until_any_is_dropped(numbers) => return Ok(false),
+        };
         pace.no_chains_since = answer.is_none().then(Instant::now);
         let Some(outcomes) = answer else {
             self.settle(bucket, Vec::new(), Some(Durability::Synced)).await?;
