@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use strew_netsim::eventually;
 use strew_netsim::harness::{Network, Shape};
-use strew_node::{Bucket, ObjectInfo, PeerState};
+use strew_node::{Bucket, Bytes, ObjectInfo, PeerState};
 
 use crate::support::{
     Fleet, KIB, MIB, PATIENCE, assert_reads, faketime_library, files_in, flip, noise,
@@ -230,33 +230,50 @@ async fn data_drifts_from_full_peers_to_a_new_one() {
     assert_reads(&data, "0", &noise(100 * KIB, 0)).await;
 }
 
-/// `p0` has the only copy that is left, and sends 20 KB a second. Gives how many holders were tried.
-async fn repair_over_a_narrow_uplink(spare_holders: usize) -> usize {
-    let (mut fleet, mut network) = (Fleet::empty(), Network::new(0));
-    let mut join = async |fleet: &mut Fleet, options: &[&str]| {
-        let mut peer =
-            fleet.prepare(&format!("p{}", fleet.peers.len()), &[EAGER, options].concat());
-        network.attach(&mut peer).await.unwrap();
-        fleet.enrol(vec![peer]).await.unwrap();
-        fleet.settle().await.unwrap();
-    };
+async fn join_eagerly(fleet: &mut Fleet, network: &mut Network, options: &[&str]) {
+    let mut peer = fleet.prepare(&format!("p{}", fleet.peers.len()), &[EAGER, options].concat());
+    network.attach(&mut peer).await.unwrap();
+    fleet.enrol(vec![peer]).await.unwrap();
+}
+
+/// `p0` has the only copy of `x` that is left, and sends 20 KB a second to each spare holder.
+async fn lose_a_copy_behind_a_narrow_uplink(
+    bytes: &Bytes,
+    spare_holders: usize,
+) -> (Fleet, Network) {
+    let mut fleet = Fleet::empty();
+    let mut network = Network::new(0);
     for options in [&[][..], &[], &["--capacity=0"]] {
-        join(&mut fleet, options).await;
+        join_eagerly(&mut fleet, &mut network, options).await;
+        fleet.settle().await.unwrap();
     }
-    let (data, bytes) = (fleet.data(2).await, noise(400 * KIB, 0));
-    data.put("x", bytes.clone()).replicas(2).await.unwrap();
+    fleet.data(2).await.put("x", bytes.clone()).replicas(2).await.unwrap();
     for _ in 0..spare_holders {
-        join(&mut fleet, &[]).await;
+        join_eagerly(&mut fleet, &mut network, &[]).await;
+        fleet.settle().await.unwrap();
     }
     for spare in &fleet.peers[3..] {
         network.shape("p0", &spare.name, Shape { bandwidth: Some(20_000), ..Shape::default() });
     }
     fleet.peers[1].kill();
+    (fleet, network)
+}
+
+async fn until_the_lost_copy_is_replaced(fleet: &Fleet, bytes: &Bytes) -> ObjectInfo {
+    let data = fleet.data(2).await;
     let is_mended = |info: &ObjectInfo| !is_on(info, 1) && info.parts[0].groups.len() == 2;
     let mended = || async { data.stat("x").await.ok().filter(is_mended) };
     // The link alone needs a minute for three tries.
-    eventually("it is repaired", 2 * PATIENCE, mended).await.unwrap();
-    assert_reads(&data, "x", &bytes).await;
+    let info = eventually("it is repaired", 2 * PATIENCE, mended).await.unwrap();
+    assert_reads(&data, "x", bytes).await;
+    info
+}
+
+/// Gives how many holders were tried.
+async fn repair_over_a_narrow_uplink(spare_holders: usize) -> usize {
+    let bytes = noise(400 * KIB, 0);
+    let (fleet, network) = lose_a_copy_behind_a_narrow_uplink(&bytes, spare_holders).await;
+    until_the_lost_copy_is_replaced(&fleet, &bytes).await;
     let is_copy = |((from, to), bytes): &((String, String), u64)| {
         from == "p0" && fleet.index(to) >= 3 && *bytes > 250_000
     };
@@ -271,6 +288,17 @@ async fn the_only_holder_that_will_do_is_repaired_onto_however_slow_it_is() {
 #[tokio::test]
 async fn a_slow_source_does_not_have_every_new_holder_tried_in_turn() {
     assert!(repair_over_a_narrow_uplink(4).await <= 3);
+}
+
+#[tokio::test]
+async fn a_peer_that_joins_takes_over_a_slow_repair() {
+    let bytes = noise(1200 * KIB, 0);
+    let (mut fleet, mut network) = lose_a_copy_behind_a_narrow_uplink(&bytes, 1).await;
+    // By then the first try has been given up, and the patient one has a minute to go.
+    let sent = |network: &Network| network.traffic().get(&("p0".into(), "p3".into())).copied();
+    until("the slow holder is waited for", || sent(&network) > Some(800_000)).await;
+    join_eagerly(&mut fleet, &mut network, &[]).await;
+    assert!(is_on(&until_the_lost_copy_is_replaced(&fleet, &bytes).await, 4));
 }
 
 #[tokio::test]

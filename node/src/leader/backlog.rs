@@ -40,7 +40,7 @@ pub struct Backlog {
     /// Where the present pass goes on, once the queue is empty.
     rest_of_pass: Option<Rank>,
     next_pass: Option<Instant>,
-    /// The passes in a row that left more failures than could be deferred one by one.
+    /// The passes in a row that left more objects than could be deferred one by one.
     failed_passes: u32,
     has_pass_failed: bool,
 }
@@ -120,25 +120,19 @@ impl Backlog {
     /// An object that was repaired is looked at again at once, since that may have been only a step.
     pub fn finish(&mut self, Rank { name, version, .. }: Rank, succeeded: bool) {
         self.under_way.remove(&name);
-        let before = self.deferred.remove(&name).filter(|deferral| deferral.version == version);
+        let failures = self.take_failures(&name, version);
         if succeeded {
             return self.defer(name, version, Duration::ZERO);
         }
-        let failures = before.map_or(0, |deferral| deferral.failures);
-        // Half of the places are kept for the objects that only wait.
-        if self.deferred.len() < MAX_DEFERRED / 2 {
-            let until = Some(Instant::now() + backoff(failures));
-            self.deferred.insert(name, Deferral { version, failures: failures + 1, until });
-        } else if !std::mem::replace(&mut self.has_pass_failed, true) {
-            self.failed_passes += 1;
-            self.pass_within(backoff(self.failed_passes + 2));
-        }
+        let until = Some(Instant::now() + backoff(failures));
+        self.retry_later(name, Deferral { version, failures: failures + 1, until });
     }
 
     /// For an object that could not be tried yet, which is no failure.
     pub fn put_back(&mut self, Rank { name, version, .. }: Rank, time: Duration) {
         self.under_way.remove(&name);
-        self.defer(name, version, time);
+        let failures = self.take_failures(&name, version);
+        self.retry_later(name, Deferral { version, failures, until: Some(Instant::now() + time) });
     }
 
     /// Has an object looked at again after `time`.
@@ -154,6 +148,23 @@ impl Backlog {
     /// For an object that needs no repair, or can have none until the fleet changes.
     pub fn forget(&mut self, name: &ObjectName) {
         self.deferred.remove(name);
+    }
+
+    /// Ends an object's deferral, and says how often this version of it has failed.
+    fn take_failures(&mut self, name: &ObjectName, version: Version) -> u32 {
+        let before = self.deferred.remove(name).filter(|deferral| deferral.version == version);
+        before.map_or(0, |deferral| deferral.failures)
+    }
+
+    /// Half of the places are kept for [`Self::defer`]. An object that finds none is left to a later
+    /// pass, and those come ever more seldom, since each may scan the whole catalog.
+    fn retry_later(&mut self, name: ObjectName, deferral: Deferral) {
+        if self.deferred.len() < MAX_DEFERRED / 2 {
+            self.deferred.insert(name, deferral);
+        } else if !std::mem::replace(&mut self.has_pass_failed, true) {
+            self.failed_passes += 1;
+            self.pass_within(backoff(self.failed_passes + 2));
+        }
     }
 
     fn is_pass_due(&self) -> bool {
@@ -197,6 +208,19 @@ mod tests {
             tokio::time::advance(Duration::from_secs(1)).await;
         }
         assert_eq!(tried_at, [0, 5, 15, 35]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_crowd_that_waits_for_places_does_not_have_passes_follow_each_other() {
+        let mut backlog = Backlog::default();
+        (0..PER_SCAN).for_each(|number| backlog.push(rank(&number.to_string(), false, 0)));
+        while let Some(next) = backlog.pop() {
+            backlog.put_back(next, FIRST_RETRY);
+        }
+        tokio::time::advance(2 * FIRST_RETRY).await;
+        assert!(backlog.next_page().is_none());
+        tokio::time::advance(LAST_RETRY).await;
+        assert!(backlog.next_page().is_some(), "those that found no room are not forgotten");
     }
 
     #[test]

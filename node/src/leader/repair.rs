@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use strew_placement::{Availability, Fleet, Peer, is_healthy};
 use strew_protocol::command::Command;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{Error, Manifest, PeerId, Result, Standing, Version};
+use strew_protocol::{Error, Manifest, ObjectName, PeerId, Result, Standing, Version};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
@@ -211,7 +211,7 @@ impl<'a> Repairer<'a> {
     }
 
     /// Plans from the row and the fleet as they are now, since its turn may have been long in coming.
-    /// False if it was tried, and failed. `None` if it has to wait for a place.
+    /// False if it was tried, and failed. `None` if it has to wait for a place, or to be planned anew.
     async fn repair(&self, Rank { name, .. }: &Rank, manifest: Option<Manifest>) -> Option<bool> {
         // Halfway through a move an object has two layouts, and only seems to fall short.
         let Some(manifest) = manifest.filter(|_| !self.rebalancer.is_moving(name)) else {
@@ -224,13 +224,37 @@ impl<'a> Repairer<'a> {
             Outlook { avoid: self.mover.shunned(), ..outlook.clone() }.plan(&manifest, &fleet);
         // A slow copy is better than none.
         let repaired = if quick.is_empty() && !setbacks.slow().is_empty() {
-            self.mover.apply_patiently(name, &manifest, outlook.plan(&manifest, &fleet)).await?
+            let slow = outlook.plan(&manifest, &fleet);
+            tokio::select! {
+                repaired = self.mover.apply_patiently(name, &manifest, slow) => repaired?,
+                // The row changes by compare-and-swap, so an order that is left running does no harm.
+                () = self.until_a_newcomer_will_do(name, &manifest, &fleet) => return None,
+            }
         } else if setbacks.is_slow_anywhere(name) {
             self.mover.apply_patiently(name, &manifest, quick).await?
         } else {
             self.mover.apply(name, &manifest, quick).await
         };
         Some(repaired.inspect(|()| setbacks.note_repaired(name)).is_ok())
+    }
+
+    /// Waits until peers that were not in `before` could repair an object by themselves. One that only
+    /// returns does not count: were it slow too, it could end a long copy again and again.
+    async fn until_a_newcomer_will_do(
+        &self,
+        name: &ObjectName,
+        manifest: &Manifest,
+        before: &Fleet,
+    ) {
+        let avoid = before.peers().iter().map(|peer| peer.id).collect();
+        let outlook = Outlook { avoid, ..self.outlook_with(BTreeMap::new()) };
+        loop {
+            tokio::time::sleep(RETRY_AFTER).await;
+            let fleet = view(self.fleet(), &self.cluster.registry(), &name.bucket);
+            if outlook.plan(manifest, &fleet).iter().any(|change| !change.add.shares.is_empty()) {
+                return;
+            }
+        }
     }
 
     async fn keep_drifting(&self) {
