@@ -31,6 +31,9 @@ impl Hints {
         for id in ids {
             hints.remove(&id);
         }
+        if hints.is_empty() {
+            hints.shrink_to_fit();
+        }
     }
 }
 

@@ -24,9 +24,9 @@ impl ReadCounters {
     }
 
     pub fn take(&self) -> Vec<Reading> {
-        self.0
-            .lock()
-            .drain()
+        // Its table goes too, so that a peer which has fallen quiet does not keep it.
+        std::mem::take(&mut *self.0.lock())
+            .into_iter()
             .map(|((group, reader), (_, bytes))| Reading { group, reader, bytes })
             .collect()
     }
