@@ -20,6 +20,11 @@ impl Throttle {
         self.rate
     }
 
+    /// How long it will be until all that was let through has been paid for.
+    pub fn debt(&self) -> Duration {
+        self.paid_at.lock().saturating_duration_since(Instant::now())
+    }
+
     /// Waits until earlier work has been paid for, then charges for `bytes`.
     pub async fn spend(&self, bytes: u64) {
         if let Some(turn) = self.charge(bytes).filter(|&turn| turn > Instant::now()) {

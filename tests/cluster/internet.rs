@@ -12,7 +12,7 @@ use std::time::Duration;
 use strew_netsim::eventually;
 use strew_node::{Bucket, Client, Health, PeerState, Policy, Reach};
 
-use crate::support::{PATIENCE, STREW, TOOLS, assert_reads, has_root, has_tool, noise};
+use crate::support::{PATIENCE, Ran, STREW, TOOLS, assert_reads, has_root, has_tool, noise, run};
 
 const SWITCH: &str = "switch";
 
@@ -203,6 +203,13 @@ impl Internet {
     }
 
     /// The bucket `data`, through a host.
+    /// Runs `strew status` on a host's peer.
+    pub async fn status(&self, host: &str, options: &[&str]) -> Ran {
+        let mut command = Command::new(STREW);
+        command.arg("--dir").arg(self.scratch.path().join(host)).args(options).arg("status");
+        run(&mut command, &[]).await
+    }
+
     pub async fn data(&self, host: &str) -> Bucket {
         self.client(host).await.bucket("data").unwrap()
     }

@@ -123,3 +123,16 @@ async fn what_leaves_a_zone_is_held_to_the_uplink_rate() {
     fleet.peers[1].kill();
     refused_start(&mut fleet.peers[1], &["--uplink-rate=100"]).await.fails(2, &["10 KB or more"]);
 }
+
+/// Side by side, the three copies would each need longer than a call may take.
+#[tokio::test]
+#[ignore = "it takes three minutes"]
+async fn long_a_put_to_several_holders_finishes_at_the_lowest_uplink_rate() {
+    let site = &["--zone=site"][..];
+    let fleet = Fleet::with(&[site, site, site, &["--zone=field", "--uplink-rate=10 KB/s"]]).await;
+    let home = fleet.data(0).await;
+    home.create().spread(Spread::Local).await.unwrap();
+    let bytes = noise(500_000, 1);
+    fleet.data(3).await.put("x", bytes.clone()).replicas(3).await.unwrap();
+    assert_reads(&home, "x", &bytes).await;
+}

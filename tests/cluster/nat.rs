@@ -55,6 +55,9 @@ async fn between_symmetric_nats_data_goes_through_the_relay_whatever_the_routers
     internet.share(("a", "b"), 2, size).await;
     assert!(internet.sent_by("hub") - before > size as u64);
     until_relayed(&internet, &["a", "b"]).await;
+    assert_eq!(internet.status("hub", &[]).await.text().matches("relayed").count(), 2);
+    let peers = internet.status("hub", &["--json"]).await.json()["peers"].clone();
+    assert_eq!([0, 1, 2].map(|at| peers[at]["reach"].clone()), ["relayed", "relayed", "direct"]);
 
     flush_nat_tables(&internet);
     internet.share(("b", "a"), 2, MIB).await;
@@ -82,6 +85,8 @@ async fn a_peer_that_is_told_not_to_relay_does_not_but_a_forwarded_port_serves()
     internet.join("b", "hub", &[]).await;
     let bucket = internet.client("b").await.with_timeout(Duration::from_secs(8)).bucket("data");
     bucket.unwrap().put("x", "y").policy(Policy::replicas(2).unwrap()).await.unwrap_err();
+    let is_advised = |health: &Health| health.details.advice.concat().contains("cannot reach a,");
+    internet.until("b", "status names the peer that is out of reach", is_advised).await;
 
     let (outside, inside) = (internet.public_address("a-router"), internet.home_address("a"));
     let rule = format!("nft add rule ip home forwarded tcp dport 7777 dnat to {inside}:7400");
@@ -90,6 +95,7 @@ async fn a_peer_that_is_told_not_to_relay_does_not_but_a_forwarded_port_serves()
     internet.start("a", &["--advertise", &format!("{outside}:7777")]).await;
     internet.share(("b", "a"), 2, MIB).await;
     until_relayed(&internet, &[]).await;
+    internet.until("b", "the advice is gone", |health| !is_advised(health)).await;
 }
 
 #[tokio::test]

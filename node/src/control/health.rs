@@ -132,11 +132,23 @@ fn peer_advice(status: &Status, details: &HealthDetails) -> Vec<String> {
     advice
 }
 
+/// Advice on peers that are up, and that the answering one has no way to.
+pub fn out_of_reach(names: &[String]) -> Option<String> {
+    (!names.is_empty()).then(|| {
+        format!(
+            "this peer cannot reach {}, and so cannot read or write there; if that lasts, forward a \
+             port to either end and `--advertise` it, or run a member that both can dial without \
+             `--no-relay`",
+            list(names.iter())
+        )
+    })
+}
+
 fn level_of(peer: &PeerStatus, details: &HealthDetails) -> Option<Level> {
     details.peers.get(&peer.id)?.level
 }
 
-fn is_up(peer: &PeerStatus) -> bool {
+pub fn is_up(peer: &PeerStatus) -> bool {
     matches!(peer.state, PeerState::Up | PeerState::Draining)
 }
 

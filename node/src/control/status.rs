@@ -10,6 +10,7 @@ use strew_protocol::calls::Fault;
 use strew_protocol::calls::control::{ReportStatus, Within};
 use strew_protocol::calls::extensions::{ShowVitals, ZoneCondition};
 use strew_protocol::calls::leader::{Survey, ZoneReport};
+use strew_protocol::calls::peer::Ping;
 use strew_protocol::health::HealthDetails;
 use strew_protocol::report::{PeerStatus, Status, ZoneStatus};
 use strew_protocol::{
@@ -23,6 +24,8 @@ use crate::tasks::Deadline;
 /// Long enough to ride out an election. `status` is wanted most when no manager will answer.
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(3);
 const PING_TIMEOUT: Duration = Duration::from_secs(1);
+/// Short, since `status` waits for it as long as any peer is out of reach.
+const REDIAL_TIMEOUT: Duration = Duration::from_millis(300);
 const MOST_PINGS: usize = 256;
 
 /// What each zone's leader last said, for when it cannot be asked.
@@ -42,9 +45,17 @@ impl Operations {
         _: PeerId,
         call: Within<Extended<ReportStatus>>,
     ) -> Result<Extended<Status, HealthDetails>, Fault> {
+        let (status, mut details) = self.survey(call.timeout).await;
+        details.advice.extend(health::out_of_reach(&self.out_of_reach(&status).await));
+        details.workers = self.workers.states();
+        Ok(Extended::new(status, details))
+    }
+
+    /// Puts together what each zone's leader says.
+    async fn survey(&self, timeout: Duration) -> (Status, HealthDetails) {
         let known = self.cluster.registry().zone_names();
         let allowed = known.iter().map(|zone| self.reader.net.allow(zone, SURVEY_TIMEOUT)).max();
-        let deadline = Deadline::after(call.timeout.min(allowed.unwrap_or(SURVEY_TIMEOUT)));
+        let deadline = Deadline::after(timeout.min(allowed.unwrap_or(SURVEY_TIMEOUT)));
         let catalogs = &self.catalogs;
         let survey = |zones: BTreeSet<Name>| {
             futures::future::join_all(zones.into_iter().map(move |zone| async move {
@@ -123,9 +134,26 @@ impl Operations {
             zones: zones.iter().map(zone_status).collect(),
             peers,
         };
-        let mut details = health::describe(&status, &registry, &conditions, &vitals);
-        details.workers = self.workers.states();
-        Ok(Extended::new(status, details))
+        let details = health::describe(&status, &registry, &conditions, &vitals);
+        (status, details)
+    }
+
+    /// The peers that their leaders hear, but that this one has failed to reach, and still does.
+    async fn out_of_reach(&self, status: &Status) -> Vec<String> {
+        let net = &self.reader.net;
+        let registry = self.cluster.registry();
+        let is_heard = |name: &String| {
+            status.peers.iter().any(|peer| peer.name == *name && health::is_up(peer))
+        };
+        let missed = registry.current().filter(|&(id, _)| net.is_missed(id));
+        let missed = missed.map(|(id, _)| (id, registry.name_of(id)));
+        let try_again = |(id, name)| async move {
+            let answer = net.call(id, &Ping {}, net.allow_peer(id, REDIAL_TIMEOUT)).await;
+            matches!(answer, Err(CallError::NotSent(_))).then_some(name)
+        };
+        let tries: Vec<_> =
+            missed.filter(|(_, name)| is_heard(name)).take(MOST_PINGS).map(try_again).collect();
+        futures::future::join_all(tries).await.into_iter().flatten().collect()
     }
 
     /// What the leaders have heard, and what the peers that none speaks for say themselves. Asking

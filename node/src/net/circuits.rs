@@ -12,7 +12,8 @@ use libp2p::relay::{self, client};
 use libp2p::{Multiaddr, PeerId, Transport};
 use strew_protocol::limits::MAX_MEMBERS;
 
-/// How many circuits a relay carries in all, and how many one member may open through it.
+/// How many circuits a relay carries in all, and how many to or from one member, past which that
+/// member may open no more.
 const MAX_CIRCUITS: usize = 1024;
 pub const MAX_CIRCUITS_PER_PEER: usize = 128;
 /// The most that libp2p can announce, which is over a century.

@@ -215,6 +215,12 @@ impl Net {
         peer == self.me() || self.connected.lock().contains(&peer)
     }
 
+    /// Whether a peer was lately called, and there is no connection to it.
+    pub fn is_missed(&self, peer: PeerId) -> bool {
+        let was_called = self.contacts.lock().contains_key(&peer);
+        was_called && !self.is_connected(peer)
+    }
+
     /// Whether a peer is connected, and has not owed an answer in silence for long.
     pub fn is_answering(&self, peer: PeerId) -> bool {
         let silent_s = self.contacts.lock().get(&peer).map_or(0, |contact| contact.silent_s());

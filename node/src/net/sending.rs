@@ -10,7 +10,7 @@ use strew_protocol::calls::peer::Ping;
 use strew_protocol::frame::Frame;
 use strew_protocol::limits::KIB;
 use tokio::io::AsyncWrite;
-use tokio::sync::oneshot;
+use tokio::sync::{SemaphorePermit, oneshot};
 use tokio::time::Instant;
 
 use super::frames::head_of;
@@ -25,6 +25,12 @@ const FLUSH_PATIENCE: Duration = Duration::from_millis(100);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(30);
 
 impl Net {
+    /// Waits until the uplink's cap leaves room to write so many bytes to a peer. Keep the result
+    /// until that call has ended.
+    pub async fn admit_write(&self, peer: PeerId, bytes: usize) -> Option<SemaphorePermit<'_>> {
+        self.uplink_to(peer).filter(|_| bytes > 0)?.admit(bytes).await
+    }
+
     /// Some of the frame may stay in the writer until that is flushed.
     pub(super) async fn write_frame(
         &self,

@@ -91,6 +91,7 @@ impl PartUploader {
         let send = |index: usize| {
             let Request { share, call, payload, .. } = &requests[index];
             async move {
+                let _place = self.net.admit_write(share.holder, payload.len()).await;
                 let began = Instant::now();
                 let calling = self.net.exchange(share.holder, call, payload.clone(), CALL_TIMEOUT);
                 (index, Progress::of(calling.await, began))
@@ -103,14 +104,14 @@ impl PartUploader {
         let is_remote = |index: usize| requests[index].share.holder != self.net.me();
         let half = (0..requests.len()).filter(|&index| is_remote(index)).count().div_ceil(2);
         let began = Instant::now();
-        let mut cutoff = began + 2 * CALL_TIMEOUT;
+        let mut cutoff = None;
         let mut done = 0;
-        while let Ok(Some((index, ended))) = timeout_at(cutoff, calling.next()).await {
+        while let Some((index, ended)) = next_before(cutoff, &mut calling).await {
             if matches!(ended, Progress::Done) && is_remote(index) && !self.patient {
                 done += 1;
                 if done == half {
-                    cutoff =
-                        Instant::now() + STRAGGLER_FLOOR.max(began.elapsed() * STRAGGLER_FACTOR);
+                    let patience = STRAGGLER_FLOOR.max(began.elapsed() * STRAGGLER_FACTOR);
+                    cutoff = Some(Instant::now() + patience);
                 }
             }
             progress[index] = ended;
@@ -131,6 +132,16 @@ impl PartUploader {
         }
         let outcomes = requests.iter().zip(progress);
         outcomes.filter_map(|(request, end)| Some((request.target, end.into_failure()?))).collect()
+    }
+}
+
+async fn next_before<F: Future>(
+    cutoff: Option<Instant>,
+    calling: &mut FuturesUnordered<F>,
+) -> Option<F::Output> {
+    match cutoff {
+        Some(cutoff) => timeout_at(cutoff, calling.next()).await.ok()?,
+        None => calling.next().await,
     }
 }
 
