@@ -43,6 +43,8 @@ struct State {
     /// The link's own round trip.
     base: Duration,
     late_probes: u32,
+    /// What the last probe was behind, if it was on time.
+    vouched: usize,
 }
 
 /// A ping that is to follow some data.
@@ -52,6 +54,8 @@ pub struct Probe {
     since: Instant,
     /// All that were on their way before it.
     behind: usize,
+    /// What an earlier probe had vouched for when this one left.
+    vouched: usize,
 }
 
 impl Pacer {
@@ -64,6 +68,7 @@ impl Pacer {
             last_sent: Instant::now(),
             base: round_trip,
             late_probes: 0,
+            vouched: 0,
         };
         Self { state: Mutex::new(state), room_made: Notify::new() }
     }
@@ -73,6 +78,7 @@ impl Pacer {
         let (mut state, now) = (self.state.lock(), Instant::now());
         if now - state.last_sent >= FORGET_AFTER && state.in_flight == state.unprobed {
             state.window = state.window.min(FIRST_WINDOW);
+            state.vouched = 0;
             state.in_flight = 0;
             state.unprobed = 0;
         }
@@ -108,6 +114,7 @@ impl Pacer {
             bytes: std::mem::take(&mut state.unprobed),
             since: state.unprobed_since,
             behind: state.in_flight,
+            vouched: state.vouched,
         })
     }
 
@@ -130,7 +137,9 @@ impl State {
         let delay = (round_trip - self.base).max(Duration::from_micros(1));
         if delay > target {
             let fitting = probe.behind as f64 * (self.base + target).div_duration_f64(round_trip);
-            let is_smallest = self.window == SMALLEST_WINDOW;
+            // One that left under a larger window measures that window's queue, and not the link.
+            let is_smallest = self.window == SMALLEST_WINDOW && probe.behind < 2 * SMALLEST_WINDOW;
+            self.vouched = 0;
             self.late_probes = if is_smallest { self.late_probes + 1 } else { 0 };
             if self.late_probes >= LATE_PROBES {
                 self.base = round_trip;
@@ -141,7 +150,10 @@ impl State {
             let fitting = probe.behind as f64 * target.div_duration_f64(delay);
             // A trickle meets no queue either, and says nothing of what the link can carry.
             let pace = (self.base + target).div_duration_f64(probe.since.elapsed().max(delay));
-            let proven = probe.behind as f64 * pace.min(1.0) * MOST_GROWTH;
+            // Yamux may send a ping ahead of data that it was handed a moment earlier. So it takes two
+            // probes to prove an amount, of which the second left after the first came back.
+            let proven = probe.behind.min(probe.vouched) as f64 * pace.min(1.0) * MOST_GROWTH;
+            self.vouched = probe.behind;
             self.late_probes = 0;
             self.window = (fitting.min(proven) as usize).clamp(self.window, LARGEST_WINDOW);
         }
@@ -160,6 +172,14 @@ mod tests {
     struct Link {
         rate: f64,
         round_trip: Duration,
+        /// Whether a probe leaves before the data that was let through at the same moment.
+        probes_overtake: bool,
+    }
+
+    impl Link {
+        fn new(rate: f64, round_trip: Duration) -> Self {
+            Self { rate, round_trip, probes_overtake: false }
+        }
     }
 
     /// Sends all that it may for a minute. Gives the share of the link that was used, and the longest queue.
@@ -167,16 +187,20 @@ mod tests {
         const TIME: Duration = Duration::from_secs(60);
         let (began, mut probes) = (Instant::now(), VecDeque::new());
         let (mut busy_until, mut sent, mut longest) = (began, 0, Duration::ZERO);
+        let mut before_burst = began;
         while began.elapsed() < TIME {
             let admitted = pacer.admit(256 * KIB);
             let (count, now) = (admitted.unwrap_or(0), Instant::now());
             busy_until = busy_until.max(now) + Duration::from_secs_f64(count as f64 / link.rate);
             sent += count;
             longest = longest.max(busy_until - now);
-            probes
-                .extend(pacer.due_probe().map(|probe| (probe, now, busy_until + link.round_trip)));
+            let leaves_at = if link.probes_overtake { before_burst.max(now) } else { busy_until };
+            probes.extend(pacer.due_probe().map(|probe| (probe, now, leaves_at + link.round_trip)));
             if admitted.is_none() {
                 let (probe, sent_at, back_at) = probes.pop_front().unwrap();
+                if back_at > now {
+                    before_burst = busy_until;
+                }
                 sleep_until(back_at).await;
                 pacer.probed(probe, Some(sent_at.elapsed()));
             }
@@ -192,15 +216,27 @@ mod tests {
             [(1e5, 2), (1e5, 200), (1e6, 50), (1e7, 100), (1e5, 800), (1e8, 1)]
         {
             let round_trip = Duration::from_millis(round_trip_ms);
-            let (used, queue) = saturate(&Pacer::new(round_trip), Link { rate, round_trip }).await;
+            let (used, queue) =
+                saturate(&Pacer::new(round_trip), Link::new(rate, round_trip)).await;
             let is_short = queue < Duration::from_millis(500) + round_trip * 3 / 2;
             assert!(used > 0.8 && is_short, "{rate} B/s, {round_trip:?}: {used}, {queue:?}");
         }
     }
 
     #[tokio::test(start_paused = true)]
+    async fn probes_that_overtake_their_data_do_not_flood_a_narrow_link() {
+        let round_trip = Duration::from_millis(2);
+        // Those are half of the silence that ends a connection, and a follower's patience.
+        for (rate, longest_s) in [(2e4, 5.0), (1e5, 1.5)] {
+            let link = Link { probes_overtake: true, ..Link::new(rate, round_trip) };
+            let (used, queue) = saturate(&Pacer::new(round_trip), link).await;
+            assert!(used > 0.8 && queue.as_secs_f64() < longest_s, "{rate} B/s: {used}, {queue:?}");
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
     async fn a_link_that_has_become_longer_is_still_used() {
-        let link = Link { rate: 1e6, round_trip: Duration::from_millis(600) };
+        let link = Link::new(1e6, Duration::from_millis(600));
         assert!(saturate(&Pacer::new(Duration::from_millis(1)), link).await.0 > 0.8);
     }
 
@@ -222,9 +258,9 @@ mod tests {
     async fn a_link_that_narrowed_during_a_pause_is_not_flooded() {
         let round_trip = Duration::from_millis(2);
         let pacer = Pacer::new(round_trip);
-        saturate(&pacer, Link { rate: 1e7, round_trip }).await;
+        saturate(&pacer, Link::new(1e7, round_trip)).await;
         sleep(FORGET_AFTER).await;
-        let (_, queue) = saturate(&pacer, Link { rate: 1e5, round_trip }).await;
+        let (_, queue) = saturate(&pacer, Link::new(1e5, round_trip)).await;
         assert!(queue < Duration::from_millis(500), "{queue:?}");
     }
 }
