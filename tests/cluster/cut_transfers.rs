@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use strew_netsim::eventually;
 use strew_netsim::harness::{Condition, Network, Shape};
-use strew_node::{Ack, Status};
+use strew_node::{Ack, ErrorKind, Status};
 use tokio::time::sleep;
 
 use crate::support::{Fleet, MIB, PATIENCE, assert_reads, files_in, files_with, noise, until};
@@ -134,23 +134,24 @@ async fn an_entry_that_is_dropped_while_its_window_waits_for_the_leader_never_ar
 
     // Until the holder's answers get through, the window cannot go on to its commit.
     network.set("holder", "cam", Condition::Stalled);
-    let keys = ["x", "y", "z"];
-    let queue = |key| data.put(key, format!("the bytes of {key}")).ack(Ack::Local).into_future();
-    futures::future::try_join_all(keys.map(queue)).await.unwrap();
+    for key in ["alone", "dropped", "kept"] {
+        data.put(key, format!("the bytes of {key}")).ack(Ack::Local).await.unwrap();
+    }
+    let drop_first = async || cam.drop_queued(cam.outbox().await?[0].entry).await;
+    // The first went out by itself. The two that have gathered behind it make a window.
+    drop_first().await.unwrap();
     let segments = fleet.peers[2].folder.join("small");
-    until("the window is stored", || !files_with(&segments, b"the bytes of").is_empty()).await;
+    until("the window is stored", || !files_with(&segments, b"bytes of kept").is_empty()).await;
     set_link(&network, Condition::Cut);
     network.set("holder", "cam", Condition::Open);
     sleep(Duration::from_millis(500)).await;
 
-    let dropped = cam.outbox().await.unwrap().remove(0);
-    cam.drop_queued(dropped.entry).await.unwrap();
+    drop_first().await.unwrap();
     set_link(&network, Condition::Open);
     let is_empty = || async { cam.outbox().await.ok().filter(Vec::is_empty) };
-    eventually("the others have gone", PATIENCE, is_empty).await.unwrap();
-    for key in keys {
-        assert_eq!(data.stat(key).await.is_ok(), key != dropped.key.as_str(), "{key}");
-    }
+    eventually("the last has gone", PATIENCE, is_empty).await.unwrap();
+    assert_reads(&data, "kept", b"the bytes of kept").await;
+    assert_eq!(data.stat("dropped").await.unwrap_err().kind(), ErrorKind::NotFound);
 }
 
 #[tokio::test]

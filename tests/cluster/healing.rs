@@ -236,9 +236,10 @@ async fn join_eagerly(fleet: &mut Fleet, network: &mut Network, options: &[&str]
     fleet.enrol(vec![peer]).await.unwrap();
 }
 
-/// `p0` has the only copy of `x` that is left, and sends 20 KB a second to each spare holder.
+/// `p0` has the only copy of `x` that is left, and sends `rate` bytes a second to each spare holder.
 async fn lose_a_copy_behind_a_narrow_uplink(
     bytes: &Bytes,
+    rate: u64,
     spare_holders: usize,
 ) -> (Fleet, Network) {
     let mut fleet = Fleet::empty();
@@ -253,7 +254,7 @@ async fn lose_a_copy_behind_a_narrow_uplink(
         fleet.settle().await.unwrap();
     }
     for spare in &fleet.peers[3..] {
-        network.shape("p0", &spare.name, Shape { bandwidth: Some(20_000), ..Shape::default() });
+        network.shape("p0", &spare.name, Shape { bandwidth: Some(rate), ..Shape::default() });
     }
     fleet.peers[1].kill();
     (fleet, network)
@@ -272,7 +273,7 @@ async fn until_the_lost_copy_is_replaced(fleet: &Fleet, bytes: &Bytes) -> Object
 /// Gives how many holders were tried.
 async fn repair_over_a_narrow_uplink(spare_holders: usize) -> usize {
     let bytes = noise(400 * KIB, 0);
-    let (fleet, network) = lose_a_copy_behind_a_narrow_uplink(&bytes, spare_holders).await;
+    let (fleet, network) = lose_a_copy_behind_a_narrow_uplink(&bytes, 20_000, spare_holders).await;
     until_the_lost_copy_is_replaced(&fleet, &bytes).await;
     let is_copy = |((from, to), bytes): &((String, String), u64)| {
         from == "p0" && fleet.index(to) >= 3 && *bytes > 250_000
@@ -292,11 +293,11 @@ async fn a_slow_source_does_not_have_every_new_holder_tried_in_turn() {
 
 #[tokio::test]
 async fn a_peer_that_joins_takes_over_a_slow_repair() {
-    let bytes = noise(1200 * KIB, 0);
-    let (mut fleet, mut network) = lose_a_copy_behind_a_narrow_uplink(&bytes, 1).await;
-    // By then the first try has been given up, and the patient one has a minute to go.
+    let bytes = noise(1600 * KIB, 0);
+    let (mut fleet, mut network) = lose_a_copy_behind_a_narrow_uplink(&bytes, 35_000, 1).await;
+    // By then the first try has been given up, and the patient one has most of a minute to go.
     let sent = |network: &Network| network.traffic().get(&("p0".into(), "p3".into())).copied();
-    until("the slow holder is waited for", || sent(&network) > Some(800_000)).await;
+    until("the slow holder is waited for", || sent(&network) > Some(1_600_000)).await;
     join_eagerly(&mut fleet, &mut network, &[]).await;
     assert!(is_on(&until_the_lost_copy_is_replaced(&fleet, &bytes).await, 4));
 }
