@@ -106,9 +106,12 @@ pub async fn empty_outboxes(fleet: &Fleet) -> Verdict {
                 let Some(refusal) = refusal else { continue };
                 // Any other is a lost write, unless a fault damaged it.
                 if refusal.starts_with("cannot keep") || refusal.contains("ran out of room") {
-                    let path = format!("outbox/{}.refused", entry.entry);
-                    for inode in peer.machine.disk.lock().file(&path).iter() {
-                        fleet.losses.file(peer.name(), &path, &inode.lock().cached);
+                    // A large entry's file has the other name while it is being tried again.
+                    for state in ["refused", "queued"] {
+                        let path = format!("outbox/{}.{state}", entry.entry);
+                        for inode in peer.machine.disk.lock().file(&path).iter() {
+                            fleet.losses.file(peer.name(), &path, &inode.lock().cached);
+                        }
                     }
                     let records = peer.machine.refused_records.lock();
                     if let Some(&(_, value)) = records.iter().rfind(|one| one.0 == entry.entry) {
