@@ -118,8 +118,9 @@ async fn an_entry_that_waits_out_a_cut_says_why_and_can_be_dropped() {
 async fn an_entry_that_is_dropped_while_its_window_waits_for_the_leader_never_arrives() {
     let mut fleet = Fleet::empty();
     let mut network = Network::new(0);
+    // A circuit through either of the others would go round the links that are held up.
     let mut peers = [
-        fleet.prepare("home", &["--role=edge", "--capacity=0"]),
+        fleet.prepare("home", &["--role=edge", "--capacity=0", "--no-relay"]),
         fleet.prepare("cam", &["--role=terminal", "--capacity=0"]),
         fleet.prepare("holder", &["--role=terminal", "--no-relay"]),
     ];
@@ -134,13 +135,15 @@ async fn an_entry_that_is_dropped_while_its_window_waits_for_the_leader_never_ar
 
     // Until the holder's answers get through, the window cannot go on to its commit.
     network.set("holder", "cam", Condition::Stalled);
-    for key in ["alone", "dropped", "kept"] {
-        data.put(key, format!("the bytes of {key}")).ack(Ack::Local).await.unwrap();
-    }
+    let queue = |key| data.put(key, format!("the bytes of {key}")).ack(Ack::Local);
+    let segments = fleet.peers[2].folder.join("small");
+    queue("alone").await.unwrap();
+    until("it is stored", || !files_with(&segments, b"bytes of alone").is_empty()).await;
+    queue("dropped").await.unwrap();
+    queue("kept").await.unwrap();
     let drop_first = async || cam.drop_queued(cam.outbox().await?[0].entry).await;
     // The first went out by itself. The two that have gathered behind it make a window.
     drop_first().await.unwrap();
-    let segments = fleet.peers[2].folder.join("small");
     until("the window is stored", || !files_with(&segments, b"bytes of kept").is_empty()).await;
     set_link(&network, Condition::Cut);
     network.set("holder", "cam", Condition::Open);
