@@ -202,7 +202,6 @@ impl Internet {
             .with_timeout(PATIENCE)
     }
 
-    /// The bucket `data`, through a host.
     /// Runs `strew status` on a host's peer.
     pub async fn status(&self, host: &str, options: &[&str]) -> Ran {
         let mut command = Command::new(STREW);
@@ -210,6 +209,7 @@ impl Internet {
         run(&mut command, &[]).await
     }
 
+    /// The bucket `data`, through a host.
     pub async fn data(&self, host: &str) -> Bucket {
         self.client(host).await.bucket("data").unwrap()
     }
