@@ -20,7 +20,9 @@ use crate::enrol::{self, Entry};
 use crate::folder::{self, Folder, Settings};
 use crate::holder::{self, CommitResolver, HeartbeatSender, Rebuilder, Scrubber, VitalsReporter};
 use crate::host;
-use crate::leader::{self, Adapter, DependenceCounter, HeatTracker, Mover, Repairer, ZoneReporter};
+use crate::leader::{
+    self, Adapter, DependenceCounter, HeatTracker, Mover, Recoder, Repairer, ZoneReporter,
+};
 use crate::net::{self, Driver, Net, Network, Proxy, Route};
 use crate::outbox::{Forwarder, Outbox};
 use crate::recovery::Recovery;
@@ -44,6 +46,7 @@ pub struct Config {
     pub listen: Vec<SocketAddr>,
     pub mdns: bool,
     pub offers_relay: bool,
+    pub serves_index: bool,
     pub proxy: Option<Proxy>,
     pub repair_after: Duration,
     /// Bytes a second, if there is a cap.
@@ -313,11 +316,12 @@ impl Parts {
             popularity,
             catalogs,
             subscribers,
+            audiences: self.heat_tracker.audiences.clone(),
             waiting,
         }
         .serve();
         share!(self => supervisor, cluster, liveness, moved_bytes);
-        self.heat_tracker.serve(self.net.router(), supervisor.clone());
+        self.heat_tracker.serve(self.net.router(), supervisor.clone(), self.cluster.clone());
         ZoneReporter::serve(self.net.router(), supervisor, cluster, liveness, moved_bytes);
         share!(self => supervisor, net, liveness);
         DependenceCounter { supervisor, net, liveness }.serve();
@@ -351,6 +355,7 @@ impl Parts {
             advertise,
             mdns: config.mdns,
             offers_relay: config.offers_relay,
+            serves_index: config.serves_index,
             route: config.route(),
             on_application,
             on_heartbeat,
@@ -415,9 +420,10 @@ impl Parts {
             let (heat_tracker, subscribers) = (&heat_tracker, &subscribers);
             let workers = &workers;
             let upkeep = |manager: Arc<catalog::Manager>| async move {
-                let mover = &Mover::new(&manager, net, liveness, repair_rate, moved_bytes);
+                let mover =
+                    &Mover::new(&manager, net, liveness, heat_tracker, repair_rate, moved_bytes);
                 let repairer = Repairer::new(mover, cluster, liveness, popularity, repair_after);
-                let adapter = Adapter { mover, liveness, heat_tracker, window: heat_window };
+                let adapter = Adapter::new(mover, liveness, heat_window);
                 tokio::join!(
                     workers.track(
                         "seats",
@@ -429,7 +435,7 @@ impl Parts {
                     workers.track("notices", leader::deliver_notices(&manager, net, cluster)),
                     workers.track("expiry", leader::expire_objects(&manager, cluster, liveness)),
                     workers.track("buckets", leader::tidy_buckets(&manager, cluster, catalogs)),
-                    workers.track("repair", repairer.run()),
+                    workers.track("repair", repairer.run(Recoder::new(heat_window))),
                     workers.track("hot-replicas", adapter.run()),
                 );
             };

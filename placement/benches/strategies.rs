@@ -44,7 +44,7 @@ fn main() -> ExitCode {
     }
 
     let [auto, drps] = [Strategy::Auto, Strategy::Drps]
-        .map(|strategy| bytes_before_refusal(strategy, 200, 16) as f64);
+        .map(|strategy| bytes_before_refusal(strategy, 200, 16, 1) as f64);
     line(
         format!(
             "user bytes before the first refusal: auto {:.0} GB, drps {:.0} GB: {:.2} times",
@@ -52,7 +52,7 @@ fn main() -> ExitCode {
             drps / 1e9,
             auto / drps
         ),
-        auto >= 1.4 * drps,
+        auto >= 1.8 * drps,
     );
 
     let row = |text: &str| text.split_whitespace().map(|ms| ms.parse().unwrap()).collect();

@@ -7,14 +7,16 @@ use strew_protocol::{Code, Fragments, Layout, Reliability, Share};
 
 use crate::{Peer, at_least};
 
-/// The most holders that a target leads a code to. Wider ones save little, and every read and
-/// repair touches more peers.
+/// The most holders that a target usually leads a code to. With more, every read and repair touches
+/// more peers.
 pub const MAX_WIDTH: usize = 16;
+/// The same for a large, cold object in a large fleet.
+pub const MAX_WIDE_WIDTH: usize = 64;
 /// Below this size an object is replicated: fetching one copy beats gathering fragments.
 pub const MIN_CODED_BYTES: u64 = 256 * KIB as u64;
 /// The fewest bytes that coding leaves on one holder.
 const MIN_GROUP_BYTES: u64 = 64 * KIB as u64;
-/// Past this size the code no longer depends on the size, so a writer reads this far ahead.
+/// Past this size a usual code no longer depends on the size, so a writer reads this far ahead.
 pub const READ_AHEAD_BYTES: usize = MAX_WIDTH * MIN_GROUP_BYTES as usize;
 
 /// How many holders an object has, and how many of them a read needs.
@@ -50,6 +52,11 @@ impl Cut {
     pub fn of_holders(need: usize, width: usize, group: usize) -> Self {
         let group = if need == 1 { 1 } else { group.clamp(1, usize::from(MAX_FRAGMENTS) / width) };
         Self { need, width, data: need * group, group, total: width * group }
+    }
+
+    /// The bytes stored for each byte of the object.
+    pub fn overhead(self) -> f64 {
+        self.total as f64 / self.data as f64
     }
 
     /// What one holder stores of an object of `size`.

@@ -28,6 +28,10 @@ pub fn explain(
     };
     let cause = match header.policy {
         Policy::Replicas(_) | Policy::Code(_) => format!("Its writer asked for {}.", header.policy),
+        _ if holders > MAX_WIDTH && usize::from(need) >= MAX_WIDTH => format!(
+            "It is large and was not being read, so it has a wide code, which reaches {} with fewer bytes.",
+            header.policy
+        ),
         _ if need > 1 => format!(
             "Of the codes on up to {MAX_WIDTH} holders, that reached {} with the fewest bytes.",
             header.policy
@@ -77,7 +81,7 @@ pub fn explain(
 fn choice(strategy: Strategy) -> &'static str {
     match strategy {
         Strategy::Auto => {
-            "the peers nearest to the whole zone, in distinct domains, passing over any that is well beyond its share of the data."
+            "the peers nearest to its subscribers, its readers or else the whole zone, in distinct domains, passing over any that is well beyond its share of the data."
         }
         Strategy::Drps => {
             "the writer, then roomy peers of low and high reliability in turn, each swapped for a less loaded one that is as good."

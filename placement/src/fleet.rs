@@ -4,9 +4,10 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
-use strew_protocol::{Layout, PeerId, Role, Spread};
+use strew_protocol::{Layout, PeerId, Role, Share, Spread};
 
-use crate::{Availability, Map, Peer, Request, Zone};
+use crate::request::group_of;
+use crate::{Availability, Map, Peer, Request, Zone, round_trips};
 
 /// A snapshot of the peers that a decision may use.
 #[derive(Debug, Clone, Default)]
@@ -23,6 +24,18 @@ pub struct Fleet {
     pub(crate) home: Zone,
     pub(crate) home_map: Option<Arc<Map>>,
     pub(crate) spread: Spread,
+    /// How many peers hold data and are not lost.
+    holders: usize,
+    /// Who has been reading the bucket that a decision is for, and how much.
+    readers: Vec<(PeerId, f64)>,
+    pub(crate) is_narrow: bool,
+    /// Whether the consumers wait for each object as it is written.
+    pub(crate) has_subscribers: bool,
+}
+
+/// The milliseconds that bytes take besides the delay. Links are taken for fast Ethernet.
+pub(crate) fn transfer_ms(bytes: u64) -> f64 {
+    1.0 + bytes as f64 / 12_500.0
 }
 
 impl Fleet {
@@ -47,6 +60,30 @@ impl Fleet {
         let stored: f64 =
             requests.into_iter().map(|request| request.size as f64 * overhead(request)).sum();
         Self { expected: Some(self.used + stored), ..self }
+    }
+
+    /// Says who has been reading the bucket, and how much, the busiest first.
+    #[must_use]
+    pub fn read_by(self, readers: Vec<(PeerId, f64)>) -> Self {
+        Self { readers, ..self }
+    }
+
+    /// Rules out wide codes, for an object that may turn out smaller or larger than it is said to be.
+    #[must_use]
+    pub fn narrow(self) -> Self {
+        Self { is_narrow: true, ..self }
+    }
+
+    pub(crate) fn with_subscribers(self) -> Self {
+        Self { has_subscribers: true, ..self }
+    }
+
+    pub(crate) fn readers(&self) -> impl Iterator<Item = (&Peer, f64)> {
+        self.readers.iter().filter_map(|&(id, reads)| Some((self.get(id)?, reads)))
+    }
+
+    pub(crate) fn holders(&self) -> usize {
+        self.holders
     }
 
     /// Other peers, or the same in another state, on this fleet's map.
@@ -117,6 +154,32 @@ impl Fleet {
             have.count_ones() >= layout.need.into()
         });
         enough.map(|(delay, _)| delay)
+    }
+
+    /// The milliseconds that `reader` takes to get `bytes` from `holder`. Its own disk takes none.
+    pub(crate) fn fetch_time(&self, reader: &Peer, holder: &Peer, bytes: u64) -> f64 {
+        match reader.id == holder.id {
+            true => 0.0,
+            false => {
+                f64::from(self.delay(reader, holder) * round_trips(bytes) as f32)
+                    + transfer_ms(bytes)
+            }
+        }
+    }
+
+    /// The same for a whole part: from one replica, or from the nearest holders that rebuild it.
+    pub(crate) fn read_time(&self, layout: &Layout, reader: &Peer, bytes: u64) -> Option<f64> {
+        let (whole, shares): (Vec<Share>, _) =
+            layout.shares.iter().partition(|share| share.fragments.count() >= layout.need);
+        let holders = whole.iter().filter_map(|share| self.counted(share.holder));
+        let coded = Layout { need: layout.need, shares };
+        let trips = round_trips(bytes.div_ceil(layout.need.into()) * u64::from(group_of(&coded)));
+        let gathered = self.read_delay(&coded, reader);
+        let gathered = gathered.map(|delay| f64::from(delay * trips as f32) + transfer_ms(bytes));
+        holders
+            .map(|holder| self.fetch_time(reader, holder, bytes))
+            .chain(gathered)
+            .reduce(f64::min)
     }
 
     /// Books an object that was placed, so that later decisions see it.
@@ -197,9 +260,10 @@ impl Fleet {
         }
         let home: Self =
             self.peers().iter().filter(|peer| peer.zone == self.home).cloned().collect();
-        Cow::Owned(
-            self.home_map.clone().into_iter().fold(home, Self::with_map).seen_from(self.home, None),
-        )
+        let Self { is_narrow, has_subscribers, .. } = *self;
+        let home = Self { readers: self.readers.clone(), is_narrow, has_subscribers, ..home };
+        let mapped = self.home_map.clone().into_iter().fold(home, Self::with_map);
+        Cow::Owned(mapped.seen_from(self.home, None))
     }
 
     /// A zone without which this layout could not be read, if the spread forbids that.
@@ -235,6 +299,7 @@ impl FromIterator<Peer> for Fleet {
                 .enumerate()
                 .map(|(position, peer)| (peer.id, position))
                 .collect(),
+            holders: on_site().filter(|peer| peer.holds).count(),
             used: on_site().map(|peer| peer.used as f64).sum(),
             capacity: on_site().map(Peer::capacity).sum(),
             peers,

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-const REMEMBERED: usize = 8;
+pub(crate) const REMEMBERED: usize = 8;
 /// The states of the chain: equal bands between the least and the greatest residual.
 const STATES: usize = 3;
 const SMOOTHING: f64 = 0.5;
@@ -41,6 +41,21 @@ impl History {
         let mut recent = self.reads.iter().rev().copied();
         let present = recent.next().unwrap_or(0.0);
         0.2 * recent.next().unwrap_or(present) + 0.4 * present + 0.4 * self.forecast()
+    }
+
+    /// The reads in all the windows that are remembered.
+    pub fn total(&self) -> f64 {
+        self.reads.iter().sum()
+    }
+
+    /// The same, but for a burst: the busiest window counts for no more than the next, or one read.
+    pub(crate) fn steady_total(&self) -> f64 {
+        let (mut most, mut next) = (0.0_f64, 1.0_f64);
+        for &reads in &self.reads {
+            next = next.max(reads.min(most));
+            most = most.max(reads);
+        }
+        self.total() - (most - next).max(0.0)
     }
 
     /// Whether nothing has been read for as long as is remembered.

@@ -8,11 +8,16 @@ use strew_protocol::{
     Fragments, Group, GroupId, GroupState, Layout, Manifest, Part, PeerId, Policy, Share, Strategy,
 };
 
+use crate::forecast::REMEMBERED;
 use crate::methods::{extra_replicas, misplacement};
 use crate::repair::changes_towards;
-use crate::{Change, Fleet, HOT_READS, Peer, Popularity, Request, place};
+use crate::{COLD_READS, Change, Fleet, HOT_READS, Peer, Popularity, Request, place};
 
 pub(crate) const MAX_EXTRAS: usize = 8;
+/// The saving over the remembered windows that justifies a copy under `auto`, in copies' costs.
+pub const WORTH_A_COPY: f64 = 1.5;
+/// Under `auto`, a hot reader's replica may take a peer past its cap, up to this share of its capacity.
+const HOT_FILL: f64 = 0.25;
 /// A `virtual-space` object moves only if that brings it this much nearer its points, in radii.
 const WORTH_MOVING: f64 = 0.2;
 
@@ -27,11 +32,7 @@ pub fn plan_warming(
 ) -> Option<Change> {
     let part = manifest.parts.get(index as usize)?;
     let extras = part.groups.iter().filter(|group| group.state == GroupState::Extra).count();
-    let held = part
-        .groups
-        .iter()
-        .filter(|group| matches!(group.state, GroupState::Whole | GroupState::Extra));
-    let layout = Layout { need: part.shape.need(), shares: held.map(Group::share).collect() };
+    let layout = readable_layout(part);
     let mut readers: Vec<(&Peer, f64)> =
         readers.iter().filter_map(|&(id, heat)| Some((fleet.get(id)?, heat))).collect();
     readers.sort_by(|a, b| b.1.total_cmp(&a.1));
@@ -61,10 +62,15 @@ pub fn plan_warming(
         };
         place(&request, fleet, rng).ok().filter(|_| extras < wanted)?.layout.holders().next()?
     } else {
+        let is_within_bounds = |peer: &Peer| {
+            let most = fleet.cap(peer).max(HOT_FILL * peer.capacity());
+            (peer.used + part.shape.size()) as f64 <= most
+        };
         let is_usable = |peer: &&Peer| {
             has_room_to_spare(peer, part.shape.size())
                 && !avoid.contains(&peer.id)
                 && !has_whole(peer.id)
+                && (manifest.header.strategy != Strategy::Auto || is_within_bounds(peer))
         };
         let mut hot = readers.iter().take_while(|&&(_, heat)| heat >= HOT_READS);
         hot.find_map(|&(reader, _)| {
@@ -89,6 +95,35 @@ pub fn plan_warming(
         keep: part.groups.iter().map(|group| group.id).collect(),
         extra: true,
     })
+}
+
+/// The groups that readers can use, the extra replicas included.
+pub(crate) fn readable_layout(part: &Part) -> Layout {
+    let is_sound = |group: &&Group| matches!(group.state, GroupState::Whole | GroupState::Extra);
+    let shares = part.groups.iter().filter(is_sound).map(Group::share).collect();
+    Layout { need: part.shape.need(), shares }
+}
+
+/// When an extra replica goes.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Cooling {
+    /// A window is cold if the replica serves fewer reads than this.
+    pub reads: f64,
+    /// How many cold windows it takes, in a row.
+    pub windows: u32,
+}
+
+impl Cooling {
+    /// `auto` waits until the reads that are remembered would not bring the replica straight back.
+    pub fn of(strategy: Strategy) -> Self {
+        match strategy {
+            Strategy::Auto => {
+                Self { reads: WORTH_A_COPY / REMEMBERED as f64, windows: REMEMBERED as u32 }
+            }
+            _ => Self { reads: COLD_READS, windows: 4 },
+        }
+    }
 }
 
 /// Sheds one of the extra replicas that have gone cold: the one on the most loaded holder.

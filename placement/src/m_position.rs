@@ -76,7 +76,8 @@ fn align(points: Vec<Point>, reference: &[Point]) -> Vec<Point> {
 }
 
 pub fn distance(a: Point, b: Point) -> f64 {
-    f64::hypot(a[0] - b[0], a[1] - b[1])
+    let [x, y] = [a[0] - b[0], a[1] - b[1]];
+    (x * x + y * y).sqrt()
 }
 
 #[cfg(test)]

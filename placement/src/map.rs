@@ -4,10 +4,11 @@
 use std::collections::BTreeMap;
 
 use rstar::primitives::GeomWithData;
-use rstar::{RStarInsertionStrategy, RTree, RTreeParams};
+use rstar::{RStarInsertionStrategy, RTree, RTreeNode, RTreeParams};
 use strew_protocol::{Digest, Location, PeerId};
 
 use crate::Delays;
+use crate::heights::fit;
 use crate::m_position::{Point, distance, m_position};
 
 /// How many of its nearest peers each peer is listed with.
@@ -52,7 +53,7 @@ impl Default for Map {
 
 impl Map {
     /// `ids` names the peers of `delays`. The plane is kept as near to `earlier`'s as it can be.
-    pub fn new(mut ids: Vec<PeerId>, delays: Delays, earlier: Option<&Map>) -> Self {
+    pub fn new(mut ids: Vec<PeerId>, mut delays: Delays, earlier: Option<&Map>) -> Self {
         ids.resize(delays.peers(), PeerId::default());
         // With no earlier plane, each id stands for a fixed point, so that every manager finds the same one.
         let reference = |&id: &PeerId| {
@@ -62,6 +63,9 @@ impl Map {
                 .unwrap_or([x, y].map(|byte| (f64::from(byte) - 127.5) / 1e4))
         };
         let points = m_position(&delays, &ids.iter().map(reference).collect::<Vec<_>>());
+        if let Some(positions) = delays.sample().map(|links| fit(&points, links)) {
+            delays.fill_in(|from, to| positions[from].delay_to(positions[to]) as f32);
+        }
         let witnesses: Vec<usize> =
             (0..ids.len()).step_by(ids.len().div_ceil(WITNESSES).max(1)).collect();
         let mean_delay = |site| {
@@ -102,6 +106,11 @@ impl Map {
     /// A peer's mean delay to the others, in milliseconds.
     pub fn remoteness(&self, peer: PeerId) -> Option<f32> {
         Some(self.remoteness[self.site(peer)?])
+    }
+
+    /// The milliseconds between two peers, measured or estimated.
+    pub fn delay(&self, from: PeerId, to: PeerId) -> Option<f32> {
+        Some(self.delays.between(self.site(from)?, self.site(to)?))
     }
 
     pub(crate) fn site(&self, peer: PeerId) -> Option<usize> {
@@ -160,6 +169,33 @@ impl Map {
             None => Box::new(self.near_point(self.midpoint(peers))),
         }
     }
+
+    /// How many entries of the tree [`Self::around`] looks at to give its first `found` peers.
+    pub(crate) fn cost_around(&self, peers: &[PeerId], found: usize) -> usize {
+        match self.centroid(peers) {
+            Some(centroid) => search_cost(&self.by_location, centroid.on_sphere(), found),
+            None => self.cost_on_plane(peers, found),
+        }
+    }
+
+    pub(crate) fn cost_on_plane(&self, peers: &[PeerId], found: usize) -> usize {
+        search_cost(&self.by_point, self.midpoint(peers), found)
+    }
+}
+
+/// A best-first search opens every node that comes as near as the last peer that it gives.
+fn search_cost<const N: usize>(tree: &Tree<[f64; N]>, from: [f64; N], found: usize) -> usize {
+    let last = tree.nearest_neighbor_iter_with_distance_2(from).take(found).last();
+    let Some((_, reach)) = last else { return 0 };
+    let (mut open, mut entries) = (vec![tree.root()], 0);
+    while let Some(node) = open.pop() {
+        entries += node.children().len();
+        open.extend(node.children().iter().filter_map(|child| match child {
+            RTreeNode::Parent(child) if child.envelope().distance_2(&from) <= reach => Some(child),
+            _ => None,
+        }));
+    }
+    entries
 }
 
 fn nearest_by_delay(delays: &Delays, site: usize, ids: &[PeerId]) -> Vec<PeerId> {

@@ -50,12 +50,22 @@ pub(crate) fn place_among(
     layout.map_or_else(|| fall_short(request, fleet), |layout| Ok(Plan { layout, short: false }))
 }
 
-/// How many peers a request's method puts in order, which is most of what a decision costs.
+/// How many peers a request's method puts in order.
 pub fn peers_ranked(request: &Request, fleet: &Fleet, rng: &mut impl Rng) -> usize {
+    rehearse(request, fleet, rng).0
+}
+
+/// What a decision costs: the peers that it ranks, and the entries of the R-trees that it looks at.
+pub fn decision_cost(request: &Request, fleet: &Fleet, rng: &mut impl Rng) -> usize {
+    let (ranked, job) = rehearse(request, fleet, rng);
+    ranked + job.entries_searched()
+}
+
+fn rehearse<'a>(request: &'a Request, fleet: &'a Fleet, rng: &mut impl Rng) -> (usize, Job<'a>) {
     let method = method(request.strategy);
-    let proposed =
-        method.propose(&Job::new(request, fleet, request.size, method.codes(), false), rng);
-    proposed.map_or(0, |(_, proposal)| proposal.holders.len().max(proposal.spares.len()))
+    let job = Job::new(request, fleet, request.size, method.codes(), false);
+    let proposed = method.propose(&job, rng);
+    (proposed.map_or(0, |(_, proposal)| proposal.holders.len().max(proposal.spares.len())), job)
 }
 
 /// Takes the proposed peers in order, passing over any that would break a limit.

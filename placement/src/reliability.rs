@@ -23,6 +23,36 @@ pub fn at_least(need: usize, units: impl IntoIterator<Item = (f64, usize)>) -> R
     Reliability::clamped(1.0 - chance_of_weight.iter().sum::<f64>())
 }
 
+/// The chance that each number of some holders survives, from none up.
+pub(crate) struct Survivors(Vec<f64>);
+
+impl Default for Survivors {
+    fn default() -> Self {
+        Self(vec![1.0])
+    }
+}
+
+impl Survivors {
+    pub fn add(&mut self, survives: f64) {
+        let mut one_fewer = 0.0;
+        self.0.push(0.0);
+        for chance in &mut self.0 {
+            let before = std::mem::replace(&mut one_fewer, *chance);
+            *chance = *chance * (1.0 - survives) + before * survives;
+        }
+    }
+
+    /// The most that survive as surely as `target`.
+    pub fn assured(&self, target: Reliability) -> usize {
+        let mut fewer = 0.0;
+        let leaves_enough = |chance: &&f64| {
+            fewer += **chance;
+            Reliability::clamped(1.0 - fewer).meets(target)
+        };
+        self.0.iter().take_while(leaves_enough).count().min(self.0.len() - 1)
+    }
+}
+
 /// The chance that a part with this layout can be read.
 ///
 /// A domain with several holders is as reliable as the least reliable of them.

@@ -7,11 +7,12 @@ use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
 use rand::Rng;
+use strew_protocol::limits::MAX_PART_BYTES;
 use strew_protocol::{
     Group, GroupId, GroupState, Layout, Manifest, Part, PeerId, Share, Spread, Strategy,
 };
 
-use crate::{Fleet, Peer, Request, complete, meets_policy, object_reliability, place};
+use crate::{Fleet, Peer, Plan, Request, complete, meets_policy, object_reliability, place};
 
 /// How one part's row should change.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -149,19 +150,32 @@ fn recode(
     let policy = manifest.header.policy;
     policy.target()?;
     // Whatever strategy placed it, the fewest bytes are now the likeliest to fit.
-    let request = Request {
-        strategy: Strategy::Auto,
-        producer: None,
-        avoid: avoid.to_vec(),
-        ..Request::again(manifest)
-    };
-    let plan = place(&request, fleet, rng).ok()?;
+    let plan = place_again(manifest, avoid, fleet, rng)?;
     let risk = |layouts: &[Layout]| 1.0 - object_reliability(layouts, fleet).get();
     let is_worth_it = !plan.short || risk(std::slice::from_ref(&plan.layout)) * 2.0 < risk(best);
     is_worth_it.then(|| Remedy {
         changes: changes_towards(manifest, &plan.layout, fleet),
         suffices: !plan.short,
     })
+}
+
+/// The layout in the fewest bytes that a stored object could have now.
+pub(crate) fn place_again(
+    manifest: &Manifest,
+    avoid: &[PeerId],
+    fleet: &Fleet,
+    rng: &mut impl Rng,
+) -> Option<Plan> {
+    let request = Request {
+        strategy: Strategy::Auto,
+        producer: None,
+        avoid: avoid.to_vec(),
+        ..Request::again(manifest)
+    };
+    // An upload's parts are as small as its pieces were, and too many for a wide code.
+    let has_whole_parts = manifest.parts.len() as u64 == request.size.div_ceil(MAX_PART_BYTES);
+    let narrow = (!has_whole_parts).then(|| fleet.clone().narrow());
+    place(&request, narrow.as_ref().unwrap_or(fleet), rng).ok()
 }
 
 /// Puts every part on the holders of `layout`. One that has a group of the same code keeps it.

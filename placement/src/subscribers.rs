@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use strew_protocol::{Fragments, Layout, PeerId, Share, Strategy};
 
 use crate::heat::{MAX_EXTRAS, has_room_to_spare};
+use crate::methods::SUBSCRIBERS_SHARE;
 use crate::{Fleet, Peer, Plan, Refusal, Request, place};
 
 /// A placement that serves an object's subscribers.
@@ -37,9 +38,11 @@ pub fn match_subscribers(
             given: Vec::new(),
         });
     }
+    let fleet = &fleet.clone().with_subscribers();
     let is_busy = |peer: &&Peer| {
-        peer.writers.len() >= peer.writer_limit()
-            && request.producer.is_some_and(|producer| !peer.writers.contains(&producer))
+        let has_enough_writers = peer.writers.len() >= peer.writer_limit()
+            && request.producer.is_some_and(|producer| !peer.writers.contains(&producer));
+        has_enough_writers || (peer.spare_readers() == 0 && !request.consumers.contains(&peer.id))
     };
     let mut sparing = request.clone();
     sparing.avoid.extend(fleet.peers().iter().filter(is_busy).map(|peer| peer.id));
@@ -124,16 +127,19 @@ impl Desk<'_> {
                     .chain(&self.layout.shares)
                     .all(|share| share.holder != peer.id)
         };
-        let cost = |peer: &Peer| {
-            let onward = waiting
-                .iter()
-                .filter(|other| other.zone == first.zone)
-                .map(|other| fleet.delay(peer, other));
-            let producer = self.request.producer.and_then(|id| fleet.get(id));
-            producer.map_or(0.0, |producer| fleet.delay(producer, peer)) + onward.sum::<f32>()
+        let is_auto = self.request.strategy == Strategy::Auto;
+        let share = if is_auto { SUBSCRIBERS_SHARE } else { 0.0 };
+        let producer = self.request.producer.and_then(|id| fleet.get(id));
+        let rank = |peer: &&Peer| {
+            let write = producer.map_or(0.0, |producer| fleet.delay(producer, peer));
+            let served = waiting.iter().filter(|other| other.zone == first.zone);
+            let reads: f32 = served.map(|other| fleet.delay(peer, other) + share * write).sum();
+            let is_too_full = is_auto && !fleet.is_under_cap(peer, self.request.size);
+            let write = (1.0 - share) * write * if is_auto { fleet.scarcity(peer) } else { 1.0 };
+            // Floats that are not negative are ordered as their bits are.
+            (is_too_full, (write + reads).to_bits())
         };
-        let holder =
-            fleet.peers().iter().filter(is_free).min_by(|a, b| cost(a).total_cmp(&cost(b)))?.id;
+        let holder = fleet.peers().iter().filter(is_free).min_by_key(rank)?.id;
         self.extras.push(Share { holder, fragments: Fragments::whole(self.layout.need) });
         Some(holder)
     }

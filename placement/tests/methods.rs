@@ -59,7 +59,7 @@ fn auto_is_near_the_optimum_on_the_fog_topology_where_greedy_is_not() {
 #[test]
 fn auto_stores_more_than_drps_before_its_first_refusal() {
     let [auto, drps] = [Strategy::Auto, Strategy::Drps]
-        .map(|strategy| bytes_before_refusal(strategy, 40, 100) as f64);
+        .map(|strategy| bytes_before_refusal(strategy, 40, 100, 1) as f64);
     assert!(auto >= 1.4 * drps, "{auto} against {drps}");
 }
 

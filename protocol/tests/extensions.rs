@@ -15,9 +15,10 @@ use strew_protocol::calls::batches::{DeleteMany, Proposals};
 use strew_protocol::calls::consensus::{self, LogId};
 use strew_protocol::calls::control::Within;
 use strew_protocol::calls::extensions::{
-    ClaimAdmin, CloseBucket, KnownRelays, ListUnlisted, RecoveryOptions, Removal, ShowHistory,
-    ShowVitals, Shown, ZoneCondition,
+    ClaimAdmin, CloseBucket, KnownRelays, ListUnlisted, Located, RecoveryOptions, Removal,
+    ShowHistory, ShowVitals, Shown, ZoneCondition,
 };
+use strew_protocol::calls::leader::Found;
 use strew_protocol::calls::reads::{ReadIndex, ReadPoint, ShowVote};
 use strew_protocol::command::{Batch, Command, Proposal};
 use strew_protocol::encoding::{decode, encode};
@@ -27,6 +28,7 @@ use strew_protocol::{
     Beat, DiskFault, DiskTrouble, Epoch, Extended, Greeting, GroupId, Heartbeat, History, Level,
     Paths, PeerId, PeerState, Reach, Signature, Signed, Version, Vitals,
 };
+use strew_protocol::{Header, Manifest};
 
 fn line<T: Serialize + DeserializeOwned>(name: impl std::fmt::Display, value: &T) -> String {
     let bytes = encode(value);
@@ -102,6 +104,8 @@ fn every_extension_is_pinned() {
     let mut relayed = Vitals::default();
     relayed.reach = Reach::Relayed;
     relayed.passed_on_by = Some(PeerId(2));
+    let manifest = Manifest { header: Header::default(), parts: Vec::new() };
+    let found = Found { manifest, absent: Vec::new(), given: None };
     let lines = [
         call(&Beat::new(Heartbeat::default(), vitals())),
         call(&ShowHistory::new(zone(), Version(1))),
@@ -127,6 +131,7 @@ fn every_extension_is_pinned() {
         call(&KnownRelays::new(vec![PeerId(1)])),
         line("greeting", &Greeting::new(vitals().release, Some(paths))),
         line("relayed-vitals", &relayed),
+        line("located", &Located::new(found, vec![(PeerId(1), 80)])),
     ];
     assert_eq!(lines.concat(), include_str!("extensions.txt"));
 }

@@ -35,6 +35,9 @@ pub struct RunOptions {
     /// Do not carry traffic between members that cannot reach each other
     #[arg(long, value_parser = typed::flag)]
     no_relay: bool,
+    /// Keep no share of the index, by which members find holders when there is no manager
+    #[arg(long, value_parser = typed::flag)]
+    no_index: bool,
     /// The most to send to other zones in a second; 0 lifts the cap [default: no cap]
     #[arg(long, value_name = "SIZE", value_parser = typed::rate)]
     uplink_rate: Option<u64>,
@@ -111,7 +114,8 @@ impl RunOptions {
         }) {
             self.join.push(crate::secrets::read(&path)?);
         }
-        let mut builder = Node::builder(folder).mdns(!self.no_mdns).relay(!self.no_relay);
+        let mut builder =
+            Node::builder(folder).mdns(!self.no_mdns).relay(!self.no_relay).index(!self.no_index);
         builder = match (self.init, self.join.is_empty()) {
             (true, false) => {
                 return Err(Error::invalid("a peer cannot both found a cluster and join one")

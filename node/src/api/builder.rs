@@ -36,6 +36,7 @@ impl Builder {
                 listen,
                 mdns: true,
                 offers_relay: true,
+                serves_index: true,
                 proxy: None,
                 repair_after,
                 repair_rate: Some(20_000_000),
@@ -100,6 +101,13 @@ impl Builder {
     /// Either way, this peer uses other members as relays when it must.
     pub fn relay(mut self, enabled: bool) -> Self {
         self.config.offers_relay = enabled;
+        self
+    }
+
+    /// Whether to keep a share of the index, by which members find holders and moved peers when there
+    /// is no manager. On by default. Either way, this peer uses the shares that others keep.
+    pub fn index(mut self, enabled: bool) -> Self {
+        self.config.serves_index = enabled;
         self
     }
 

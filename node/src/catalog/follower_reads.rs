@@ -12,10 +12,11 @@ use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::consensus::{LogId, Vote};
+use strew_protocol::calls::extensions::Located;
 use strew_protocol::calls::leader::{Found, List, Lookup, Page};
 use strew_protocol::calls::reads::{ReadIndex, ReadPoint};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{BucketName, Level, Name, Need, ObjectName, Result, Version};
+use strew_protocol::{BucketName, Extended, Level, Name, Need, ObjectName, Result, Version};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout};
 
@@ -69,13 +70,13 @@ impl Catalogs {
         zone: &Name,
         name: &ObjectName,
         deadline: Deadline,
-    ) -> Result<Option<Found>> {
+    ) -> Result<Option<Located>> {
         if let Some((manager, patience)) = self.follower(zone, deadline)
             && let Ok(Some(found)) = timeout(patience, manager.look_up_here(name)).await
         {
             return Ok(found);
         }
-        self.ask(zone, &Lookup { name: name.clone() }, deadline).await
+        self.ask(zone, &Extended::<Lookup>::from(Lookup { name: name.clone() }), deadline).await
     }
 
     /// Reads a page of a bucket's keys, linearizably.
@@ -102,7 +103,7 @@ impl Catalogs {
 
 impl Manager {
     /// `None` if the leader must be asked.
-    async fn look_up_here(&self, name: &ObjectName) -> Option<Option<Found>> {
+    async fn look_up_here(&self, name: &ObjectName) -> Option<Option<Located>> {
         let point = self.ready_to_read(&name.bucket).await?;
         let name = name.clone();
         let reading = self.store.glance(STATE, move |rows| state::manifest(rows, &name));
@@ -111,7 +112,8 @@ impl Manager {
         let holders: BTreeSet<_> = manifest.groups().map(|group| group.holder).collect();
         let absent = point.absent.iter().copied().filter(|(peer, _)| holders.contains(peer));
         let given = point.given.iter().copied().find(|peer| holders.contains(peer));
-        Some(Some(Found { manifest, absent: absent.collect(), given }))
+        let distances = self.liveness.distances(self.cluster.me(), &holders);
+        Some(Some(Located::new(Found { manifest, absent: absent.collect(), given }, distances)))
     }
 
     async fn list_here(&self, list: &List) -> Option<Page> {

@@ -15,6 +15,7 @@
 mod admin_claim;
 mod admitting;
 mod apply_watch;
+mod audiences;
 mod client;
 mod closing;
 mod commit_records;
@@ -45,6 +46,7 @@ mod verification;
 mod zone_sync;
 
 pub use admin_claim::check_admins_lost;
+pub use audiences::Audiences;
 pub use client::{Catalogs, last_admin, no_bucket, rejected, too_many_buckets};
 pub use fences::{FENCED_FOR, Fence};
 pub use following::{MAX_WAITING, check_prefix};

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use strew_placement::{
-    Availability, Fleet, Matched, Peer, Refusal, Request, complete, hash, match_subscribers,
-    meets_policy,
+    Availability, Fleet, Matched, Peer, READ_AHEAD_BYTES, Refusal, Request, complete, hash,
+    match_subscribers, meets_policy,
 };
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Complete, Place, Placement};
-use strew_protocol::limits::MAX_BATCH_GROUPS;
+use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_FRAGMENTS, MAX_PART_BYTES};
 use strew_protocol::{
     Error, ErrorKind, Layout, Need, ObjectName, PeerId, PeerState, Policy, Share, Spread,
 };
@@ -29,6 +29,10 @@ struct Case<'a> {
     policy: Policy,
     queued: bool,
     consumers: &'a [PeerId],
+    /// Whether the object may have a wide code.
+    may_be_wide: bool,
+    /// No holder is given more than this.
+    size: u64,
 }
 
 impl Service {
@@ -61,11 +65,23 @@ impl Service {
             let layouts = vec![nearest_first(matched.plan.layout.clone(), writer, fleet)];
             Ok(Decision { layouts, short: matched.plan.short, matched: Some(matched) })
         };
-        let case = Case { name: &name, policy, queued, consumers: &request.consumers };
+        // A stream of unknown length asks for one whole part, and an upload's piece is only one of many.
+        let is_size_known = size != MAX_PART_BYTES && !name.bucket.is_annex();
+        // A limited writer's manifest may name only so many shares.
+        let may_be_wide = is_size_known && self.cluster.is_trusted(writer);
+        let consumers = &request.consumers;
+        let case = Case { name: &name, policy, queued, consumers, may_be_wide, size };
         let (mut placement, matched) = self.decide(case, decide).await?;
         if let Some(matched) = matched.filter(|_| !request.consumers.is_empty()) {
             self.subscribers.note(&request, &matched);
             placement.extras = matched.extras;
+        }
+        // A writer asks again for each part, and a stream may end soon after what it has read ahead.
+        let coming =
+            if size == MAX_PART_BYTES { READ_AHEAD_BYTES as u64 } else { size.min(MAX_PART_BYTES) };
+        for layout in &placement.layouts {
+            let shares = [&layout.shares[..], &placement.extras].concat();
+            self.liveness.book(&Layout { need: layout.need, shares }, coming);
         }
         Ok(Placement { watched: self.subscribers.is_watched(&name.bucket), ..placement })
     }
@@ -92,8 +108,14 @@ impl Service {
                 complete(&mut layouts, &sizes, call.policy, &call.avoid, fleet)
                     .map(|short| Decision { layouts, short, matched: None })
             };
-        let case =
-            Case { name: &call.name, policy: call.policy, queued: call.queued, consumers: &[] };
+        let case = Case {
+            name: &call.name,
+            policy: call.policy,
+            queued: call.queued,
+            consumers: &[],
+            may_be_wide: false,
+            size: u64::MAX,
+        };
         Ok(self.decide(case, decide).await?.0)
     }
 
@@ -103,11 +125,14 @@ impl Service {
         case: Case<'_>,
         decide: impl Fn(&Fleet) -> Result<Decision, Refusal>,
     ) -> Result<(Placement, Option<Matched>), Fault> {
-        let (manager, Case { name, policy, queued, consumers }) = (self.supervisor.leader()?, case);
+        let Case { name, policy, queued, consumers, may_be_wide, size } = case;
+        let manager = self.supervisor.leader()?;
         let spread = self.rules_of(&name.bucket).await?.spread;
         let leaving = manager.leaving().await;
         let fleet_if = |hoped_for: &[PeerState], room_on_its_way: &dyn Fn(PeerId) -> u64| {
-            let whole = self.fleet(consumers, hoped_for, room_on_its_way).barring(&leaving);
+            let whole = self.fleet((consumers, size), hoped_for, room_on_its_way).barring(&leaving);
+            let whole = whole.read_by(self.audiences.of(&name.bucket));
+            let whole = if may_be_wide { whole } else { whole.narrow() };
             view(whole, &self.cluster.registry(), &name.bucket)
         };
         let fleet = |hoped_for: &[PeerState]| fleet_if(hoped_for, &|_| 0);
@@ -176,13 +201,15 @@ impl Service {
     /// The fleet as it would be if the peers in the states `hoped_for` came back, and each had more room.
     fn fleet(
         &self,
-        consumers: &[PeerId],
+        (consumers, size): (&[PeerId], u64),
         hoped_for: &[PeerState],
         more_room: &dyn Fn(PeerId) -> u64,
     ) -> Fleet {
         self.liveness.fleet_with(|last_seen, member| {
             let mut peer = last_seen.peer(member);
             peer.room += more_room(peer.id).min(peer.used);
+            // Rounding may make a share of several fragments a little larger than its object.
+            peer = self.liveness.bookings.apply(peer, size.saturating_add(MAX_FRAGMENTS.into()));
             // A disk in trouble may come back, as a peer that is down may.
             let state =
                 last_seen.disk().map_or(last_seen.state(member.standing), |_| PeerState::Down);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use strew_protocol::calls::Fault;
+use strew_protocol::calls::extensions::Located;
 use strew_protocol::calls::leader::{
     Confer, Conferred, FetchRegistry, Found, Gathered, Holdings, List, Lookup, Page, Pieces,
     Uploads,
@@ -13,7 +14,9 @@ use strew_protocol::{Extended, GroupId, PeerId, Registry, Signed, Vitals};
 use tokio::sync::Semaphore;
 
 use super::state::{self, HOLDINGS, STATE};
-use super::{Catalogs, Manager, Popularity, RaftSupervisor, Subscribers, answer_zone_sync};
+use super::{
+    Audiences, Catalogs, Manager, Popularity, RaftSupervisor, Subscribers, answer_zone_sync,
+};
 use crate::cluster::{ClusterView, Liveness};
 use crate::net::Net;
 
@@ -26,6 +29,7 @@ pub struct Service {
     pub popularity: Arc<Popularity>,
     pub catalogs: Arc<Catalogs>,
     pub subscribers: Arc<Subscribers>,
+    pub audiences: Arc<Audiences>,
     /// Places for the followers that wait for a change.
     pub waiting: Semaphore,
 }
@@ -69,8 +73,9 @@ impl Service {
     async fn look_up(
         self: Arc<Self>,
         reader: PeerId,
-        Lookup { name }: Lookup,
-    ) -> Result<Option<Found>, Fault> {
+        call: Extended<Lookup>,
+    ) -> Result<Option<Located>, Fault> {
+        let name = call.base.name;
         let manager = self.reading_leader(reader, &name.bucket).await?;
         let reading = manager.store.glance(STATE, move |rows| state::manifest(rows, &name));
         let Some(manifest) = reading.await? else { return Ok(None) };
@@ -78,8 +83,9 @@ impl Service {
         let holders = manifest.groups().map(|group| group.holder);
         let holders: std::collections::BTreeSet<_> = holders.collect();
         let given = self.subscribers.given(reader, &holders);
+        let distances = self.liveness.distances(reader, &holders);
         let absent = holders.into_iter().filter_map(|holder| self.absence(holder)).collect();
-        Ok(Some(Found { manifest, absent, given }))
+        Ok(Some(Located::new(Found { manifest, absent, given }, distances)))
     }
 
     async fn list(self: Arc<Self>, reader: PeerId, list: List) -> Result<Page, Fault> {

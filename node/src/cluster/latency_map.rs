@@ -17,6 +17,8 @@ const ROW: usize = 32;
 /// A table of all pairs grows with the square. A larger zone is mapped by its locations alone.
 const MAX_MEASURED_PEERS: usize = 1000;
 const REDRAW_EVERY: Duration = Duration::from_millis(500);
+/// A large zone always has some news, and costs more to draw.
+const REDRAW_PER_PEER: Duration = Duration::from_millis(50);
 
 /// Coordinates for the zone's peers and for the zones, in which distance stands for delay.
 #[derive(Default)]
@@ -88,7 +90,8 @@ impl LatencyMap {
                     (*self.maps.lock(), drawn) = (maps, everyone);
                 }
             }
-            tokio::time::sleep(REDRAW_EVERY.max(began.elapsed() * 20)).await;
+            let least = REDRAW_EVERY.max(REDRAW_PER_PEER * drawn.len().min(200) as u32);
+            tokio::time::sleep(least.max(began.elapsed() * 20)).await;
         }
     }
 

@@ -1,21 +1,22 @@
 //! A manager's view of its zone, from heartbeats, and of other zones, from their leaders.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use strew_placement::{Fleet, Map, Peer, Zone};
+use strew_placement::{Fleet, Map, Peer, SAME_MS, Zone};
 use strew_protocol::calls::leader::{Conferred, Offer};
 use strew_protocol::{
-    Beat, BucketName, Extended, Heartbeat, Member, Name, PeerId, PeerState, Position, Standing,
+    Beat, Extended, Heartbeat, Layout, Member, Name, PeerId, PeerState, Position, Standing,
     Version, Vitals,
 };
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::bookings::Bookings;
 use super::latency_map::LatencyMap;
-use super::{ClusterView, LastSeen, view};
+use super::{ClusterView, LastSeen};
 use crate::host::clock_ms;
 
 /// How far apart clocks may be and still agree.
@@ -29,6 +30,7 @@ pub struct Liveness {
     peers: Mutex<HashMap<PeerId, LastSeen>>,
     neighbours: Mutex<HashMap<Name, Neighbour>>,
     latency_map: LatencyMap,
+    pub bookings: Bookings,
     /// Rung when a peer is first heard, or heard again after a silence.
     pub arrivals: Notify,
 }
@@ -84,6 +86,7 @@ impl Liveness {
             peers: Mutex::default(),
             neighbours: Mutex::default(),
             latency_map: LatencyMap::default(),
+            bookings: Bookings::default(),
             arrivals: Notify::new(),
         })
     }
@@ -162,6 +165,16 @@ impl Liveness {
         peers.iter().filter_map(claim).collect()
     }
 
+    /// Notes that each holder of `layout` is about to get its share of `size` bytes.
+    pub fn book(&self, layout: &Layout, size: u64) {
+        for share in &layout.shares {
+            let used = self.last_seen(share.holder).heartbeat.map_or(0, |heartbeat| heartbeat.used);
+            let bytes =
+                size.div_ceil(layout.need.max(1).into()) * u64::from(share.fragments.count());
+            self.bookings.book(share.holder, used, bytes);
+        }
+    }
+
     /// The cluster's members, each as `describe` sees it.
     pub fn fleet_with(&self, describe: impl Fn(&LastSeen, &Member) -> Peer) -> Fleet {
         let fleet: Fleet = self
@@ -173,11 +186,6 @@ impl Liveness {
         fleet
             .with_map(self.latency_map.wide_map())
             .seen_from(Zone::of(self.cluster.zone()), Some(self.map()))
-    }
-
-    /// The fleet as a bucket may use it.
-    pub fn fleet_for(&self, bucket: &BucketName) -> Fleet {
-        view(self.fleet(), &self.cluster.registry(), bucket)
     }
 
     /// The zone's clock, and whether most clocks, and two at least, agree with it. It is the lower median
@@ -217,6 +225,14 @@ impl Liveness {
 
     pub fn map(&self) -> Arc<Map> {
         self.latency_map.map()
+    }
+
+    /// The milliseconds from a reader to each of the holders that are not on its own network.
+    pub fn distances(&self, reader: PeerId, holders: &BTreeSet<PeerId>) -> Vec<(PeerId, u16)> {
+        let map = self.latency_map.wide_map();
+        let delays =
+            holders.iter().filter_map(|&holder| Some((holder, map.delay(reader, holder)?)));
+        delays.filter(|&(_, ms)| ms >= SAME_MS).map(|(holder, ms)| (holder, ms as u16)).collect()
     }
 
     pub fn fleet(&self) -> Fleet {

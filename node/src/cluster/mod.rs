@@ -9,6 +9,7 @@
 //!
 //! Nothing here calls another peer. The layers above bring in what they hear.
 
+mod bookings;
 mod cluster_view;
 mod fleet_views;
 mod last_seen;

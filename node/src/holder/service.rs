@@ -233,6 +233,9 @@ impl Service {
     ) -> Result<Inventory, Fault> {
         self.cluster
             .allow(caller, call.of.as_ref().map_or(Need::Trust, |name| Need::Read(&name.bucket)))?;
+        if let Some(name) = &call.of {
+            tracing::debug!("{caller} asks what is held here of {name}");
+        }
         Ok(self.groups.inventory(call.of, call.after, call.tombstone).await?)
     }
 

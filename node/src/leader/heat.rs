@@ -1,27 +1,34 @@
 //! The leader keeps each part's heat, from the reads that holders report.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use strew_placement::{COLD_READS, History};
+use strew_placement::{COLD_READS, Demand};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Fate, Reading, ReportReads};
 use strew_protocol::limits::MAX_READINGS;
-use strew_protocol::{Epoch, GroupId, GroupState, ObjectName, PeerId, Strategy, Version};
+use strew_protocol::{
+    BucketName, Epoch, GroupId, GroupState, ObjectName, PeerId, Strategy, Version,
+};
 
-use crate::catalog::{RaftSupervisor, state};
+use crate::catalog::{Audiences, RaftSupervisor, state};
+use crate::cluster::ClusterView;
 use crate::net::Router;
 use crate::storage::StoreResult;
 
 const MAX_PARTS: usize = 4096;
-const MAX_READERS: usize = 16;
+/// The most that one reading counts for, so that a wild one is soon forgotten.
+const MAX_READS: f64 = 100_000.0;
 /// More than the extra replicas that there can be, so that none looks cold for want of counting.
 const MAX_SERVED: usize = 8 * MAX_PARTS;
 
 /// The heat of the parts that are being read.
 #[derive(Default)]
-pub struct HeatTracker(Mutex<Tracked>);
+pub struct HeatTracker {
+    tracked: Mutex<Tracked>,
+    pub audiences: Arc<Audiences>,
+}
 
 /// The reads that have been reported, within fixed bounds.
 #[derive(Default)]
@@ -31,90 +38,102 @@ struct Tracked {
     served: HashMap<GroupId, f64>,
 }
 
-/// Who reads one part, and how much.
 struct TrackedPart {
     name: ObjectName,
     strategy: Strategy,
-    /// Each reader's reads in this window, and before.
-    readers: BTreeMap<PeerId, (f64, History)>,
+    demand: Demand,
 }
 
-/// One part's heat as a window closes, in reads a window.
+/// One part's heat as a window closes.
 pub struct PartHeat {
     pub name: ObjectName,
     pub version: Version,
     pub index: u32,
     pub strategy: Strategy,
-    pub readers: Vec<(PeerId, f64)>,
-}
-
-impl PartHeat {
-    pub fn total(&self) -> f64 {
-        self.readers.iter().map(|&(_, heat)| heat).sum()
-    }
+    /// In reads a window.
+    pub heat: f64,
+    /// The reads in all the windows that are remembered.
+    pub remembered: f64,
 }
 
 impl HeatTracker {
-    pub fn serve(self: &Arc<Self>, router: &Router, supervisor: Arc<RaftSupervisor>) {
-        router.on(&(self.clone(), supervisor), Self::take_report);
+    pub fn serve(
+        self: &Arc<Self>,
+        router: &Router,
+        supervisor: Arc<RaftSupervisor>,
+        cluster: Arc<ClusterView>,
+    ) {
+        router.on(&(self.clone(), supervisor, cluster), Self::take_report);
+    }
+
+    /// Forgets what an earlier spell as leader left.
+    pub fn clear(&self) {
+        *self.tracked.lock() = Tracked::default();
+        self.audiences.clear();
     }
 
     /// Gives every part's heat, the hottest first, and what each extra replica served.
     pub fn close_window(&self) -> (Vec<PartHeat>, HashMap<GroupId, f64>) {
-        let tracked = &mut *self.0.lock();
+        self.audiences.close_window();
+        let tracked = &mut *self.tracked.lock();
         let mut part_heats = Vec::new();
-        tracked.parts.retain(|&(version, index), part| {
-            part.readers
-                .values_mut()
-                .for_each(|(reads, history)| history.record(std::mem::take(reads)));
-            part.readers.retain(|_, (_, history)| !history.is_cold());
-            let readers = part
-                .readers
-                .iter()
-                .map(|(&reader, (_, history))| (reader, history.heat()))
-                .collect();
+        tracked.parts.retain(|&(version, index), TrackedPart { name, strategy, demand }| {
+            demand.close_window();
             part_heats.push(PartHeat {
-                name: part.name.clone(),
+                name: name.clone(),
                 version,
                 index,
-                strategy: part.strategy,
-                readers,
+                strategy: *strategy,
+                heat: demand.heat(),
+                remembered: demand.remembered(),
             });
-            !part.readers.is_empty()
+            !demand.is_cold()
         });
-        part_heats.sort_by(|a, b| b.total().total_cmp(&a.total()));
+        part_heats.sort_by(|a, b| b.heat.total_cmp(&a.heat));
         // The cooler half makes way, so that a scan of cold objects cannot hide the next hot one.
-        for part_heat in part_heats
-            .iter()
-            .skip(MAX_PARTS / 2)
-            .filter(|part_heat| part_heat.total() < 4.0 * COLD_READS)
-        {
+        let cooler = part_heats.iter().skip(MAX_PARTS / 2);
+        for part_heat in cooler.filter(|part_heat| part_heat.heat < 4.0 * COLD_READS) {
             tracked.parts.remove(&(part_heat.version, part_heat.index));
         }
         (part_heats, std::mem::take(&mut tracked.served))
     }
 
+    /// Who has been reading one part.
+    pub fn demand(&self, version: Version, index: u32) -> Option<Demand> {
+        Some(self.tracked.lock().parts.get(&(version, index))?.demand.clone())
+    }
+
+    /// A peer that copies a part reads it, and its holders report that. It is not one of the bucket's readers.
+    pub fn note_copy(&self, bucket: &BucketName, copier: PeerId) {
+        self.audiences.count(bucket, copier, -1.0);
+    }
+
     async fn take_report(
-        (heat_tracker, supervisor): (Arc<Self>, Arc<RaftSupervisor>),
+        (heat_tracker, supervisor, cluster): (Arc<Self>, Arc<RaftSupervisor>, Arc<ClusterView>),
         holder: PeerId,
         mut report: ReportReads,
     ) -> Result<(), Fault> {
         report.readings.truncate(MAX_READINGS);
         let manager = supervisor.leader()?;
+        let is_trusted = cluster.is_trusted(holder);
         let noting = manager.read(move |rows| {
             for reading in report.readings {
-                heat_tracker
-                    .note(state::fate(rows, holder, reading.group, Epoch::default())?, reading);
+                let fate = state::fate(rows, holder, reading.group, Epoch::default())?;
+                heat_tracker.note(fate, reading, is_trusted);
             }
             StoreResult::Ok(())
         });
         Ok(noting.await?)
     }
 
-    fn note(&self, fate: Fate, Reading { group, reader, bytes }: Reading) {
+    fn note(&self, fate: Fate, Reading { group, reader, bytes }: Reading, is_trusted: bool) {
         let Fate::Live(row) = fate else { return };
-        let (tracked, reads) =
-            (&mut *self.0.lock(), bytes as f64 / row.part.shape.size().max(1) as f64);
+        let reads = (bytes as f64 / row.part.shape.size().max(1) as f64).min(MAX_READS);
+        // A limited holder's word must not decide where a bucket's new objects go.
+        if is_trusted {
+            self.audiences.count(&row.name.bucket, reader, reads);
+        }
+        let tracked = &mut *self.tracked.lock();
         if row.part.group(group).is_some_and(|group| group.state == GroupState::Extra)
             && (tracked.served.len() < MAX_SERVED || tracked.served.contains_key(&group))
         {
@@ -125,11 +144,9 @@ impl HeatTracker {
             let part = tracked.parts.entry(key).or_insert_with(|| TrackedPart {
                 name: row.name,
                 strategy: row.header.strategy,
-                readers: BTreeMap::new(),
+                demand: Demand::default(),
             });
-            if part.readers.len() < MAX_READERS || part.readers.contains_key(&reader) {
-                part.readers.entry(reader).or_default().0 += reads;
-            }
+            part.demand.count(reader, reads);
         }
     }
 }

@@ -5,8 +5,8 @@
 //! peer's cache up to date, and `zone_sync` exchanges the same with other zones.
 //!
 //! For its objects, `triage` finds those that are under target, `backlog` orders them and `repair`
-//! plans each change. `rebalance` evens out disks, and `adapt` adds replicas where `heat` shows
-//! demand. All three hand their changes to `mover`, which copies first and commits after.
+//! plans each change. `rebalance` evens out disks, `recode` saves room, and `adapt` puts replicas where
+//! `heat` shows demand. All four hand their changes to `mover`, which copies first and commits after.
 //!
 //! Space comes back through `expiry` and `buckets`, which delete, and `notices`, which tells the
 //! holders. No worker that changes the catalog runs while it is behind its holders.
@@ -22,6 +22,7 @@ mod heat;
 mod mover;
 mod notices;
 mod rebalance;
+mod recode;
 mod registry_push;
 mod repair;
 mod setbacks;
@@ -38,6 +39,7 @@ pub use expiry::expire_objects;
 pub use heat::HeatTracker;
 pub use mover::Mover;
 pub use notices::deliver_notices;
+pub use recode::Recoder;
 pub use registry_push::push_registry;
 pub use repair::Repairer;
 pub use zone_report::ZoneReporter;

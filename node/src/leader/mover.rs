@@ -18,6 +18,7 @@ use strew_protocol::{
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+use super::HeatTracker;
 use super::setbacks::Setbacks;
 use crate::catalog::{Manager, rejected};
 use crate::cluster::Liveness;
@@ -52,6 +53,7 @@ pub struct Mover<'a> {
     places: Semaphore,
     patient_places: Semaphore,
     pub(super) setbacks: Setbacks,
+    pub(super) heat_tracker: &'a HeatTracker,
     moved_bytes: &'a AtomicU64,
 }
 
@@ -60,6 +62,7 @@ impl<'a> Mover<'a> {
         manager: &'a Manager,
         net: &'a Net,
         liveness: &'a Liveness,
+        heat_tracker: &'a HeatTracker,
         rate: Option<u64>,
         moved_bytes: &'a AtomicU64,
     ) -> Self {
@@ -71,12 +74,18 @@ impl<'a> Mover<'a> {
             places: Semaphore::new(BYTES_UNDER_WAY),
             patient_places: Semaphore::new(PATIENT_BYTES_UNDER_WAY),
             setbacks: Setbacks::default(),
+            heat_tracker,
             moved_bytes,
         }
     }
 
     pub fn shunned(&self) -> Vec<PeerId> {
         [self.setbacks.failing(), self.setbacks.slow()].concat()
+    }
+
+    pub fn limited_peers(&self) -> Vec<PeerId> {
+        let registry = self.net.registry();
+        registry.current().filter(|(_, member)| member.rights.limited).map(|(id, _)| id).collect()
     }
 
     /// Stops at the first change that fails. Those before it stand.
@@ -221,6 +230,7 @@ impl<'a> Mover<'a> {
         };
         let Err(error) = self.net.call(executor, &order, within + Duration::from_secs(30)).await
         else {
+            self.heat_tracker.note_copy(&name.bucket, executor);
             self.moved_bytes.fetch_add(size, Ordering::Relaxed);
             return Ok(());
         };

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use strew_placement::{Drift, Fleet, plan_drifts, plan_move};
+use strew_placement::{Change, Drift, Fleet, plan_drifts, plan_move};
 use strew_protocol::{GroupId, Manifest, ObjectName, PeerId, Result};
 use tokio::time::Instant;
 
@@ -35,6 +35,20 @@ impl Rebalancer {
     /// Leaves the object of a round that was dropped to repair.
     pub fn give_up(&self) {
         *self.moving.lock() = None;
+    }
+
+    /// Carries out the changes of one object, and keeps repair off it meanwhile.
+    pub async fn apply(
+        &self,
+        mover: &Mover<'_>,
+        name: &ObjectName,
+        manifest: &Manifest,
+        changes: Vec<Change>,
+    ) -> Result<()> {
+        *self.moving.lock() = Some(name.clone());
+        let applied = mover.apply(name, manifest, changes).await;
+        *self.moving.lock() = None;
+        applied
     }
 
     /// Does some drifting, and gives how long to wait before the next round.
@@ -78,12 +92,9 @@ impl Rebalancer {
                 wanted.iter_mut().filter(|(peer, room)| *room >= bytes && !shunned.contains(peer));
             if let Some((room, changes)) =
                 takers.find_map(|(to, room)| Some((room, plan_move(&manifest, from, *to, fleet)?)))
+                && self.apply(mover, &name, &manifest, changes).await.is_ok()
             {
-                *self.moving.lock() = Some(name.clone());
-                if mover.apply(&name, &manifest, changes).await.is_ok() {
-                    (*room, left) = (*room - bytes, left.saturating_sub(bytes));
-                }
-                *self.moving.lock() = None;
+                (*room, left) = (*room - bytes, left.saturating_sub(bytes));
             }
             last = Some(name);
         }

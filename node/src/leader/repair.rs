@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use parking_lot::Mutex;
-use strew_placement::{Availability, Fleet, Peer, is_healthy};
+use strew_placement::{Availability, Fleet, Peer, Zone, is_healthy};
 use strew_protocol::command::Command;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{Error, Manifest, ObjectName, PeerId, Result, Standing, Version};
@@ -19,6 +19,7 @@ use tokio::time::Instant;
 
 use super::backlog::{Backlog, PER_SCAN, Rank};
 use super::rebalance::Rebalancer;
+use super::recode::Recoder;
 use super::triage::{Findings, Outlook, Triage, lost_peers};
 use super::{Mover, SETTLE_IN};
 use crate::catalog::Popularity;
@@ -27,6 +28,7 @@ use crate::cluster::{ClusterView, FleetViews, Liveness, view};
 use crate::storage::StoreResult;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
+const IDLE_PAUSE: Duration = Duration::from_secs(2);
 /// For what may clear by itself: an error, a holder that is passed over, room that has grown.
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 /// In case something that is not watched has made a stuck object repairable.
@@ -84,10 +86,10 @@ impl<'a> Repairer<'a> {
     }
 
     /// Runs on the leader.
-    pub async fn run(&self) {
+    pub async fn run(&self, recoder: Recoder) {
         // The first pass will find these.
         self.mover.manager.apply_watch.take_marked();
-        tokio::join!(self.keep_looking(), self.keep_repairing(), self.keep_drifting());
+        tokio::join!(self.keep_looking(), self.keep_repairing(), self.keep_tidying(recoder));
     }
 
     async fn keep_looking(&self) {
@@ -257,17 +259,25 @@ impl<'a> Repairer<'a> {
         }
     }
 
-    async fn keep_drifting(&self) {
+    /// Evens out disks and recodes objects, while nothing needs repair.
+    async fn keep_tidying(&self, mut recoder: Recoder) {
         // Any peer that comes or goes may leave the object that is moving in need of repair.
         let away = || {
             let fleet = self.fleet();
-            let fleet = fleet.at_home();
-            let away = fleet.peers().iter().filter(|peer| peer.availability != Availability::Open);
+            let home = Zone::of(self.cluster.zone());
+            // Most peers of other zones are closed all the time, since only a few are on offer.
+            let away = fleet.peers().iter().filter(|peer| match peer.availability {
+                Availability::Open => false,
+                Availability::Closed => peer.zone == home,
+                Availability::Lost => true,
+            });
             away.map(|peer| (peer.id, peer.availability)).collect::<Vec<_>>()
         };
+        let mut drift_at = Instant::now();
         let mut pause = LOOK_EVERY;
         loop {
             tokio::time::sleep(std::mem::replace(&mut pause, LOOK_EVERY)).await;
+            recoder.observe(&self.fleet());
             // Repair goes first.
             if self.backlog.lock().is_busy() {
                 continue;
@@ -276,17 +286,28 @@ impl<'a> Repairer<'a> {
             if before.iter().any(|&(_, availability)| availability == Availability::Closed) {
                 continue;
             }
-            // A limited peer's word about its room must not draw data to it.
-            let registry = self.cluster.registry();
-            let limited = registry.current().filter(|(_, member)| member.rights.limited);
-            let fleet = self.fleet().barring(&limited.map(|(id, _)| id).collect::<Vec<_>>());
+            let tidying = async {
+                if Instant::now() >= drift_at {
+                    // A limited peer's word about its room must not draw data to it.
+                    let fleet = self.fleet().barring(&self.mover.limited_peers());
+                    let rest = self.rebalancer.round(self.mover, &fleet).await;
+                    drift_at = Instant::now() + rest;
+                }
+                if !recoder.is_due() {
+                    pause = IDLE_PAUSE;
+                } else if let Err(error) =
+                    recoder.step(self.mover, &self.rebalancer, self.liveness.fleet()).await
+                {
+                    tracing::debug!("could not recode an object: {error:#}");
+                }
+            };
             let upset = async {
                 while away() == before {
                     tokio::time::sleep(LOOK_EVERY).await;
                 }
             };
             tokio::select! {
-                rest = self.rebalancer.round(self.mover, &fleet) => pause = rest,
+                () = tidying => {}
                 () = upset => self.rebalancer.give_up(),
             }
         }

@@ -42,6 +42,7 @@ pub struct Options {
     pub advertise: Vec<Address>,
     pub mdns: bool,
     pub offers_relay: bool,
+    pub serves_index: bool,
     pub route: Route,
     pub on_application: OnApplication,
     pub on_heartbeat: OnHeartbeat,
@@ -61,7 +62,7 @@ impl Driver {
     /// Starts listening.
     pub fn start(self, options: Options) -> io::Result<()> {
         let Self { net, orders } = self;
-        let Options { listen, advertise, mdns, offers_relay, .. } = options;
+        let Options { listen, advertise, mdns, offers_relay, serves_index, .. } = options;
         let endpoint = Endpoint::new(net.clone(), options.on_application, options.on_heartbeat);
         let proxy = match options.route {
             Route::Tcp(proxy) => proxy,
@@ -89,6 +90,9 @@ impl Driver {
             me,
             config,
         );
+        if !serves_index {
+            swarm.behaviour_mut().index.set_mode(Some(kad::Mode::Client));
+        }
         swarm.add_external_address(circuits::no_address());
         for &socket in &listen {
             swarm

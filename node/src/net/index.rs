@@ -21,7 +21,7 @@ const COPIES: NonZeroUsize = NonZeroUsize::new(5).expect("five is not zero");
 /// Room for this many is set aside in each of 256 buckets.
 const BUCKET_PEERS: NonZeroUsize = NonZeroUsize::new(8).expect("eight is not zero");
 /// As many providers as fit one packet.
-const PROVIDERS_PER_SUBJECT: usize = 64;
+pub const PROVIDERS_PER_SUBJECT: usize = 64;
 const MAX_QUERIES: usize = 64;
 
 pub type Kademlia = kad::Behaviour<MemoryStore>;

@@ -54,7 +54,7 @@ pub use endpoint::{Duplex, Endpoint, Network, Order, Stream};
 pub use frames::{FrameReader, FrameWriter};
 use futures::future::BoxFuture;
 pub use greeting::OnApplication;
-pub use index::Subject;
+pub use index::{PROVIDERS_PER_SUBJECT, Subject};
 pub use interfaces::own_addresses;
 use pacer::Pacer;
 use parking_lot::Mutex;

@@ -8,6 +8,7 @@
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use strew_placement::FIRST_WINDOW_BYTES;
 use strew_protocol::limits::{KIB, MIB};
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -15,8 +16,6 @@ use tokio::time::Instant;
 /// The queue to aim for. Raft's lease is several times this, and also grows with the round trip.
 const TARGET_DELAY: Duration = Duration::from_millis(150);
 const SMALLEST_WINDOW: usize = 8 * KIB;
-/// A third of a second, at 100 KB a second.
-const FIRST_WINDOW: usize = 32 * KIB;
 const LARGEST_WINDOW: usize = 16 * MIB;
 /// With fewer, a long link would be idle while the window waits for each.
 const PROBES_PER_WINDOW: usize = 4;
@@ -61,7 +60,7 @@ pub struct Probe {
 impl Pacer {
     pub fn new(round_trip: Duration) -> Self {
         let state = State {
-            window: FIRST_WINDOW,
+            window: FIRST_WINDOW_BYTES,
             in_flight: 0,
             unprobed: 0,
             unprobed_since: Instant::now(),
@@ -77,7 +76,7 @@ impl Pacer {
     pub fn admit(&self, wanted: usize) -> Option<usize> {
         let (mut state, now) = (self.state.lock(), Instant::now());
         if now - state.last_sent >= FORGET_AFTER && state.in_flight == state.unprobed {
-            state.window = state.window.min(FIRST_WINDOW);
+            state.window = state.window.min(FIRST_WINDOW_BYTES);
             state.vouched = 0;
             state.in_flight = 0;
             state.unprobed = 0;
@@ -251,7 +250,7 @@ mod tests {
                 .into_iter()
                 .for_each(|probe| pacer.probed(probe, Some(Duration::from_millis(2))));
         }
-        assert_eq!(pacer.state.lock().window, FIRST_WINDOW);
+        assert_eq!(pacer.state.lock().window, FIRST_WINDOW_BYTES);
     }
 
     #[tokio::test(start_paused = true)]

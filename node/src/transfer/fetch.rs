@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use strew_placement::{Source, choose_at_random, join_shortest_queues};
+use strew_placement::{Source, choose_at_random, join_shortest_queues, least_wait};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::holder::{Check, Read};
 use strew_protocol::{
@@ -155,10 +155,19 @@ impl PartReader {
     /// Takes from `unasked` the groups to ask now, each with the time that it should take.
     fn choose(&self, unasked: &mut Vec<usize>, stripe: u64, hoped: u128) -> Vec<(usize, Duration)> {
         let shape = self.part.shape;
-        let wait = |group: &Group| {
+        let bytes = |group: &Group| {
             let slice = shape.slice_range(stripe, group.fragments.count());
-            self.waits.expected(group.holder, slice.end - slice.start)
+            slice.end - slice.start
         };
+        let least = |group: &Group| {
+            let holder = group.holder;
+            // A later stripe finds the window open, and counts as no bytes here.
+            let bytes = if stripe == 0 { bytes(group) } else { 0 };
+            least_wait(self.waits.round_trip(holder), bytes, self.net.is_connected(holder))
+        };
+        let wait =
+            |group: &Group| self.waits.expected(group.holder, bytes(group)).max(least(group));
+        let is_prompt = |group: &Group| wait(group) < HEDGE_FLOOR + 2 * least(group);
         let doubted = self.doubted.lock().clone();
         let source = |&at: &usize| {
             let group = &self.part.groups[at];
@@ -166,7 +175,7 @@ impl PartReader {
                 _ if doubted[at] => LAST_RESORT + wait(group),
                 true => Duration::ZERO,
                 false if self.far[at] => wait(group) + UPLINK,
-                false if self.given == Some(group.holder) && wait(group) < HEDGE_FLOOR => {
+                false if self.given == Some(group.holder) && is_prompt(group) => {
                     Duration::from_nanos(1)
                 }
                 false => wait(group) + Duration::from_micros(1),

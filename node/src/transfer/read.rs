@@ -43,7 +43,9 @@ impl Reader {
     pub async fn look_up(&self, name: &ObjectName, deadline: Deadline) -> Result<Found> {
         let zone = self.catalogs.home(&name.bucket, deadline).await?;
         let found = self.catalogs.look_up(&zone, name, deadline).await?;
-        found.ok_or_else(|| Error::not_found(format!("there is no object {name}")))
+        let found = found.ok_or_else(|| Error::not_found(format!("there is no object {name}")))?;
+        self.waits.note_distances(&found);
+        Ok(found.base)
     }
 
     async fn find(&self, name: &ObjectName, stale: bool, deadline: Deadline) -> Result<Found> {

@@ -1,5 +1,7 @@
 //! What every method is given, and what it gives back.
 
+use std::cell::RefCell;
+
 use rand::Rng;
 use strew_protocol::{PeerId, Role};
 
@@ -45,6 +47,14 @@ pub struct Job<'a> {
     codes: bool,
     /// The first attempt failed, so a method that looks at only a few peers should look at all.
     pub widened: bool,
+    searches: RefCell<Vec<Search>>,
+}
+
+/// A search of an R-tree, kept so that its cost can be worked out if that is asked for.
+struct Search {
+    around: Vec<PeerId>,
+    is_on_plane: bool,
+    found: usize,
 }
 
 impl<'a> Job<'a> {
@@ -64,6 +74,7 @@ impl<'a> Job<'a> {
             size,
             codes,
             widened,
+            searches: RefCell::default(),
         }
     }
 
@@ -120,6 +131,38 @@ impl<'a> Job<'a> {
     /// The producer, then the consumers.
     pub(super) fn parties(&self) -> Vec<PeerId> {
         self.producer.iter().chain(&self.consumers).map(|peer| peer.id).collect()
+    }
+
+    /// Peers outward from the middle of some others, by location if those have any.
+    pub(super) fn search_ground(&self, around: &[PeerId]) -> impl Iterator<Item = PeerId> {
+        self.record(around, false, self.fleet.map().around(around))
+    }
+
+    /// The same on the plane of delays.
+    pub(super) fn search_plane(&self, around: &[PeerId]) -> impl Iterator<Item = PeerId> {
+        let map = self.fleet.map();
+        self.record(around, true, map.near_point(map.midpoint(around)))
+    }
+
+    fn record(
+        &self,
+        around: &[PeerId],
+        is_on_plane: bool,
+        found: impl Iterator<Item = PeerId>,
+    ) -> impl Iterator<Item = PeerId> {
+        let at = self.searches.borrow().len();
+        self.searches.borrow_mut().push(Search { around: around.to_vec(), is_on_plane, found: 0 });
+        found.inspect(move |_| self.searches.borrow_mut()[at].found += 1)
+    }
+
+    /// How many entries of the R-trees its searches have looked at.
+    pub fn entries_searched(&self) -> usize {
+        let map = self.fleet.map();
+        let cost = |search: &Search| match search.is_on_plane {
+            true => map.cost_on_plane(&search.around, search.found),
+            false => map.cost_around(&search.around, search.found),
+        };
+        self.searches.borrow().iter().map(cost).sum()
     }
 
     pub(super) fn delay_from_producer(&self, peer: &Peer) -> f32 {

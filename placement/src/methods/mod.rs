@@ -12,6 +12,7 @@ mod random;
 mod spatial;
 mod virtual_space;
 
+pub(crate) use auto::SUBSCRIBERS_SHARE;
 pub(crate) use job::{Job, Method, Proposal};
 pub use multicopy::transfer_cost;
 pub(crate) use nsga2::extra_replicas;

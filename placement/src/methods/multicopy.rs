@@ -76,6 +76,21 @@ impl<'a> Costs<'a> {
         }
     }
 
+    /// Has each consumer bear this share of the write to its holder, which is then that much less a cost of its own.
+    pub fn sharing_writes(mut self, share: f32) -> Self {
+        for (write, reads) in self.writes.iter_mut().zip(&mut self.reads) {
+            reads.iter_mut().for_each(|read| *read += share * *write);
+            *write *= 1.0 - share;
+        }
+        self
+    }
+
+    /// Multiplies the cost of writing to each candidate.
+    pub fn surcharged(mut self, factor: impl Fn(&Peer) -> f32) -> Self {
+        self.writes.iter_mut().zip(&self.peers).for_each(|(write, peer)| *write *= factor(peer));
+        self
+    }
+
     /// The cost of writing to these holders.
     pub fn opened(&self, chosen: &[usize]) -> f32 {
         chosen.iter().map(|&at| self.writes[at]).sum()

@@ -19,7 +19,8 @@ impl Method for Spatial {
             return Latency.propose(job, rng);
         }
         let cut = job.replica_cut();
-        let outward = job.fleet.map().around(&job.parties()).filter_map(|id| job.fleet.get(id));
+        let parties = job.parties();
+        let outward = job.search_ground(&parties).filter_map(|id| job.fleet.get(id));
         let found = outward
             .filter(|peer| {
                 job.considers(peer) && job.accepts(peer, cut) && is_viable(job, peer, true)

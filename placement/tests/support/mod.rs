@@ -158,8 +158,8 @@ pub fn lower_bound(terms: &Terms) -> f64 {
 
 /// The user bytes that Chen et al.'s terminals take before the first refusal, with their room
 /// divided by `shrink`. Every target is checked.
-pub fn bytes_before_refusal(strategy: Strategy, terminals: u64, shrink: u64) -> u64 {
-    let rng = &mut StdRng::seed_from_u64(1);
+pub fn bytes_before_refusal(strategy: Strategy, terminals: u64, shrink: u64, seed: u64) -> u64 {
+    let rng = &mut StdRng::seed_from_u64(seed);
     let terminal = |id| {
         let normal = (-2.0 * rng.random::<f64>().ln()).sqrt()
             * (std::f64::consts::TAU * rng.random::<f64>()).cos();

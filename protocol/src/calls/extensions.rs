@@ -9,7 +9,8 @@ use super::consensus::{Appended, Probe, Probed, To};
 use super::control::{Recover, ReportStatus, Within};
 use super::holder::Inventory;
 use super::leader::{
-    Confer, Conferred, Dependence, Dependents, Settle, Settlement, Survey, ZoneReport,
+    Confer, Conferred, Dependence, Dependents, Found, Lookup, Settle, Settlement, Survey,
+    ZoneReport,
 };
 use crate::health::{HealthDetails, RecoveryDetails};
 use crate::report::{RecoveryReport, Status};
@@ -24,6 +25,7 @@ calls! {
     6 Urgent: ShowVitals => Vitals;
     7 Catalog: KnownRelays => ();
     32 Catalog: ListUnlisted => Inventory;
+    41 Catalog: Extended<Lookup> => Option<Located>;
     45 Catalog: WithHistory<Settle> => WithHistory<Settlement>;
     46 Catalog: Extended<Survey> => Extended<ZoneReport, Option<ZoneCondition>>;
     50 Catalog: Extended<Dependents, Removal> => Dependence;
@@ -40,6 +42,10 @@ calls! {
 /// From a holder, with the furthest history that it has seen. From a leader, with the catalog's
 /// history, which also says that the holder's is part of it.
 pub type WithHistory<T> = Extended<T, Option<Signed<History>>>;
+
+/// With the round trip from the reader to each holder that is not near, in milliseconds, as the
+/// manager's map has it.
+pub type Located = Extended<Found, Vec<(PeerId, u16)>>;
 
 /// Asks a peer to prove how far it has seen a zone's catalog, and the registry, come.
 #[derive(Debug, Clone, Serialize, Deserialize)]
