@@ -5,7 +5,8 @@
 //! the same seed. Each peer runs on a `machine`, and reaches the others over a `network`. When the
 //! faults have ended, `checks` judges the fleet, and `trace` has the story.
 //!
-//! [`run`] does all that for one seed. [`script`] gives a test the [`Fleet`] to do as it likes.
+//! [`run`] does all that for one seed. [`script`] gives a test the [`Fleet`] to do as it likes,
+//! and [`study`] plays the published experiments on placement.
 //! Tokio counts the runtimes of a process, so only a process's first simulation can be replayed.
 
 mod checks;
@@ -16,6 +17,7 @@ pub mod machine;
 mod network;
 pub mod operator;
 mod rule;
+pub mod study;
 mod trace;
 mod workload;
 pub mod world;

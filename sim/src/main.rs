@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
+use strew_sim::study::Study;
 use strew_sim::{Outcome, World};
 
 /// Far more than a seed takes in a debug build. Only a loop that never awaits runs into it.
@@ -17,8 +18,10 @@ const REAL_TIME_LIMIT: Duration = Duration::from_secs(900);
 ///
 /// The same build gives the same run for the same seed. It exits with 1 if any promise is broken.
 #[derive(Parser)]
-#[command(version)]
+#[command(version, args_conflicts_with_subcommands = true, max_term_width = 100)]
 struct Options {
+    #[command(subcommand)]
+    command: Option<Other>,
     /// The first seed
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -39,8 +42,22 @@ struct Options {
     verbose: bool,
 }
 
+#[derive(Subcommand)]
+enum Other {
+    /// Compare placement strategies in a published experiment, on real peers
+    Study(Study),
+}
+
 fn main() -> ExitCode {
     let options = Options::parse();
+    if let Some(Other::Study(study)) = &options.command {
+        let reported = study.report().and_then(|report| Ok(writeln!(io::stdout(), "{report}")?));
+        let failed = |error: strew_node::Error| {
+            eprintln!("error: {error}");
+            error.kind().exit_code().into()
+        };
+        return reported.map_or_else(failed, |()| ExitCode::SUCCESS);
+    }
     let passed = if options.seeds.get() == 1 { run_here(&options) } else { run_batch(&options) };
     match passed {
         Ok(passed) => ExitCode::from(u8::from(!passed)),

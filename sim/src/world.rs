@@ -1,13 +1,15 @@
 //! What a seed draws before anything runs: the peers, their links and disks, the load and the faults.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt, SeedableRng};
 use strew_netsim::harness::{FaultKind, Shape};
-use strew_node::{Role, Spread};
+use strew_node::{Location, ReadPolicy, Reliability, Role, Spread};
+use strew_protocol::Limits;
 
 use crate::machine::DiskSpec;
 
@@ -23,6 +25,8 @@ pub struct World {
     pub peers: Vec<PeerSpec>,
     pub within_zones: Shape,
     pub between_zones: Shape,
+    /// If given, the delay from each peer to each, in their order, in place of those of the shapes.
+    pub delays: Option<Arc<Vec<Vec<Duration>>>>,
     pub repair_after: Duration,
     pub heat_window: Duration,
     pub load: Load,
@@ -51,6 +55,19 @@ pub struct PeerSpec {
     pub has_clock_battery: bool,
     /// Whether it waits for a `join` fault.
     pub joins_late: bool,
+    pub tuning: Tuning,
+}
+
+/// What a study sets on a peer, and a seed leaves alone.
+#[derive(Debug, Clone, Default)]
+pub struct Tuning {
+    pub reliability: Option<Reliability>,
+    pub location: Option<Location>,
+    pub limits: Limits,
+    pub read_policy: ReadPolicy,
+    /// The bytes a second of its own line, which all its links share.
+    pub sending_rate: Option<u64>,
+    pub receiving_rate: Option<u64>,
 }
 
 /// What a peer's invite grants.
@@ -155,6 +172,7 @@ impl PeerSpec {
             uplink_bandwidth: None,
             has_clock_battery: true,
             joins_late: false,
+            tuning: Tuning::default(),
         }
     }
 
@@ -201,6 +219,7 @@ impl World {
             peers: (1..=peers).map(|number| PeerSpec::plain(&format!("p{number}"), "z1")).collect(),
             within_zones: lan,
             between_zones: Shape { delay: ms(20), ..lan },
+            delays: None,
             repair_after: Duration::from_secs(10),
             heat_window: Duration::from_secs(60),
             load: Load {

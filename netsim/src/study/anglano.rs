@@ -5,12 +5,13 @@ use rand::rngs::StdRng;
 use rand_distr::Poisson;
 use serde::Serialize;
 use strew_node::{Error, Result};
-use strew_placement::{Delays, Fleet, Peer, Request, popularities};
-use strew_protocol::{Code, Layout, PeerId, Policy, ReadPolicy, Share, Strategy};
+use strew_placement::{Delays, Peer};
+use strew_protocol::{Code, Policy, ReadPolicy, Strategy};
 
+use super::case::{Case, MANAGERS, Method, Metric, Object, Read, Reading, Site, Workload};
 use super::findings::{Measure, Notes};
-use super::queues::{Job, Leg, Queues};
-use super::world::{MB, delay_ms, fleet, gap, id, mean, normal, number, store, zipf};
+use super::model::reading::{Leader, play};
+use super::world::{MB, fleet, gap, id, mean, normal, zipf};
 use super::{Experiment, within};
 
 /// Three times the largest item must fit the 128 fragments of a stripe.
@@ -52,10 +53,11 @@ pub struct Anglano {
 
 /// Nodes on a square with sides of 1, whose edges wrap round.
 struct Edge {
-    fleet: Fleet,
+    site: Site,
     places: Vec<[f64; 2]>,
-    rates: Vec<f64>,
+    /// Each item's fragments.
     sizes: Vec<u8>,
+    fragment_bytes: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -65,8 +67,32 @@ struct Ask {
     item: usize,
 }
 
-/// Each request's time, the node nearest to its user, and its item.
-type Trace = Vec<(f64, PeerId, usize)>;
+/// Zipf demand at redundancy 2, in groups of 4, with fragments and rates a sixteenth as large.
+pub fn case(peers: usize, rng: &mut StdRng) -> Result<Case> {
+    let anglano = Anglano {
+        nodes: peers,
+        density: 0.5,
+        items: peers / 4,
+        redundancy: Vec::new(),
+        groups: Vec::new(),
+        requests: 12 * peers,
+        rate: peers as f64 / 100.0,
+        branching: 0.5,
+    };
+    let edge = anglano.edge(16, rng);
+    let workload = edge.workload(anglano.trace(&edge, 0.6, rng)?, 4, coded(2.0), rng)?;
+    let mut methods = STRATEGIES.map(Method::of).to_vec();
+    methods.push(Method { strategy: Strategy::VirtualSpace, read_policy: ReadPolicy::Random });
+    let workload = Workload::Reading(workload);
+    Ok(Case { site: edge.site, workload, methods, measure: Metric::ReadTime })
+}
+
+/// The code for an item of so many fragments.
+fn coded(redundancy: f64) -> impl Fn(u8) -> Result<Policy> {
+    move |size| {
+        Code::new(size, (f64::from(size) * (redundancy - 1.0)).ceil() as u8).map(Policy::Code)
+    }
+}
 
 impl Experiment for Anglano {
     const NAME: &str = "anglano";
@@ -74,11 +100,13 @@ impl Experiment for Anglano {
     const METHOD: &str = "Nodes in a random graph, with links of 180 to 220 ms. Moving users ask their nearest node, and each \
         request sets off others nearby, as a Hawkes process. A holder serves one group at a time, at its disk's and its \
         link's rate. As in the paper, the reader's own link is no limit. Items have 42 fragments at most, not 100. \
-        Assumed: the request rate, and the Hawkes parameters.";
-    const RUNS: usize = 12;
+        Placement knows each item's popularity from the start, and nothing moves. Assumed: the request rate, and the \
+        Hawkes parameters.";
+    const RUNS: usize = 8;
 
     fn run(&self, rng: &mut StdRng, notes: &mut Notes) -> Result<()> {
-        let edge = self.edge(rng);
+        let edge = self.edge(1, rng);
+        let fills = Measure::new(Metric::Fullest.label().0, "times", "fragments on a holder");
         for (demand, exponent) in [("even", 0.0), ("Zipf", 0.6)] {
             let trace = self.trace(&edge, exponent, rng)?;
             for &redundancy in &self.redundancy {
@@ -91,12 +119,12 @@ impl Experiment for Anglano {
                 for strategy in STRATEGIES {
                     let mut times = Vec::new();
                     for &group in &self.groups {
-                        let code = |size: u8| {
-                            Code::new(size, (f64::from(size) * (redundancy - 1.0)).ceil() as u8)
-                                .map(Policy::Code)
-                        };
-                        let [blind, shortest] =
-                            edge.retrieval_times(&trace, strategy, group, code, rng)?;
+                        let workload =
+                            edge.workload(trace.clone(), group, coded(redundancy), rng)?;
+                        let [blind, _] =
+                            edge.retrieve(&workload, strategy, ReadPolicy::Random, rng)?;
+                        let [shortest, fullest] =
+                            edge.retrieve(&workload, strategy, ReadPolicy::Jsq, rng)?;
                         notes.point(&measure, format!("{strategy}, JSQ"), group.into(), shortest);
                         notes.point(
                             &measure,
@@ -104,20 +132,18 @@ impl Experiment for Anglano {
                             group.into(),
                             blind,
                         );
+                        notes.point(&fills, strategy, group.into(), fullest);
                         times.push([blind, shortest]);
                     }
                     means.push([0, 1].map(|policy| mean(times.iter().map(|both| both[policy]))));
                 }
-                let ([_, auto], [blind, shortest], case) =
-                    (means[0], means[1], format!("{demand}, redundancy {redundancy}"));
+                let ([_, auto], [blind, shortest], [_, random]) = (means[0], means[1], means[2]);
+                let case = format!("{demand}, redundancy {redundancy}");
                 if redundancy.fract() == 0.0 {
-                    let [replicas, _] = edge.retrieval_times(
-                        &trace,
-                        Strategy::VirtualSpace,
-                        1,
-                        |_| Policy::replicas(redundancy as u8),
-                        rng,
-                    )?;
+                    let whole = |_| Policy::replicas(redundancy as u8);
+                    let workload = edge.workload(trace.clone(), 1, whole, rng)?;
+                    let [replicas, _] =
+                        edge.retrieve(&workload, Strategy::VirtualSpace, ReadPolicy::Random, rng)?;
                     self.groups.iter().for_each(|&group| {
                         notes.point(&measure, "replicas, random reads", group.into(), replicas)
                     });
@@ -135,6 +161,12 @@ impl Experiment for Anglano {
                     blind,
                 );
                 notes.claim(format!("{case}: auto against virtual-space"), "", auto, shortest);
+                notes.claim(
+                    format!("{case}: auto against the best other"),
+                    "",
+                    auto,
+                    shortest.min(random),
+                );
             }
         }
         Ok(())
@@ -142,25 +174,31 @@ impl Experiment for Anglano {
 }
 
 impl Anglano {
-    fn edge(&self, rng: &mut StdRng) -> Edge {
+    /// Fragments, rates and room are divided by `shrink`.
+    fn edge(&self, shrink: u64, rng: &mut StdRng) -> Edge {
+        const DISK_S_PER_BYTE: f64 = 3.057_912e-9;
         let mut links = Vec::new();
         for (a, b) in (0..self.nodes).flat_map(|a| (0..a).map(move |b| (a, b))) {
-            links.extend(
-                rng.random_bool(self.density).then(|| (a, b, rng.random_range(180.0..220.0))),
-            );
+            let is_linked = rng.random_bool(self.density);
+            links.extend(is_linked.then(|| (a, b, 2.0 * rng.random_range(180.0..220.0))));
         }
-        let peers =
-            (0..self.nodes).map(|at| Peer::new(id(at), rng.random_range(50..=100) * MB)).collect();
+        let node = |at| {
+            let rate = 1.0 / (8.0 / rng.random_range(40e6..60e6) + DISK_S_PER_BYTE);
+            let room = rng.random_range(50..=100) * MB;
+            Peer { bandwidth: Some(rate as u64 / shrink), ..Peer::new(id(at), room / shrink) }
+        };
+        let peers = (0..self.nodes).map(node).collect();
+        let fleet = fleet(peers, Delays::from_links(vec![None; self.nodes], links));
         Edge {
-            fleet: fleet(peers, Delays::from_links(vec![None; self.nodes], links)),
+            site: Site::new(fleet, 0..MANAGERS),
             places: (0..self.nodes).map(|_| rng.random()).collect(),
-            rates: (0..self.nodes).map(|_| rng.random_range(40e6..60e6) / 8.0).collect(),
             sizes: (0..self.items).map(|_| rng.random_range(FRAGMENTS)).collect(),
+            fragment_bytes: MB / shrink,
         }
     }
 
     /// A Hawkes process as clusters: users ask by themselves, and every request has echoes of its own.
-    fn trace(&self, edge: &Edge, exponent: f64, rng: &mut StdRng) -> Result<Trace> {
+    fn trace(&self, edge: &Edge, exponent: f64, rng: &mut StdRng) -> Result<Vec<Read>> {
         let (items, echoes) =
             (zipf(self.items, exponent)?, Poisson::new(self.branching).map_err(Error::invalid)?);
         let users: Vec<([f64; 2], [f64; 2])> =
@@ -187,92 +225,48 @@ impl Anglano {
             }
         }
         asks.sort_by(|a, b| a.at.total_cmp(&b.at));
-        Ok(asks.into_iter().map(|ask| (ask.at, edge.nearest(ask.place), ask.item)).collect())
+        let read =
+            |ask: Ask| Read { at: ask.at, reader: edge.nearest(ask.place), object: ask.item };
+        Ok(asks.into_iter().map(read).collect())
     }
 }
 
 impl Edge {
-    fn nearest(&self, place: [f64; 2]) -> PeerId {
+    fn nearest(&self, place: [f64; 2]) -> usize {
         let away = |node: &usize| {
             let gaps = [0, 1]
                 .map(|axis| (self.places[*node][axis] - place[axis] + 0.5).rem_euclid(1.0) - 0.5);
             gaps[0].hypot(gaps[1]).to_bits()
         };
-        id((0..self.places.len()).min_by_key(away).unwrap_or(0))
+        (0..self.places.len()).min_by_key(away).unwrap_or(0)
     }
 
-    /// The mean with random reads, and with the shortest queues.
-    fn retrieval_times(
+    fn workload(
         &self,
-        trace: &Trace,
-        strategy: Strategy,
+        reads: Vec<Read>,
         group: u8,
         policy: impl Fn(u8) -> Result<Policy>,
         rng: &mut StdRng,
-    ) -> Result<[f64; 2]> {
-        let layouts =
-            self.place(trace, Request { strategy, group, ..Request::default() }, policy, rng)?;
-        Ok([ReadPolicy::Random, ReadPolicy::Jsq].map(|policy| {
-            let mut queues = Queues::new(self.places.len());
-            for &(now, reader, item) in trace {
-                let fragment_bytes =
-                    (u64::from(self.sizes[item]) * MB) as f64 / f64::from(layouts[item].need);
-                let leg = |share: &Share| {
-                    let (bytes, way) = (
-                        fragment_bytes * f64::from(share.fragments.count()),
-                        delay_ms(&self.fleet, reader, share.holder) / 1000.0,
-                    );
-                    let disk = (3.057_912 * bytes - 1_066_944.0) / 1e9;
-                    let link = if share.holder == reader {
-                        0.0
-                    } else {
-                        bytes / self.rates[number(share.holder)]
-                    };
-                    Leg {
-                        server: number(share.holder),
-                        there: way,
-                        service: disk + link,
-                        back: way,
-                    }
-                };
-                queues.read(now, &layouts[item], policy, leg, rng);
-            }
-            mean(queues.finish().into_iter().map(Job::seconds))
-        }))
+    ) -> Result<Reading> {
+        let item = |(&fragments, second): (&u8, u32)| {
+            let (size, policy) = (u64::from(fragments) * self.fragment_bytes, policy(fragments)?);
+            let producer = rng.random_range(..self.places.len());
+            Ok(Object { at: 2.0 * f64::from(second), producer, size, policy, group })
+        };
+        let objects = self.sizes.iter().zip(0..).map(item).collect::<Result<_>>()?;
+        Ok(Reading { objects, reads, heat_window: 60.0, failure: None, tries_quorums: false })
     }
 
-    /// The most popular item goes first.
-    fn place(
+    /// The mean seconds of a read, and the fullest node's fill over the mean.
+    fn retrieve(
         &self,
-        trace: &Trace,
-        common: Request,
-        policy: impl Fn(u8) -> Result<Policy>,
+        workload: &Reading,
+        strategy: Strategy,
+        read_policy: ReadPolicy,
         rng: &mut StdRng,
-    ) -> Result<Vec<Layout>> {
-        let mut wanted: Vec<_> =
-            self.sizes.iter().map(|&size| (None, u64::from(size) * MB)).collect();
-        trace.iter().for_each(|&(.., item)| *wanted[item].0.get_or_insert(0.0) += 1.0);
-        let mut requests = Vec::new();
-        for (item, popularity) in popularities(&wanted).into_iter().enumerate() {
-            requests.push((
-                item,
-                Request {
-                    key: rng.random(),
-                    size: wanted[item].1,
-                    policy: policy(self.sizes[item])?,
-                    popularity,
-                    ..common.clone()
-                },
-            ));
-        }
-        requests.sort_by_key(|(_, request)| {
-            request.popularity.map(|popularity| popularity.rank.to_bits())
-        });
-        let mut fleet = self.fleet.clone().expecting(requests.iter().map(|(_, request)| request));
-        let mut layouts = vec![Layout { need: 1, shares: Vec::new() }; requests.len()];
-        for (item, request) in requests {
-            layouts[item] = store(&request, &mut fleet, rng)?;
-        }
-        Ok(layouts)
+    ) -> Result<[f64; 2]> {
+        let leader = Leader { foresees: true, follows_heat: false, ..Leader::LIVE };
+        let played = play(&self.site, workload, Method { strategy, read_policy }, leader, rng)?;
+        Ok([mean(played.reads.iter().map(|read| read.seconds())), played.fullest])
     }
 }

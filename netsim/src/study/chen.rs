@@ -7,12 +7,13 @@ use rand::rngs::StdRng;
 use serde::Serialize;
 use std::collections::BTreeSet;
 use strew_node::Result;
-use strew_placement::{Fleet, Peer, Request, at_least, place, stored_bytes};
+use strew_placement::{Delays, Fleet, Peer, Request, at_least, place, stored_bytes};
 use strew_protocol::{Fragments, Layout, PeerId, Policy, Reliability, Role, Share, Strategy};
 
+use super::case::{self, Case, MANAGERS, Metric, Object, Site, Workload};
 use super::findings::Notes;
-use super::queues::{Job, Leg, Queues};
-use super::world::{GB, MB, gap, id, mean, normal, number};
+use super::model::queues::{Job, Leg, Queues};
+use super::world::{GB, MB, fleet, gap, id, mean, normal, number};
 use super::{Experiment, within};
 
 const TARGETS: [f64; 5] = [0.9, 0.93, 0.95, 0.99, 0.999];
@@ -33,7 +34,7 @@ pub struct Chen {
     /// Divides every device's room, so that the fleet fills sooner
     #[arg(long, default_value_t = 30, value_parser = within(1_u64, 100))]
     shrink: u64,
-    /// It ends once this many devices are full. The paper's 1 is mostly chance in a shrunken fleet
+    /// It ends once this many devices are full. It also reports on the first, where the paper ends
     #[arg(long, default_value_t = 40, value_parser = within(1_usize, 10_000))]
     full: usize,
 }
@@ -55,14 +56,47 @@ struct City {
     places: Vec<[f64; 2]>,
 }
 
-/// What a method had done when the first devices were full.
-#[derive(Default)]
+/// What a method had done when some number of devices were full.
+#[derive(Default, Clone)]
 struct Tally {
     blocks: f64,
     copies: f64,
     unreliable: f64,
     delay_s: f64,
     fill: f64,
+    /// The fullest device's fill, over the mean.
+    fullest: f64,
+}
+
+/// One zone, whose blocks are a twentieth as large and whose devices have a 1,200th of the room.
+pub fn case(peers: usize, rng: &mut StdRng) -> Case {
+    const BLOCKS_A_SECOND: f64 = 0.025;
+    let terminals = peers - MANAGERS;
+    let chen = Chen { zones: 1, edges: MANAGERS, terminals, shrink: 1200, full: 1 };
+    let devices = chen.city(rng).zones.remove(0).peers().to_vec();
+    let mut room: f64 = devices.iter().map(Peer::capacity).sum();
+    let mut blocks = Vec::new();
+    let mut at = 0.0;
+    while room > 0.0 {
+        at += gap(BLOCKS_A_SECOND * terminals as f64, rng);
+        let (target, size) = block(rng);
+        let (producer, policy) = (rng.random_range(..terminals), Policy::Reliability(target));
+        blocks.push(Object { at, producer, size: size / 20, policy, group: 1 });
+        room -= (size / 20) as f64;
+    }
+    let fleet = fleet(devices, Delays::from_locations(vec![None; peers]));
+    Case {
+        site: Site { limits_receiving: true, ..Site::new(fleet, terminals..peers) },
+        workload: Workload::Filling(blocks),
+        methods: [Strategy::Auto, Strategy::Drps, Strategy::Random].map(case::Method::of).to_vec(),
+        measure: Metric::HeldAtFirstFull,
+    }
+}
+
+/// A block's target and size.
+fn block(rng: &mut StdRng) -> (Reliability, u64) {
+    let target = Reliability::clamped(TARGETS[rng.random_range(..TARGETS.len())]);
+    (target, SIZES_MB[rng.random_range(..SIZES_MB.len())] * MB)
 }
 
 impl Experiment for Chen {
@@ -85,49 +119,46 @@ impl Experiment for Chen {
             ("DCABA", Method::Dcaba),
             ("CLB", Method::Clb),
         ];
-        let [auto, drps, _, baselines @ ..] = methods.map(|(name, method)| {
-            let tally = self.fill(city.clone(), method, &mut StdRng::seed_from_u64(seed));
-            notes.bar(
-                "Blocks stored until the first devices are full",
-                "blocks",
-                name,
-                tally.blocks,
-            );
-            notes.bar("Room used by then", "%", name, 100.0 * tally.fill);
-            notes.bar("Bytes stored for each byte", "copies", name, tally.copies / tally.blocks);
-            notes.bar("Delay of a write", "s", name, tally.delay_s);
-            notes.bar(
-                "Blocks that three copies leave under target",
-                "%",
-                name,
-                100.0 * tally.unreliable / tally.blocks,
-            );
-            tally
+        let tallies = methods.map(|(name, method)| {
+            (name, self.fill(city.clone(), method, &mut StdRng::seed_from_u64(seed)))
         });
-        type Claim = (&'static str, &'static str, fn(&Tally) -> f64, fn(f64, f64) -> f64);
-        let claims: [Claim; 5] = [
-            ("delay", "−39.9%", |tally| tally.delay_s, f64::min),
-            ("replicas placed", "+43.3%", |tally| tally.copies, f64::max),
-            ("utilisation", "+27.5%", |tally| tally.fill, f64::max),
-            ("unreliable blocks", "−82%", |tally| tally.unreliable / tally.blocks, f64::min),
-            ("blocks stored", "", |tally| tally.blocks, f64::max),
-        ];
-        for (what, paper, measure, better) in claims {
-            let best = baselines.iter().map(measure).fold(f64::NAN, better);
-            notes.claim(
-                format!("drps against the best baseline, {what}"),
-                paper,
-                measure(&drps),
-                best,
-            );
-            notes.claim(
-                format!("auto against the best baseline, {what}"),
-                "",
-                measure(&auto),
-                best,
-            );
-        }
+        report("", &tallies.each_ref().map(|(name, [_, last])| (*name, last)), notes);
+        let at_first = tallies.each_ref().map(|(name, [first, _])| (*name, first));
+        report(", at the first full device", &at_first, notes);
         Ok(())
+    }
+}
+
+/// `when` ends each name.
+fn report(when: &str, tallies: &[(&str, &Tally); 6], notes: &mut Notes) {
+    for (name, tally) in tallies {
+        let mut bar =
+            |what: &str, unit, value| notes.bar(&format!("{what}{when}"), unit, name, value);
+        bar("Blocks stored until the first devices are full", "blocks", tally.blocks);
+        bar("Room used by then", "%", 100.0 * tally.fill);
+        bar("Bytes stored for each byte", "copies", tally.copies / tally.blocks);
+        bar("Delay of a write", "s", tally.delay_s);
+        bar(
+            "Blocks that three copies leave under target",
+            "%",
+            100.0 * tally.unreliable / tally.blocks,
+        );
+        bar(Metric::Fullest.label().0, "times", tally.fullest);
+    }
+    type Claim = (&'static str, &'static str, fn(&Tally) -> f64, fn(f64, f64) -> f64);
+    let claims: [Claim; 5] = [
+        ("delay", "−39.9%", |tally| tally.delay_s, f64::min),
+        ("replicas placed", "+43.3%", |tally| tally.copies, f64::max),
+        ("utilisation", "+27.5%", |tally| tally.fill, f64::max),
+        ("unreliable blocks", "−82%", |tally| tally.unreliable / tally.blocks, f64::min),
+        ("blocks stored", "", |tally| tally.blocks, f64::max),
+    ];
+    let [(_, auto), (_, drps), _, baselines @ ..] = tallies;
+    for (what, paper, measure, better) in claims {
+        let best = baselines.iter().map(|(_, tally)| measure(tally)).fold(f64::NAN, better);
+        let against = format!("against the best baseline, {what}{when}");
+        notes.claim(format!("drps {against}"), paper, measure(drps), best);
+        notes.claim(format!("auto {against}"), "", measure(auto), best);
     }
 }
 
@@ -165,18 +196,17 @@ impl Chen {
         }
     }
 
-    fn fill(&self, mut city: City, method: Method, rng: &mut StdRng) -> Tally {
+    /// Gives the tally at the first full device, and at the last.
+    fn fill(&self, mut city: City, method: Method, rng: &mut StdRng) -> [Tally; 2] {
+        let mut at_first = None;
         let (mut tally, mut queues, mut now) =
             (Tally::default(), Queues::new(city.rates.len()), 0.0);
         let (mut fills, mut full) = (vec![0.0; self.zones], BTreeSet::new());
         while full.len() < self.full {
             now += gap(BLOCKS_AN_HOUR / 3600.0 * city.rates.len() as f64, rng);
-            let (home, target) = (
-                rng.random_range(..self.zones),
-                Reliability::clamped(TARGETS[rng.random_range(..TARGETS.len())]),
-            );
+            let home = rng.random_range(..self.zones);
             let producer = id(home * self.width() + rng.random_range(..self.terminals));
-            let size = SIZES_MB[rng.random_range(..SIZES_MB.len())] * MB;
+            let (target, size) = block(rng);
             let mut request = Request {
                 size,
                 policy: Policy::Reliability(target),
@@ -221,15 +251,27 @@ impl Chen {
                     .filter(|&holder| holder != producer)
                     .map(|holder| city.leg(producer, holder, bytes)),
             );
+            if at_first.is_none() && !full.is_empty() {
+                at_first = Some(city.with_fills(tally.clone()));
+            }
         }
-        let devices = || city.zones.iter().flat_map(Fleet::peers);
-        let fill =
-            mean(devices().map(|device| device.used as f64)) / mean(devices().map(Peer::capacity));
-        Tally { fill, delay_s: mean(queues.finish().into_iter().map(Job::seconds)), ..tally }
+        let writes = queues.finish();
+        let at_last = city.with_fills(tally);
+        [at_first.unwrap_or(at_last.clone()), at_last].map(|tally| {
+            let delays = writes.iter().take(tally.blocks as usize).copied().map(Job::seconds);
+            Tally { delay_s: mean(delays), ..tally }
+        })
     }
 }
 
 impl City {
+    fn with_fills(&self, tally: Tally) -> Tally {
+        let devices = || self.zones.iter().flat_map(Fleet::peers);
+        let fill =
+            mean(devices().map(|device| device.used as f64)) / mean(devices().map(Peer::capacity));
+        Tally { fill, fullest: devices().map(Peer::fill).fold(0.0, f64::max) / fill, ..tally }
+    }
+
     fn width(&self) -> usize {
         self.rates.len() / self.zones.len()
     }
@@ -297,7 +339,7 @@ impl City {
         let back = self.cable_s(self.zone_of(producer), self.zone_of(holder))
             + bytes / self.rates[number(holder)];
         Leg {
-            server: number(producer),
+            server: Some(number(producer)),
             there: 0.0,
             service: bytes / self.rates[number(producer)],
             back,

@@ -2,6 +2,8 @@
 
 use serde::Serialize;
 
+use super::case::Metric;
+
 /// What one run saw.
 #[derive(Default)]
 pub struct Notes {
@@ -76,6 +78,11 @@ impl Notes {
     /// A figure with one value for each series.
     pub fn bar(&mut self, name: &str, unit: &'static str, series: impl ToString, value: f64) {
         self.point(&Measure::new(name, unit, ""), series, 0.0, value);
+    }
+
+    pub fn metric(&mut self, metric: Metric, series: impl ToString, value: f64) {
+        let (name, unit) = metric.label();
+        self.bar(name, unit, series, value);
     }
 
     /// By how much `ours` differs from `baseline`.

@@ -7,12 +7,13 @@ use rand::rngs::StdRng;
 use serde::Serialize;
 use strew_node::Result;
 use strew_placement::{Delays, Fleet, Peer, Request, seats_for};
-use strew_protocol::{PeerId, ReadPolicy, Share, typed};
+use strew_protocol::{PeerId, ReadPolicy, typed};
 
 use super::Experiment;
 use super::findings::Notes;
-use super::queues::{Job, Leg, Queues};
-use super::world::{GB, delay_ms, fleet, id, mean, number, store, zipf};
+use super::model::queues::{Job, Leg};
+use super::model::readers::{Ask, Readers};
+use super::world::{GB, fleet, id, mean, number, one_way_ms, store, zipf};
 use crate::harness::Scenario;
 use crate::harness::scenario::{Workload, matches};
 use crate::input::require;
@@ -79,13 +80,13 @@ impl<'a> Site<'a> {
                 .find_map(|option| typed::size(option.strip_prefix("--capacity=")?).ok());
             Peer { holds: capacity != Some(0), ..Peer::new(id(at), capacity.unwrap_or(100 * GB)) }
         };
-        let one_way_ms = |a: usize, b: usize| {
+        let round_trip_ms = |a: usize, b: usize| {
             let link = scenario.shape(&names[a], &names[b]);
-            (link.delay + link.jitter / 2).as_secs_f32() * 1000.0
+            (link.delay + link.jitter / 2).as_secs_f32() * 2000.0
         };
         let pairs = (0..names.len())
             .flat_map(|a| (0..a).map(move |b| (a, b)))
-            .map(|(a, b)| (a, b, one_way_ms(a, b)));
+            .map(|(a, b)| (a, b, round_trip_ms(a, b)));
         let fleet = fleet(
             options.iter().enumerate().map(peer).collect(),
             Delays::from_measurements(vec![None; names.len()], pairs),
@@ -119,37 +120,39 @@ impl<'a> Site<'a> {
             }
         }
         reads.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let mut queues = Queues::new(self.names.len().pow(2) + 2 * self.scenario.links.len());
+        let mut readers = Readers::new(self.names.len().pow(2) + 2 * self.scenario.links.len());
         for (now, reader, key) in reads {
-            let (size, layout) = &objects[key];
-            let leg = |share: &Share| {
-                self.leg(
-                    reader,
-                    share.holder,
-                    *size as f64 * f64::from(share.fragments.count()) / f64::from(layout.need),
-                )
-            };
-            queues.read(now, layout, ReadPolicy::Jsq, leg, rng);
+            let (size, ref layout) = objects[key];
+            let (policy, look_up) = (ReadPolicy::Jsq, self.look_up(reader));
+            let ask = Ask { now, reader, layout, size, policy, look_up };
+            readers.read(ask, |holder, bytes| self.leg(reader, holder, bytes), rng);
         }
-        Ok(mean(queues.finish().into_iter().map(Job::seconds)))
+        Ok(mean(readers.queues.finish().into_iter().map(Job::seconds)))
     }
 
-    fn leg(&self, reader: PeerId, holder: PeerId, bytes: f64) -> Leg {
-        let (count, leader) = (self.names.len(), id(0));
-        let seconds = |from, to| delay_ms(&self.fleet, from, to) / 1000.0;
+    fn seconds(&self, from: PeerId, to: PeerId) -> f64 {
+        one_way_ms(&self.fleet, from, to) / 1000.0
+    }
+
+    fn look_up(&self, reader: PeerId) -> f64 {
+        let leader = id(0);
         let mut managers: Vec<f64> =
-            (0..seats_for(count)).map(|at| seconds(leader, id(at))).collect();
+            (0..seats_for(self.names.len())).map(|at| self.seconds(leader, id(at))).collect();
         managers.sort_by(f64::total_cmp);
-        let look_up = 2.0 * (seconds(reader, leader) + managers[managers.len() / 2]);
+        2.0 * (self.seconds(reader, leader) + managers[managers.len() / 2])
+    }
+
+    fn leg(&self, reader: PeerId, holder: PeerId, bytes: u64) -> Leg {
+        let count = self.names.len();
         let link = self.scenario.shape(&self.names[number(holder)], &self.names[number(reader)]);
         let rate = link.bandwidth.filter(|_| holder != reader).unwrap_or(LOOPBACK_RATE);
         let server =
             link.line.map_or(number(holder) * count + number(reader), |line| count * count + line);
         Leg {
-            server,
-            there: look_up + seconds(reader, holder),
-            service: bytes / rate.max(1) as f64,
-            back: seconds(holder, reader),
+            server: Some(server),
+            there: self.seconds(reader, holder),
+            service: bytes as f64 / rate.max(1) as f64,
+            back: self.seconds(holder, reader),
         }
     }
 }

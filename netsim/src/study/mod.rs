@@ -1,13 +1,17 @@
-//! Studies: seeded models of published experiments, in which the placement code itself decides.
+//! Studies: published experiments, in which the placement code itself decides.
+//!
+//! Each paper's file draws its setting as a [`case`], at a size that `strew-sim` can run on real peers.
+//! It also plays the paper's own size, and its other claims, on the `model`.
 
 mod anglano;
+pub mod case;
 mod chen;
 mod findings;
 mod huang;
 mod li;
 mod mirror;
+mod model;
 mod plot;
-mod queues;
 mod report;
 mod sreekumar;
 #[cfg(test)]
@@ -24,8 +28,9 @@ use rand::rngs::StdRng;
 use serde::Serialize;
 use strew_node::{Error, Result};
 
-use findings::Notes;
-pub use findings::{Estimate, Findings};
+use crate::input::require;
+use case::Case;
+pub use findings::{Estimate, Findings, Notes};
 
 /// The options of `strew-netsim study`.
 #[derive(Debug, Args)]
@@ -37,6 +42,13 @@ pub use findings::{Estimate, Findings};
 pub struct Study {
     #[command(subcommand)]
     which: Which,
+    #[command(flatten)]
+    runs: Runs,
+}
+
+/// How often a study is run, and where its report goes.
+#[derive(Debug, Args)]
+pub struct Runs {
     /// The same seed gives the same output
     #[arg(long, global = true, value_name = "N", default_value_t = 1)]
     seed: u64,
@@ -66,8 +78,58 @@ enum Which {
     Scenario(mirror::Mirror),
 }
 
+/// The settings that can be drawn for any number of peers.
+#[derive(Debug, Subcommand, Serialize)]
+#[serde(untagged)]
+#[non_exhaustive]
+pub enum Setting {
+    /// Chen et al.: terminals fill up with blocks of unequal targets
+    Chen,
+    /// Li et al.: shifting demand on unequal nodes, one of which fails
+    Li,
+    /// Anglano et al.: coded items, read by moving users over slow links
+    Anglano,
+    /// Huang et al.: objects between a producer and its consumers, in a fog
+    Huang,
+    /// Sreekumar et al.: feeds whose subscribers keep coming, under load limits
+    Sreekumar,
+    /// Traces of round trips and of requests
+    Traces(traces::Replay),
+}
+
+impl Setting {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Chen => "chen",
+            Self::Li => "li",
+            Self::Anglano => "anglano",
+            Self::Huang => "huang",
+            Self::Sreekumar => "sreekumar",
+            Self::Traces(_) => "traces",
+        }
+    }
+
+    /// Draws it for about so many peers.
+    pub fn draw(&self, peers: usize, rng: &mut StdRng) -> Result<Case> {
+        let least = match self {
+            Self::Chen | Self::Li | Self::Traces(_) => 18,
+            Self::Anglano => 40,
+            Self::Huang | Self::Sreekumar => 75,
+        };
+        require(peers >= least, format!("{} needs {least} peers at least", self.name()))?;
+        match self {
+            Self::Chen => Ok(chen::case(peers, rng)),
+            Self::Li => li::case(peers, rng),
+            Self::Anglano => anglano::case(peers, rng),
+            Self::Huang => Ok(huang::case(peers, rng)),
+            Self::Sreekumar => Ok(sreekumar::case(peers, rng)),
+            Self::Traces(replay) => traces::case(replay, peers, rng),
+        }
+    }
+}
+
 /// One study. Its fields are its parameters.
-trait Experiment: Serialize + Sync {
+pub trait Experiment: Serialize + Sync {
     const NAME: &str;
     const TITLE: &str;
     /// What is modelled, and what had to be assumed.
@@ -80,24 +142,28 @@ trait Experiment: Serialize + Sync {
 impl Study {
     pub fn run(&self) -> Result<Findings> {
         match &self.which {
-            Which::Chen(study) => self.repeat(study),
-            Which::Li(study) => self.repeat(study),
-            Which::Anglano(study) => self.repeat(study),
-            Which::Huang(study) => self.repeat(study),
-            Which::Sreekumar(study) => self.repeat(study),
-            Which::Traces(study) => self.repeat(study),
-            Which::Scenario(study) => self.repeat(study),
+            Which::Chen(study) => self.runs.repeat(study),
+            Which::Li(study) => self.runs.repeat(study),
+            Which::Anglano(study) => self.runs.repeat(study),
+            Which::Huang(study) => self.runs.repeat(study),
+            Which::Sreekumar(study) => self.runs.repeat(study),
+            Which::Traces(study) => self.runs.repeat(study),
+            Which::Scenario(study) => self.runs.repeat(study),
         }
     }
 
     pub fn folder(&self, findings: &Findings) -> PathBuf {
-        self.out
-            .clone()
-            .unwrap_or_else(|| format!("netsim-out/{}-{}", findings.study, self.seed).into())
+        self.runs.folder(findings.study)
+    }
+}
+
+impl Runs {
+    pub fn folder(&self, name: &str) -> PathBuf {
+        self.out.clone().unwrap_or_else(|| format!("netsim-out/{name}-{}", self.seed).into())
     }
 
     /// Each run has its own generator, so the result does not depend on the number of threads.
-    fn repeat<E: Experiment>(&self, experiment: &E) -> Result<Findings> {
+    pub fn repeat<E: Experiment>(&self, experiment: &E) -> Result<Findings> {
         let mut seeds = StdRng::seed_from_u64(self.seed);
         let mut rngs: Vec<_> =
             (0..self.runs.unwrap_or(E::RUNS)).map(|_| StdRng::from_rng(&mut seeds)).collect();
@@ -134,7 +200,7 @@ impl Study {
 }
 
 /// Reads an option's number, and refuses one that is out of range.
-fn within<T>(least: T, most: T) -> impl Fn(&str) -> Result<T, String> + Clone
+pub fn within<T>(least: T, most: T) -> impl Fn(&str) -> Result<T, String> + Clone
 where
     T: std::str::FromStr + std::fmt::Display + PartialOrd + Copy,
 {

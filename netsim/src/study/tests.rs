@@ -4,7 +4,7 @@ use clap::Parser;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::queues::{Job, Leg, Queues};
+use super::model::queues::{Job, Leg, Queues};
 use super::world::{gap, mean};
 use super::{Estimate, Findings, Study, trace_files, traces};
 
@@ -48,7 +48,7 @@ fn one_queue_waits_as_pollaczek_and_khinchine_say() {
     let (mut queues, rng, mut now) = (Queues::new(1), &mut StdRng::seed_from_u64(1), 0.0);
     for _ in 0..50_000 {
         now += gap(0.5, rng);
-        queues.begin(now, [Leg { server: 0, there: 2.0, service: 1.0, back: 3.0 }]);
+        queues.begin(now, [Leg { server: Some(0), there: 2.0, service: 1.0, back: 3.0 }]);
     }
     assert!((mean(queues.finish().into_iter().map(Job::seconds)) - 6.5).abs() < 0.03);
 }

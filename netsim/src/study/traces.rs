@@ -11,6 +11,7 @@ use strew_node::Result;
 use strew_placement::{Delays, Fleet, Peer, Request, layout_reliability, popularities};
 use strew_protocol::{Layout, Policy, Reliability, Strategy};
 
+use super::case::{Case, MANAGERS, Method, Metric, Object, Read, Reading, Site, Workload};
 use super::findings::{Measure, Notes};
 use super::trace_files::{Outages, faults, load, matrix};
 use super::world::{GB, MB, fleet, gap, id, mean, number, store, zipf};
@@ -42,6 +43,62 @@ pub struct Traces {
     /// The targets to try, in nines
     #[arg(long, value_delimiter = ',', default_value = "2,3,4", value_parser = within(1.0, 9.0))]
     nines: Vec<f64>,
+}
+
+/// The traces for a [`case`].
+#[derive(Debug, Clone, clap::Args, Serialize)]
+pub struct Replay {
+    /// A square of round trips in milliseconds [default: made up]
+    #[arg(long, value_name = "FILE")]
+    latency: Option<PathBuf>,
+    /// One object's name a line [default: made up, by Zipf's law]
+    #[arg(long, value_name = "FILE")]
+    requests: Option<PathBuf>,
+    /// Play no more of the requests than this
+    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = within(10_usize, 1_000_000))]
+    first: usize,
+    /// Requests a second, each from any peer
+    #[arg(long, default_value_t = 50.0, value_parser = within(0.1, 10_000.0))]
+    rate: f64,
+    /// The size of each object, in KiB
+    #[arg(long, value_name = "N", default_value_t = 256, value_parser = within(1_u64, 4096))]
+    object_kib: u64,
+}
+
+/// Every object of a trace of requests, at the default target, on peers that have ample room. The
+/// five most central ones manage.
+pub fn case(replay: &Replay, peers: usize, rng: &mut StdRng) -> Result<Case> {
+    const WRITES_A_SECOND: f64 = 100.0;
+    let Replay { latency, requests, first, rate, object_kib } = replay.clone();
+    let objects = (first / 20).clamp(1, 1000);
+    let traces = Traces { latency, requests, faults: None, peers, objects, nines: Vec::new() };
+    let (mut wanted, _) = traces.requests(rng)?;
+    wanted.truncate(first);
+    let (count, size) = (wanted.iter().max().map_or(0, |last| last + 1), object_kib << 10);
+    let object = |at: usize| {
+        let (at, producer) = (at as f64 / WRITES_A_SECOND, rng.random_range(..peers));
+        Object { at, producer, size, policy: Policy::Default, group: 1 }
+    };
+    let objects = (0..count).map(object).collect();
+    let mut at = 0.0;
+    let read = |object| {
+        at += gap(rate, rng);
+        Read { at, reader: rng.random_range(..peers), object }
+    };
+    let reads = wanted.into_iter().map(read).collect();
+    let network = traces.network(rng)?;
+    let room = (50 * size * count as u64 / peers as u64).max(50 * size);
+    let fleet = network.with_peers((0..peers).map(|at| Peer::new(id(at), room)).collect());
+    let mut central: Vec<usize> = (0..peers).collect();
+    central.sort_by_key(|&at| fleet.remoteness(&fleet.peers()[at]).to_bits());
+    let reading =
+        Reading { objects, reads, heat_window: 60.0, failure: None, tries_quorums: false };
+    Ok(Case {
+        site: Site::new(fleet, central.into_iter().take(MANAGERS)),
+        workload: Workload::Reading(reading),
+        methods: [Strategy::Auto, Strategy::Random].map(Method::of).to_vec(),
+        measure: Metric::ReadTime,
+    })
 }
 
 impl Experiment for Traces {
@@ -191,9 +248,9 @@ impl Traces {
         Ok(fleet((0..self.peers).map(|at| Peer::new(id(at), 100 * GB)).collect(), delays))
     }
 
-    /// The past reads of the most popular objects, and the later reads of those, by rank.
-    fn demand(&self, rng: &mut StdRng) -> Result<(Vec<f64>, Vec<usize>)> {
-        let (reads, count) = match &self.requests {
+    /// Each request's object, and how many objects there are.
+    fn requests(&self, rng: &mut StdRng) -> Result<(Vec<usize>, usize)> {
+        Ok(match &self.requests {
             Some(path) => load(path, |text| {
                 let found = numbered(text);
                 require(found.0.len() >= 2, "it needs two requests at least").map(|()| found)
@@ -202,7 +259,12 @@ impl Traces {
                 let ranks = zipf(self.objects, 0.8)?;
                 ((0..20 * self.objects).map(|_| rng.sample(&ranks)).collect(), self.objects)
             }
-        };
+        })
+    }
+
+    /// The past reads of the most popular objects, and the later reads of those, by rank.
+    fn demand(&self, rng: &mut StdRng) -> Result<(Vec<f64>, Vec<usize>)> {
+        let (reads, count) = self.requests(rng)?;
         let ((past, future), mut counts) = (reads.split_at(reads.len() / 2), vec![0_u32; count]);
         past.iter().for_each(|&object| counts[object] += 1);
         let (mut order, mut ranks): (Vec<usize>, _) = ((0..count).collect(), vec![None; count]);

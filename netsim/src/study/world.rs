@@ -12,6 +12,8 @@ use strew_protocol::{Layout, PeerId};
 
 pub const MB: u64 = 1_000_000;
 pub const GB: u64 = 1000 * MB;
+/// Bytes a second.
+pub const DISK_RATE: f64 = 100e6;
 
 pub fn id(number: usize) -> PeerId {
     PeerId(number as u64)
@@ -21,15 +23,15 @@ pub fn number(id: PeerId) -> usize {
     id.0 as usize
 }
 
-/// `delays` are between the peers, in their order.
+/// `delays` are the round trips between the peers, in their order.
 pub fn fleet(peers: Vec<Peer>, delays: Delays) -> Fleet {
     let map = Arc::new(Map::new(peers.iter().map(|peer| peer.id).collect(), delays, None));
     Fleet::from_iter(peers).with_map(map)
 }
 
-/// Milliseconds between two peers, in a fleet that is numbered from 0.
-pub fn delay_ms(fleet: &Fleet, from: PeerId, to: PeerId) -> f64 {
-    fleet.delay(&fleet.peers()[number(from)], &fleet.peers()[number(to)]).into()
+/// Milliseconds from one peer to another, in a fleet that is numbered from 0.
+pub fn one_way_ms(fleet: &Fleet, from: PeerId, to: PeerId) -> f64 {
+    f64::from(fleet.delay(&fleet.peers()[number(from)], &fleet.peers()[number(to)])) / 2.0
 }
 
 /// Places an object, and books it.

@@ -22,13 +22,16 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 
 use crate::machine::Machine;
-use crate::network::Internet;
+use crate::network::{Internet, Line};
 use crate::rule::{Rule, Violation};
 use crate::trace;
 use crate::world::World;
 
 /// How long a fleet with no fault in force gets for anything.
 pub const PATIENCE: Duration = Duration::from_secs(300);
+
+/// The first so many peers join one by one, and any more in batches of as many.
+const JOINING_AT_ONCE: usize = 16;
 
 /// A broken promise ends the step that found it.
 pub type Verdict<T = ()> = Result<T, Violation>;
@@ -96,11 +99,16 @@ impl Fleet {
             in_force: RefCell::default(),
             faults_imposed: 0.into(),
         });
+        fleet.connect_lines();
         fleet.apply_faults();
-        for peer in fleet.peers.iter().filter(|peer| !peer.spec.joins_late) {
-            fleet.turn_on(peer);
-            let joining = async || require(peer.has_joined(), || "it has not".into());
-            insist(Rule::Liveness, &format!("{} joins", peer.name()), joining).await?;
+        let founders: Vec<_> = fleet.peers.iter().filter(|peer| !peer.spec.joins_late).collect();
+        let (first, rest) = founders.split_at(founders.len().min(JOINING_AT_ONCE));
+        for joiners in first.chunks(1).chain(rest.chunks(JOINING_AT_ONCE)) {
+            joiners.iter().for_each(|peer| fleet.turn_on(peer));
+            for peer in joiners {
+                let joining = async || require(peer.has_joined(), || "it has not".into());
+                insist(Rule::Liveness, &format!("{} joins", peer.name()), joining).await?;
+            }
         }
         fleet.until_whole().await?;
         Ok(fleet)
@@ -193,10 +201,23 @@ impl Fleet {
         self.in_force.borrow().values().any(|fault| fault.kind == kind && fault.strikes(peer))
     }
 
+    fn connect_lines(&self) {
+        let line = |rate: Option<u64>| rate.map(|rate| Arc::new(Line::new(rate)));
+        let receiving: Vec<_> =
+            self.peers.iter().map(|peer| line(peer.spec.tuning.receiving_rate)).collect();
+        for from in &self.peers {
+            let sending = line(from.spec.tuning.sending_rate);
+            for (to, receiving) in self.peers.iter().zip(&receiving) {
+                let link = self.internet.link(&from.machine, &to.machine);
+                *link.lines.lock() = [sending.clone(), receiving.clone()];
+            }
+        }
+    }
+
     fn apply_faults(&self) {
         let in_force = self.in_force.borrow();
         let active: Vec<_> = in_force.values().collect();
-        for peer in &self.peers {
+        for (from, peer) in self.peers.iter().enumerate() {
             let name = peer.name();
             let machine = &peer.machine;
             let is_held_down =
@@ -206,9 +227,10 @@ impl Fleet {
             machine.disk_state.send_replace(conditions::disk(&active, name));
             machine.clock_offset_s.store(conditions::clock_offset_s(&active, name), Relaxed);
             machine.disk.lock().set_filled(self.is_under(name, FaultKind::FullDisk));
-            for other in &self.peers {
+            for (to, other) in self.peers.iter().enumerate() {
                 let link = self.internet.link(machine, &other.machine);
                 let mut shape = self.shape(peer, other);
+                shape.delay = self.world.delays.as_ref().map_or(shape.delay, |all| all[from][to]);
                 shape.delay += conditions::added_delay(&active, name, other.name());
                 *link.shape.lock() = shape;
                 link.set(conditions::link(&active, name, other.name()));

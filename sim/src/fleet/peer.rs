@@ -194,12 +194,22 @@ impl Peer {
     }
 
     async fn builder(&self, fleet: &Fleet) -> Builder {
-        let PeerSpec { name, zone, role, domain, capacity, .. } = &self.spec;
+        let PeerSpec { name, zone, role, domain, capacity, tuning, .. } = &self.spec;
         let builder = Node::builder(name).name(name).zone(zone).role(*role).mdns(false);
         let builder = builder.repair_after(fleet.world.repair_after);
         let builder = builder.heat_window(fleet.world.heat_window);
         let builder = domain.iter().fold(builder, Builder::domain);
         let builder = capacity.iter().copied().fold(builder, Builder::capacity);
+        let builder = builder.read_policy(tuning.read_policy);
+        let builder = tuning
+            .reliability
+            .iter()
+            .map(|chance| chance.get())
+            .fold(builder, Builder::reliability);
+        let builder = tuning.limits.readers.into_iter().fold(builder, Builder::max_readers);
+        let builder = tuning.limits.writers.into_iter().fold(builder, Builder::max_writers);
+        let degrees = tuning.location.into_iter().map(<(f64, f64)>::from);
+        let builder = degrees.fold(builder, |builder, (north, east)| builder.location(north, east));
         if self.has_joined() {
             builder
         } else if fleet.peers[0].name() == name {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use rand::{Rng, RngExt};
 
@@ -11,6 +11,8 @@ pub const PAGE: u64 = 4096;
 const SECTOR: usize = 512;
 
 type Page = Arc<[u8; PAGE as usize]>;
+
+static ZEROES: LazyLock<Page> = LazyLock::new(|| Arc::new([0; _]));
 
 /// A file's bytes. Copies share their pages, and a missing page reads as zeroes.
 #[derive(Debug, Clone, Default)]
@@ -119,7 +121,12 @@ impl Inode {
 
     pub fn write(&mut self, offset: u64, bytes: &[u8]) {
         for (number, in_page, in_bytes) in spans(offset, bytes.len()) {
-            self.cached.page(number)[in_page].copy_from_slice(&bytes[in_bytes.clone()]);
+            // The studies write gigabytes of zeroes, which share one page.
+            if bytes[in_bytes.clone()] == ZEROES[..] {
+                self.cached.pages.insert(number, ZEROES.clone());
+            } else {
+                self.cached.page(number)[in_page].copy_from_slice(&bytes[in_bytes.clone()]);
+            }
             self.cached.size = self.cached.size.max(offset + in_bytes.end as u64);
             self.dirty.insert(number);
             self.forgotten.remove(&number);

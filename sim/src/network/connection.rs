@@ -89,7 +89,7 @@ impl End {
         };
         trace::absorb(&self.owner.process.machine.name, &bytes);
         *self.last_used.lock() = Instant::now();
-        drop(self.outgoing.send((self.link.admit(bytes.len()), packet)));
+        drop(self.outgoing.send((self.link.admit(&bytes), packet)));
     }
 
     /// Tells the swarm at this end.
@@ -115,7 +115,7 @@ impl End {
         }
         self.closed.cancel();
         if !self.owner.process.lost_power() {
-            drop(self.outgoing.send((self.link.admit(0), Packet::Close)));
+            drop(self.outgoing.send((self.link.admit(&[]), Packet::Close)));
         }
         self.pipes.lock().iter().filter_map(Weak::upgrade).for_each(|pipe| pipe.wake());
         self.tell(Event::Closed(self.far_key.id()));
@@ -166,6 +166,9 @@ async fn carry(
     while let Some((arrival, packet)) = packets.recv().await {
         if arrival > Instant::now() {
             sleep_until(arrival).await;
+        }
+        if let Packet::Data(_, bytes) = &packet {
+            from.link.take_in(bytes.len()).await;
         }
         if !from.link.is(Condition::Open) {
             let was_lost = from.link.is(Condition::Cut);

@@ -8,21 +8,25 @@
 #![allow(clippy::disallowed_methods, reason = "the streams' windows bound these queues")]
 
 mod connection;
+mod line;
 mod stream;
 mod swarm;
+mod tap;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use connection::End;
+pub use line::Line;
 use parking_lot::Mutex;
 use strew_netsim::harness::{Condition, Shape};
 use strew_protocol::{Address, PeerId, PublicKey};
 pub use swarm::Interface;
 use swarm::{Event, Events};
+pub use tap::Tap;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
@@ -37,6 +41,7 @@ pub struct Internet {
     /// What Kademlia would list under each subject.
     index: Mutex<BTreeMap<String, BTreeSet<PeerId>>>,
     addresses_given: AtomicU64,
+    tap: Arc<OnceLock<Tap>>,
 }
 
 /// One end's part in a connection.
@@ -56,6 +61,10 @@ pub struct Link {
     /// When the bytes that it has accepted will all have left.
     busy_until: Mutex<Instant>,
     bytes: AtomicU64,
+    /// The sender's line and the receiver's, where those have rates.
+    pub lines: Mutex<[Option<Arc<Line>>; 2]>,
+    ends: [Arc<str>; 2],
+    tap: Arc<OnceLock<Tap>>,
 }
 
 impl Internet {
@@ -71,19 +80,34 @@ impl Internet {
     }
 
     pub fn link(&self, from: &Machine, to: &Machine) -> Arc<Link> {
+        let ends = [from.name.clone(), to.name.clone()];
         let new = || Link {
             shape: Mutex::default(),
             condition: watch::Sender::default(),
             busy_until: Instant::now().into(),
             bytes: 0.into(),
+            lines: Mutex::default(),
+            ends: ends.clone(),
+            tap: self.tap.clone(),
         };
-        let ends = [from.name.clone(), to.name.clone()];
-        self.links.lock().entry(ends).or_insert_with(|| Arc::new(new())).clone()
+        self.links.lock().entry(ends.clone()).or_insert_with(|| Arc::new(new())).clone()
     }
 
     /// The bytes that all links have carried.
     pub fn traffic(&self) -> u64 {
         self.links.lock().values().map(|link| link.bytes.load(Relaxed)).sum()
+    }
+
+    /// The bytes that one machine has sent.
+    pub fn sent_by(&self, machine: &Machine) -> u64 {
+        let links = self.links.lock();
+        let own = links.values().filter(|link| link.ends[0] == machine.name);
+        own.map(|link| link.bytes.load(Relaxed)).sum()
+    }
+
+    /// Has every packet inspected from now on.
+    pub fn tap(&self) -> &Tap {
+        self.tap.get_or_init(Tap::default)
     }
 
     /// Goes through TCP's and Noise's handshakes. Gives the caller's end, and its first stream.
@@ -133,13 +157,24 @@ impl Link {
     }
 
     /// Accepts some bytes, and says when they will arrive.
-    fn admit(&self, bytes: usize) -> Instant {
+    fn admit(&self, packet: &[u8]) -> Instant {
+        let bytes = packet.len();
         self.bytes.fetch_add(bytes as u64, Relaxed);
+        self.tap.get().inspect(|tap| tap.inspect(&self.ends, packet));
         let shape = *self.shape.lock();
         let seconds = shape.bandwidth.map_or(0.0, |rate| bytes as f64 / rate as f64);
         let mut busy_until = self.busy_until.lock();
         *busy_until = Instant::now().max(*busy_until) + Duration::from_secs_f64(seconds);
-        *busy_until + shape.delay + shape.jitter.mul_f64(rand::random())
+        let sent = self.lines.lock()[0].as_ref().map_or(*busy_until, |line| line.admit(bytes));
+        sent.max(*busy_until) + shape.delay + shape.jitter.mul_f64(rand::random())
+    }
+
+    /// Waits until bytes that have arrived are through the receiver's line.
+    async fn take_in(&self, bytes: usize) {
+        let through = self.lines.lock()[1].as_ref().map(|line| line.admit(bytes));
+        if let Some(through) = through.filter(|&through| through > Instant::now()) {
+            tokio::time::sleep_until(through).await;
+        }
     }
 }
 

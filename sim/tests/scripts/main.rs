@@ -4,6 +4,7 @@
 
 mod disks;
 mod members;
+mod placement;
 mod recovery;
 mod space;
 mod support;
