@@ -32,7 +32,7 @@ fn main() -> ExitCode {
 
 fn execute(cli: Cli) -> Result<ExitCode> {
     if let Command::Plan(plan) = cli.command {
-        // It never waits, so only the default handling of Ctrl-C can stop it.
+        // It computes without a pause, so only the default handling of Ctrl-C can stop it.
         return commands::plan(&cli.global, plan).map(|()| ExitCode::SUCCESS);
     }
     let mut runtime = match cli.command {

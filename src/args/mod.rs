@@ -133,7 +133,7 @@ pub enum Command {
     /// If this zone is well and another is lost, this one takes over the buckets that were set to
     /// survive that. Start every peer that can still run first. It says what it will do, and asks.
     Recover(Recover),
-    /// Say what a fleet would hold, and where, from a file. It needs no running peer
+    /// Say what a fleet would hold, and where, or what losing or adding a peer would do
     Plan(PlanFleet),
     /// Print a script that completes commands in a shell
     Completions { shell: clap_complete::Shell },
@@ -154,8 +154,17 @@ pub struct Demo {
 #[derive(Debug, Args)]
 pub struct PlanFleet {
     /// The peers, their delays and the objects, as in examples/farm.json
-    #[arg(value_name = "FLEET.json")]
-    pub file: PathBuf,
+    #[arg(value_name = "FLEET.json", required_unless_present = "live")]
+    pub file: Option<PathBuf>,
+    /// Start from the running fleet. A file then has only the objects to add
+    #[arg(long)]
+    pub live: bool,
+    /// What if this peer were lost? May be repeated
+    #[arg(long, value_name = "PEER")]
+    pub without: Vec<String>,
+    /// What if there were another peer like this one? May be repeated
+    #[arg(long, value_name = "PEER")]
+    pub add: Vec<String>,
     /// auto, drps, nsga2, virtual-space, multicopy, spatial, distance, latency or random
     #[arg(long, value_name = "NAME", default_value_t)]
     pub strategy: Strategy,

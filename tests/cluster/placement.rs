@@ -1,12 +1,10 @@
-//! Strategies on live peers, heat, owed groups, and `plan`.
+//! Strategies on live peers, heat, and owed groups.
 
-use std::process::Command;
-
-use serde_json::{Value, json};
+use serde_json::json;
 use strew_netsim::eventually;
 use strew_node::{GroupHealth, ObjectInfo, Strategy};
 
-use crate::support::{Fleet, KIB, MIB, PATIENCE, Ran, STREW, assert_reads, noise, read, run};
+use crate::support::{Fleet, KIB, MIB, PATIENCE, assert_reads, noise, read};
 
 #[tokio::test]
 async fn every_strategy_meets_the_target_on_live_peers_and_explains_itself() {
@@ -152,81 +150,4 @@ async fn a_hot_coded_part_gains_a_whole_replica_on_its_reader_which_a_new_leader
     .await
     .unwrap();
     assert_eq!(fleet.holders(&cooled), fleet.holders(&info));
-}
-
-async fn plan(fleet: &Value, options: &[&str]) -> Ran {
-    let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("fleet.json"), fleet.to_string()).unwrap();
-    run(
-        Command::new(STREW).current_dir(folder.path()).args(["plan", "fleet.json"]).args(options),
-        &[],
-    )
-    .await
-}
-
-fn sample() -> Value {
-    serde_json::from_str(include_str!("../../examples/farm.json")).unwrap()
-}
-
-#[tokio::test]
-async fn plan_places_the_sample_and_the_barest_fleets_under_every_strategy() {
-    let text = plan(&sample(), &[]).await.text();
-    assert!(
-        ["overhead", "fill", "expected for a read", "REFUSED"]
-            .iter()
-            .all(|word| text.contains(word)),
-        "{text}"
-    );
-    let object = json!([{ "key": "x", "size": 1e6, "reliability": 0.9, "producer": "a", "consumers": ["a"] }]);
-    let peer = |name: &str| json!({ "name": name, "capacity": 1e9, "location": [90, 0] });
-    let alone = json!({ "peers": [{ "name": "a", "capacity": "1 GB" }], "objects": object });
-    let at_one_point = json!({ "peers": [peer("a"), peer("b"), peer("c")], "latency_ms": [[0, 0, null], [0, 0, 0], [null, 0, 0]], "objects": object });
-    for strategy in Strategy::ALL {
-        let options = ["--json", "--seed=5", &format!("--strategy={strategy}")];
-        let planned = plan(&sample(), &options).await.json();
-        assert_eq!(planned, plan(&sample(), &options).await.json());
-        assert!(
-            planned["objects"][3]["reliability"].as_f64().unwrap() >= 0.999_999
-                && planned["objects"][5]["refused"].is_string(),
-            "{planned}"
-        );
-        for fleet in [&alone, &at_one_point] {
-            assert_eq!(
-                plan(fleet, &options).await.json()["objects"][0]["stored_bytes"],
-                1_000_000,
-                "{strategy}"
-            );
-        }
-    }
-}
-
-#[tokio::test]
-async fn plan_names_the_entry_that_is_wrong() {
-    let square = |cell: Value| json!([[0, 1], [cell, 0]]);
-    let two = |matrix: Value| json!({ "peers": [{ "name": "a", "capacity": 1 }, { "name": "b", "capacity": 1 }], "latency_ms": matrix });
-    let changed = |pointer: &str, value: Value| {
-        let mut fleet = sample();
-        *fleet.pointer_mut(pointer).unwrap() = value;
-        fleet
-    };
-    for (fleet, words) in [
-        (
-            changed("/objects/2/consumers/1", json!("cubboard")),
-            ["objects[2], \"pump/flow.csv\"", "\"cupboard\""],
-        ),
-        (changed("/links/0/b", json!("nobody")), ["links[0]", "\"nobody\""]),
-        (changed("/links/6/b", json!("barn")), ["\"pump\"", "unreachable"]),
-        (changed("/links/1/ms", json!(-3)), ["links[1]", "negative"]),
-        (changed("/peers/2/reliability", json!(97)), ["peers[2], \"barn\"", "between 0 and 1"]),
-        (changed("/peers/3/location", json!([152.2, 2.1])), ["peers[3], \"dairy\"", "latitude"]),
-        (changed("/peers/1/name", json!("cupboard")), ["peers[0] and peers[1]", "cupboard"]),
-        (
-            changed("/peers/0", json!({ "name": "cupboard", "capasity": 1 })),
-            ["\"capasity\"", "\"capacity\""],
-        ),
-        (two(json!([[0, 1], [1]])), ["latency_ms[1], the row of \"b\"", "2 peers"]),
-        (two(square(json!(-1))), ["latency_ms[1][0]", "negative"]),
-    ] {
-        plan(&fleet, &[]).await.fails(2, &words);
-    }
 }

@@ -2,9 +2,11 @@
 
 use serde::Serialize;
 use strew_node::{Strategy, printable};
-use strew_placement::{Fleet, Peer, Plan, layout_reliability, stored_bytes};
+use strew_placement::{Availability, Peer};
+use strew_protocol::Layout;
 
-use super::Placed;
+use super::site::{Object, Site};
+use super::what_if::Outcome;
 use crate::output::{self, bytes, count};
 
 /// With no consumers named, this many peers at most stand for a reader anywhere.
@@ -16,6 +18,8 @@ pub struct Summary {
     placed: u64,
     refused: u64,
     under_target: u64,
+    /// How many of those cannot be read.
+    unreadable: u64,
     object_bytes: f64,
     stored_bytes: f64,
     mean_fill: f64,
@@ -28,46 +32,41 @@ pub struct Summary {
 }
 
 impl Summary {
-    pub fn of(placed: &[Placed], fleet: &Fleet, names: &[String]) -> Self {
-        let plans = || {
-            placed.iter().filter_map(|placed| Some((&placed.wanted, placed.plan.as_ref().ok()?)))
-        };
+    pub fn of(objects: &[Object], site: &Site) -> Self {
+        let fleet = &site.fleet;
+        let placed = || objects.iter().filter(|object| object.kept.is_ok());
+        let first_parts =
+            || placed().filter_map(|one| Some((&one.wanted, one.first_layout().ok()?)));
+        let left: Vec<&Peer> =
+            fleet.peers().iter().filter(|peer| peer.availability != Availability::Lost).collect();
         let anywhere: Vec<&Peer> =
-            fleet.peers().iter().step_by(fleet.peers().len().div_ceil(READERS)).collect();
-        let reads = plans().filter_map(|(wanted, plan)| {
+            left.iter().copied().step_by(left.len().div_ceil(READERS).max(1)).collect();
+        let reads = first_parts().filter_map(|(wanted, layout)| {
             let named: Vec<&Peer> =
-                wanted.request.consumers.iter().filter_map(|&id| fleet.get(id)).collect();
+                wanted.request.consumers.iter().filter_map(|&id| fleet.counted(id)).collect();
             let readers = if named.is_empty() { &anywhere } else { &named };
             let delays = readers
                 .iter()
-                .filter_map(|reader| Some((fleet.read_delay(&plan.layout, reader)?.into(), 1.0)));
+                .filter_map(|reader| Some((fleet.read_delay(layout, reader)?.into(), 1.0)));
             Some((mean(delays)?, wanted.popularity.unwrap_or(1.0)))
         });
-        let writes = plans().filter_map(|(wanted, plan)| {
-            let producer = fleet.get(wanted.request.producer?)?;
-            Some((
-                plan.layout
-                    .holders()
-                    .filter_map(|id| fleet.get(id))
-                    .map(|holder| fleet.delay(producer, holder))
-                    .fold(0.0, f32::max)
-                    .into(),
-                1.0,
-            ))
+        let writes = first_parts().filter_map(|(wanted, layout)| {
+            let producer = fleet.counted(wanted.request.producer?)?;
+            let holders = layout.holders().filter_map(|id| fleet.counted(id));
+            let farthest = holders.map(|holder| fleet.delay(producer, holder)).fold(0.0, f32::max);
+            Some((farthest.into(), 1.0))
         });
-        let fullest = fleet.peers().iter().max_by(|a, b| a.fill().total_cmp(&b.fill()));
+        let fullest = left.iter().max_by(|a, b| a.fill().total_cmp(&b.fill()));
         Self {
-            placed: plans().count() as u64,
-            refused: (placed.len() - plans().count()) as u64,
-            under_target: plans().filter(|(_, plan)| plan.short).count() as u64,
-            object_bytes: plans().map(|(wanted, _)| wanted.request.size as f64).sum(),
-            stored_bytes: plans()
-                .map(|(wanted, plan)| stored_bytes(&plan.layout, wanted.request.size) as f64)
-                .sum(),
-            mean_fill: mean(fleet.peers().iter().map(|peer| (peer.fill(), peer.capacity())))
-                .unwrap_or(0.0),
-            greatest_fill: fullest.map_or(0.0, Peer::fill),
-            fullest_peer: fullest.map(|peer| names[peer.id.0 as usize].clone()).unwrap_or_default(),
+            placed: placed().count() as u64,
+            refused: (objects.len() - placed().count()) as u64,
+            under_target: placed().filter(|object| object.is_under_target(site)).count() as u64,
+            unreadable: placed().filter(|object| object.is_unreadable(site)).count() as u64,
+            object_bytes: placed().map(|object| object.wanted.request.size as f64).sum(),
+            stored_bytes: placed().map(|object| object.stored_bytes() as f64).sum(),
+            mean_fill: mean(left.iter().map(|peer| (peer.fill(), peer.capacity()))).unwrap_or(0.0),
+            greatest_fill: fullest.map_or(0.0, |peer| peer.fill()),
+            fullest_peer: fullest.map(|peer| site.name(peer.id).to_owned()).unwrap_or_default(),
             read_ms: mean(reads),
             write_ms: mean(writes),
         }
@@ -76,82 +75,96 @@ impl Summary {
     pub fn describe(
         &self,
         strategy: Strategy,
-        placed: &[Placed],
-        fleet: &Fleet,
-        names: &[String],
+        outcome: Option<&Outcome>,
+        objects: &[Object],
+        site: &Site,
     ) -> String {
-        let ms = |ms: Option<f64>| ms.map_or("-".into(), |ms| format!("{ms:.1} ms"));
-        let overhead = self.stored_bytes / self.object_bytes.max(1.0);
-        let totals = [
-            ("strategy", format!("{strategy}, on {}", count(names.len() as u64, "peer"))),
-            (
-                "objects",
-                format!(
-                    "{} placed, {} of them under target; {} refused",
-                    self.placed, self.under_target, self.refused
-                ),
-            ),
-            (
-                "overhead",
-                format!(
-                    "{} stored for {}: {overhead:.2} times",
-                    bytes(self.stored_bytes as u64),
-                    bytes(self.object_bytes as u64)
-                ),
-            ),
-            (
-                "fill",
-                format!(
-                    "{:.1}% on average; the fullest is {}, at {:.1}%",
-                    100.0 * self.mean_fill,
-                    printable(&self.fullest_peer),
-                    100.0 * self.greatest_fill
-                ),
-            ),
-            (
-                "latency",
-                format!(
-                    "{} expected for a read, {} for a write",
-                    ms(self.read_ms),
-                    ms(self.write_ms)
-                ),
-            ),
-        ];
-        let row = |Placed { wanted, plan }: &Placed| {
-            let fate = match plan {
-                Ok(Plan { layout, .. }) => {
-                    let holders: Vec<_> =
-                        layout.holders().map(|id| printable(&names[id.0 as usize])).collect();
-                    [
-                        output::layout(layout.need, layout.fragments().into()),
-                        layout_reliability(layout, fleet).to_string(),
-                        holders.join(", "),
-                    ]
-                }
-                Err(refusal) => ["REFUSED".into(), "-".into(), refusal.cause()],
-            };
-            [printable(&wanted.key).into_owned(), bytes(wanted.request.size)]
-                .into_iter()
-                .chain(fate)
-                .collect()
-        };
-        // The first refusals are shown wherever they come.
-        let later_refusals =
-            placed.iter().skip(LISTED).filter(|placed| placed.plan.is_err()).take(LISTED / 4);
-        let rows: Vec<Vec<String>> =
-            placed.iter().take(LISTED).chain(later_refusals).map(row).collect();
-        let rest = if rows.len() < placed.len() {
-            format!("\nand {} more; --json lists them all", placed.len() - rows.len())
-        } else {
-            String::new()
-        };
-        let head = ["KEY", "SIZE", "KEPT AS", "RELIABILITY", "HOLDERS"].map(String::from).to_vec();
-        format!(
-            "{}\n\n{}{rest}",
-            output::columns(totals.map(|(label, value)| vec![label.into(), value])),
-            output::columns([head].into_iter().chain(rows))
-        )
+        let peers = site.members.all.len() - outcome.map_or(0, |outcome| outcome.added.len());
+        let mut rows =
+            vec![row("strategy", format!("{strategy}, on {}", count(peers as u64, "peer")))];
+        if let Some(outcome) = outcome {
+            rows.extend(outcome.before.totals());
+            rows.push(Vec::new());
+            rows.extend(consequences(outcome));
+        }
+        rows.extend(self.totals());
+        format!("{}{}", output::columns(rows), listing(objects, site))
     }
+
+    fn totals(&self) -> [Vec<String>; 4] {
+        let Self { placed, under_target, refused, .. } = self;
+        let unreadable = match self.unreadable {
+            0 => String::new(),
+            objects => format!(", and {objects} UNREADABLE"),
+        };
+        let [stored, held] = [self.stored_bytes, self.object_bytes].map(|size| bytes(size as u64));
+        let overhead = self.stored_bytes / self.object_bytes.max(1.0);
+        let [mean, most] = [self.mean_fill, self.greatest_fill].map(|fill| 100.0 * fill);
+        let fullest = printable(&self.fullest_peer);
+        let [read, write] = [self.read_ms, self.write_ms]
+            .map(|ms| ms.map_or("-".into(), |ms| format!("{ms:.1} ms")));
+        let objects = format!("{placed} placed, {under_target} of them under target{unreadable}");
+        [
+            row("objects", format!("{objects}; {refused} refused")),
+            row("overhead", format!("{stored} stored for {held}: {overhead:.2} times")),
+            row("fill", format!("{mean:.1}% on average; the fullest is {fullest}, at {most:.1}%")),
+            row("latency", format!("{read} expected for a read, {write} for a write")),
+        ]
+    }
+}
+
+fn row(label: &str, text: String) -> Vec<String> {
+    vec![label.into(), text]
+}
+
+fn consequences(outcome: &Outcome) -> Vec<Vec<String>> {
+    let lost = outcome.lost.iter().map(|name| format!("{} is lost", printable(name)));
+    let added = outcome.added.iter().map(|name| format!("{} is added", printable(name)));
+    let (changed, written) =
+        (count(outcome.objects_changed, "object"), bytes(outcome.written_bytes));
+    let mut rows = vec![
+        row("what if", lost.chain(added).collect::<Vec<_>>().join(", ")),
+        row("work", format!("{changed} repaired, recoded or moved, which writes {written}")),
+    ];
+    rows.extend(outcome.zones_stopped.iter().map(|zone| {
+        row(
+            "WARNING",
+            format!("zone {zone} has no majority of managers, and needs `strew recover`"),
+        )
+    }));
+    rows
+}
+
+/// The first objects, and the first that are in trouble wherever they come.
+fn listing(objects: &[Object], site: &Site) -> String {
+    let describe = |object: &Object| {
+        let holders = |layout: &Layout| {
+            let left = layout.holders().filter(|&id| site.fleet.counted(id).is_some());
+            left.map(|id| printable(site.name(id))).collect::<Vec<_>>().join(", ")
+        };
+        let fate = match object.first_layout() {
+            Err(refusal) => ["REFUSED".into(), "-".into(), refusal.cause()],
+            Ok(first) if object.is_unreadable(site) => {
+                ["UNREADABLE".into(), "-".into(), holders(first)]
+            }
+            Ok(first) => [
+                output::layout(first.need, first.fragments().into()),
+                object.reliability(site).to_string(),
+                holders(first),
+            ],
+        };
+        let named = [printable(&object.wanted.key).into_owned(), bytes(object.wanted.request.size)];
+        named.into_iter().chain(fate).collect()
+    };
+    let is_in_trouble = |object: &&Object| object.kept.is_err() || object.is_unreadable(site);
+    let later = objects.iter().skip(LISTED).filter(is_in_trouble).take(LISTED / 4);
+    let rows: Vec<Vec<String>> = objects.iter().take(LISTED).chain(later).map(describe).collect();
+    let rest = match objects.len() - rows.len() {
+        0 => String::new(),
+        more => format!("\nand {more} more; --json lists them all"),
+    };
+    let head = ["KEY", "SIZE", "KEPT AS", "RELIABILITY", "HOLDERS"].map(String::from).to_vec();
+    format!("\n\n{}{rest}", output::columns([head].into_iter().chain(rows)))
 }
 
 fn mean(weighted: impl Iterator<Item = (f64, f64)>) -> Option<f64> {
