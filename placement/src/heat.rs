@@ -16,7 +16,9 @@ use crate::{COLD_READS, Change, Fleet, HOT_READS, Peer, Popularity, Request, pla
 pub(crate) const MAX_EXTRAS: usize = 8;
 /// The saving over the remembered windows that justifies a copy under `auto`, in copies' costs.
 pub const WORTH_A_COPY: f64 = 1.5;
-/// Under `auto`, a hot reader's replica may take a peer past its cap, up to this share of its capacity.
+/// Under `auto`, a hot reader's replica may take a peer past its cap, since cooler data may have filled
+/// it to that. It stops at this many times the mean fill, or at this share of its capacity if that is more.
+const HOT_CROWDING: f64 = 1.85;
 const HOT_FILL: f64 = 0.25;
 /// A `virtual-space` object moves only if that brings it this much nearer its points, in radii.
 const WORTH_MOVING: f64 = 0.2;
@@ -63,7 +65,8 @@ pub fn plan_warming(
         place(&request, fleet, rng).ok().filter(|_| extras < wanted)?.layout.holders().next()?
     } else {
         let is_within_bounds = |peer: &Peer| {
-            let most = fleet.cap(peer).max(HOT_FILL * peer.capacity());
+            let share = HOT_FILL.max(HOT_CROWDING * fleet.mean_fill().0);
+            let most = fleet.cap(peer).max(share * peer.capacity());
             (peer.used + part.shape.size()) as f64 <= most
         };
         let is_usable = |peer: &&Peer| {
