@@ -54,7 +54,9 @@ pub fn plan_adapting(
     rng: &mut impl Rng,
 ) -> Option<Change> {
     let warming = plan_warming(manifest, index, &demand.heat_by_reader(), avoid, fleet, rng);
-    if warming.is_some() || manifest.header.strategy != Strategy::Auto {
+    // One read from very far away could pay for a copy, but is no sign of another.
+    let is_read_again = demand.remembered() >= WORTH_A_COPY;
+    if warming.is_some() || manifest.header.strategy != Strategy::Auto || !is_read_again {
         return warming;
     }
     let readers = demand.readers(audience).into_iter();
@@ -113,9 +115,9 @@ impl<'a> Case<'a> {
         let extras = groups.iter().filter(|group| group.state == GroupState::Extra).count();
         let waits = self.waits(&readable_layout(self.part)).filter(|_| extras < MAX_EXTRAS)?;
         let now = self.total(&waits);
-        let worth = |&peer| ((now - self.total_with(&waits, peer)) / self.cost(peer), peer);
-        let best = candidates.iter().map(worth).max_by(|a, b| a.0.total_cmp(&b.0));
-        let (_, holder) = best.filter(|&(worth, _)| worth >= WORTH_A_COPY)?;
+        let savings = candidates.iter().map(|&peer| (now - self.total_with(&waits, peer), peer));
+        let worth_it = savings.filter(|&(saved, peer)| saved >= WORTH_A_COPY * self.cost(peer));
+        let (_, holder) = worth_it.max_by(|a, b| a.0.total_cmp(&b.0))?;
         let whole = Share { holder: holder.id, fragments: Fragments::whole(shape.need()) };
         Some(Change {
             index,

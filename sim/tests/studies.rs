@@ -1,4 +1,4 @@
-//! A small version of a study of each kind, run by the real program.
+//! A small study, run by the real program.
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
@@ -19,7 +19,7 @@ fn trial(study: &str, method: usize) -> Outcome {
 
 #[test]
 fn real_peers_read_a_trace_sooner_under_auto_than_under_random() {
-    let study = "traces --peers 16 --first 400 --rate 4 --object-kib 4";
+    let study = "traces --peers 18 --first 1200 --rate 4 --object-kib 4";
     let [auto, random] = [0, 1].map(|method| trial(study, method)[&Metric::ReadTime]);
     assert!(auto < 0.95 * random, "{auto} against {random}");
 }

@@ -7,8 +7,7 @@ use strew_protocol::PeerId;
 use super::ranking::first_place;
 use super::{is_small, is_under_cap, wide};
 use crate::Peer;
-use crate::methods::Job;
-use crate::methods::job::sorted_by;
+use crate::methods::job::{Job, sorted_by};
 
 /// How many peers come from each source: the centre, the reliable end, each R-tree, and chance.
 const FROM_EACH: usize = 24;

@@ -6,9 +6,8 @@ use strew_protocol::limits::MAX_REPLICAS;
 use super::ranking::draw;
 use crate::Peer;
 use crate::codes::Cut;
-use crate::methods::job::sorted_by;
+use crate::methods::job::{Job, Proposal, sorted_by};
 use crate::methods::multicopy::Costs;
-use crate::methods::{Job, Proposal};
 
 /// `multicopy` counts a write once, however many consumers there are. A subscriber waits for the
 /// write too, so each bears this much of it.

@@ -5,8 +5,7 @@ use strew_protocol::Role;
 
 use super::is_under_cap;
 use crate::codes::Cut;
-use crate::methods::Job;
-use crate::methods::job::sorted_by;
+use crate::methods::job::{Job, sorted_by};
 use crate::{Peer, SAME_MS};
 
 /// Once the readers are known, only waits this close are taken for equal.

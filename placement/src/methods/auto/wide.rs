@@ -11,7 +11,7 @@ use strew_protocol::limits::{KIB, MAX_OBJECT_GROUPS, MAX_PART_BYTES};
 use super::ranking::rank;
 use crate::Peer;
 use crate::codes::{Cut, MAX_WIDE_WIDTH, MAX_WIDTH, most_reliable};
-use crate::methods::Job;
+use crate::methods::job::Job;
 use crate::reliability::Survivors;
 
 /// Each group's label lists all the others, so small groups would lose what the code saves.
