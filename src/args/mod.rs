@@ -154,7 +154,7 @@ pub struct Demo {
 #[derive(Debug, Args)]
 pub struct PlanFleet {
     /// The peers, their delays and the objects, as in examples/farm.json
-    #[arg(value_name = "FLEET.json", required_unless_present = "live")]
+    #[arg(value_name = "FLEET.json")]
     pub file: Option<PathBuf>,
     /// Start from the running fleet. A file then has only the objects to add
     #[arg(long)]

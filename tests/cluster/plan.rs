@@ -140,6 +140,11 @@ async fn plan_says_what_a_lost_peer_costs_and_what_a_new_one_brings() {
         (&json!(1), &json!(0))
     );
 
+    assert_eq!(holders(&lost["objects"][0]), ["a", "c"].into());
+    assert_eq!(lost["summary"]["stored_bytes"], 20e6);
+    let text = plan(&fleet, &["--without=b"]).await.text();
+    assert!(text.contains("2 replicas") && text.contains("UNDER TARGET"), "{text}");
+
     let replaced = plan(&fleet, &["--json", "--without=b", "--add=a"]).await.json();
     assert_eq!(holders(&replaced["objects"][0]), ["a", "a-2", "c"].into());
     assert_eq!(replaced["what_if"]["written_bytes"], 10_000_000);
@@ -150,6 +155,7 @@ async fn plan_says_what_a_lost_peer_costs_and_what_a_new_one_brings() {
         (&grown["what_if"]["before"]["refused"], &grown["summary"]["refused"]),
         (&json!(1), &json!(0))
     );
+    assert_eq!(grown["what_if"]["written_bytes"], 4_000_000);
     plan(&fleet, &["--without=bb"]).await.fails(2, &["--without", "\"bb\""]);
 }
 

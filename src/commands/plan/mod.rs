@@ -16,6 +16,7 @@ use site::{Object, Site, Wanted};
 use strew_node::{Error, Result};
 use strew_placement::{Request, place, popularities};
 use summary::Summary;
+use what_if::WhatIf;
 
 use crate::args::{Global, PlanFleet};
 use crate::output::{self, show};
@@ -24,7 +25,7 @@ pub fn plan(global: &Global, options: PlanFleet) -> Result<()> {
     let PlanFleet { strategy, seed, ref without, ref add, .. } = options;
     let is_what_if = !(without.is_empty() && add.is_empty());
     let (mut site, mut objects, wanted) = load(global, &options, is_what_if)?;
-    let change = what_if::Change::of(&site, without, add)?;
+    let what_if = WhatIf::of(&site, without, add)?;
 
     let rng = &mut StdRng::seed_from_u64(seed);
     site.expect(wanted.iter().map(|wanted| &wanted.request));
@@ -38,7 +39,7 @@ pub fn plan(global: &Global, options: PlanFleet) -> Result<()> {
         let kept = plan.map(|plan| vec![(plan.layout, wanted.request.size)]);
         objects.push(Object { wanted, kept });
     }
-    let outcome = is_what_if.then(|| change.apply(&mut site, &mut objects, rng)).transpose()?;
+    let outcome = is_what_if.then(|| what_if.apply(&mut site, &mut objects, rng)).transpose()?;
 
     let summary = Summary::of(&objects, &site);
     if !global.json {
@@ -76,7 +77,7 @@ fn load(
 fn to_json(object: &Object, site: &Site) -> Value {
     let key = &object.wanted.key;
     let first = match object.first_layout() {
-        Ok(first) => first,
+        Ok(first) => site.left_of(first),
         Err(refusal) => return json!({ "key": key, "refused": refusal.cause() }),
     };
     let groups = first.shares.iter().map(
@@ -89,6 +90,6 @@ fn to_json(object: &Object, site: &Site) -> Value {
         "under_target": object.is_under_target(site),
         "unreadable": object.is_unreadable(site),
         "reliability": object.reliability(site),
-        "stored_bytes": object.stored_bytes(),
+        "stored_bytes": object.stored_bytes(site),
     })
 }

@@ -74,6 +74,12 @@ impl Site {
         &self.members.all[peer.0 as usize].name
     }
 
+    /// A layout without the shares of the peers that are lost.
+    pub fn left_of(&self, layout: &Layout) -> Layout {
+        let left = layout.shares.iter().filter(|share| self.fleet.counted(share.holder).is_some());
+        Layout { need: layout.need, shares: left.copied().collect() }
+    }
+
     /// See [`Fleet::expecting`].
     pub fn expect<'a>(&mut self, requests: impl IntoIterator<Item = &'a Request>) {
         self.fleet = std::mem::take(&mut self.fleet).expecting(requests);
@@ -138,8 +144,10 @@ impl Object {
         Ok(self.kept.as_ref()?.first().map_or(&NONE, |(layout, _)| layout))
     }
 
-    pub fn stored_bytes(&self) -> u64 {
-        self.kept.iter().flatten().map(|(layout, size)| stored_bytes(layout, *size)).sum()
+    /// On the peers that are not lost.
+    pub fn stored_bytes(&self, site: &Site) -> u64 {
+        let bytes = |(layout, size): &(Layout, u64)| stored_bytes(&site.left_of(layout), *size);
+        self.kept.iter().flatten().map(bytes).sum()
     }
 
     pub fn reliability(&self, site: &Site) -> Reliability {

@@ -25,6 +25,8 @@ pub struct Summary {
     mean_fill: f64,
     greatest_fill: f64,
     fullest_peer: String,
+    /// Those whose groups count for nothing.
+    peers_lost: Vec<String>,
     /// To the nearest holders that suffice, weighted by popularity.
     read_ms: Option<f64>,
     /// From the producer to its farthest holder.
@@ -56,17 +58,19 @@ impl Summary {
             let farthest = holders.map(|holder| fleet.delay(producer, holder)).fold(0.0, f32::max);
             Some((farthest.into(), 1.0))
         });
+        let lost = site.members.iter().filter(|&(id, _)| fleet.counted(id).is_none());
         let fullest = left.iter().max_by(|a, b| a.fill().total_cmp(&b.fill()));
         Self {
             placed: placed().count() as u64,
             refused: (objects.len() - placed().count()) as u64,
             under_target: placed().filter(|object| object.is_under_target(site)).count() as u64,
             unreadable: placed().filter(|object| object.is_unreadable(site)).count() as u64,
-            object_bytes: placed().map(|object| object.wanted.request.size as f64).sum(),
-            stored_bytes: placed().map(|object| object.stored_bytes() as f64).sum(),
+            object_bytes: total(placed().map(|object| object.wanted.request.size)),
+            stored_bytes: total(placed().map(|object| object.stored_bytes(site))),
             mean_fill: mean(left.iter().map(|peer| (peer.fill(), peer.capacity()))).unwrap_or(0.0),
             greatest_fill: fullest.map_or(0.0, |peer| peer.fill()),
             fullest_peer: fullest.map(|peer| site.name(peer.id).to_owned()).unwrap_or_default(),
+            peers_lost: lost.map(|(_, member)| member.name.clone()).collect(),
             read_ms: mean(reads),
             write_ms: mean(writes),
         }
@@ -82,6 +86,10 @@ impl Summary {
         let peers = site.members.all.len() - outcome.map_or(0, |outcome| outcome.added.len());
         let mut rows =
             vec![row("strategy", format!("{strategy}, on {}", count(peers as u64, "peer")))];
+        let down = &outcome.map_or(self, |outcome| &outcome.before).peers_lost;
+        if !down.is_empty() {
+            rows.push(row("down", format!("{}, taken as lost", printable(&down.join(", ")))));
+        }
         if let Some(outcome) = outcome {
             rows.extend(outcome.before.totals());
             rows.push(Vec::new());
@@ -95,19 +103,22 @@ impl Summary {
         let Self { placed, under_target, refused, .. } = self;
         let unreadable = match self.unreadable {
             0 => String::new(),
-            objects => format!(", and {objects} UNREADABLE"),
+            objects => format!(" ({objects} UNREADABLE)"),
         };
         let [stored, held] = [self.stored_bytes, self.object_bytes].map(|size| bytes(size as u64));
         let overhead = self.stored_bytes / self.object_bytes.max(1.0);
         let [mean, most] = [self.mean_fill, self.greatest_fill].map(|fill| 100.0 * fill);
-        let fullest = printable(&self.fullest_peer);
+        let fullest = match &*printable(&self.fullest_peer) {
+            "" => String::new(),
+            name => format!("; the fullest is {name}, at {most:.1}%"),
+        };
         let [read, write] = [self.read_ms, self.write_ms]
             .map(|ms| ms.map_or("-".into(), |ms| format!("{ms:.1} ms")));
         let objects = format!("{placed} placed, {under_target} of them under target{unreadable}");
         [
             row("objects", format!("{objects}; {refused} refused")),
             row("overhead", format!("{stored} stored for {held}: {overhead:.2} times")),
-            row("fill", format!("{mean:.1}% on average; the fullest is {fullest}, at {most:.1}%")),
+            row("fill", format!("{mean:.1}% on average{fullest}")),
             row("latency", format!("{read} expected for a read, {write} for a write")),
         ]
     }
@@ -124,12 +135,15 @@ fn consequences(outcome: &Outcome) -> Vec<Vec<String>> {
         (count(outcome.objects_changed, "object"), bytes(outcome.written_bytes));
     let mut rows = vec![
         row("what if", lost.chain(added).collect::<Vec<_>>().join(", ")),
-        row("work", format!("{changed} repaired, recoded or moved, which writes {written}")),
+        row(
+            "work",
+            format!("{changed} repaired, recoded, moved or let in, which writes {written}"),
+        ),
     ];
     rows.extend(outcome.zones_stopped.iter().map(|zone| {
         row(
             "WARNING",
-            format!("zone {zone} has no majority of managers, and needs `strew recover`"),
+            format!("zone {zone} has no majority of managers, and stops. What follows is after `strew recover`"),
         )
     }));
     rows
@@ -137,26 +151,29 @@ fn consequences(outcome: &Outcome) -> Vec<Vec<String>> {
 
 /// The first objects, and the first that are in trouble wherever they come.
 fn listing(objects: &[Object], site: &Site) -> String {
+    if objects.is_empty() {
+        return String::new();
+    }
     let describe = |object: &Object| {
-        let holders = |layout: &Layout| {
-            let left = layout.holders().filter(|&id| site.fleet.counted(id).is_some());
-            left.map(|id| printable(site.name(id))).collect::<Vec<_>>().join(", ")
+        let holders = |left: &Layout| {
+            left.holders().map(|id| printable(site.name(id))).collect::<Vec<_>>().join(", ")
         };
-        let fate = match object.first_layout() {
+        let mark = if object.is_under_target(site) { ", UNDER TARGET" } else { "" };
+        let fate = match object.first_layout().map(|first| site.left_of(first)) {
             Err(refusal) => ["REFUSED".into(), "-".into(), refusal.cause()],
-            Ok(first) if object.is_unreadable(site) => {
-                ["UNREADABLE".into(), "-".into(), holders(first)]
+            Ok(left) if object.is_unreadable(site) => {
+                ["UNREADABLE".into(), "-".into(), holders(&left)]
             }
-            Ok(first) => [
-                output::layout(first.need, first.fragments().into()),
-                object.reliability(site).to_string(),
-                holders(first),
+            Ok(left) => [
+                output::layout(left.need, left.fragments().into()),
+                format!("{}{mark}", object.reliability(site)),
+                holders(&left),
             ],
         };
         let named = [printable(&object.wanted.key).into_owned(), bytes(object.wanted.request.size)];
         named.into_iter().chain(fate).collect()
     };
-    let is_in_trouble = |object: &&Object| object.kept.is_err() || object.is_unreadable(site);
+    let is_in_trouble = |object: &&Object| object.kept.is_err() || object.is_under_target(site);
     let later = objects.iter().skip(LISTED).filter(is_in_trouble).take(LISTED / 4);
     let rows: Vec<Vec<String>> = objects.iter().take(LISTED).chain(later).map(describe).collect();
     let rest = match objects.len() - rows.len() {
@@ -165,6 +182,11 @@ fn listing(objects: &[Object], site: &Site) -> String {
     };
     let head = ["KEY", "SIZE", "KEPT AS", "RELIABILITY", "HOLDERS"].map(String::from).to_vec();
     format!("\n\n{}{rest}", output::columns([head].into_iter().chain(rows)))
+}
+
+/// The sum of no floats is negative zero, so this begins from zero itself.
+fn total(bytes: impl Iterator<Item = u64>) -> f64 {
+    bytes.fold(0.0, |total, bytes| total + bytes as f64)
 }
 
 fn mean(weighted: impl Iterator<Item = (f64, f64)>) -> Option<f64> {

@@ -6,8 +6,8 @@ use rand::rngs::StdRng;
 use serde::Serialize;
 use strew_node::{Error, Name, Result, printable};
 use strew_placement::{
-    Availability, Domain, Fleet, Peer, Zone, is_healthy, place, plan_drifts, plan_move,
-    plan_recoding, plan_repair,
+    Availability, Change, Domain, Fleet, Peer, Request, Zone, distinct_layouts, is_healthy, place,
+    plan_drifts, plan_move, plan_recoding, plan_repair, stored_bytes,
 };
 use strew_protocol::limits::MAX_PART_BYTES;
 use strew_protocol::{
@@ -21,19 +21,19 @@ use super::summary::Summary;
 const MAX_OBJECT_BYTES: u64 = 4 << 40;
 
 /// The peers to lose, and those that new ones are to be like.
-pub struct Change {
+pub struct WhatIf {
     lost: BTreeSet<PeerId>,
     models: Vec<PeerId>,
 }
 
-/// What came of a [`Change`].
+/// What came of a [`WhatIf`].
 #[derive(Serialize)]
 pub struct Outcome {
     pub lost: Vec<String>,
     pub added: Vec<String>,
     /// The zones whose catalogs stop, for want of a majority of their managers.
     pub zones_stopped: BTreeSet<Name>,
-    /// The objects that were repaired, recoded or moved, and the bytes that this wrote.
+    /// The objects that were repaired, recoded, moved or let in, and the bytes that this wrote.
     pub objects_changed: u64,
     pub written_bytes: u64,
     pub before: Summary,
@@ -46,7 +46,7 @@ struct Work<'a> {
     written_bytes: u64,
 }
 
-impl Change {
+impl WhatIf {
     pub fn of(site: &Site, without: &[String], add: &[String]) -> Result<Self> {
         let ids = |names: &[String], option: &str| {
             let ids = names.iter().map(|name| site.members.id(name));
@@ -170,10 +170,16 @@ impl Work<'_> {
 
     /// Tries again the objects that were refused.
     fn admit(&mut self, objects: &mut [Object], rng: &mut StdRng) {
-        for Object { wanted, kept } in objects.iter_mut().filter(|object| object.kept.is_err()) {
-            let plan = place(&wanted.request, &self.site.view(wanted), rng);
-            plan.iter().for_each(|plan| self.site.fleet.charge(&wanted.request, &plan.layout));
-            *kept = plan.map(|plan| vec![(plan.layout, wanted.request.size)]);
+        let refused = objects.iter_mut().enumerate().filter(|(_, object)| object.kept.is_err());
+        for (at, object) in refused {
+            let request = &object.wanted.request;
+            let plan = place(request, &self.site.view(&object.wanted), rng);
+            if let Ok(plan) = &plan {
+                self.site.fleet.charge(request, &plan.layout);
+                self.written_bytes += stored_bytes(&plan.layout, request.size);
+                self.changed.insert(at);
+            }
+            object.kept = plan.map(|plan| vec![(plan.layout, request.size)]);
         }
     }
 
@@ -182,22 +188,22 @@ impl Work<'_> {
         &mut self,
         at: usize,
         object: &mut Object,
-        plan: impl FnOnce(&Manifest, &[PeerId], &Fleet) -> Option<Vec<strew_placement::Change>>,
+        plan: impl FnOnce(&Manifest, &[PeerId], &Fleet) -> Option<Vec<Change>>,
     ) {
         let Some(mut manifest) = manifest_of(object) else { return };
         let changes =
             plan(&manifest, &object.wanted.request.avoid, &self.site.view(&object.wanted));
         let Some(changes) = changes.filter(|changes| !changes.is_empty()) else { return };
-        for strew_placement::Change { index, add, keep, .. } in changes {
+        for Change { index, add, keep, .. } in changes {
             let part = &mut manifest.parts[index as usize];
             let added = part_of(&add, part.shape.size());
-            self.written_bytes += strew_placement::stored_bytes(&add, part.shape.size());
+            self.written_bytes += stored_bytes(&add, part.shape.size());
             part.groups.retain(|group| keep.contains(&group.id));
             part.groups.extend(added.groups);
             part.shape = added.shape;
         }
         let freed = held(&object.kept);
-        object.kept = Ok(strew_placement::distinct_layouts(&manifest.parts).into_iter().collect());
+        object.kept = Ok(distinct_layouts(&manifest.parts).into_iter().collect());
         let taken = held(&object.kept);
         self.site.update(|peers| {
             for (id, bytes) in freed {
@@ -234,7 +240,7 @@ fn manifest_of(Object { wanted, kept }: &Object) -> Option<Manifest> {
         let starts = (0..(*size).max(1)).step_by(MAX_PART_BYTES as usize);
         parts.extend(starts.map(|start| part_of(layout, size - start)));
     }
-    let strew_placement::Request { size, policy, strategy, .. } = wanted.request;
+    let Request { size, policy, strategy, .. } = wanted.request;
     let header = Header { size, parts: parts.len() as u32, policy, strategy, ..Header::default() };
     Some(Manifest { header, parts })
 }
