@@ -36,12 +36,23 @@ pub struct Huang {
     /// Objects for each number
     #[arg(long, default_value_t = 200, value_parser = within(1_usize, 100_000))]
     objects: usize,
+    #[command(flatten)]
+    #[serde(flatten)]
+    regions: Regions,
+}
+
+/// The paper does not say which regions have a link between them.
+#[derive(Debug, Clone, Copy, clap::Args, Serialize)]
+pub struct Regions {
+    /// Join only the two regions of each data centre, and not all in a ring
+    #[arg(long)]
+    pairs: bool,
 }
 
 /// The points of presence and enough gateways, with 1 to 50 consumers from anywhere for each object.
-pub fn case(peers: usize, rng: &mut StdRng) -> Case {
+pub fn case(regions: Regions, peers: usize, rng: &mut StdRng) -> Case {
     let gateways = peers.saturating_sub(FIRST_GATEWAY).max(REGIONS.0);
-    let huang = Huang { gateways, consumers: Vec::new(), objects: 0 };
+    let huang = Huang { gateways, consumers: Vec::new(), objects: 0, regions };
     let counts = [1, 5, 15, 30, 50].into_iter().cycle().take(200);
     let workload = huang.workload(counts, false, rng);
     Case {
@@ -58,7 +69,7 @@ impl Experiment for Huang {
     const METHOD: &str = "Five data centres, ten regional and fifty local points of presence, and the gateways. An object's \
         latency is the sum of its producer's delay to every holder and each consumer's to the nearest, so nothing queues. \
         One copy meets the target, so every method is equally reliable. Zoned consumers are in the producer's region. \
-        The best single copy is found by trying every node. Assumed: the regions make a ring, and all room is shrunk \
+        The best single copy is found by trying every node. Assumed: the regions make a ring or pairs, and all room is shrunk \
         until one copy of each object fills a twentieth of it.";
     const RUNS: usize = 10;
 
@@ -143,9 +154,8 @@ impl Huang {
             above = tier;
         }
         links.extend((0..CENTRES.0).flat_map(|a| (0..a).map(move |b| (a, b, 100.0))));
-        links.extend(
-            (0..REGIONS.0).map(|at| (CENTRES.0 + at, CENTRES.0 + (at + 1) % REGIONS.0, 5.0)),
-        );
+        let joined = (0..REGIONS.0).step_by(if self.regions.pairs { 2 } else { 1 });
+        links.extend(joined.map(|at| (CENTRES.0 + at, CENTRES.0 + (at + 1) % REGIONS.0, 5.0)));
         let round_trips = links.into_iter().map(|(a, b, ms)| (a, b, 2.0 * ms));
         let delays = Delays::from_links(vec![None; peers.len()], round_trips);
         Site::new(fleet(peers, delays), (CENTRES.0..).step_by(2).take(MANAGERS))

@@ -90,7 +90,7 @@ pub enum Setting {
     /// Anglano et al.: coded items, read by moving users over slow links
     Anglano,
     /// Huang et al.: objects between a producer and its consumers, in a fog
-    Huang,
+    Huang(huang::Regions),
     /// Sreekumar et al.: feeds whose subscribers keep coming, under load limits
     Sreekumar,
     /// Traces of round trips and of requests
@@ -103,7 +103,7 @@ impl Setting {
             Self::Chen => "chen",
             Self::Li => "li",
             Self::Anglano => "anglano",
-            Self::Huang => "huang",
+            Self::Huang(_) => "huang",
             Self::Sreekumar => "sreekumar",
             Self::Traces(_) => "traces",
         }
@@ -114,14 +114,14 @@ impl Setting {
         let least = match self {
             Self::Chen | Self::Li | Self::Traces(_) => 18,
             Self::Anglano => 40,
-            Self::Huang | Self::Sreekumar => 75,
+            Self::Huang(_) | Self::Sreekumar => 75,
         };
         require(peers >= least, format!("{} needs {least} peers at least", self.name()))?;
         match self {
             Self::Chen => Ok(chen::case(peers, rng)),
             Self::Li => li::case(peers, rng),
             Self::Anglano => anglano::case(peers, rng),
-            Self::Huang => Ok(huang::case(peers, rng)),
+            Self::Huang(regions) => Ok(huang::case(*regions, peers, rng)),
             Self::Sreekumar => Ok(sreekumar::case(peers, rng)),
             Self::Traces(replay) => traces::case(replay, peers, rng),
         }
