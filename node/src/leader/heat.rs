@@ -103,9 +103,13 @@ impl HeatTracker {
         Some(self.tracked.lock().parts.get(&(version, index))?.demand.clone())
     }
 
-    /// A peer that copies a part reads it, and its holders report that. It is not one of the bucket's readers.
-    pub fn note_copy(&self, bucket: &BucketName, copier: PeerId) {
+    /// A peer that copies a part reads it, and its holders report that. Left in, such reads would call
+    /// for further copies.
+    pub fn note_copy(&self, bucket: &BucketName, part: (Version, u32), copier: PeerId) {
         self.audiences.count(bucket, copier, -1.0);
+        if let Some(tracked) = self.tracked.lock().parts.get_mut(&part) {
+            tracked.demand.count(copier, -1.0);
+        }
     }
 
     async fn take_report(

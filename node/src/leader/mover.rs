@@ -230,7 +230,7 @@ impl<'a> Mover<'a> {
         };
         let Err(error) = self.net.call(executor, &order, within + Duration::from_secs(30)).await
         else {
-            self.heat_tracker.note_copy(&name.bucket, executor);
+            self.heat_tracker.note_copy(&name.bucket, (manifest.header.version, index), executor);
             self.moved_bytes.fetch_add(size, Ordering::Relaxed);
             return Ok(());
         };
