@@ -16,7 +16,7 @@ use strew_protocol::calls::consensus::{self, LogId};
 use strew_protocol::calls::control::Within;
 use strew_protocol::calls::extensions::{
     ClaimAdmin, CloseBucket, KnownRelays, ListUnlisted, Located, RecoveryOptions, Removal,
-    ShowHistory, ShowVitals, Shown, ZoneCondition,
+    ShowAddresses, ShowHistory, ShowVitals, Shown, ZoneCondition,
 };
 use strew_protocol::calls::leader::Found;
 use strew_protocol::calls::reads::{ReadIndex, ReadPoint, ShowVote};
@@ -132,6 +132,7 @@ fn every_extension_is_pinned() {
         line("greeting", &Greeting::new(vitals().release, Some(paths))),
         line("relayed-vitals", &relayed),
         line("located", &Located::new(found, vec![(PeerId(1), 80)])),
+        call(&ShowAddresses::new(PeerId(1))),
     ];
     assert_eq!(lines.concat(), include_str!("extensions.txt"));
 }

@@ -1,10 +1,8 @@
 //! With no manager left, the index leads a reader to an object's holders, and to their new addresses.
 
-use std::time::Duration;
-
 use strew_netsim::eventually;
 
-use crate::support::{Fleet, PATIENCE};
+use crate::support::{Fleet, PATIENCE, until};
 
 const MANAGERS: usize = 3;
 
@@ -30,7 +28,7 @@ async fn fleet_of(size: usize, options: &[&str]) -> Fleet {
     let invite = fleet.strew(0, "invite --no-manage").await.text();
     for number in MANAGERS..size {
         let mut peer = fleet.prepare(&format!("p{number}"), &options);
-        peer.environment.push(("STREW_LOG".into(), "strew_node::holder=debug".into()));
+        peer.environment.push(("STREW_LOG".into(), "strew_node::holder=debug,strew_node::net::index=debug".into()));
         peer.join(&invite).unwrap();
         peer.ready().await.unwrap();
         fleet.peers.push(peer);
@@ -69,9 +67,11 @@ async fn read_from_a_moved_holder(size: usize, options: &[&str]) -> Read {
     fleet.peers[holder].stop().await.unwrap();
     fleet.peers[holder].options.retain(|option| !option.starts_with("--listen"));
     fleet.peers[holder].options.push("--listen=/ip4/127.0.0.2/tcp/0".into());
+    std::fs::remove_file(&fleet.peers[holder].log).unwrap();
     fleet.peers[holder].start().await.unwrap();
-    // Nothing shows when it has introduced itself, and a read that failed would teach the next one.
-    tokio::time::sleep(Duration::from_secs(5)).await;
+    // A read that failed would teach the next one, so the first must not come too soon.
+    let is_introduced = || fleet.peers[holder].log_text().contains("introduced itself");
+    until("the holder has introduced itself", is_introduced).await;
     fleet.peers[reader].start().await.unwrap();
     read_stale(&fleet, reader, "x").await
 }

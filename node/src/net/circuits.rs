@@ -11,6 +11,7 @@ use libp2p::multiaddr::Protocol;
 use libp2p::relay::{self, client};
 use libp2p::{Multiaddr, PeerId, Transport};
 use strew_protocol::limits::MAX_MEMBERS;
+use strew_protocol::Address;
 
 /// How many circuits a relay carries in all, and how many to or from one member, past which that
 /// member may open no more.
@@ -95,4 +96,10 @@ impl Transport for Circuits {
             }
         }
     }
+}
+
+/// Those that lead straight to a peer.
+pub fn dialable(addresses: Vec<Address>) -> Vec<Multiaddr> {
+    let parsed = addresses.iter().filter_map(|address| address.as_str().parse().ok());
+    parsed.filter(|address| !is_circuit(address)).collect()
 }

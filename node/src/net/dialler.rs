@@ -12,14 +12,15 @@ use libp2p::core::ConnectedPoint;
 use libp2p::core::transport::ListenerId;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::swarm::{ConnectionId, DialError};
-use libp2p::{Multiaddr, PeerId as SwarmId};
-use strew_protocol::{Address, Paths, PeerId};
+use libp2p::PeerId as SwarmId;
+use strew_protocol::{Paths, PeerId};
 use tokio::time::Instant;
 
 use super::Net;
 use super::behaviour::Swarm;
-use super::circuits;
+use super::circuits::{self, dialable};
 use super::endpoint::Opened;
+use super::index;
 use super::relays::is_beyond_nat;
 use crate::cluster::LONGEST_ROUND_TRIP;
 use crate::identity::to_libp2p;
@@ -419,7 +420,7 @@ impl Dialler {
         }
         if remote.relocated_at.is_none_or(|at| at.elapsed() >= RELOCATE_AFTER) {
             remote.relocated_at = Some(Instant::now());
-            behaviour.index.get_closest_peers(remote.id);
+            index::seeded(&mut behaviour.index, &self.net.cluster).get_closest_peers(remote.id);
         }
         self.is_stuck = true;
     }
@@ -463,12 +464,6 @@ impl Dialler {
         let id = to_libp2p(&self.net.cluster.pass(member)?.key)?;
         Some(self.remotes.entry(member).or_insert_with(|| Remote::new(id)))
     }
-}
-
-/// Those that lead straight to a peer.
-pub fn dialable(addresses: Vec<Address>) -> Vec<Multiaddr> {
-    let parsed = addresses.iter().filter_map(|address| address.as_str().parse().ok());
-    parsed.filter(|address| !circuits::is_circuit(address)).collect()
 }
 
 fn first_cause(error: &DialError) -> String {

@@ -20,7 +20,7 @@ use super::admission::{Gate, HANDSHAKE_TIMEOUT};
 use super::announcements::Announcements;
 use super::behaviour::{Behaviour, BehaviourEvent, Swarm};
 use super::circuits::{self, Circuits};
-use super::dialler::{self, Dialler};
+use super::dialler::Dialler;
 use super::endpoint::OnHeartbeat;
 use super::gossip::Heartbeats;
 use super::index::{self, Queries};
@@ -143,7 +143,8 @@ impl Running {
                 event = self.swarm.select_next_some() => self.handle(event),
                 Some(order) = orders.recv() => self.obey(order),
                 subject = self.announcements.next() => {
-                    drop(self.swarm.behaviour_mut().index.start_providing(subject.key()));
+                    let index = index::seeded(&mut self.swarm.behaviour_mut().index, &self.net.cluster);
+                    drop(index.start_providing(subject.key()));
                 }
                 () = &mut tick => {
                     self.tick();
@@ -177,7 +178,7 @@ impl Running {
             Order::Subscribe(false) => drop(gossip.unsubscribe(&self.heartbeats.topic)),
             Order::Announce(subject, true) => self.announcements.add(subject),
             Order::Announce(subject, false) => self.announcements.withdraw(index, &subject),
-            Order::LookUp(subject, answer) => self.queries.look_up(index, &subject, answer),
+            Order::LookUp(subject, answer) => self.queries.look_up(index::seeded(index, &self.net.cluster), &subject, answer),
         }
     }
 
@@ -235,7 +236,7 @@ impl Running {
                     index.remove_address(&peer, circuit);
                 }
             }
-            BehaviourEvent::Index(event) => self.queries.progress(event, cluster),
+            BehaviourEvent::Index(event) => self.queries.progress(event, &self.net),
             _ => {}
         }
     }
@@ -248,7 +249,7 @@ impl Running {
         }
         let paths = self.gate.paths_of(member);
         self.dialler.connected(&mut self.swarm, (member, peer), id, point, &paths);
-        let listed = dialler::dialable(self.net.cluster.declared_addresses(member));
+        let listed = circuits::dialable(self.net.cluster.declared_addresses(member));
         self.learn_of_nat(member, point, &paths, &listed);
         for address in listed {
             self.swarm.behaviour_mut().index.add_address(&peer, address);

@@ -4,17 +4,24 @@
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use libp2p::StreamProtocol;
 use libp2p::kad::store::{MemoryStore, MemoryStoreConfig, RecordStore};
-use libp2p::kad::{self, GetProvidersOk, QueryId, QueryResult, RecordKey};
-use strew_protocol::limits::MAX_BUCKETS;
+use libp2p::kad::{self, GetClosestPeersError, GetClosestPeersOk, GetProvidersOk, QueryId, QueryResult, RecordKey};
+use rand::seq::IteratorRandom;
+use strew_protocol::calls::extensions::ShowAddresses;
+use strew_protocol::limits::{MAX_ADDRESSES, MAX_BUCKETS};
 use strew_protocol::{BucketName, Name, Need, PeerId};
 use tokio::sync::oneshot;
 
+use super::Net;
+use super::circuits::dialable;
 use crate::cluster::ClusterView;
-use crate::identity::from_libp2p;
+use crate::identity::{from_libp2p, to_libp2p};
 
 /// How many peers keep each record.
 const COPIES: NonZeroUsize = NonZeroUsize::new(5).expect("five is not zero");
@@ -23,6 +30,7 @@ const BUCKET_PEERS: NonZeroUsize = NonZeroUsize::new(8).expect("eight is not zer
 /// As many providers as fit one packet.
 pub const PROVIDERS_PER_SUBJECT: usize = 64;
 const MAX_QUERIES: usize = 64;
+const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub type Kademlia = kad::Behaviour<MemoryStore>;
 
@@ -56,7 +64,7 @@ pub(super) fn behaviour(me: libp2p::PeerId) -> Kademlia {
         .set_replication_factor(COPIES)
         .set_kbucket_size(BUCKET_PEERS)
         .set_record_filtering(kad::StoreInserts::FilterBoth)
-        .set_query_timeout(Duration::from_secs(3))
+        .set_query_timeout(QUERY_TIMEOUT)
         .set_periodic_bootstrap_interval(None)
         // `Announcements` repeats them, at its own pace.
         .set_provider_publication_interval(None)
@@ -64,6 +72,25 @@ pub(super) fn behaviour(me: libp2p::PeerId) -> Kademlia {
     let mut index = Kademlia::with_config(me, MemoryStore::with_config(me, store), config);
     // Left to itself it stays a client on a private network.
     index.set_mode(Some(kad::Mode::Server));
+    index
+}
+
+/// Gives the index some members to begin a query with, if it knows too few.
+///
+/// It learns of peers by being connected to them. A peer that starts while its managers are gone has
+/// no connection, so it could neither search the index nor be found in it.
+pub(super) fn seeded<'a>(index: &'a mut Kademlia, cluster: &ClusterView) -> &'a mut Kademlia {
+    if index.kbuckets().map(|bucket| bucket.num_entries()).sum::<usize>() >= COPIES.get() {
+        return index;
+    }
+    let registry = cluster.registry();
+    let others = registry.current().filter(|&(id, _)| id != cluster.me());
+    for (id, member) in others.sample(&mut rand::rng(), BUCKET_PEERS.get()) {
+        let Some(peer) = to_libp2p(&member.key) else { continue };
+        for address in dialable(cluster.declared_addresses(id)) {
+            index.add_address(&peer, address);
+        }
+    }
     index
 }
 
@@ -107,7 +134,7 @@ impl Queries {
         }
     }
 
-    pub fn progress(&mut self, event: kad::Event, cluster: &ClusterView) {
+    pub fn progress(&mut self, event: kad::Event, net: &Arc<Net>) {
         let kad::Event::OutboundQueryProgressed { id, result, step, .. } = event else { return };
         match (result, self.0.get_mut(&id)) {
             (
@@ -116,14 +143,22 @@ impl Queries {
             ) => {
                 found.extend(providers.iter().filter_map(from_libp2p).map(|key| key.id()));
             }
-            (QueryResult::GetClosestPeers(Ok(closest)), _) => {
-                for peer in closest.peers {
-                    let Some(key) = from_libp2p(&peer.peer_id) else { continue };
-                    cluster.hint(
-                        key.id(),
-                        peer.addrs.iter().filter_map(|address| address.to_string().parse().ok()),
-                    );
+            (
+                QueryResult::GetClosestPeers(
+                    Ok(GetClosestPeersOk { key, peers })
+                    | Err(GetClosestPeersError::Timeout { key, peers }),
+                ),
+                _,
+            ) => {
+                let member = |id: &libp2p::PeerId| Some(from_libp2p(id)?.id());
+                let sought = libp2p::PeerId::from_bytes(&key).ok().as_ref().and_then(member);
+                if let Some(sought) = sought.filter(|&sought| !net.is_connected(sought)) {
+                    let neighbours = peers.iter().filter_map(|peer| member(&peer.peer_id));
+                    net.spawn(ask_neighbours(net.clone(), sought, neighbours.collect()));
                 }
+            }
+            (QueryResult::Bootstrap(_), _) if step.last => {
+                tracing::debug!("this peer has introduced itself to the index");
             }
             _ => {}
         }
@@ -133,6 +168,25 @@ impl Queries {
             found.sort_unstable();
             found.dedup();
             drop(answer.send(found));
+        }
+    }
+}
+
+/// Learns a peer's new addresses from those nearest to it in the index, which it greets as it starts.
+///
+/// Kademlia's own search is not enough. It dials the first address that it hears of, which is often the
+/// old one, and then takes the peer for failed whatever the later answers say.
+async fn ask_neighbours(net: Arc<Net>, sought: PeerId, neighbours: Vec<PeerId>) {
+    let call = ShowAddresses::new(sought);
+    let ask = |&neighbour| net.call(neighbour, &call, net.allow_peer(neighbour, QUERY_TIMEOUT));
+    let mut answers: FuturesUnordered<_> = neighbours.iter().map(ask).collect();
+    let (old, mut new) = (net.cluster.declared_addresses(sought), Vec::new());
+    while let Some(answer) = answers.next().await {
+        for address in answer.into_iter().flatten().take(MAX_ADDRESSES) {
+            if !old.contains(&address) && !new.contains(&address) {
+                new.push(address);
+                net.cluster.hint(sought, new.iter().cloned());
+            }
         }
     }
 }

@@ -59,7 +59,7 @@ pub use interfaces::own_addresses;
 use pacer::Pacer;
 use parking_lot::Mutex;
 pub use router::{Router, decode_reply, reply, request};
-use strew_protocol::calls::extensions::KnownRelays;
+use strew_protocol::calls::extensions::{KnownRelays, ShowAddresses};
 use strew_protocol::calls::holder::Read;
 use strew_protocol::calls::leader::Lookup;
 use strew_protocol::calls::peer::Ping;
@@ -143,6 +143,9 @@ impl Net {
         net.router.on(&net, |net, caller, call: KnownRelays| async move {
             net.hear_of_relays(caller, &call.relays);
             Ok(())
+        });
+        net.router.on(&net, |net, _, call: ShowAddresses| async move {
+            Ok(net.cluster.declared_addresses(call.of))
         });
         net.tasks.spawn_worker("contacts", net.clone().watch_contacts());
         (net.clone(), Driver::new(net, queue))

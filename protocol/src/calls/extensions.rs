@@ -15,7 +15,7 @@ use super::leader::{
 use crate::health::{HealthDetails, RecoveryDetails};
 use crate::report::{RecoveryReport, Status};
 use crate::{
-    Beat, BucketName, Epoch, Extended, GroupId, History, Level, Name, PeerId, Registry, Signed,
+    Address, Beat, BucketName, Epoch, Extended, GroupId, History, Level, Name, PeerId, Registry, Signed,
     Version, Vitals, log,
 };
 
@@ -24,6 +24,7 @@ calls! {
     5 Catalog: ShowHistory => Shown;
     6 Urgent: ShowVitals => Vitals;
     7 Catalog: KnownRelays => ();
+    8 Catalog: ShowAddresses => Vec<Address>;
     32 Catalog: ListUnlisted => Inventory;
     41 Catalog: Extended<Lookup> => Option<Located>;
     45 Catalog: WithHistory<Settle> => WithHistory<Settlement>;
@@ -85,6 +86,19 @@ pub struct KnownRelays {
 impl KnownRelays {
     pub fn new(relays: Vec<PeerId>) -> Self {
         Self { relays }
+    }
+}
+
+/// Asks where a member last said that it listens.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ShowAddresses {
+    pub of: PeerId,
+}
+
+impl ShowAddresses {
+    pub fn new(of: PeerId) -> Self {
+        Self { of }
     }
 }
 
