@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use strew_protocol::limits::{KIB, MAX_FRAGMENTS, MAX_REPLICAS};
 use strew_protocol::{Code, Fragments, Layout, Reliability, Share};
 
-use crate::{Peer, at_least};
+use crate::{Peer, at_least, share_bytes};
 
 /// The most holders that a target usually leads a code to. With more, every read and repair touches
 /// more peers.
@@ -134,5 +134,5 @@ pub fn reach(need: usize, holders: &[&Peer]) -> Reliability {
 
 /// The bytes that an object of `size` takes with this layout, but for a stripe's padding.
 pub fn stored_bytes(layout: &Layout, size: u64) -> u64 {
-    size.div_ceil(layout.need.max(1).into()).saturating_mul(layout.fragments().into())
+    layout.shares.iter().fold(0, |sum, share| sum.saturating_add(share_bytes(layout, share, size)))
 }

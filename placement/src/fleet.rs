@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use strew_protocol::{Layout, PeerId, Role, Share, Spread};
 
 use crate::request::group_of;
-use crate::{Availability, Map, Peer, Request, Zone, round_trips};
+use crate::{Availability, Map, Peer, Request, Zone, round_trips, share_bytes};
 
 /// A snapshot of the peers that a decision may use.
 #[derive(Debug, Clone, Default)]
@@ -191,11 +191,7 @@ impl Fleet {
             else {
                 continue;
             };
-            let bytes = request
-                .size
-                .div_ceil(layout.need.into())
-                .saturating_mul(share.fragments.count().into())
-                .min(peer.room);
+            let bytes = share_bytes(layout, share, request.size).min(peer.room);
             (peer.used, peer.room) = (peer.used + bytes, peer.room - bytes);
             self.used += bytes as f64;
             let (writers_left, readers_left) =

@@ -57,7 +57,7 @@ pub use reliability::{at_least, layout_reliability, meets_policy, object_reliabi
 pub use repair::{
     Change, Remedy, Urgency, distinct_layouts, is_healthy, plan_move, plan_payment, plan_repair,
 };
-pub use request::Request;
+pub use request::{Request, share_bytes};
 pub use retrieval::{Source, choose_at_random, join_shortest_queues};
 pub use subscribers::{Matched, match_subscribers};
 pub use zones::place;

@@ -1,6 +1,6 @@
 //! What a decision is told of the object to be placed.
 
-use strew_protocol::{Layout, Manifest, PeerId, Policy, Strategy};
+use strew_protocol::{Layout, Manifest, PeerId, Policy, Share, Strategy};
 
 use crate::Popularity;
 
@@ -43,4 +43,9 @@ impl Request {
 /// How many fragments of each stripe a layout's holders take.
 pub(crate) fn group_of(layout: &Layout) -> u8 {
     layout.shares.iter().map(|share| share.fragments.count()).max().unwrap_or(1)
+}
+
+/// The bytes that one share of a layout takes for an object of `size`, but for a stripe's padding.
+pub fn share_bytes(layout: &Layout, share: &Share, size: u64) -> u64 {
+    size.div_ceil(layout.need.max(1).into()).saturating_mul(share.fragments.count().into())
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use strew_placement::{
     Availability, Fleet, Matched, Peer, READ_AHEAD_BYTES, Refusal, Request, complete, hash,
-    match_subscribers, meets_policy,
+    match_subscribers, meets_policy, share_bytes,
 };
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Complete, Place, Placement};
@@ -225,9 +225,8 @@ impl Service {
 }
 
 fn will_do(layout: &Layout, request: &Request, fleet: &Fleet) -> bool {
-    let fragment_bytes = request.size.div_ceil(layout.need.max(1).into());
     let takes = |share: &Share| {
-        let bytes = fragment_bytes.saturating_mul(share.fragments.count().into());
+        let bytes = share_bytes(layout, share, request.size);
         !request.avoid.contains(&share.holder)
             && fleet.get(share.holder).is_some_and(|peer| peer.takes(bytes))
     };

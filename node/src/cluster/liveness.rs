@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use strew_placement::{Fleet, Map, Peer, SAME_MS, Zone};
+use strew_placement::{Fleet, Map, Peer, SAME_MS, Zone, share_bytes};
 use strew_protocol::calls::leader::{Conferred, Offer};
 use strew_protocol::{
     Beat, Extended, Heartbeat, Layout, Member, Name, PeerId, PeerState, Position, Standing,
@@ -169,9 +169,7 @@ impl Liveness {
     pub fn book(&self, layout: &Layout, size: u64) {
         for share in &layout.shares {
             let used = self.last_seen(share.holder).heartbeat.map_or(0, |heartbeat| heartbeat.used);
-            let bytes =
-                size.div_ceil(layout.need.max(1).into()) * u64::from(share.fragments.count());
-            self.bookings.book(share.holder, used, bytes);
+            self.bookings.book(share.holder, used, share_bytes(layout, share, size));
         }
     }
 

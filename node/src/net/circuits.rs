@@ -10,8 +10,8 @@ use libp2p::core::transport::{DialOpts, ListenerId, TransportError, TransportEve
 use libp2p::multiaddr::Protocol;
 use libp2p::relay::{self, client};
 use libp2p::{Multiaddr, PeerId, Transport};
-use strew_protocol::limits::MAX_MEMBERS;
 use strew_protocol::Address;
+use strew_protocol::limits::MAX_MEMBERS;
 
 /// How many circuits a relay carries in all, and how many to or from one member, past which that
 /// member may open no more.

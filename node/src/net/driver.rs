@@ -178,7 +178,9 @@ impl Running {
             Order::Subscribe(false) => drop(gossip.unsubscribe(&self.heartbeats.topic)),
             Order::Announce(subject, true) => self.announcements.add(subject),
             Order::Announce(subject, false) => self.announcements.withdraw(index, &subject),
-            Order::LookUp(subject, answer) => self.queries.look_up(index::seeded(index, &self.net.cluster), &subject, answer),
+            Order::LookUp(subject, answer) => {
+                self.queries.look_up(index::seeded(index, &self.net.cluster), &subject, answer)
+            }
         }
     }
 

@@ -11,7 +11,9 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use libp2p::StreamProtocol;
 use libp2p::kad::store::{MemoryStore, MemoryStoreConfig, RecordStore};
-use libp2p::kad::{self, GetClosestPeersError, GetClosestPeersOk, GetProvidersOk, QueryId, QueryResult, RecordKey};
+use libp2p::kad::{
+    self, GetClosestPeersError, GetClosestPeersOk, GetProvidersOk, QueryId, QueryResult, RecordKey,
+};
 use rand::seq::IteratorRandom;
 use strew_protocol::calls::extensions::ShowAddresses;
 use strew_protocol::limits::{MAX_ADDRESSES, MAX_BUCKETS};

@@ -7,7 +7,7 @@ use serde::Serialize;
 use strew_node::{Error, Name, Result, printable};
 use strew_placement::{
     Availability, Change, Domain, Fleet, Peer, Request, Zone, distinct_layouts, is_healthy, place,
-    plan_drifts, plan_move, plan_recoding, plan_repair, stored_bytes,
+    plan_drifts, plan_move, plan_recoding, plan_repair, share_bytes, stored_bytes,
 };
 use strew_protocol::limits::MAX_PART_BYTES;
 use strew_protocol::{
@@ -226,8 +226,7 @@ fn held<E>(kept: &Result<Vec<(Layout, u64)>, E>) -> BTreeMap<PeerId, u64> {
     let mut held = BTreeMap::new();
     for (layout, size) in kept.iter().flatten() {
         for share in &layout.shares {
-            *held.entry(share.holder).or_default() +=
-                size.div_ceil(layout.need.into()) * u64::from(share.fragments.count());
+            *held.entry(share.holder).or_default() += share_bytes(layout, share, *size);
         }
     }
     held
