@@ -11,7 +11,7 @@ use serde_json::Value;
 use strew_netsim::{Cluster, Peer, eventually};
 use strew_node::{Bucket, Bytes, ObjectInfo};
 use tempfile::TempDir;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 pub const STREW: &str = env!("CARGO_BIN_EXE_strew");
 pub const KIB: usize = 1024;
@@ -185,13 +185,17 @@ pub async fn run(command: &mut Command, input: &[u8]) -> Ran {
         .unwrap();
     let mut stdin = child.stdin.take().unwrap();
     let feeding = async move { drop(stdin.write_all(input).await) };
-    let finishing = async { tokio::join!(feeding, child.wait_with_output()).1.unwrap() };
-    let output = tokio::time::timeout(2 * PATIENCE, finishing).await.expect("the command hung");
-    Ran {
-        code: output.status.code(),
-        stdout: output.stdout,
-        stderr: String::from_utf8_lossy(&output.stderr).into(),
-    }
+    let (mut out, mut err) = (child.stdout.take().unwrap(), child.stderr.take().unwrap());
+    let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
+    let finishing = async {
+        let reading = async { tokio::try_join!(out.read_to_end(&mut stdout), err.read_to_end(&mut stderr)).unwrap() };
+        tokio::join!(feeding, reading, child.wait()).2.unwrap()
+    };
+    // A little longer than the checks in `packaging` wait, so that they can say what they waited for.
+    let finished = tokio::time::timeout(2 * PATIENCE + PATIENCE / 3, finishing).await;
+    let stderr = String::from_utf8_lossy(&stderr).into_owned();
+    let status = finished.unwrap_or_else(|_| panic!("the command hung, after saying: {stderr}"));
+    Ran { code: status.code(), stdout, stderr }
 }
 
 /// Starts a peer that must refuse to run, and gives what it said.
