@@ -163,11 +163,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_part_that_is_read_only_to_be_copied_goes_cold() {
+    fn a_part_that_is_read_only_to_be_copied_has_no_heat() {
         let (tracker, copier) = (HeatTracker::default(), PeerId(7));
         let name: ObjectName = "data/x".parse().unwrap();
         for _ in 0..5 {
-            let part = Part { shape: Shape::new(1, 100), groups: Vec::new() };
+            let part = Part { shape: Shape::new(100, 1), groups: Vec::new() };
             let reading = Reading {
                 group: GroupId(Default::default(), 0),
                 reader: copier,
@@ -176,8 +176,8 @@ mod tests {
             let row = Row { name: name.clone(), header: Header::default(), index: 0, part };
             tracker.note(Fate::Live(Box::new(row)), reading, true);
             tracker.note_copy(&name.bucket, (Version::default(), 0), copier);
-            tracker.close_window();
-            assert!(tracker.demand(Version::default(), 0).is_none());
+            let (heats, _) = tracker.close_window();
+            assert_eq!(heats.iter().map(|part| part.remembered).collect::<Vec<_>>(), [0.0]);
         }
     }
 }
