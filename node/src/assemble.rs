@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use strew_protocol::{Address, Error, Limits, Name, Profile, ReadPolicy, Result};
+use strew_protocol::{Address, Error, Limits, Name, Profile, Quota, ReadPolicy, Result};
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -134,6 +134,7 @@ async fn prepare(config: &Config) -> Result<(Arc<Folder>, Settings, Vec<SocketAd
                 writers: given.limits.writers.or(earlier.limits.writers),
             },
             outbox_capacity: given.outbox_capacity.or(earlier.outbox_capacity),
+            outbox_when_full: given.outbox_when_full.or(earlier.outbox_when_full),
             listen: earlier.listen,
             is_listen_given: earlier.is_listen_given,
             advertise: given.advertise.or(earlier.advertise),
@@ -161,7 +162,8 @@ async fn launch(
     let (monitor, volume) = DiskMonitor::watch(folder.volume.clone());
     let ballast = Arc::new(Ballast::new(volume.clone()));
     let capacity = settings.outbox_capacity.unwrap_or(DEFAULT_OUTBOX_BYTES);
-    let (outbox, start_outbox) = Outbox::open(volume.clone(), ballast.clone(), capacity)
+    let quota = Quota::new(capacity, settings.outbox_when_full.unwrap_or_default());
+    let (outbox, start_outbox) = Outbox::open(volume.clone(), ballast.clone(), quota)
         .await
         .map_err(|error| Error::from(error).context("cannot read the outbox"))?;
     let workers = Workers::default();
@@ -318,6 +320,7 @@ impl Parts {
             subscribers,
             audiences: self.heat_tracker.audiences.clone(),
             waiting,
+            making_way: Default::default(),
         }
         .serve();
         share!(self => supervisor, cluster, liveness, moved_bytes);
@@ -434,6 +437,7 @@ impl Parts {
                     workers.track("handover", manager.give_way_to_better()),
                     workers.track("notices", leader::deliver_notices(&manager, net, cluster)),
                     workers.track("expiry", leader::expire_objects(&manager, cluster, liveness)),
+                    workers.track("accounts", leader::keep_accounts(&manager)),
                     workers.track("buckets", leader::tidy_buckets(&manager, cluster, catalogs)),
                     workers.track("repair", repairer.run(Recoder::new(heat_window))),
                     workers.track("hot-replicas", adapter.run()),

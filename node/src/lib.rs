@@ -72,7 +72,7 @@ pub use api::{
 pub use bytes::Bytes;
 pub use strew_protocol::calls::leader::Page;
 pub use strew_protocol::health::{
-    Health, HealthDetails, PeerHealth, RecoveryDetails, RecoveryOutcome, ZoneHealth,
+    Health, HealthDetails, JobStatus, PeerHealth, RecoveryDetails, RecoveryOutcome, ZoneHealth,
 };
 pub use strew_protocol::report::{
     BucketInfo, Doubt, DoubtKind, Drained, GroupHealth, GroupInfo, InviteInfo, KeyInfo, Listed,
@@ -81,8 +81,9 @@ pub use strew_protocol::report::{
 };
 pub use strew_protocol::{
     Ack, Attributes, BucketName, Change, ChangeKind, Code, Cursor, DiskFault, Error, ErrorKind,
-    Grant, Key, Level, Load, Location, Metadata, Name, ObjectName, PeerState, Policy, Reach,
-    ReadPolicy, Reliability, Result, Role, Spread, Strategy, UploadId, Version, printable,
+    Grant, Key, Level, Load, Location, Metadata, Name, ObjectName, PeerState, Policy, Quota, Reach,
+    ReadPolicy, Reliability, Result, Role, Spread, Strategy, UploadId, Usage, Version, WhenFull,
+    printable,
 };
 
 /// For the benchmarks and the simulator. Not part of the interface, and may change in any release.

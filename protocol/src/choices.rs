@@ -129,3 +129,15 @@ choice! {
         Survive "survive",
     }
 }
+
+choice! {
+    /// What becomes of a put that a bucket or an outbox has no room for.
+    #[non_exhaustive]
+    WhenFull "choice for when it is full" {
+        /// It is refused, and nothing is lost.
+        #[default]
+        Refuse "refuse",
+        /// It succeeds, and the oldest objects go.
+        DropOldest "drop-oldest",
+    }
+}

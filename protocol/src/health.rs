@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::encoding::is_default;
 use crate::report::{PeerStatus, RecoveryReport, Status, ZoneStatus};
-use crate::{DiskFault, Level, Name, Reach};
+use crate::{BucketName, DiskFault, Level, Name, Reach, Usage};
 
 /// A [`Status`], with the condition of each peer and zone.
 #[derive(Debug, Clone, PartialEq)]
@@ -51,6 +51,38 @@ pub struct HealthDetails {
     /// Their names may change between releases.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub workers: BTreeMap<String, bool>,
+    /// The buckets whose leaders answered, and keep count.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub buckets: BTreeMap<BucketName, Usage>,
+    /// How many entries the answering peer's outbox has dropped, to make room for newer ones.
+    #[serde(skip_serializing_if = "is_default")]
+    pub outbox_dropped: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub outbox_dropped_bytes: u64,
+    /// The jobs that work through the answering peer, in order of name.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub jobs: Vec<JobStatus>,
+}
+
+/// What a job that moves data in or out, such as a folder's sync, last said of itself.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct JobStatus {
+    /// Tells it from the peer's other jobs. The metrics show it to anyone.
+    pub name: String,
+    /// What it moves, and where to.
+    pub description: String,
+    /// How many files, objects or messages it has moved since it started, and their bytes.
+    pub moved: u64,
+    pub moved_bytes: u64,
+    /// For how long it has had work that it has not finished.
+    pub lag_ms: u64,
+    /// How many objects a ring buffer dropped before the job came to them.
+    pub missed: u64,
+    /// Whether the cause of the last error is still there.
+    pub failing: bool,
+    pub last_error: Option<String>,
 }
 
 /// One peer's condition.

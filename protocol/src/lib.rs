@@ -39,10 +39,11 @@ mod seal;
 mod shape;
 mod text;
 mod upload;
+mod usage;
 mod vitals;
 
 pub use access::{Grant, KeyRecord, Need, Rights};
-pub use choices::{Ack, ReadPolicy, Role, Spread, Strategy};
+pub use choices::{Ack, ReadPolicy, Role, Spread, Strategy, WhenFull};
 pub use error::{Error, ErrorKind, Result};
 pub use extended::Extended;
 pub use feed::{Change, ChangeKind, Cursor};
@@ -68,4 +69,5 @@ pub use seal::Seal;
 pub use shape::{Fragments, Shape};
 pub use text::printable;
 pub use upload::{OpenUpload, UploadName};
+pub use usage::{Quota, SetQuota, Usage};
 pub use vitals::{Beat, DiskFault, DiskTrouble, Vitals};

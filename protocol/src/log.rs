@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::command::Batch;
 use crate::raft::{self, LogId, Membership, Vote};
-use crate::{Extended, Level, PeerId};
+use crate::{BucketName, Extended, Level, PeerId, SetQuota, Version};
 
 /// A change to a catalog that release 0.1 does not know.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,6 +23,14 @@ pub enum Amendment {
     /// The entry's proposals are a window of one outbox's queue for one bucket. Those that were
     /// committed before are rejected as `Forwarded`. After any other rejection, the rest are aborted.
     Chain,
+    SetQuota(SetQuota),
+    /// Takes one more step in counting a bucket, or in bringing a ring buffer down to its quota.
+    Upkeep(BucketName),
+    /// Drops some of a ring buffer's objects that are no newer than this, since its holders are full.
+    DropOldest {
+        bucket: BucketName,
+        through: Version,
+    },
 }
 
 impl Amendment {
@@ -32,6 +40,7 @@ impl Amendment {
             Self::RaiseLevel(_) => Level::BASE,
             Self::Promote(_) => Level::ERAS,
             Self::Chain => Level::CHAINS,
+            Self::SetQuota(_) | Self::Upkeep(_) | Self::DropOldest { .. } => Level::QUOTAS,
         }
     }
 }

@@ -21,8 +21,10 @@ impl Level {
     pub const ERAS: Self = Self(1);
     /// An entry of the log may be a [chain](crate::log::Amendment::Chain).
     pub const CHAINS: Self = Self(2);
+    /// The catalog counts each bucket's [usage](crate::Usage), and keeps it to its quota.
+    pub const QUOTAS: Self = Self(3);
     /// The highest that this release knows.
-    pub const CURRENT: Self = Self::CHAINS;
+    pub const CURRENT: Self = Self::QUOTAS;
 }
 
 impl fmt::Display for Level {

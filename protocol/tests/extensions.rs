@@ -20,15 +20,16 @@ use strew_protocol::calls::extensions::{
 };
 use strew_protocol::calls::leader::Found;
 use strew_protocol::calls::reads::{ReadIndex, ReadPoint, ShowVote};
+use strew_protocol::calls::usage::{ChangeQuota, ShowUsage};
 use strew_protocol::command::{Batch, Command, Proposal};
 use strew_protocol::encoding::{decode, encode};
-use strew_protocol::health::{HealthDetails, PeerHealth, RecoveryDetails, ZoneHealth};
+use strew_protocol::health::{HealthDetails, JobStatus, PeerHealth, RecoveryDetails, ZoneHealth};
 use strew_protocol::log::{Amendment, Content, Entry};
 use strew_protocol::{
     Beat, DiskFault, DiskTrouble, Epoch, Extended, Greeting, GroupId, Heartbeat, History, Level,
     Paths, PeerId, PeerState, Reach, Signature, Signed, Version, Vitals,
 };
-use strew_protocol::{Header, Manifest};
+use strew_protocol::{Header, Manifest, Quota, SetQuota, Usage, WhenFull};
 
 fn line<T: Serialize + DeserializeOwned>(name: impl std::fmt::Display, value: &T) -> String {
     let bytes = encode(value);
@@ -106,6 +107,8 @@ fn every_extension_is_pinned() {
     relayed.passed_on_by = Some(PeerId(2));
     let manifest = Manifest { header: Header::default(), parts: Vec::new() };
     let found = Found { manifest, absent: Vec::new(), given: None };
+    let bucket = || "data".parse().unwrap();
+    let set_quota = SetQuota::new(bucket(), Some(Quota::new(9, WhenFull::DropOldest)), Version(2));
     let lines = [
         call(&Beat::new(Heartbeat::default(), vitals())),
         call(&ShowHistory::new(zone(), Version(1))),
@@ -133,6 +136,14 @@ fn every_extension_is_pinned() {
         line("relayed-vitals", &relayed),
         line("located", &Located::new(found, vec![(PeerId(1), 80)])),
         call(&ShowAddresses::new(PeerId(1))),
+        call(&ShowUsage::new(bucket())),
+        call(&set_quota),
+        call(&Within { timeout: Duration::from_secs(1), request: ChangeQuota::new(bucket()) }),
+        call(&Within { timeout: Duration::from_secs(1), request: JobStatus::default() }),
+        line("usage", &Usage::default()),
+        line("set-quota", &Amendment::SetQuota(set_quota)),
+        line("upkeep", &Amendment::Upkeep(bucket())),
+        line("drop-oldest", &Amendment::DropOldest { bucket: bucket(), through: Version(7) }),
     ];
     assert_eq!(lines.concat(), include_str!("extensions.txt"));
 }

@@ -6,14 +6,17 @@ use strew_protocol::calls::batches::DeleteMany;
 use strew_protocol::calls::control::{CheckBucket, RemoveBucket, Stat};
 use strew_protocol::calls::leader::{Follow, List, Page, Uploads};
 use strew_protocol::calls::stale::ListHeld;
+use strew_protocol::calls::usage::ShowUsage;
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_KEY_BYTES, MAX_PAGE_ROWS};
 use strew_protocol::report::{Listed, ObjectInfo, UploadInfo};
-use strew_protocol::{BucketName, Error, Key, ObjectName, Result, UploadId, UploadName, Version};
+use strew_protocol::{
+    BucketName, Error, Key, ObjectName, Result, UploadId, UploadName, Usage, Version,
+};
 
 use super::upload::unencryptable;
 use super::{
     Body, BucketRequest, Client, DeleteRequest, EncryptionKey, GetRequest, MetaRequest, PutRequest,
-    Search, StaleListing, Upload, WatchRequest,
+    Search, StaleListing, Upload, WatchRequest, copy,
 };
 use crate::catalog::check_prefix;
 use crate::control::unknown_command;
@@ -80,6 +83,33 @@ impl Bucket {
     /// Changes an object's metadata, and leaves its bytes and its version as they are.
     pub fn meta(&self, key: impl AsRef<str>) -> MetaRequest {
         MetaRequest::new(self.client.clone(), self.object(key))
+    }
+
+    /// Copies an object to a key of this bucket or another, with its policy, metadata and attributes.
+    ///
+    /// The bytes pass through this program. An encrypted object needs handles that have its key.
+    pub async fn copy(
+        &self,
+        key: impl AsRef<str>,
+        to: &Self,
+        new_key: impl AsRef<str>,
+    ) -> Result<ObjectInfo> {
+        Ok(copy::copy(&self.client, (self, key.as_ref()), (to, new_key.as_ref())).await?.copy)
+    }
+
+    /// As [`Self::copy`], and then deletes the original.
+    ///
+    /// # Errors
+    ///
+    /// It is no transaction. If the original has been written again meanwhile, or the copy is less safe
+    /// than the original is, both are left and the error says so.
+    pub async fn rename(
+        &self,
+        key: impl AsRef<str>,
+        to: &Self,
+        new_key: impl AsRef<str>,
+    ) -> Result<ObjectInfo> {
+        copy::rename(&self.client, (self, key.as_ref()), (to, new_key.as_ref())).await
     }
 
     /// Deletes an object.
@@ -231,6 +261,20 @@ impl Bucket {
                 wait: false,
             },
         }
+    }
+
+    /// How much the bucket holds, and its quota. The catalog keeps count, so nothing is listed.
+    ///
+    /// ```
+    /// # async fn record(bucket: strew_node::Bucket) -> strew_node::Result<()> {
+    /// bucket.create().quota(20 << 30).when_full(strew_node::WhenFull::DropOldest).await?;
+    /// let usage = bucket.usage().await?;
+    /// println!("{} bytes kept, {} dropped", usage.bytes, usage.dropped_bytes);
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn usage(&self) -> Result<Usage> {
+        self.client.ask(ShowUsage::new(self.name.clone())).await
     }
 
     /// Fails unless the bucket exists. One that this peer knows of costs no call to a manager.

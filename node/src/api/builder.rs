@@ -2,7 +2,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use strew_protocol::limits::MAX_ADDRESSES;
-use strew_protocol::{Error, Location, ReadPolicy, Reliability, Result, Role};
+use strew_protocol::{Error, Location, ReadPolicy, Reliability, Result, Role, WhenFull};
 
 use super::Node;
 use crate::assemble::{self, Config};
@@ -157,6 +157,15 @@ impl Builder {
     /// The most bytes that [`Ack::Local`](crate::Ack::Local) may queue. By default, 1 GiB.
     pub fn outbox_capacity(mut self, bytes: u64) -> Self {
         self.config.settings.outbox_capacity = Some(bytes);
+        self
+    }
+
+    /// What a queued put does to an outbox that is full. By default it is refused.
+    ///
+    /// With [`WhenFull::DropOldest`] the oldest entries go, though they were acknowledged, and
+    /// [`Client::health`](crate::Client::health) counts them.
+    pub fn outbox_when_full(mut self, when_full: WhenFull) -> Self {
+        self.config.settings.outbox_when_full = Some(when_full);
         self
     }
 

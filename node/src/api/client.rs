@@ -12,7 +12,7 @@ use strew_protocol::calls::control::{
     ReportStatus, ResolveKey, RevokeInvite, RevokeKey, Scrub, Stat, Within,
 };
 use strew_protocol::calls::leader::{Invites, List};
-use strew_protocol::health::Health;
+use strew_protocol::health::{Health, JobStatus};
 use strew_protocol::report::{
     BucketInfo, Drained, InviteInfo, KeyInfo, ObjectInfo, Queued, Scrubbed, Status,
 };
@@ -85,6 +85,11 @@ impl Client {
     pub async fn health(&self) -> Result<Health> {
         let answer = self.ask(Extended::<ReportStatus>::from(ReportStatus {})).await?;
         Ok(Health::new(answer.base, answer.extension))
+    }
+
+    /// Has [`Self::health`] show a job's progress. A job that has not reported for 15 s is taken to have ended.
+    pub async fn report_job(&self, job: JobStatus) -> Result<()> {
+        self.ask(job).await
     }
 
     /// Makes an invite for [`Builder::join`](crate::Builder::join). Await the result.

@@ -6,11 +6,15 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use strew_protocol::calls::control::{ConfigureBucket, Recover};
 use strew_protocol::calls::extensions::RecoveryOptions;
+use strew_protocol::calls::usage::ChangeQuota;
 use strew_protocol::health::RecoveryOutcome;
 use strew_protocol::report::{BucketInfo, RecoveryReport};
-use strew_protocol::{BucketName, Extended, Name, Policy, Result, RulesChange, Spread};
+use strew_protocol::{
+    BucketName, Error, Extended, Name, Policy, Result, RulesChange, Spread, WhenFull,
+};
 
 use super::Client;
+use crate::control::needs_quota;
 
 /// See [`Bucket::create`](crate::Bucket::create) and [`Bucket::configure`](crate::Bucket::configure).
 #[derive(Debug)]
@@ -19,6 +23,7 @@ pub struct BucketRequest {
     client: Client,
     call: ConfigureBucket,
     zone: Result<Option<Name>>,
+    quota: Result<ChangeQuota>,
 }
 awaitable!(BucketRequest => BucketInfo);
 
@@ -26,6 +31,7 @@ impl BucketRequest {
     pub(super) fn new(client: Client, bucket: BucketName, create: bool) -> Self {
         Self {
             client,
+            quota: Ok(ChangeQuota::new(bucket.clone())),
             call: ConfigureBucket { bucket, create, zone: None, change: RulesChange::default() },
             zone: Ok(None),
         }
@@ -55,11 +61,59 @@ impl BucketRequest {
         self
     }
 
+    /// The most that its objects' sizes may add up to. `None` is no limit.
+    pub fn quota(self, bytes: impl Into<Option<u64>>) -> Self {
+        match bytes.into() {
+            Some(0) => {
+                let error = Error::invalid("a quota of zero would let nothing in")
+                    .note("to lift a quota, give none");
+                Self { quota: Err(error), ..self }
+            }
+            bytes => self.change_quota(|change| change.bytes = Some(bytes.unwrap_or(0))),
+        }
+    }
+
+    /// What a put does once the quota is reached. By default it is refused.
+    ///
+    /// [`WhenFull::DropOldest`] makes the bucket a ring buffer. Its oldest objects then also go when
+    /// the fleet fills before the quota does.
+    pub fn when_full(self, when_full: WhenFull) -> Self {
+        self.change_quota(|change| change.when_full = Some(when_full))
+    }
+
+    /// Allows a ring buffer a quota under what it holds, so that its oldest objects go at once.
+    pub fn force(self) -> Self {
+        self.change_quota(|change| change.force = true)
+    }
+
+    fn change_quota(mut self, change: impl FnOnce(&mut ChangeQuota)) -> Self {
+        if let Ok(quota) = &mut self.quota {
+            change(quota);
+        }
+        self
+    }
+
     async fn send(self) -> Result<BucketInfo> {
         if let Some(Policy::Replicas(count)) = self.call.change.policy {
             Policy::replicas(count)?;
         }
-        self.client.change(ConfigureBucket { zone: self.zone?, ..self.call }).await
+        let (quota, create) = (self.quota?, self.call.create);
+        let changes_more = create || self.call.change != RulesChange::default();
+        if create && quota.bytes.unwrap_or(0) == 0 && quota.when_full == Some(WhenFull::DropOldest)
+        {
+            return Err(needs_quota(&quota.bucket));
+        }
+        let info = self.client.change(ConfigureBucket { zone: self.zone?, ..self.call }).await?;
+        if quota.bytes.is_some() || quota.when_full.is_some() {
+            let done = if create { "made" } else { "changed" };
+            self.client.change(quota).await.map_err(|error| match changes_more {
+                true => {
+                    error.context(format!("{} was {done}, but its quota was not set", info.bucket))
+                }
+                false => error,
+            })?;
+        }
+        Ok(info)
     }
 }
 

@@ -29,6 +29,7 @@ mod bucket;
 mod builder;
 mod cipher;
 mod client;
+mod copy;
 mod file;
 mod fleet;
 mod node;

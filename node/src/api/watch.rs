@@ -61,16 +61,9 @@ impl Watch {
     /// It fails if the feed can no longer be followed without a gap, or an embedded peer has stopped.
     pub async fn next(&mut self) -> Result<Change> {
         loop {
-            if let Some(change) = self.unread.pop_front() {
-                self.cursor = change.cursor;
-                return Ok(change);
-            }
-            self.cursor = self.follow.after.unwrap_or(self.cursor);
             let again = Instant::now() + LEAST_PAUSE;
-            match self.client.with_timeout(Client::DEFAULT_TIMEOUT).ask(self.follow.clone()).await {
-                Ok(page) if Some(page.cursor) != self.follow.after => {
-                    (self.unread, self.follow.after) = (page.changes.into(), Some(page.cursor))
-                }
+            match self.try_next().await {
+                Ok(Some(change)) => return Ok(change),
                 Err(error)
                     if error.kind() != ErrorKind::Unavailable || self.client.has_stopped() =>
                 {
@@ -79,6 +72,28 @@ impl Watch {
                 _ => tokio::time::sleep_until(again).await,
             }
         }
+    }
+
+    /// The next change, or `None` if there has been none within a second or so. An outage is an error.
+    pub async fn try_next(&mut self) -> Result<Option<Change>> {
+        loop {
+            if let Some(change) = self.unread.pop_front() {
+                self.cursor = change.cursor;
+                return Ok(Some(change));
+            }
+            self.cursor = self.follow.after.unwrap_or(self.cursor);
+            let page =
+                self.client.with_timeout(Client::DEFAULT_TIMEOUT).ask(self.follow.clone()).await?;
+            if Some(page.cursor) == self.follow.after {
+                return Ok(None);
+            }
+            (self.unread, self.follow.after) = (page.changes.into(), Some(page.cursor));
+        }
+    }
+
+    /// Whether it has been told of changes that it has not given yet.
+    pub fn has_unread(&self) -> bool {
+        !self.unread.is_empty()
     }
 
     /// The changes, as a stream that ends only after an error.

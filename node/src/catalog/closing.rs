@@ -9,7 +9,7 @@ use strew_protocol::log::Amendment;
 use strew_protocol::{BucketRules, Error, Need, PeerId};
 
 use super::fences::Fence;
-use super::state::{OBJECTS, REGISTRY};
+use super::state::{self, OBJECTS, REGISTRY};
 use super::{Manager, Service, check_admins_lost, no_bucket};
 
 impl Service {
@@ -29,7 +29,9 @@ impl Service {
             return Ok(false);
         }
         // Only a peer that may remove the bucket may hold its writes up.
-        let is_plain = record.rules == BucketRules::default();
+        let name = bucket.clone();
+        let usage = manager.read(move |rows| state::usage(rows, &name)).await?;
+        let is_plain = record.rules == BucketRules::default() && usage.quota.is_none();
         let need = if is_plain { Need::Write(&bucket) } else { super::permission::SET_RULES };
         self.cluster.allow(caller, need)?;
         let fence = Fence::Bucket(bucket.clone(), record.created_ms);

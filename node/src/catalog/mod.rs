@@ -6,7 +6,7 @@
 //!
 //! On the leader, [`Service`] answers other peers. `placing` gives layouts, `proposing` takes
 //! commits once `permission` has allowed them, and `settling` tells holders what became of their
-//! groups.
+//! groups. `quotas` answers for buckets' sizes, and makes way in a ring buffer.
 //!
 //! On every peer, [`Catalogs`] is the client. It finds a zone's leader through elections and lost
 //! connections. Each write has an id from [`OpenWrites`], so a retry gets the first attempt's
@@ -33,6 +33,7 @@ mod permission;
 mod placing;
 mod popularity;
 mod proposing;
+mod quotas;
 mod raft;
 mod read_index;
 mod service;
@@ -54,6 +55,7 @@ pub use manager::Manager;
 pub use offline::OfflineCatalog;
 pub use open_writes::{ABANDONED_AFTER, LONGEST_CUT, OpenWrite, OpenWrites};
 pub use popularity::Popularity;
+pub use quotas::making_way;
 pub use raft::LOG;
 pub use service::Service;
 pub use subscribers::{MAX_CONSUMERS, Subscribers};

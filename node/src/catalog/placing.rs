@@ -8,13 +8,17 @@ use strew_placement::{
 };
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Complete, Place, Placement};
-use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_FRAGMENTS, MAX_PART_BYTES};
+use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_FRAGMENTS, MAX_PART_BYTES, MIB};
 use strew_protocol::{
-    Error, ErrorKind, Layout, Need, ObjectName, PeerId, PeerState, Policy, Share, Spread,
+    Error, ErrorKind, Layout, Need, ObjectName, PeerId, PeerState, Policy, Share, Spread, Usage,
 };
 
-use super::Service;
+use super::{Service, making_way};
 use crate::cluster::view;
+
+/// A ring buffer keeps its holders nearly full, and their heartbeats lag. It leaves this much of
+/// their room alone, or a sixteenth of what they hold, so that it makes way before one turns a group down.
+const RING_MARGIN_BYTES: u64 = MIB as u64;
 
 /// Where groups should go, and how that serves the subscribers, if there are any.
 struct Decision {
@@ -33,6 +37,8 @@ struct Case<'a> {
     may_be_wide: bool,
     /// No holder is given more than this.
     size: u64,
+    /// The usage of the object's bucket, if that is a ring buffer.
+    ring: Option<Usage>,
 }
 
 impl Service {
@@ -43,6 +49,7 @@ impl Service {
     ) -> Result<Placement, Fault> {
         self.cluster.allow(writer, Need::Write(&call.name.bucket))?;
         let Place { name, size, policy, strategy, group, prefer, keep, avoid, queued } = call;
+        let usage = self.check_quota(&name, if size == MAX_PART_BYTES { 0 } else { size }).await?;
         let (key, producer) = (hash(&name.to_string()), Some(writer));
         let request = Request {
             key,
@@ -70,7 +77,8 @@ impl Service {
         // A limited writer's manifest may name only so many shares.
         let may_be_wide = is_size_known && self.cluster.is_trusted(writer);
         let consumers = &request.consumers;
-        let case = Case { name: &name, policy, queued, consumers, may_be_wide, size };
+        let ring = Some(usage).filter(Usage::drops_oldest);
+        let case = Case { name: &name, policy, queued, consumers, may_be_wide, size, ring };
         let (mut placement, matched) = self.decide(case, decide).await?;
         if let Some(matched) = matched.filter(|_| !request.consumers.is_empty()) {
             self.subscribers.note(&request, &matched);
@@ -115,6 +123,7 @@ impl Service {
             consumers: &[],
             may_be_wide: false,
             size: u64::MAX,
+            ring: self.check_quota(&call.name, 0).await.ok().filter(Usage::drops_oldest),
         };
         Ok(self.decide(case, decide).await?.0)
     }
@@ -125,12 +134,14 @@ impl Service {
         case: Case<'_>,
         decide: impl Fn(&Fleet) -> Result<Decision, Refusal>,
     ) -> Result<(Placement, Option<Matched>), Fault> {
-        let Case { name, policy, queued, consumers, may_be_wide, size } = case;
+        let Case { name, policy, queued, consumers, may_be_wide, size, ring } = case;
+        let margin = if ring.is_some() { RING_MARGIN_BYTES } else { 0 };
         let manager = self.supervisor.leader()?;
         let spread = self.rules_of(&name.bucket).await?.spread;
         let leaving = manager.leaving().await;
         let fleet_if = |hoped_for: &[PeerState], room_on_its_way: &dyn Fn(PeerId) -> u64| {
-            let whole = self.fleet((consumers, size), hoped_for, room_on_its_way).barring(&leaving);
+            let whole =
+                self.fleet((consumers, size), margin, hoped_for, room_on_its_way).barring(&leaving);
             let whole = whole.read_by(self.audiences.of(&name.bucket));
             let whole = if may_be_wide { whole } else { whole.narrow() };
             view(whole, &self.cluster.registry(), &name.bucket)
@@ -143,21 +154,37 @@ impl Service {
             decision = decide(&fleet(&[]));
         }
         let is_awaited = |peer: &Peer| peer.holds && self.liveness.last_seen(peer.id).is_awaited();
+        let is_short = matches!(decision, Ok(Decision { short: true, .. }));
+        if is_short && fleet(&[]).peers().iter().any(is_awaited) {
+            let error = Error::unavailable("some peers have not been heard from yet");
+            return Err(Fault::NotYet(error.note("try again")));
+        }
+        let releasing = |peer| {
+            let reported = self.liveness.last_seen(peer).vitals.releasing;
+            reported.saturating_add(manager.apply_watch.just_released(peer))
+        };
+        let is_better = |fleet: &Fleet| decide(fleet).is_ok_and(|other| !(is_short && other.short));
+        let fits = |more: &dyn Fn(PeerId) -> u64| {
+            is_better(&fleet_if(&[], &|peer| releasing(peer).saturating_add(more(peer))))
+        };
+        // Nothing is dropped for want of a peer that may be heard from in a moment. What is queued, or
+        // can do with less, also waits for one that is down.
+        let awaited: &[_] = if queued || is_short {
+            &[PeerState::Suspect, PeerState::Down]
+        } else {
+            &[PeerState::Suspect]
+        };
+        if let Some(ring) = ring.filter(|_| is_short || decision.is_err())
+            && !is_better(&fleet(awaited))
+            && self.make_way(&manager, (name, size), &ring, &fits).await?
+        {
+            return Err(Fault::NotYet(making_way(name)));
+        }
         let refusal = match decision {
-            Ok(Decision { short: true, .. }) if fleet(&[]).peers().iter().any(is_awaited) => {
-                return Err(Fault::NotYet(
-                    Error::unavailable("some peers have not been heard from yet").note("try again"),
-                ));
-            }
             Ok(Decision { layouts, short, matched }) => {
+                let epoch = manager.epoch();
                 return Ok((
-                    Placement {
-                        epoch: manager.epoch(),
-                        layouts,
-                        short,
-                        extras: Vec::new(),
-                        watched: false,
-                    },
+                    Placement { epoch, layouts, short, extras: Vec::new(), watched: false },
                     matched,
                 ));
             }
@@ -166,11 +193,7 @@ impl Service {
         let may_wait = queued
             || spread == Spread::Survive
             || (policy == Policy::Default && matches!(refusal, Refusal::TooFewDomains { .. }));
-        let releasing = |peer| {
-            let reported = self.liveness.last_seen(peer).vitals.releasing;
-            reported.saturating_add(manager.apply_watch.just_released(peer))
-        };
-        if decide(&fleet_if(&[], &releasing)).is_ok() {
+        if fits(&|_| 0) {
             let error = Error::unavailable(format!("there is no room for {name} yet"))
                 .note("what was deleted is kept for a few seconds, or while it is being read")
                 .note("try again; nothing more need be deleted");
@@ -180,11 +203,11 @@ impl Service {
         if may_wait && decide(&fleet(&[PeerState::Suspect, PeerState::Down])).is_ok() {
             error = error.with_kind(ErrorKind::Unavailable);
         }
-        Err(if decide(&fleet(&[PeerState::Suspect])).is_ok() {
-            Fault::NotYet(error)
-        } else {
-            Fault::Failed(error)
-        })
+        if ring.is_some() && fits(&|_| u64::MAX) {
+            error = error.note("nothing was dropped: its bucket's oldest objects would not make room on the peers that are up");
+        }
+        let may_pass = is_better(&fleet(&[PeerState::Suspect]));
+        Err(if may_pass { Fault::NotYet(error) } else { Fault::Failed(error) })
     }
 
     /// A peer that is up and has free bytes may still take nothing.
@@ -202,12 +225,14 @@ impl Service {
     fn fleet(
         &self,
         (consumers, size): (&[PeerId], u64),
+        margin: u64,
         hoped_for: &[PeerState],
         more_room: &dyn Fn(PeerId) -> u64,
     ) -> Fleet {
         self.liveness.fleet_with(|last_seen, member| {
             let mut peer = last_seen.peer(member);
             peer.room += more_room(peer.id).min(peer.used);
+            peer.room = peer.room.saturating_sub(margin.min(peer.used / 16));
             // Rounding may make a share of several fragments a little larger than its object.
             peer = self.liveness.bookings.apply(peer, size.saturating_add(MAX_FRAGMENTS.into()));
             // A disk in trouble may come back, as a peer that is down may.

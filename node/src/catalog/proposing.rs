@@ -51,7 +51,17 @@ impl Service {
             _ => {}
         }
         let recording = self.prepare(&mut proposal.command).await?;
+        let put = match &proposal.command {
+            Command::Put(put) => Some((put.name.clone(), put.manifest.header.size)),
+            _ => None,
+        };
         let outcome = manager.propose(proposal).await?;
+        // The rejection has no room for a cause, and a writer of release 0.1 knows of no quota.
+        if let Some((name, size)) = put.filter(|_| outcome == Err(Rejection::TooMany))
+            && let Err(refusal @ Fault::Failed(_)) = self.check_quota(&name, size).await
+        {
+            return Err(refusal);
+        }
         self.record(&manager, recording, &outcome).await?;
         Ok(outcome)
     }

@@ -11,7 +11,7 @@ use strew_protocol::calls::leader::{
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::report::UploadInfo;
 use strew_protocol::{Extended, GroupId, PeerId, Registry, Signed, Vitals};
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 
 use super::state::{self, HOLDINGS, STATE};
 use super::{
@@ -32,6 +32,8 @@ pub struct Service {
     pub audiences: Arc<Audiences>,
     /// Places for the followers that wait for a change.
     pub waiting: Semaphore,
+    /// Held while a ring buffer makes way, so that puts which wait together drop only once.
+    pub making_way: Mutex<()>,
 }
 
 impl Service {
@@ -59,6 +61,8 @@ impl Service {
         router.on(&service, Self::invites);
         router.on(&service, Self::close_bucket);
         router.on(&service, Self::claim_admin);
+        router.on(&service, Self::show_usage);
+        router.on(&service, Self::set_quota);
     }
 
     async fn sync_zones(

@@ -154,7 +154,11 @@ impl Operations {
         self.change_bucket(&bucket, removal, deadline).await?;
         // Any that are left will expire.
         drop(self.abort_all_uploads(&bucket, deadline).await);
-        Ok(())
+        Ok(self.clear_quota(&bucket, deadline).await.map_err(|error| {
+            let left =
+                format!("{bucket} was removed, but a new bucket of that name may find its quota");
+            error.context(left).with_kind(ErrorKind::OutcomeUnknown)
+        })?)
     }
 
     /// Also says whether the bucket's leader has heard of the change.

@@ -32,6 +32,16 @@ pub fn describe(
         details.zones.insert(zone.name.clone(), health);
     }
     details.advice.extend(peer_advice(status, &details));
+    details.buckets = conditions.values().flat_map(|condition| condition.buckets.clone()).collect();
+    let suspended = details.buckets.iter().filter(|(_, usage)| usage.quota_suspended);
+    let suspended: Vec<_> = suspended.map(|(bucket, _)| bucket.to_string()).collect();
+    if !suspended.is_empty() {
+        details.advice.push(format!(
+            "a recovery has suspended the quota of {}, since it may be out of date; check it with \
+             `strew du`, and set it again with `strew bucket set NAME --quota SIZE`",
+            list(suspended.iter())
+        ));
+    }
     details
 }
 

@@ -12,8 +12,10 @@ mod buckets;
 mod deletes;
 mod health;
 mod invites;
+mod jobs;
 mod keys;
 mod objects;
+mod quotas;
 mod socket;
 mod stale;
 mod status;
@@ -42,6 +44,7 @@ use crate::transfer::{ByteStream, Payload, Reader, Writer};
 
 pub use address::Listener;
 pub use attach::Attachment;
+pub use quotas::needs_quota;
 pub use socket::serve;
 pub use status::Endpoints;
 
@@ -61,6 +64,7 @@ pub struct Operations {
     endpoints: Endpoints,
     workers: Workers,
     secrets: keys::Secrets,
+    jobs: jobs::Jobs,
     /// Apart from the network's router, so that no other peer can reach these calls.
     pub router: Router,
 }
@@ -90,6 +94,7 @@ impl Operations {
             endpoints,
             workers,
             secrets,
+            jobs: jobs::Jobs::default(),
             router,
         });
         let router = &operations.router;
@@ -103,6 +108,9 @@ impl Operations {
         router.on(&operations, Self::check_bucket);
         router.on(&operations, Self::configure_bucket);
         router.on(&operations, Self::remove_bucket);
+        router.on(&operations, Self::usage);
+        router.on(&operations, Self::change_quota);
+        router.on(&operations, Self::report_job);
         router.on(&operations, Self::follow);
         router.on(&operations, Self::find);
         router.on(&operations, Self::list_outbox);

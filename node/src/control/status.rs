@@ -48,6 +48,7 @@ impl Operations {
         let (status, mut details) = self.survey(call.timeout).await;
         details.advice.extend(health::out_of_reach(&self.out_of_reach(&status).await));
         details.workers = self.workers.states();
+        details.jobs = self.jobs.running();
         Ok(Extended::new(status, details))
     }
 
@@ -134,7 +135,9 @@ impl Operations {
             zones: zones.iter().map(zone_status).collect(),
             peers,
         };
-        let details = health::describe(&status, &registry, &conditions, &vitals);
+        let mut details = health::describe(&status, &registry, &conditions, &vitals);
+        details.outbox_dropped = backlog.dropped;
+        details.outbox_dropped_bytes = backlog.dropped_bytes;
         (status, details)
     }
 

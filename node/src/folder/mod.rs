@@ -20,7 +20,7 @@ use strew_protocol::encoding::is_default;
 use strew_protocol::limits::DISK_FORMAT;
 use strew_protocol::{
     Address, Error, Limits, Location, Name, PublicKey, Reliability, Result, Role, Run, Signed,
-    printable,
+    WhenFull, printable,
 };
 
 use crate::identity::SecretKey;
@@ -64,6 +64,8 @@ pub struct Settings {
     pub location: Option<Location>,
     pub limits: Limits,
     pub outbox_capacity: Option<u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub outbox_when_full: Option<WhenFull>,
     /// Each address as it was asked for, with the port that it got.
     pub listen: Vec<(String, u16)>,
     /// Whether those were given, and are not the default. Release 0.1 did not note that.

@@ -8,7 +8,7 @@
 //! plans each change. `rebalance` evens out disks, `recode` saves room, and `adapt` puts replicas where
 //! `heat` shows demand. All four hand their changes to `mover`, which copies first and commits after.
 //!
-//! Space comes back through `expiry` and `buckets`, which delete, and `notices`, which tells the
+//! Space comes back through `expiry`, `upkeep` and `buckets`, which delete, and `notices`, which tells the
 //! holders. No worker that changes the catalog runs while it is behind its holders.
 
 mod adapt;
@@ -27,6 +27,7 @@ mod registry_push;
 mod repair;
 mod setbacks;
 mod triage;
+mod upkeep;
 mod zone_report;
 mod zone_sync;
 
@@ -42,5 +43,6 @@ pub use notices::deliver_notices;
 pub use recode::Recoder;
 pub use registry_push::push_registry;
 pub use repair::Repairer;
+pub use upkeep::keep_accounts;
 pub use zone_report::ZoneReporter;
 pub use zone_sync::sync_zones;

@@ -14,7 +14,7 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use super::triage::{each_suspect, is_readable, lost_peers};
-use crate::catalog::state::TOTALS;
+use crate::catalog::state::{self, TOTALS};
 use crate::catalog::{Manager, RaftSupervisor};
 use crate::cluster::{ClusterView, FleetViews, Liveness};
 use crate::net::Router;
@@ -105,6 +105,13 @@ impl ZoneReporter {
         condition.level = totals.level;
         condition.behind = manager.behind();
         condition.peers = registry.in_zone(self.cluster.zone()).filter_map(heard).collect();
+        let shown = registry.buckets.iter().filter(|(bucket, record)| {
+            record.authority() == Some(self.cluster.zone())
+                && !record.removed
+                && self.cluster.allow(caller, Need::Read(bucket)).is_ok()
+        });
+        let shown = shown.map(|(bucket, _)| bucket.clone()).collect();
+        condition.buckets = manager.read(move |rows| state::usages(rows, shown)).await?;
         let report = ZoneReport {
             seats: self.cluster.seats(self.cluster.zone()).ok_or_else(|| manager.not_leader())?,
             leader: self.cluster.me(),

@@ -219,6 +219,7 @@ impl Forwarder {
     }
 
     async fn forward_alone(&self, number: u64) -> Result<()> {
+        let _sending = self.outbox.store.mark_sending(vec![number]);
         let entry = match self.outbox.try_entry(number, true).await? {
             Some(Ok(entry)) => entry,
             None => return Ok(()),

@@ -1,4 +1,5 @@
-//! The tables that say what the outbox holds. All but `WINDOWS` can be made again from the folder.
+//! The tables that say what the outbox holds. All but `WINDOWS` and `DROPPED` can be made again from
+//! the folder.
 
 use serde::{Deserialize, Serialize};
 use strew_protocol::encoding::is_default;
@@ -32,6 +33,8 @@ pub const WINDOWS: Table<BucketName, Vec<Sent>> = Table::new(8);
 pub const FORGOTTEN: Table<BucketName, ()> = Table::new(9);
 /// Missing from an index that is new, or has only just been rebuilt.
 pub const ESTABLISHED: Table<(), ()> = Table::new(10);
+/// How many entries were dropped to make room, and their bytes.
+pub const DROPPED: Table<(), (u64, u64)> = Table::new(11);
 
 /// What a file takes, however few its bytes.
 pub const BLOCK_BYTES: u64 = 4096;

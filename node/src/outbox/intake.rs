@@ -74,7 +74,7 @@ impl Outbox {
         closing: Closing,
     ) -> Result<Record> {
         let mut draft = Draft::new(self.store.clone());
-        draft.grow_to(put.size.unwrap_or(0))?;
+        draft.grow_to(put.size.unwrap_or(0)).await?;
         // The draft travels with the disk's work, so that a dropped future cannot leave its file behind.
         let (mut draft, file) =
             blocking(move || draft.create().map(|file| (draft, file))).await.map_err(unwritable)?;
@@ -83,7 +83,7 @@ impl Outbox {
         while let Some(piece) = input.next_chunk().await? {
             let (file, offset) = (file.clone(), size);
             size += piece.len() as u64;
-            draft.grow_to(size)?;
+            draft.grow_to(size).await?;
             hasher.update(&piece);
             blocking(move || Ok(file.write(offset, &piece)?)).await.map_err(unwritable)?;
         }

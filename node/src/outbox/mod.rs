@@ -4,7 +4,7 @@
 //! that arrive beside it. A large one is a `file`, whose name gives its number and its state. The
 //! records and the files are the truth. `index` has tables on disk that lead to them, so memory does
 //! not grow with the backlog, and `opening` makes those again if they are lost. `store` makes every
-//! change to the three, and `offline` reads a folder with no index at all.
+//! change to the three, `dropping` makes room where that was asked for, and `offline` reads a folder with no index at all.
 //!
 //! The [`Forwarder`] sends each bucket's entries in order: a `window` of small ones in one chain, or
 //! one entry alone. An entry carries a ticket, and the catalog remembers the last that it
@@ -13,6 +13,7 @@
 
 mod doubt;
 mod draft;
+mod dropping;
 mod entry;
 mod file;
 mod forward;
@@ -37,7 +38,7 @@ use parking_lot::Mutex;
 use strew_protocol::calls::control::{Get, Opened};
 use strew_protocol::limits::MAX_PAGE_ROWS;
 use strew_protocol::report::{ObjectInfo, Queued};
-use strew_protocol::{BucketName, Error, ErrorKind, ObjectName, Result};
+use strew_protocol::{BucketName, Error, ErrorKind, ObjectName, Quota, Result};
 use tokio::sync::{Notify, mpsc};
 
 use self::entry::{Entry, describe};
@@ -71,6 +72,8 @@ pub struct Backlog {
     pub bytes: u64,
     pub waiting: Option<String>,
     pub refused: Vec<Queued>,
+    pub dropped: u64,
+    pub dropped_bytes: u64,
 }
 
 impl Outbox {
@@ -78,9 +81,9 @@ impl Outbox {
     pub async fn open(
         volume: Arc<dyn Volume>,
         ballast: Arc<Ballast>,
-        capacity: u64,
+        quota: Quota,
     ) -> StoreResult<(Arc<Self>, impl FnOnce(&Tasks) + Send + use<>)> {
-        let store = Arc::new(Store::new(volume, ballast, capacity));
+        let store = Arc::new(Store::new(volume, ballast, quota));
         let store = blocking(move || store.start().map(|()| store)).await?;
         let (arrivals, arrived) = mpsc::channel(intake::MAX_BATCH);
         let outbox = Arc::new(Self {
@@ -181,6 +184,8 @@ impl Outbox {
             bytes: summary.totals.bytes,
             waiting: waiting.filter(|_| summary.totals.entries > 0),
             refused: summary.turned_down.clone(),
+            dropped: summary.dropped.0,
+            dropped_bytes: summary.dropped.1,
         }
     }
 

@@ -1,17 +1,18 @@
 //! The entries on disk, and every change to them. All of it blocks.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use strew_protocol::limits::MIB;
 use strew_protocol::report::Queued;
-use strew_protocol::{ErrorKind, ObjectName, Result};
+use strew_protocol::{ErrorKind, ObjectName, Quota, Result};
 use tokio::sync::Notify;
 
 use super::entry::Entry;
 use super::file::{self, FOLDER, State};
-use super::index::{self, Entries, ITEMS, Item, SPACE, Totals};
+use super::index::{self, DROPPED, Entries, ITEMS, Item, SPACE, Totals};
 use super::numbers::Numbers;
 use super::record::Meta;
 use super::{full, unwritable};
@@ -29,12 +30,14 @@ const MAX_COMPACTIONS: usize = 64;
 pub struct Store {
     pub volume: Arc<dyn Volume>,
     pub ballast: Arc<Ballast>,
-    capacity: u64,
+    pub quota: Quota,
     pub database: Arc<Database>,
     pub segments: Arc<SegmentStore<Entries>>,
     /// Held from a change to the folder until the index and the summary show it.
     pub filing: Mutex<Filing>,
     pub summary: Mutex<Summary>,
+    /// The entries that are on their way.
+    pub sending: Mutex<BTreeSet<u64>>,
     /// Rung after each change to the entries.
     pub changed: Notify,
     /// Rung when the index has been opened.
@@ -70,6 +73,8 @@ pub enum Condition {
 pub struct Summary {
     pub totals: Totals,
     pub turned_down: Vec<Queued>,
+    /// How many entries were dropped to make room, and their bytes.
+    pub dropped: (u64, u64),
     /// The room that is set aside for entries on their way in.
     pub reserved: u64,
     /// The paths of drafts that could not be removed, since the disk took no writes.
@@ -78,16 +83,17 @@ pub struct Summary {
 
 impl Store {
     /// A store that is still closed.
-    pub fn new(volume: Arc<dyn Volume>, ballast: Arc<Ballast>, capacity: u64) -> Self {
+    pub fn new(volume: Arc<dyn Volume>, ballast: Arc<Ballast>, quota: Quota) -> Self {
         let database = Database::new(volume.clone(), INDEX, INDEX_MEMORY_BYTES);
         Self {
             segments: SegmentStore::new(volume.clone(), database.clone()),
             volume,
             ballast,
-            capacity,
+            quota,
             database,
             filing: Mutex::default(),
             summary: Mutex::default(),
+            sending: Mutex::default(),
             changed: Notify::new(),
             opened: Notify::new(),
         }
@@ -101,8 +107,8 @@ impl Store {
     pub fn reserve(&self, bytes: u64, free: u64) -> Result<()> {
         let mut summary = self.summary.lock();
         let taken = summary.totals.charged.saturating_add(summary.reserved);
-        if taken.saturating_add(bytes) > self.capacity {
-            let capacity = self.capacity;
+        if taken.saturating_add(bytes) > self.quota.bytes {
+            let capacity = self.quota.bytes;
             return Err(full().note(format!(
                 "it holds {capacity} bytes; let it drain, or raise --outbox-capacity"
             )));
@@ -115,9 +121,14 @@ impl Store {
 
     /// Queues small entries under one sync. Gives each one's outcome.
     pub fn append(&self, entries: Vec<(Meta, Bytes)>) -> Vec<Result<()>> {
-        let mut free = match self.volume.free_bytes() {
+        let charges = entries.iter().map(|(meta, _)| meta.size + meta.overhead());
+        let wanted: u64 = charges.filter(|&charge| charge <= self.quota.bytes).sum();
+        let free = self
+            .make_way(wanted.min(self.quota.bytes))
+            .and_then(|()| Ok(self.volume.free_bytes()?));
+        let mut free = match free {
             Ok(free) => free,
-            Err(error) => return vec![Err(unwritable(error.into())); entries.len()],
+            Err(error) => return vec![Err(unwritable(error)); entries.len()],
         };
         let mut outcomes = Vec::new();
         let mut admitted = Vec::new();
@@ -315,7 +326,9 @@ impl Store {
     pub fn summarise(&self) -> StoreResult<()> {
         let (totals, turned_down) =
             self.read(|rows| Ok((index::totals(rows)?, index::turned_down(rows)?)))?;
+        let dropped = self.read(|rows| rows.get(&DROPPED, &()))?.unwrap_or_default();
         let mut summary = self.summary.lock();
+        summary.dropped = dropped;
         summary.totals = totals;
         summary.turned_down = turned_down;
         drop(summary);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use strew_protocol::calls::control::Put;
-use strew_protocol::{BucketName, Digest, ErrorKind, ObjectName};
+use strew_protocol::{BucketName, Digest, ErrorKind, ObjectName, Quota, WhenFull};
 
 use super::file::{self, Record, State};
 use super::index::{self, Sent};
@@ -24,9 +24,13 @@ fn bucket() -> BucketName {
 }
 
 fn start_with(image: &Image, capacity: u64) -> (Store, SimulatedVolume) {
+    start_under(image, Quota::new(capacity, WhenFull::Refuse))
+}
+
+fn start_under(image: &Image, quota: Quota) -> (Store, SimulatedVolume) {
     let disk = SimulatedVolume::from_image(image);
     let volume: Arc<dyn Volume> = Arc::new(disk.clone());
-    let store = Store::new(volume.clone(), Arc::new(Ballast::new(volume)), capacity);
+    let store = Store::new(volume.clone(), Arc::new(Ballast::new(volume)), quota);
     store.start().unwrap();
     (store, disk)
 }
@@ -275,4 +279,44 @@ fn a_window_is_remembered_only_while_it_is_the_head_of_its_queue() {
     assert!(store.remember_window(&bucket(), &second).unwrap());
     erase(&store, &[4]);
     assert!(!store.remember_window(&bucket(), &second).unwrap());
+}
+
+/// An outbox that drops its oldest, and has room for three entries with keys of one letter.
+fn ring_of_three(image: &Image) -> (Store, SimulatedVolume) {
+    let (meta, _) = small("a");
+    start_under(image, Quota::new(3 * (meta.size + meta.overhead()) + 10, WhenFull::DropOldest))
+}
+
+#[test]
+fn a_full_outbox_drops_its_oldest_and_keeps_the_count_through_a_power_cut() {
+    let (store, disk) = ring_of_three(&Image::default());
+    queue(&store, &["a", "b", "c"]);
+    queue(&store, &["d", "e"]);
+    assert_eq!(keys(&store), ["c", "d", "e"]);
+    store.tidy().unwrap();
+    let (store, _) = ring_of_three(&cut(&disk));
+    assert_eq!(keys(&store), ["c", "d", "e"]);
+    assert_eq!(store.summary.lock().dropped, (2, 28));
+}
+
+#[test]
+fn the_entry_that_is_being_sent_is_dropped_last() {
+    let (store, _) = ring_of_three(&Image::default());
+    queue(&store, &["a", "b", "c"]);
+    let first = store.read(|rows| index::list(rows, 0, 1)).unwrap()[0].entry;
+    let _sending = store.mark_sending(vec![first]);
+    queue(&store, &["d"]);
+    assert_eq!(keys(&store), ["a", "c", "d"]);
+    queue(&store, &["e", "f", "g"]);
+    assert_eq!(keys(&store), ["e", "f", "g"]);
+}
+
+#[test]
+fn an_entry_that_could_never_fit_drops_nothing() {
+    let (store, _) = ring_of_three(&Image::default());
+    queue(&store, &["a", "b"]);
+    let large = (Meta::new(Put::of(name("c")), 4000, 1), Bytes::from(vec![0; 4000]));
+    assert_eq!(store.append(vec![large]).remove(0).unwrap_err().kind(), ErrorKind::Refused);
+    store.make_way(1 << 20).unwrap();
+    assert_eq!(keys(&store), ["a", "b"]);
 }

@@ -12,6 +12,7 @@ use tokio::sync::SemaphorePermit;
 use tokio::time::Instant;
 
 use super::doubt::MAX_WINDOW;
+use super::dropping::Sending;
 use super::forward::{Forwarder, TIMEOUT, as_sent};
 use super::index::Sent;
 use crate::catalog::rejected;
@@ -38,6 +39,7 @@ struct Staged<'a> {
     chain: Option<Chain>,
     took: Duration,
     _places: SemaphorePermit<'a>,
+    _sending: Sending<'a>,
 }
 
 /// How one bucket's forwarding has been going.
@@ -138,15 +140,17 @@ impl Forwarder {
             window.push(Sent { number, key: record.put.name.key.clone(), ticket });
             links.push(Link { put: as_sent(&record), ticket, bytes });
         }
+        let _sending =
+            self.outbox.store.mark_sending(window.iter().map(|sent| sent.number).collect());
         let chain = self.writer.stage(&links, TIMEOUT).await;
-        Ok(Some(Staged { window, chain, took: began.elapsed(), _places }))
+        Ok(Some(Staged { window, chain, took: began.elapsed(), _places, _sending }))
     }
 
     /// Says whether every entry went.
     async fn commit(
         &self,
         bucket: &BucketName,
-        Staged { mut window, chain, took, _places }: Staged<'_>,
+        Staged { mut window, chain, took, _places, _sending }: Staged<'_>,
         pace: &mut Pace,
     ) -> Result<bool> {
         let began = Instant::now();

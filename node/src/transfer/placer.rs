@@ -17,6 +17,7 @@ use tokio::time::Instant;
 use super::Reader;
 use super::delivery::{Failure, PartUploader};
 use super::resume::Resume;
+use crate::catalog::making_way;
 use crate::tasks::Deadline;
 
 /// Brief and few enough that load still spreads, and that a lost holder is soon dropped.
@@ -25,6 +26,8 @@ const SHARED_USES: u32 = 64;
 const MAX_SHARED: usize = 32;
 const LAST_ASK: Duration = Duration::from_secs(1);
 const FULL_HEARD_WITHIN: Duration = Duration::from_secs(2);
+/// Longer than a dropped group stays on its disk, and a heartbeat takes to say that it has gone.
+const WAY_MADE_WITHIN: Duration = Duration::from_secs(20);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 /// Recent placements of small objects, which spare the next ones a round trip.
@@ -358,8 +361,25 @@ impl Placer {
             && self.first_full.is_some_and(|at| at.elapsed() < heard_within)
     }
 
-    /// Does without the failed holders if it can, and otherwise gives them another chance.
+    /// A ring buffer takes every put, so the time in which it makes way does not count against one.
     async fn ask<C: Call<Reply = Placement>>(
+        &mut self,
+        call: impl Fn(Vec<PeerId>) -> C,
+        deadline: Deadline,
+    ) -> Result<Placement> {
+        match self.ask_around_failures(&call, deadline).await {
+            Err(error) if error == making_way(&self.name) => {
+                self.failures.retain(|_, failure| *failure != Failure::Full);
+                self.first_full = None;
+                let deadline = self.reader.catalogs.deadline(&self.zone, WAY_MADE_WITHIN);
+                Box::pin(self.ask_around_failures(&call, deadline)).await
+            }
+            answer => answer,
+        }
+    }
+
+    /// Does without the failed holders if it can, and otherwise gives them another chance.
+    async fn ask_around_failures<C: Call<Reply = Placement>>(
         &mut self,
         call: impl Fn(Vec<PeerId>) -> C,
         deadline: Deadline,

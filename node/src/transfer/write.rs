@@ -193,6 +193,10 @@ pub fn refused_write(name: &ObjectName, condition: Condition, rejection: &Reject
             Error::condition_failed(message, current)
                 .note("nothing was changed; read it again, and decide anew")
         }
+        (Rejection::TooMany, _) if !name.bucket.is_annex() => {
+            Error::refused(format!("cannot store {name}: its bucket was at its quota"))
+                .note("try again")
+        }
         (Rejection::TooMany, _) => Error::refused(format!(
             "the upload of {name} is too large: its pieces have too many groups"
         )),

@@ -3,6 +3,8 @@
 //! A richer form keeps its call's number. See [`Extended`] for why release 0.1 can read it. That
 //! release answers a new call with [`Fault::Unsupported`](super::Fault::Unsupported).
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::consensus::{Appended, Probe, Probed, To};
@@ -15,8 +17,8 @@ use super::leader::{
 use crate::health::{HealthDetails, RecoveryDetails};
 use crate::report::{RecoveryReport, Status};
 use crate::{
-    Address, Beat, BucketName, Epoch, Extended, GroupId, History, Level, Name, PeerId, Registry, Signed,
-    Version, Vitals, log,
+    Address, Beat, BucketName, Epoch, Extended, GroupId, History, Level, Name, PeerId, Registry,
+    Signed, Usage, Version, Vitals, log,
 };
 
 calls! {
@@ -128,6 +130,9 @@ pub struct ZoneCondition {
     pub behind: Option<PeerId>,
     /// What each peer last said of itself.
     pub peers: Vec<(PeerId, Vitals)>,
+    /// The zone's buckets that the caller may read.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub buckets: BTreeMap<BucketName, Usage>,
 }
 
 /// Why a caller asks what rests on a peer.

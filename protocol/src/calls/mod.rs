@@ -71,3 +71,4 @@ pub mod leader;
 pub mod peer;
 pub mod reads;
 pub mod stale;
+pub mod usage;

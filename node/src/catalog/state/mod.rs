@@ -2,6 +2,7 @@
 //!
 //! Everything here is deterministic: it reads no clock and draws no random number.
 
+mod accounts;
 #[cfg(test)]
 mod chain_tests;
 mod chains;
@@ -12,6 +13,9 @@ mod feed;
 mod marked;
 mod objects;
 mod query;
+#[cfg(test)]
+mod quota_tests;
+mod quotas;
 mod registry;
 mod rehoming;
 mod restore;
@@ -38,6 +42,7 @@ use writers::Writer;
 
 use crate::storage::{Space, StoreResult, Table, WriteRows};
 
+pub use accounts::{usage, usages};
 pub use chains::chain_link;
 pub use clock::Clock;
 pub use eras::{has_forked, history, includes};
@@ -45,6 +50,7 @@ pub use expiry::{expired, soonest_expiry};
 pub use feed::changes;
 pub use marked::Marked;
 pub use query::{awaits_notice, fate, has_room_for_aborts, is_confirmed, list, manifest};
+pub use quotas::{admits, oldest};
 pub use registry::invites;
 pub use search::find;
 pub use uploads::{describe_upload, expired_upload, pieces, uploads};
@@ -90,6 +96,11 @@ const UPLOADS_DUE: Table<(u64, UploadName), ()> = Table::new(23);
 const ERAS: Table<(), Vec<Era>> = Table::new(24);
 /// The ticket of the last entry that a chain got through, for each peer and bucket.
 const CHAINS: Table<(PeerId, BucketName), u64> = Table::new(25);
+const ACCOUNTS: Table<BucketName, accounts::Account> = Table::new(26);
+/// A ring buffer's keys, in the order of their commits.
+const OLDEST: Table<(BucketName, Version), Key> = Table::new(27);
+/// The buckets that are being counted, or are ring buffers over their quotas.
+pub const UPKEEP: Table<BucketName, ()> = Table::new(28);
 
 /// A bucket's keys, in the order of some number.
 type Index = Table<(BucketName, (u64, Key)), ()>;
@@ -130,6 +141,7 @@ pub struct Machine<'a> {
     rows: WriteRows<'a>,
     totals: Totals,
     writers: BTreeMap<PeerId, Writer>,
+    accounts: BTreeMap<BucketName, accounts::Account>,
     effects: Effects,
 }
 
@@ -149,7 +161,13 @@ pub struct Effects {
 impl<'a> Machine<'a> {
     pub fn new(rows: WriteRows<'a>) -> StoreResult<Self> {
         let totals = rows.get(&TOTALS, &())?.unwrap_or_default();
-        Ok(Self { rows, totals, writers: BTreeMap::new(), effects: Effects::default() })
+        Ok(Self {
+            rows,
+            totals,
+            writers: BTreeMap::new(),
+            accounts: BTreeMap::new(),
+            effects: Effects::default(),
+        })
     }
 
     pub fn apply(&mut self, batch: &Batch) -> StoreResult<Vec<Outcome>> {
@@ -179,15 +197,21 @@ impl<'a> Machine<'a> {
     }
 
     fn amend(&mut self, amendment: &Amendment) -> StoreResult<()> {
-        match *amendment {
-            Amendment::RaiseLevel(level) => {
+        match amendment {
+            &Amendment::RaiseLevel(level) => {
+                if self.totals.level < Level::QUOTAS && level >= Level::QUOTAS {
+                    self.open_accounts()?;
+                }
                 self.totals.level = self.totals.level.max(level);
                 // The first era begins here, so that even an idle catalog has one.
                 self.next_version();
                 Ok(())
             }
-            Amendment::Promote(peer) => self.promote(peer),
+            Amendment::Promote(peer) => self.promote(*peer),
             Amendment::Chain => Ok(()),
+            Amendment::SetQuota(change) => self.set_quota(change),
+            Amendment::Upkeep(bucket) => self.upkeep(bucket),
+            Amendment::DropOldest { bucket, through } => self.drop_through(bucket, *through),
             // The level keeps such an entry from this release. To skip it would be to diverge.
             _ => Err(std::io::Error::other("the log has an entry of a later release").into()),
         }
@@ -198,6 +222,7 @@ impl<'a> Machine<'a> {
         for (peer, writer) in &self.writers {
             self.rows.put(&WRITERS, peer, writer)?;
         }
+        self.save_accounts()?;
         self.rows.put(&TOTALS, &(), &self.totals)?;
         self.rows.put(&PROGRESS, &(), progress)?;
         Ok(Effects { totals: self.totals, ..self.effects })

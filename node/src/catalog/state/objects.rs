@@ -40,6 +40,10 @@ impl Machine<'_> {
         if let Err(rejection) = condition.check(old.as_ref().map(|old| old.header.version)) {
             return Ok(Err(rejection));
         }
+        let replaced = old.as_ref().map_or(0, |old| old.header.size);
+        if let Err(rejection) = self.check_quota(name, new.header.size, replaced)? {
+            return Ok(Err(rejection));
+        }
         match upload {
             Some(upload) if name.bucket.is_annex() => {
                 if let Err(rejection) = self.weigh_piece(upload, old.as_ref(), new)? {
@@ -72,7 +76,8 @@ impl Machine<'_> {
             self.mark(name, now.version)?;
         }
 
-        self.publish(name, ChangeKind::Put, now.version).map(Ok)
+        self.publish(name, ChangeKind::Put, now.version)?;
+        self.trim_after_put(&name.bucket, now.version).map(Ok)
     }
 
     /// A peer forwards a bucket's entries in order, so any attempt but its latest is stale.
@@ -249,6 +254,7 @@ impl Machine<'_> {
         }
         self.rows.put(&OBJECTS, name, header)?;
         self.index(name, header, true)?;
+        self.count(name, header, true)?;
         let sender = (header.write.peer, name.bucket.clone());
         if header.ticket.is_some()
             && self.rows.get(&TICKETS, &sender)?.is_none_or(|(_, latest)| latest <= header.write)
@@ -302,6 +308,7 @@ impl Machine<'_> {
         }
         self.rows.remove(&OBJECTS, name)?;
         self.index(name, &old.header, false)?;
+        self.count(name, &old.header, false)?;
         self.rows.remove(&WANTING, name)?;
         for index in 0..old.header.parts {
             self.rows.remove(&EXTRAS, &(name.clone(), index))?;

@@ -67,6 +67,7 @@ impl Machine<'_> {
         }
         (row.adopted, row.whole_after) = (epoch, self.totals.version);
         self.rows.put(&BUCKETS, bucket, &row)?;
+        self.forget_quota(bucket)?;
         self.forget_uploads(Some(bucket))?;
         let names = self
             .rows

@@ -14,20 +14,20 @@ use crate::storage::{Database, Durability, LocalVolume, ReadRows};
 const WRITER: PeerId = PeerId(1);
 const HOLDER: PeerId = PeerId(2);
 
-struct Catalog(
-    Arc<Database>,
+pub struct Catalog(
+    pub Arc<Database>,
     #[expect(dead_code, reason = "held to keep the folder")] tempfile::TempDir,
 );
 
 impl Catalog {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let database = Database::new(Arc::new(LocalVolume(folder.path().into())), "test", 1 << 20);
         database.open().unwrap();
         Self(database, folder)
     }
 
-    fn apply(&self, stamp: Option<Stamp>, command: Command) -> Result<Version, Rejection> {
+    pub fn apply(&self, stamp: Option<Stamp>, command: Command) -> Result<Version, Rejection> {
         let batch = Batch {
             time_ms: 0,
             tick: Default::default(),
@@ -55,7 +55,7 @@ impl Catalog {
         )
     }
 
-    fn rows(&self) -> ReadRows {
+    pub fn rows(&self) -> ReadRows {
         self.0.snapshot(STATE).unwrap()
     }
 
@@ -68,15 +68,15 @@ fn name() -> ObjectName {
     "data/x".parse().unwrap()
 }
 
-fn write(run: u64, sequence: u64) -> WriteId {
+pub fn write(run: u64, sequence: u64) -> WriteId {
     WriteId { peer: WRITER, run: Run(run), sequence }
 }
 
-fn stamp(write: WriteId, floor: u64, stragglers: &[u64]) -> Stamp {
+pub fn stamp(write: WriteId, floor: u64, stragglers: &[u64]) -> Stamp {
     Stamp { write, epoch: Epoch(0), floor, stragglers: stragglers.into() }
 }
 
-fn manifest_by(write: WriteId) -> Manifest {
+pub fn manifest_by(write: WriteId) -> Manifest {
     let (unset, meta, policy) = Default::default();
     let header = Header {
         write,

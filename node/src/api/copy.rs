@@ -1,0 +1,96 @@
+//! Copies and moves objects between keys.
+
+use std::time::Duration;
+
+use strew_protocol::report::ObjectInfo;
+use strew_protocol::{Error, ErrorKind, Result};
+
+use super::{Body, Bucket, Client};
+
+/// These say how an upload's pieces became the original's parts, which is not true of a copy.
+const ATTRIBUTES_OF_UPLOADS: [&str; 2] = ["pieces", "upload"];
+
+type Place<'a> = (&'a Bucket, &'a str);
+
+pub struct Copied {
+    original: ObjectInfo,
+    pub copy: ObjectInfo,
+}
+
+pub async fn copy(
+    client: &Client,
+    (from, key): Place<'_>,
+    (to, new_key): Place<'_>,
+) -> Result<Copied> {
+    if from.name() == to.name() && key == new_key {
+        return Err(Error::invalid("the source and the destination are the same key"));
+    }
+    let object = from.get(key).await?;
+    let original = object.info().clone();
+    let body = Body::from_stream(object.into_stream()).with_exact_size(original.size);
+    let mut put = to.put(new_key, body).policy(original.policy).strategy(original.strategy);
+    for (name, value) in original.meta.iter() {
+        put = put.meta(name, value);
+    }
+    for (name, value) in original.attributes.iter() {
+        if !ATTRIBUTES_OF_UPLOADS.contains(&name.as_str()) {
+            put = put.attribute(name, value);
+        }
+    }
+    if let Some((latitude, longitude)) = original.location.map(Into::into) {
+        put = put.at(latitude, longitude);
+    }
+    if let Some(ttl) = own_ttl(client, &original).await? {
+        put = put.ttl(ttl);
+    }
+    Ok(Copied { copy: put.await?, original })
+}
+
+/// The TTL of the original's bucket must not follow a copy into a bucket that keeps things.
+async fn own_ttl(client: &Client, original: &ObjectInfo) -> Result<Option<Duration>> {
+    let Some(ttl_ms) = original.ttl_ms else { return Ok(None) };
+    let buckets = client.buckets().await?;
+    let is_inherited =
+        buckets.iter().any(|one| one.bucket == original.bucket && one.ttl_ms == Some(ttl_ms));
+    Ok((!is_inherited).then(|| Duration::from_millis(ttl_ms)))
+}
+
+pub async fn rename(client: &Client, from: Place<'_>, to: Place<'_>) -> Result<ObjectInfo> {
+    if from.0.name() == to.0.name() {
+        check_room_for_both(from).await?;
+    }
+    let Copied { original, copy } = copy(client, from, to).await?;
+    let both_left = |error: Error| {
+        error.context(format!(
+            "{}/{} was copied to {}/{}, but is not deleted",
+            original.bucket, original.key, copy.bucket, copy.key
+        ))
+    };
+    if copy.under_target && copy.reliability.get() < original.reliability.get() {
+        let error = Error::refused("the copy is under target, and less safe than the original");
+        return Err(both_left(error.note("bring back the peers that are down, and move it again")));
+    }
+    let (bucket, key) = from;
+    match bucket.delete(key).if_version(original.version).await {
+        // It has gone already, as when the copy made a ring buffer drop it.
+        Err(error)
+            if error.kind() == ErrorKind::ConditionFailed && error.current_version().is_none() =>
+        {
+            Ok(copy)
+        }
+        deleted => deleted.map_err(both_left).map(|_| copy.clone()),
+    }
+}
+
+/// The copy counts against the quota before the original goes.
+async fn check_room_for_both((bucket, key): Place<'_>) -> Result<()> {
+    let usage = bucket.usage().await?;
+    let Some(quota) = usage.quota_in_force().filter(|quota| quota.drops_oldest()) else {
+        return Ok(());
+    };
+    if usage.bytes.saturating_add(bucket.stat(key).await?.size) > quota.bytes {
+        return Err(Error::refused(format!("a move within {} would drop its oldest objects", bucket.name()))
+            .note("it is a ring buffer that is full; move the object to another bucket, or raise the quota"));
+    }
+    Ok(())
+}
