@@ -18,6 +18,8 @@ pub enum Rule {
     Feed,
     /// An object or an upload went before its time.
     ExpiredEarly,
+    /// A bucket held more than its quota, or refused or dropped what it had room for.
+    Quota,
     /// `status` said something that was not so.
     FalseStatus,
     /// The fleet went on working when there was nothing left to do.

@@ -8,7 +8,7 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt, SeedableRng};
 use strew_netsim::harness::{FaultKind, Shape};
-use strew_node::{Location, ReadPolicy, Reliability, Role, Spread};
+use strew_node::{Location, ReadPolicy, Reliability, Role, Spread, WhenFull};
 use strew_protocol::Limits;
 
 use crate::machine::DiskSpec;
@@ -93,6 +93,8 @@ pub struct Load {
     pub sizes: Vec<u64>,
     pub has_uploads: bool,
     pub has_ttls: bool,
+    /// What the bucket with a quota does when it is full, if there is one.
+    pub quota: Option<WhenFull>,
     /// Whether a bucket is removed and made again while clients use it.
     pub has_bucket_churn: bool,
     /// For each producer with a follower, whether it writes through its outbox.
@@ -230,6 +232,7 @@ impl World {
                 sizes: vec![100, 100, 2000, 2000, 2000, 70_000, 70_000, 300_000],
                 has_uploads: true,
                 has_ttls: true,
+                quota: None,
                 has_bucket_churn: false,
                 streams: vec![true],
             },
@@ -306,6 +309,7 @@ impl Load {
             has_ttls: rng.random(),
             has_bucket_churn: rng.random_bool(0.3),
             streams: (0..rng.random_range(0..=2)).map(|_| rng.random_bool(0.7)).collect(),
+            quota: pick(rng, &[None, None, Some(WhenFull::Refuse), Some(WhenFull::DropOldest)]),
         }
     }
 }

@@ -2,11 +2,13 @@
 //!
 //! Each runs inside a peer's process, on the public interface, and dies with it. `registers` reads
 //! and writes a few keys from many peers, and `history` judges them. `streams` has a
-//! producer and a follower of its feed. `ttls` watches for objects that go too soon.
+//! producer and a follower of its feed. `ttls` watches for objects that go too soon, and `quotas`
+//! fills a bucket that has one.
 //!
 //! Every write has a number of its own, from which its bytes follow.
 
 mod history;
+mod quotas;
 mod registers;
 mod streams;
 mod ttls;
@@ -16,6 +18,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
+use quotas::Quotas;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use registers::Registers;
@@ -46,6 +49,7 @@ pub struct Workload {
     registers: Registers,
     streams: Vec<Stream>,
     ttls: Ttls,
+    quotas: Quotas,
 }
 
 /// What an error says about an operation's effect.
@@ -80,6 +84,7 @@ impl Workload {
             registers: Registers::set_up(fleet).await?,
             streams,
             ttls: Ttls::set_up(fleet, rng).await?,
+            quotas: Quotas::set_up(fleet, rng).await?,
         }))
     }
 
@@ -100,6 +105,9 @@ impl Workload {
         }
         if load.has_ttls {
             clients.spawn_local(ttls::client(self.clone(), fork()));
+        }
+        if load.quota.is_some() {
+            clients.spawn_local(quotas::client(self.clone(), fork()));
         }
         for number in 0..self.streams.len() {
             clients.spawn_local(streams::producer(self.clone(), number, fork()));
@@ -140,6 +148,7 @@ impl Workload {
         for stream in &self.streams {
             stream.check(self).await?;
         }
+        self.quotas.check(self).await?;
         self.ttls.check(self).await
     }
 
