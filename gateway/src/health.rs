@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use strew_node::{Error, Health, Result};
 
 /// A [`Status`](strew_node::Status), with the fields of each peer's and each zone's health added to
-/// its own, and with `advice` and `unlisted_groups` at the top.
+/// its own, and with the rest of the [`Health`], such as `advice`, `buckets` and `jobs`, at the top.
 pub fn health_json(health: &Health) -> Result<Value> {
     let status = &health.status;
     let peers = status.peers.iter().map(|peer| {
@@ -18,6 +18,10 @@ pub fn health_json(health: &Health) -> Result<Value> {
         "peers": peers.collect::<Result<Vec<_>>>()?,
         "zones": zones.collect::<Result<Vec<_>>>()?,
         "unlisted_groups": health.unlisted_groups(),
+        "buckets": health.details.buckets,
+        "jobs": health.details.jobs,
+        "outbox_dropped": health.details.outbox_dropped,
+        "outbox_dropped_bytes": health.details.outbox_dropped_bytes,
         "advice": health.details.advice,
     });
     merged(status, &more)

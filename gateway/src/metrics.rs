@@ -1,7 +1,7 @@
-//! Figures for Prometheus. They name peers and zones, and never a bucket or a key.
+//! Figures for Prometheus. They name peers, zones and jobs, and buckets only to those who have the token.
 
 use prometheus::{Counter, GaugeVec, Opts, Registry, TextEncoder};
-use strew_node::{DiskFault, Health, PeerState, PeerStatus};
+use strew_node::{DiskFault, Health, JobStatus, PeerState, PeerStatus, Usage};
 
 use crate::Traffic;
 
@@ -23,6 +23,38 @@ const PEER_FIGURES: [PeerFigure; 7] = [
     }),
 ];
 
+type BucketFigure = (&'static str, &'static str, fn(&Usage) -> Option<u64>);
+
+const BUCKET_FIGURES: [BucketFigure; 5] = [
+    ("bucket_objects", "Objects in a bucket.", |usage| Some(usage.objects)),
+    ("bucket_bytes", "The sizes of a bucket's objects, added up.", |usage| Some(usage.bytes)),
+    ("bucket_quota_bytes", "A bucket's quota, if one is applied.", |usage| {
+        Some(usage.quota_in_force()?.bytes)
+    }),
+    ("bucket_dropped_objects", "Objects that a ring buffer has dropped.", |usage| {
+        Some(usage.dropped_objects)
+    }),
+    ("bucket_dropped_bytes", "The sizes of those, added up.", |usage| Some(usage.dropped_bytes)),
+];
+
+type JobFigure = (&'static str, &'static str, fn(&JobStatus) -> f64);
+
+const JOB_FIGURES: [JobFigure; 5] = [
+    ("job_lag_seconds", "For how long a job has had unfinished work.", |job| {
+        job.lag_ms as f64 / 1000.0
+    }),
+    ("job_failing", "Whether the cause of a job's last error is still there.", |job| {
+        job.failing.into()
+    }),
+    ("job_moved_objects", "What a job has copied since it started.", |job| job.moved as f64),
+    ("job_moved_bytes", "The sizes of those, added up.", |job| job.moved_bytes as f64),
+    (
+        "job_missed_objects",
+        "Objects that a ring buffer dropped before a mirror copied them.",
+        |job| job.missed as f64,
+    ),
+];
+
 /// Each with the word that `strew --json status` has for it.
 const FAULTS: [(DiskFault, &str); 4] = [
     (DiskFault::Hung, "hung"),
@@ -31,7 +63,11 @@ const FAULTS: [(DiskFault, &str); 4] = [
     (DiskFault::OutOfInodes, "out-of-inodes"),
 ];
 
-pub(crate) fn render(health: &Health, traffic: &Traffic) -> prometheus::Result<String> {
+pub(crate) fn render(
+    health: &Health,
+    traffic: &Traffic,
+    has_token: bool,
+) -> prometheus::Result<String> {
     let status = &health.status;
     let registry = Registry::new();
     let gauges = |name: &str, help: &str, labels: &[&str]| {
@@ -54,6 +90,16 @@ pub(crate) fn render(health: &Health, traffic: &Traffic) -> prometheus::Result<S
         ),
         ("outbox_entries", "Puts that are queued on this peer.", status.outbox),
         ("outbox_bytes", "The bytes that are queued on this peer.", status.outbox_bytes),
+        (
+            "outbox_dropped_entries",
+            "Queued puts that were dropped to make room.",
+            health.details.outbox_dropped,
+        ),
+        (
+            "outbox_dropped_bytes",
+            "The sizes of those, added up.",
+            health.details.outbox_dropped_bytes,
+        ),
         (
             "status_stale",
             "Whether some zone's figures are only what this peer last knew.",
@@ -103,6 +149,27 @@ pub(crate) fn render(health: &Health, traffic: &Traffic) -> prometheus::Result<S
         reachable.with_label_values(&[zone.name.as_str()]).set(zone.reachable.into());
         available.with_label_values(&[zone.name.as_str()]).set(zone.catalog_availability.get());
     }
+    for (name, help, figure) in BUCKET_FIGURES {
+        let gauges = gauges(name, help, &["bucket"])?;
+        for (bucket, usage) in health.details.buckets.iter().filter(|_| has_token) {
+            if let Some(value) = figure(usage) {
+                gauges.with_label_values(&[bucket.as_str()]).set(value as f64);
+            }
+        }
+    }
+    // Prometheus keeps the label `job` for itself.
+    for (name, help, figure) in JOB_FIGURES {
+        let gauges = gauges(name, help, &["name"])?;
+        for job in &health.details.jobs {
+            gauges.with_label_values(&[&job.name]).set(figure(job));
+        }
+    }
+    let errors = gauges("job_last_error_info", "A job's last error.", &["name", "error"])?;
+    for job in health.details.jobs.iter().filter(|_| has_token) {
+        if let Some(error) = &job.last_error {
+            errors.with_label_values(&[&job.name, error]).set(1.0);
+        }
+    }
     let workers =
         gauges("worker_running", "Whether a background worker runs on this peer.", &["worker"])?;
     for (name, &is_running) in &health.details.workers {
@@ -137,7 +204,9 @@ mod tests {
             ["scrub", "apply", "repair"].iter().all(|name| metrics.contains(&line(name)))
         };
         let shown = async {
-            while !shows_all(render(&node.health().await.unwrap(), &Traffic::default()).unwrap()) {
+            while !shows_all(
+                render(&node.health().await.unwrap(), &Traffic::default(), false).unwrap(),
+            ) {
                 tokio::time::sleep(Duration::from_millis(50)).await;
             }
         };

@@ -23,13 +23,14 @@ const HTML: &str = "text/html; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const NOTHING_FROM_OUTSIDE: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
-const ASSETS: [(&str, &str, &str); 6] = [
+const ASSETS: [(&str, &str, &str); 7] = [
     ("/style.css", "text/css; charset=utf-8", include_str!("assets/style.css")),
     ("/app.js", SCRIPT, include_str!("assets/app.js")),
     ("/dom.js", SCRIPT, include_str!("assets/dom.js")),
     ("/fleet.js", SCRIPT, include_str!("assets/fleet.js")),
     ("/objects.js", SCRIPT, include_str!("assets/objects.js")),
     ("/summary.js", SCRIPT, include_str!("assets/summary.js")),
+    ("/usage.js", SCRIPT, include_str!("assets/usage.js")),
 ];
 
 /// Serves the dashboard, `/metrics`, `/healthz` and `/readyz`.
@@ -73,7 +74,7 @@ impl Dashboard {
             "/healthz" => reply(StatusCode::OK, TEXT, "ok\n"),
             "/readyz" => self.readiness().await?,
             "/metrics" => {
-                let text = metrics::render(&*self.status().await?, &self.traffic)
+                let text = metrics::render(&*self.status().await?, &self.traffic, is_let_in)
                     .map_err(Error::other_from)?;
                 reply(StatusCode::OK, prometheus::TEXT_FORMAT, text)
             }

@@ -4,6 +4,7 @@ import { ask, byId, isolated, reason, show } from "./dom.js";
 import { showFleet } from "./fleet.js";
 import { Browser } from "./objects.js";
 import { showSummary } from "./summary.js";
+import { showUsage } from "./usage.js";
 
 /** @import { Status } from "./summary.js" */
 
@@ -25,6 +26,7 @@ async function updateStatus() {
     status = /** @type {Status} */ (await ask("status"));
     show("origin", `cluster ${status.cluster}, seen from `, isolated(status.name));
     showSummary(status, (name) => browser.choose(name));
+    showUsage(status);
     drawFleet();
     document.body.classList.remove("lost");
   } catch (error) {

@@ -3,6 +3,7 @@
 import { bar, button, bytes, counted, html, isolated, show } from "./dom.js";
 
 /** @import { Peer } from "./fleet.js" */
+/** @import { Job, Usage } from "./usage.js" */
 
 /**
  * @typedef {object} Status
@@ -17,6 +18,9 @@ import { bar, button, bytes, counted, html, isolated, show } from "./dom.js";
  * @property {string[]} repairing_objects
  * @property {number} moved_bytes
  * @property {number} outbox
+ * @property {number} outbox_dropped
+ * @property {Record<string, Usage>} buckets
+ * @property {Job[]} jobs
  * @property {number} unlisted_groups
  * @property {string[]} advice
  * @property {{name: string, reachable: boolean, catalog_availability: number}[]} zones
@@ -69,6 +73,7 @@ function safety(status, unreadable) {
     `${counted(status.objects, "object")}, ${bytes(status.object_bytes)}`,
     silent.length > 0 && `no leader in ${silent.join(", ")}`,
     status.outbox > 0 && `${status.outbox} more only in this peer's outbox`,
+    status.outbox_dropped > 0 && `${status.outbox_dropped} dropped from a full outbox`,
   ];
   const figures = html("small", "", notes.filter(Boolean).join("; "));
   const advice = status.advice.map((sentence) => html("small", "advice", sentence));
