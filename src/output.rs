@@ -2,12 +2,12 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
 use comfy_table::{Table, presets};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
+pub use strew_bridge::files::show;
 use strew_node::{Error, Result, printable};
 
 use crate::args::Global;
@@ -47,11 +47,6 @@ pub fn report(error: &Error) {
     if text != CLOSED {
         drop(writeln!(io::stderr().lock(), "error: {}", lines.join("\n")));
     }
-}
-
-/// A path, safe to print.
-pub fn show(path: &Path) -> String {
-    printable(&path.to_string_lossy()).into_owned()
 }
 
 pub fn bytes(count: u64) -> String {

@@ -3,6 +3,7 @@
 //! It exits with 1 if a figure misses its goal.
 
 mod backlog;
+mod bridges;
 mod catalog;
 mod chatter;
 mod costs;
@@ -12,6 +13,9 @@ mod flood;
 mod footprint;
 mod healing;
 mod model;
+#[path = "../../tests/cluster/mosquitto.rs"]
+#[allow(dead_code, reason = "it is the tests' module")]
+mod mosquitto;
 mod raw;
 mod readings;
 mod restart;
@@ -44,7 +48,7 @@ const BULK: u64 = 512 * MIB;
 const ROUNDS: usize = 3;
 const SMALL_PUTS: usize = 4000;
 
-const SECTIONS: [&str; 15] = [
+const SECTIONS: [&str; 17] = [
     "transfers",
     "coding",
     "memory",
@@ -60,6 +64,8 @@ const SECTIONS: [&str; 15] = [
     "chatter",
     "catalog",
     "model",
+    "sync",
+    "mqtt",
 ];
 
 /// Measures real peers on loopback
@@ -155,6 +161,12 @@ async fn main() -> Outcome<ExitCode> {
     }
     if runs("model") {
         model::measure(&mut report).await?;
+    }
+    if runs("sync") {
+        bridges::sync(&mut report).await?;
+    }
+    if runs("mqtt") {
+        bridges::mqtt(&mut report).await?;
     }
     Ok(ExitCode::from(u8::from(report.missed)))
 }

@@ -24,6 +24,7 @@ const PROTOCOL: &[&str] = &[
     "shape",
     "manifest",
     "upload",
+    "usage",
     "access",
     "feed",
     "group_file",
@@ -50,6 +51,7 @@ const PROTOCOL: &[&str] = &[
     "calls/extensions",
     "calls/batches",
     "calls/reads",
+    "calls/usage",
 ];
 
 const PLACEMENT: &[&str] = &[
@@ -152,6 +154,8 @@ const GATEWAY: &[&str] = &[
     "s3",
 ];
 
+const BRIDGE: &[&str] = &["job", "files", "state", "tls", "sync", "mqtt", "mirror"];
+
 fn check(folder: &str, layers: &[&str]) {
     let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(folder).join("src");
     let found = faults(layers, &read_sources(&src).expect("the crate's source can be read"));
@@ -176,4 +180,9 @@ fn node_imports_one_way() {
 #[test]
 fn gateway_imports_one_way() {
     check("gateway", GATEWAY);
+}
+
+#[test]
+fn bridge_imports_one_way() {
+    check("bridge", BRIDGE);
 }

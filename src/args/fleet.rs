@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
-use strew_node::{BucketName, Name, Spread};
+use strew_node::{BucketName, Name, Spread, WhenFull};
 use strew_protocol::typed;
 
 use super::Keeping;
-use super::values::ttl;
+use super::values::{QuotaSize, quota, ttl};
 
 #[derive(Debug, Args)]
 pub struct Invite {
@@ -100,6 +100,15 @@ pub struct BucketRules {
     /// Delete its objects this long after they were written, unless they have a TTL of their own; `none` keeps them
     #[arg(long, value_name = "DURATION", value_parser = ttl)]
     pub ttl: Option<Duration>,
+    /// The most that its objects' sizes may add up to, such as 20GB; `none` lifts it
+    #[arg(long, value_name = "SIZE", value_parser = quota)]
+    pub quota: Option<QuotaSize>,
+    /// At the quota, `refuse` a put; or `drop-oldest`, which also makes way when the fleet fills first [default: refuse]
+    #[arg(long, value_name = "WHAT")]
+    pub when_full: Option<WhenFull>,
+    /// Allow drop-oldest with a quota under what the bucket holds, so that objects go at once
+    #[arg(long)]
+    pub force: bool,
 }
 
 #[derive(Debug, Args)]

@@ -1,6 +1,8 @@
 //! The command line's grammar and help.
 
 mod fleet;
+mod job_tables;
+mod jobs;
 mod objects;
 mod parse;
 mod run;
@@ -14,6 +16,7 @@ use strew_node::{Error, Result, Strategy};
 use strew_protocol::typed;
 
 pub use self::fleet::*;
+pub use self::jobs::*;
 pub use self::objects::*;
 pub use self::parse::parse;
 pub use self::run::RunOptions;
@@ -84,7 +87,7 @@ pub enum Command {
     ///
     /// Every option is also a key in DIR/strew.toml and a STREW_* variable. A flag beats a variable,
     /// which beats the file. The name, role, domain, reliability, capacities, limits, location and addresses
-    /// are remembered, so a later start need not repeat them.
+    /// are remembered, so a later start need not repeat them. The file may also have jobs: [[sync]], [[mqtt]] and [[mirror]].
     Run(Box<RunOptions>),
     /// Print an invite, with which other peers can join; or list or revoke invites
     ///
@@ -93,7 +96,7 @@ pub enum Command {
     Invite(Invite),
     /// Show the peers, and whether the data is safe
     Status,
-    /// Store a file, a folder or standard input
+    /// Store files, a folder or standard input
     ///
     /// With no policy an object aims for reliability 0.999, and settles for less, with a warning,
     /// while too few peers are reachable. A stated policy is met, or the put is refused.
@@ -108,6 +111,14 @@ pub enum Command {
     Ls(Ls),
     /// Delete an object or a folder
     Rm(Rm),
+    /// Copy an object or a folder to other keys, with its policy and metadata
+    Cp(Cp),
+    /// As `cp`, and then delete the original
+    Mv(Cp),
+    /// Show how much each bucket holds, and its quota
+    Du(Du),
+    #[command(flatten)]
+    Job(JobCommand),
     /// Search a bucket by metadata, place and time
     Find(Find),
     /// Follow the changes under a prefix, in order, until stopped

@@ -1,15 +1,17 @@
 //! The commands about objects.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use clap::{Args, Subcommand};
-use strew_node::{Ack, Code, Cursor, Location, Policy, Reliability, Strategy};
+use strew_node::{
+    Ack, Code, Cursor, Error, Location, Policy, PutRequest, Reliability, Result, Strategy,
+};
 use strew_protocol::typed;
 
-use super::values::{Range, Target, moment, pair, replicas};
+use super::values::{Range, Target, media_type, moment, pair, replicas};
 
-#[derive(Debug, Args)]
+#[derive(Debug, Clone, Args)]
 pub struct KeyFile {
     /// Encrypt or decrypt with this key from `strew keygen`; or put the key itself in STREW_KEY
     #[arg(long, value_name = "FILE", env = "STREW_KEY_FILE", hide_env_values = true)]
@@ -17,36 +19,27 @@ pub struct KeyFile {
 }
 
 #[derive(Debug, Args)]
+#[command(
+    override_usage = "strew put [OPTIONS] <SRC> <BUCKET/KEY>\n       strew put [OPTIONS] <SRC> <SRC>... <BUCKET/PREFIX/>"
+)]
 pub struct Put {
     /// A file, or - for standard input
     #[arg(value_name = "SRC")]
-    pub source: PathBuf,
-    /// Where to store it. A missing bucket is made; with no key, the file's name is used
-    #[arg(value_name = "BUCKET/KEY")]
-    pub target: Target,
+    source: PathBuf,
+    /// Where to store it. A missing bucket is made; with no key, the file's name is used. Several files go under PREFIX/ by their names
+    // clap can have a list before the last argument, but then takes no option between the two.
+    #[arg(value_name = "BUCKET/KEY", required = true)]
+    rest: Vec<PathBuf>,
     /// Store every file under the folder SRC, with KEY/ before its path
     #[arg(short, long)]
     pub recursive: bool,
     #[command(flatten)]
-    pub keeping: Keeping,
-    /// How to choose the holders: auto, drps, nsga2, virtual-space, multicopy, spatial, distance, latency or random
-    #[arg(long, value_name = "NAME", default_value_t)]
-    pub strategy: Strategy,
-    /// How many fragments of each stripe one holder takes
-    #[arg(long, value_name = "G", default_value_t = 1)]
-    pub group: u8,
-    /// Answer once the `target` is met; at a `quorum` of the nearest holders, with the rest owed; or once it is `local`, in this peer's outbox
-    #[arg(long, value_name = "WHEN", default_value_t)]
-    pub ack: Ack,
-    /// Where on the globe it is about, for `find --near`
-    #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
-    pub at: Option<Location>,
-    /// Delete it this long after it is written
-    #[arg(long, value_name = "DURATION", value_parser = typed::duration)]
-    pub ttl: Option<Duration>,
-    /// Add metadata; may be repeated
-    #[arg(long, value_name = "K=V", value_parser = pair)]
-    pub meta: Vec<(String, String)>,
+    pub storing: Storing,
+    #[command(flatten)]
+    pub answering: Answering,
+    /// Its media type, for S3 clients and browsers [default: by the file's name]
+    #[arg(long, value_name = "TYPE", value_parser = media_type)]
+    pub content_type: Option<String>,
     /// Write only if the object is at this version
     #[arg(long, value_name = "N", conflicts_with_all = ["if_absent", "recursive"])]
     pub if_version: Option<u64>,
@@ -57,7 +50,85 @@ pub struct Put {
     pub key: KeyFile,
 }
 
+impl Put {
+    /// The files, and where they go.
+    pub fn paths(&self) -> Result<(Vec<&Path>, Target)> {
+        let mut paths: Vec<&Path> =
+            std::iter::once(&self.source).chain(&self.rest).map(PathBuf::as_path).collect();
+        let target = paths.pop().and_then(Path::to_str);
+        Ok((
+            paths,
+            target.ok_or_else(|| Error::invalid("a bucket and a key must be UTF-8"))?.parse()?,
+        ))
+    }
+}
+
+/// How the objects that a command writes are kept.
+#[derive(Debug, Clone, Args)]
+pub struct Storing {
+    #[command(flatten)]
+    pub keeping: Keeping,
+    /// How to choose the holders: auto, drps, nsga2, virtual-space, multicopy, spatial, distance, latency or random
+    #[arg(long, value_name = "NAME", default_value_t)]
+    pub strategy: Strategy,
+    /// How many fragments of each stripe one holder takes
+    #[arg(long, value_name = "G", default_value_t = 1)]
+    pub group: u8,
+    /// Where on the globe it is about, for `find --near`
+    #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
+    pub at: Option<Location>,
+    /// Delete it this long after it is written
+    #[arg(long, value_name = "DURATION", value_parser = typed::duration)]
+    pub ttl: Option<Duration>,
+    /// Add metadata; may be repeated
+    #[arg(long, value_name = "K=V", value_parser = pair)]
+    pub meta: Vec<(String, String)>,
+}
+
+impl Storing {
+    pub fn apply(&self, put: PutRequest) -> PutRequest {
+        let mut put = put
+            .policy(self.keeping.policy().unwrap_or_default())
+            .strategy(self.strategy)
+            .group(self.group);
+        if let Some((latitude, longitude)) = self.at.map(Into::into) {
+            put = put.at(latitude, longitude);
+        }
+        let put = self.ttl.into_iter().fold(put, PutRequest::ttl);
+        self.meta.iter().fold(put, |put, (name, value)| put.meta(name, value))
+    }
+}
+
+#[derive(Debug, Clone, Args)]
+pub struct Answering {
+    /// Answer once the `target` is met; at a `quorum` of the nearest holders, with the rest owed; or once it is `local`, in this peer's outbox
+    #[arg(long, value_name = "WHEN", default_value_t)]
+    pub ack: Ack,
+}
+
 #[derive(Debug, Args)]
+pub struct Cp {
+    /// The object, or with -r the folder of objects
+    #[arg(value_name = "BUCKET/KEY")]
+    pub source: Target,
+    /// Its new key. After a bucket alone or a slash, the old key's last part is added
+    #[arg(value_name = "DEST")]
+    pub destination: Target,
+    /// Take every object under KEY/, to the same keys under DEST/
+    #[arg(short, long)]
+    pub recursive: bool,
+    #[command(flatten)]
+    pub key: KeyFile,
+}
+
+#[derive(Debug, Args)]
+pub struct Du {
+    /// With a PREFIX, the keys that begin with it are listed and added up [default: every bucket]
+    #[arg(value_name = "BUCKET[/PREFIX]")]
+    pub target: Option<Target>,
+}
+
+#[derive(Debug, Clone, Args)]
 pub struct Keeping {
     /// The chance of being readable to keep it at, such as 0.9999 or 99.99%
     #[arg(long, value_name = "P", group = "policy")]

@@ -7,7 +7,8 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use strew_node::{Error, Result};
 use strew_protocol::typed;
 
-use super::RunOptions;
+use super::values::{plain_key, values_of};
+use super::{NamedJob, RunOptions, job_tables};
 use crate::args::{Cli, Command};
 use crate::output::{self, show};
 
@@ -19,9 +20,21 @@ pub fn parse() -> Result<Cli> {
     let cli = parse_with(&[])?;
     let Command::Run(_) = cli.command else { return Ok(cli) };
     let path = cli.global.folder()?.join(FILE);
-    let defaults =
+    let File { defaults, jobs } =
         read_file(&path).map_err(|error| error.context(format!("cannot use {}", show(&path))))?;
-    parse_with(&defaults)
+    let mut cli = parse_with(&defaults)?;
+    if let Command::Run(options) = &mut cli.command {
+        options.jobs = jobs;
+    }
+    Ok(cli)
+}
+
+/// What `strew.toml` has.
+#[derive(Default)]
+struct File {
+    /// Each key, as the option that it stands for and that option's values.
+    defaults: Vec<(clap::Id, Vec<String>)>,
+    jobs: Vec<NamedJob>,
 }
 
 fn parse_with(defaults: &[(clap::Id, Vec<String>)]) -> Result<Cli> {
@@ -53,8 +66,7 @@ fn bad_value(error: &clap::Error) -> Option<Error> {
     })
 }
 
-/// Each key of the file, as the option that it stands for and that option's values.
-fn read_file(path: &Path) -> Result<Vec<(clap::Id, Vec<String>)>> {
+fn read_file(path: &Path) -> Result<File> {
     #[derive(Parser)]
     struct Alone {
         #[command(flatten)]
@@ -73,7 +85,7 @@ fn read_file(path: &Path) -> Result<Vec<(clap::Id, Vec<String>)>> {
         Err(error) if path.symlink_metadata().is_ok() => {
             return Err(Error::other(error).note("restore that file, or delete it"));
         }
-        Err(_) => return Ok(Vec::new()),
+        Err(_) => return Ok(File::default()),
     }
     let text = typed::text(&std::fs::read(path)?)?;
     let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
@@ -81,15 +93,19 @@ fn read_file(path: &Path) -> Result<Vec<(clap::Id, Vec<String>)>> {
             .note("write each option as key = \"value\", with straight quotes")
     })?;
     let grammar = Alone::command();
-    let mut options = Vec::new();
+    let (mut options, mut jobs) = (Vec::new(), Vec::new());
     for (key, value) in table {
-        let long = key.trim().to_lowercase().replace('_', "-");
+        let long = plain_key(&key);
+        if job_tables::KINDS.contains(&&*long) {
+            job_tables::read(&long, &value, path.parent().unwrap_or(path), &mut jobs)?;
+            continue;
+        }
         let Some(option) = grammar.get_arguments().find(|option| option.get_long() == Some(&long))
         else {
             return Err(typed::unknown(
                 "key",
                 &key,
-                grammar.get_arguments().filter_map(clap::Arg::get_long),
+                grammar.get_arguments().filter_map(clap::Arg::get_long).chain(job_tables::KINDS),
             ));
         };
         if options.iter().any(|(id, _)| id == option.get_id()) {
@@ -116,16 +132,5 @@ fn read_file(path: &Path) -> Result<Vec<(clap::Id, Vec<String>)>> {
         checked.map_err(|error| error.context(format!("bad value for {long}")))?;
         options.push((option.get_id().clone(), values));
     }
-    Ok(options)
-}
-
-fn values_of(value: &toml::Value) -> Option<Vec<String>> {
-    match value {
-        toml::Value::String(text) => Some(vec![text.clone()]),
-        toml::Value::Array(items) => {
-            Some(items.iter().map(values_of).collect::<Option<Vec<_>>>()?.concat())
-        }
-        toml::Value::Table(_) => None,
-        other => Some(vec![other.to_string()]),
-    }
+    Ok(File { defaults: options, jobs })
 }

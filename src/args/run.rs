@@ -4,9 +4,12 @@ use std::path::Path;
 use std::time::Duration;
 
 use clap::Args;
-use strew_node::{Builder, Error, Location, Name, Node, ReadPolicy, Reliability, Result, Role};
+use strew_node::{
+    Builder, Error, Location, Name, Node, ReadPolicy, Reliability, Result, Role, WhenFull,
+};
 use strew_protocol::typed;
 
+use super::NamedJob;
 use crate::commands::GatewayOptions;
 
 #[derive(Debug, Args)]
@@ -62,6 +65,9 @@ pub struct RunOptions {
     /// The most that `put --ack local` may queue [default: 1GiB]
     #[arg(long, value_name = "SIZE", value_parser = typed::size)]
     outbox_capacity: Option<u64>,
+    /// With a full outbox, `refuse` a put, or `drop-oldest` and count what was dropped [default: refuse]
+    #[arg(long, value_name = "WHAT")]
+    outbox_when_full: Option<WhenFull>,
     /// How many subscribers it serves before a replica is made elsewhere [default: 28 for a terminal, 52 for an edge]
     #[arg(long, value_name = "N")]
     max_readers: Option<u32>,
@@ -94,6 +100,9 @@ pub struct RunOptions {
     /// Stop when standard input closes, so that a peer cannot outlive the program that started it
     #[arg(long, hide = true, value_parser = typed::flag)]
     pub stop_with_stdin: bool,
+    /// Only `strew.toml` can have these.
+    #[arg(skip)]
+    pub jobs: Vec<NamedJob>,
 }
 
 impl RunOptions {
@@ -136,6 +145,7 @@ impl RunOptions {
         builder = maybe(builder, self.role, Builder::role);
         builder = maybe(builder, self.zone, |builder, zone| builder.zone(zone.as_str()));
         builder = maybe(builder, self.outbox_capacity, Builder::outbox_capacity);
+        builder = maybe(builder, self.outbox_when_full, Builder::outbox_when_full);
         builder = maybe(builder, self.max_readers, Builder::max_readers);
         builder = maybe(builder, self.max_writers, Builder::max_writers);
         builder = maybe(builder, self.domain, |builder, domain| builder.domain(domain.as_str()));

@@ -28,12 +28,7 @@ impl Target {
 
     /// The prefix of the keys inside it, when it is taken as a folder.
     pub fn folder(&self) -> String {
-        let prefix = self.prefix();
-        if prefix.is_empty() || prefix.ends_with('/') {
-            prefix.into()
-        } else {
-            format!("{prefix}/")
-        }
+        as_folder(self.prefix())
     }
 }
 
@@ -102,5 +97,74 @@ pub fn ttl(text: &str) -> Result<Duration> {
     match &*text.trim().to_lowercase() {
         "none" | "never" | "off" => Ok(Duration::ZERO),
         _ => typed::duration(text),
+    }
+}
+
+/// A quota in bytes, or none.
+#[derive(Debug, Clone, Copy)]
+pub struct QuotaSize(pub Option<u64>);
+
+pub fn quota(text: &str) -> Result<QuotaSize> {
+    match &*text.trim().to_lowercase() {
+        "none" | "off" | "unlimited" => Ok(QuotaSize(None)),
+        _ => typed::size(text).map(|bytes| QuotaSize(Some(bytes))),
+    }
+}
+
+/// It goes into a header, so it must be one line of plain text.
+pub fn media_type(text: &str) -> Result<String> {
+    let text = text.trim();
+    match text.contains('/') && text.bytes().all(|byte| (b' '..=b'~').contains(&byte)) {
+        true => Ok(text.into()),
+        false => Err(Error::invalid("write a type and a subtype, as in image/jpeg")),
+    }
+}
+
+/// A bucket of an S3 store, and a prefix that is empty or ends in a slash.
+#[derive(Debug, Clone)]
+pub struct S3Place {
+    pub bucket: String,
+    pub folder: String,
+}
+
+impl FromStr for S3Place {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let rest = text
+            .trim_start()
+            .split_once("://")
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("s3"));
+        let parts = rest.map(|(_, rest)| rest.split_once('/').unwrap_or((rest.trim_end(), "")));
+        let (bucket, prefix) = parts.filter(|(bucket, _)| !bucket.is_empty()).ok_or_else(|| {
+            Error::invalid("write the destination as s3://BUCKET or s3://BUCKET/PREFIX")
+                .note("the store's address goes in --endpoint")
+        })?;
+        Ok(Self { bucket: bucket.into(), folder: as_folder(prefix) })
+    }
+}
+
+fn as_folder(prefix: &str) -> String {
+    if prefix.is_empty() || prefix.ends_with('/') { prefix.into() } else { format!("{prefix}/") }
+}
+
+pub fn topic(text: &str) -> Result<String> {
+    strew_bridge::MqttIngest::check_topic(text).map(|()| text.into())
+}
+
+/// A key of `strew.toml`, as its option is spelt.
+pub fn plain_key(key: &str) -> String {
+    key.trim().to_lowercase().replace('_', "-")
+}
+
+/// A value of `strew.toml`, as it would be typed after its option.
+pub fn values_of(value: &toml::Value) -> Option<Vec<String>> {
+    match value {
+        toml::Value::String(text) => Some(vec![text.clone()]),
+        toml::Value::Array(items) => {
+            Some(items.iter().map(values_of).collect::<Option<Vec<_>>>()?.concat())
+        }
+        toml::Value::Table(_) => None,
+        other => Some(vec![other.to_string()]),
     }
 }

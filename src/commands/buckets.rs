@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use strew_node::{BucketInfo, BucketRequest, Result};
+use futures::future::OptionFuture;
+use serde::Serialize;
+use strew_node::{Bucket, BucketInfo, BucketRequest, Quota, Result};
 
 use super::attach;
 use crate::args::{BucketCommand, BucketRules, Global};
@@ -10,6 +12,15 @@ use crate::output;
 
 pub async fn bucket(global: &Global, command: BucketCommand) -> Result<()> {
     let client = attach(global).await?;
+    // A quota is kept in the bucket's own zone, which the other commands need not reach.
+    let with_quota = match &command {
+        BucketCommand::Create(rules) | BucketCommand::Set(rules)
+            if rules.quota.is_some() || rules.when_full.is_some() =>
+        {
+            Some(client.bucket(rules.name.as_str())?)
+        }
+        _ => None,
+    };
     let buckets = match command {
         BucketCommand::List => client.buckets().await?,
         BucketCommand::Create(rules) => {
@@ -27,17 +38,44 @@ pub async fn bucket(global: &Global, command: BucketCommand) -> Result<()> {
             );
         }
     };
-    if global.json {
-        return buckets.iter().try_for_each(output::json);
+    let usage =
+        OptionFuture::from(with_quota.as_ref().map(Bucket::usage)).await.and_then(Result::ok);
+    if let Some(usage) = usage
+        && usage.quota.is_some_and(|quota| !quota.drops_oldest() && usage.bytes > quota.bytes)
+    {
+        output::warn(format!(
+            "it holds {} already, so it will refuse puts",
+            output::bytes(usage.bytes)
+        ));
     }
-    let head = ["BUCKET", "ZONE", "SPREAD", "POLICY", "TTL"].map(String::from).to_vec();
-    output::line(output::columns(std::iter::once(head).chain(buckets.iter().map(row))))
+    if global.json {
+        let quota = usage.map(|usage| usage.quota);
+        return buckets.iter().try_for_each(|info| output::json(&Line { info, quota }));
+    }
+    let mut head = ["BUCKET", "ZONE", "SPREAD", "POLICY", "TTL"].map(String::from).to_vec();
+    head.extend(usage.map(|_| "QUOTA".into()));
+    let rows = buckets
+        .iter()
+        .map(|info| row(info).into_iter().chain(usage.as_ref().map(super::usage::quota)).collect());
+    output::line(output::columns(std::iter::once(head).chain(rows)))
+}
+
+#[derive(Serialize)]
+struct Line<'a> {
+    #[serde(flatten)]
+    info: &'a BucketInfo,
+    /// Only if it was just changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    quota: Option<Option<Quota>>,
 }
 
 fn with(request: BucketRequest, rules: &BucketRules) -> BucketRequest {
     let request = rules.zone.iter().fold(request, |request, zone| request.zone(zone.as_str()));
     let request = rules.spread.into_iter().fold(request, BucketRequest::spread);
     let request = rules.ttl.into_iter().fold(request, BucketRequest::ttl);
+    let request = rules.quota.iter().fold(request, |request, quota| request.quota(quota.0));
+    let request = rules.when_full.into_iter().fold(request, BucketRequest::when_full);
+    let request = if rules.force { request.force() } else { request };
     rules.keeping.policy().into_iter().fold(request, BucketRequest::policy)
 }
 

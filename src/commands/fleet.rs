@@ -168,7 +168,10 @@ fn describe(outcome: &RecoveryOutcome) -> String {
         buckets.iter().map(BucketName::as_str).collect::<Vec<_>>().join(", ")
     };
     if let Some(zone) = report.rehomed_to.as_ref().filter(|_| !report.buckets.is_empty()) {
-        lines.push(format!("Zone {zone} is the new home of {}.", names(&report.buckets)));
+        lines.push(format!(
+            "Zone {zone} is the new home of {}. Any quota there must be set again.",
+            names(&report.buckets)
+        ));
     }
     if !report.left_behind.is_empty() {
         lines.push(format!("Left with the lost zone, since they were not set to survive it: {}. --all takes them too.", names(&report.left_behind)));

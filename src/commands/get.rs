@@ -1,14 +1,13 @@
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use futures::{StreamExt, TryStreamExt};
 use indicatif::ProgressBar;
-use strew_node::{Bucket, Error, Listed, Object, Result};
+use strew_bridge::files::{Chosen, copy, is_plain_name, path_for, save, unwritable};
+use strew_node::{Bucket, Error, Listed, Result};
 
 use super::batch::{self, OutOfReach};
-use super::destination::{Chosen, Draft};
-use super::put::EXECUTABLE;
 use super::stale;
 use crate::args::{Get, Global, Range};
 use crate::output::{self, show};
@@ -36,17 +35,18 @@ pub async fn get(global: &Global, get: Get) -> Result<()> {
             .try_clone_to_owned()
             .map_err(output::unprintable)?;
         let bar = if io::IsTerminal::is_terminal(&stdout) { ProgressBar::hidden() } else { bar };
-        return copy(&mut object, &File::from(stdout), &bar, output::unprintable).await;
+        return copy(&mut object, &File::from(stdout), |bytes| bar.inc(bytes), output::unprintable)
+            .await;
     };
     match fs::metadata(&path) {
         // A device or a pipe must be written to, not replaced.
         Ok(existing) if !existing.is_file() => {
             let file = File::options().write(true).open(&path).map_err(unwritable(&path))?;
-            copy(&mut object, &file, &bar, unwritable(&path)).await?;
+            copy(&mut object, &file, |bytes| bar.inc(bytes), unwritable(&path)).await?;
         }
         _ => {
             let real = path.canonicalize().unwrap_or(path.clone());
-            save(&mut object, &real, 0o666, Chosen::ByName, &bar).await?;
+            save(&mut object, &real, Chosen::ByName, |bytes| bar.inc(bytes)).await?;
         }
     }
     bar.finish_and_clear();
@@ -119,89 +119,9 @@ async fn get_into(
     root: &Path,
     bar: &ProgressBar,
 ) -> Result<u64> {
-    let unsafe_key = |why: &str| {
-        Error::refused(format!("not writing {}/{}: {why}", listed.bucket, listed.key))
-            .note("read it by itself, into a file that you name")
-    };
-    let mut folders: Vec<&str> =
-        listed.key.as_str().get(prefix_bytes..).unwrap_or_default().split('/').collect();
-    let name = folders.pop().unwrap_or_default();
-    let is_folder_marker = name.is_empty() && listed.size == 0;
-    if !folders.iter().all(|name| is_plain_name(name)) || !(is_plain_name(name) || is_folder_marker)
-    {
-        return Err(unsafe_key("its key is no plain path inside the folder"));
-    }
-    let mut path = root.to_owned();
-    for folder in folders {
-        path.push(folder);
-        match fs::create_dir(&path) {
-            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
-                return Err(unwritable(&path)(error));
-            }
-            // A link could lead anywhere.
-            _ if !path.symlink_metadata()?.is_dir() => {
-                return Err(unsafe_key(&format!(
-                    "{} is a file or a link, not a folder",
-                    show(&path)
-                )));
-            }
-            _ => {}
-        }
-    }
-    if is_folder_marker {
-        return Ok(0);
-    }
+    let Some(path) = path_for(root, &listed, prefix_bytes)? else { return Ok(0) };
     let request = bucket.get(listed.key.as_str());
     let mut object = if stale { request.stale() } else { request }.await?;
-    let may_run = object.info().meta.get(EXECUTABLE).is_some_and(|value| value == "true");
-    save(&mut object, &path.join(name), if may_run { 0o777 } else { 0o666 }, Chosen::ByKey, bar)
-        .await?;
+    save(&mut object, &path, Chosen::ByKey, |bytes| bar.inc(bytes)).await?;
     Ok(object.info().size)
-}
-
-fn is_plain_name(name: &str) -> bool {
-    !matches!(name, "" | "." | "..") && !name.contains('\0')
-}
-
-/// `mode` is for a file that is new.
-async fn save(
-    object: &mut Object,
-    path: &Path,
-    mode: u32,
-    chosen: Chosen,
-    bar: &ProgressBar,
-) -> Result<()> {
-    let draft = Draft::begin(path, mode).map_err(unwritable(path))?;
-    copy(object, draft.file(), bar, unwritable(path)).await?;
-    draft.finish(chosen).map_err(unwritable(path))
-}
-
-async fn copy(
-    object: &mut Object,
-    file: &File,
-    bar: &ProgressBar,
-    failed: impl Fn(io::Error) -> Error,
-) -> Result<()> {
-    let file = std::sync::Arc::new(file.try_clone().map_err(&failed)?);
-    while let Some(chunk) = object.chunk().await? {
-        bar.inc(chunk.len() as u64);
-        // A full pipe can block for ever, and Ctrl-C must still be heard.
-        let file = file.clone();
-        tokio::task::spawn_blocking(move || (&*file).write_all(&chunk))
-            .await
-            .map_err(Error::other)?
-            .map_err(&failed)?;
-    }
-    Ok(())
-}
-
-fn unwritable(path: &Path) -> impl Fn(io::Error) -> Error {
-    move |error| {
-        let cause = if error.kind() == io::ErrorKind::NotFound {
-            "its folder does not exist".into()
-        } else {
-            error.to_string()
-        };
-        Error::other(format!("cannot write {}: {cause}", show(path)))
-    }
 }

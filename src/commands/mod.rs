@@ -2,13 +2,14 @@
 
 mod batch;
 mod buckets;
+mod copy;
 mod demo;
-mod destination;
 mod fleet;
 mod follow;
 mod gateways;
 mod get;
 mod invite;
+mod jobs;
 mod keys;
 mod manual;
 mod objects;
@@ -19,6 +20,7 @@ mod run;
 mod service_manager;
 mod stale;
 mod status;
+mod usage;
 
 pub use gateways::GatewayOptions;
 pub use plan::plan;
@@ -42,7 +44,10 @@ pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
         Command::Meta(meta) => objects::meta(global, meta).await,
         Command::Ls(ls) => objects::ls(global, ls).await,
         Command::Rm(rm) => objects::rm(global, rm).await,
-
+        Command::Cp(cp) => copy::copy(global, cp, copy::Original::Kept).await,
+        Command::Mv(mv) => copy::copy(global, mv, copy::Original::Deleted).await,
+        Command::Du(du) => usage::du(global, du).await,
+        Command::Job(job) => jobs::run_command(global, job).await,
         Command::Find(find) => follow::find(global, find).await,
         Command::Watch(watch) => follow::watch(global, watch).await,
         Command::Bucket(command) => buckets::bucket(global, command).await,

@@ -176,6 +176,9 @@ fn describe(info: &ObjectInfo) -> String {
     rows.extend(
         info.encrypted.then(|| ("encrypted".into(), "yes; reading it takes its key".into())),
     );
+    rows.extend(
+        info.attributes.get("content-type").map(|kind| ("type".into(), printable(kind).into())),
+    );
     rows.extend(pairs(info).map(|pair| ("metadata".into(), pair)));
     rows.extend(info.location.map(|location| ("location".into(), location.to_string())));
     rows.extend(info.ttl_ms.map(|ms| {

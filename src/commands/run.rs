@@ -7,7 +7,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use super::service_manager;
+use super::{jobs, service_manager};
 use crate::args::Global;
 use crate::args::RunOptions;
 
@@ -16,7 +16,7 @@ const SIGXFSZ: i32 = 25;
 
 pub async fn run(
     global: &Global,
-    options: RunOptions,
+    mut options: RunOptions,
     interrupted: impl Future<Output = ExitCode>,
 ) -> Result<()> {
     start_log()?;
@@ -37,6 +37,7 @@ pub async fn run(
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 
     let folder = global.folder()?;
+    let jobs = std::mem::take(&mut options.jobs);
     let gateways = options.gateways.bind(&folder).await?;
     let node = tokio::select! {
         node = gateways.announce(options.builder(&folder)?).start() => node?,
@@ -49,12 +50,15 @@ pub async fn run(
         addresses => tracing::info!("{} is running, at {addresses}", node.name()),
     }
     service_manager::say_ready();
+    let mut jobs = jobs::start_all(jobs, &node.client(), &folder);
     tokio::select! {
         stopped = node.stopped() => return stopped,
         _ = AbortOnDropHandle::new(tokio::spawn(gateways.serve(node.client()))) => return Err(Error::other("a gateway failed")),
+        Some(_) = jobs.join_next() => return Err(Error::other("a job failed")),
         () = told_to_stop => tracing::info!("stopping"),
     }
     service_manager::say_stopping();
+    jobs.shutdown().await;
     node.shutdown().await
 }
 

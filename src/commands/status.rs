@@ -1,11 +1,15 @@
 //! `status`.
 
+use std::time::Duration;
+
 use strew_gateway::health_json;
-use strew_node::{Health, PeerHealth, PeerState, PeerStatus, Reach, Result};
+use strew_node::{Health, JobStatus, PeerHealth, PeerState, PeerStatus, Reach, Result, printable};
 
 use super::attach;
 use crate::args::Global;
 use crate::output;
+
+const BUCKETS_SHOWN: usize = 10;
 
 pub async fn status(global: &Global) -> Result<()> {
     let health = attach(global).await?.health().await?;
@@ -47,16 +51,13 @@ fn describe(health: &Health) -> String {
             format!("{} ({}), {safety}", status.objects, output::bytes(status.object_bytes)),
         ],
     ];
-    let named =
-        status.unreadable_objects.iter().map(|name| strew_node::printable(name).into_owned());
+    let named = status.unreadable_objects.iter().map(|name| printable(name).into_owned());
     let unnamed = status.unreadable.saturating_sub(status.unreadable_objects.len() as u64);
     let unreadable = named.chain((unnamed > 0).then(|| format!("and {unnamed} more")));
     summary.extend(unreadable.map(|name| vec!["UNREADABLE".into(), name]));
     if status.outbox > 0 {
-        let waiting = status
-            .outbox_waiting
-            .as_ref()
-            .map(|cause| format!("; waiting: {}", strew_node::printable(cause)));
+        let waiting =
+            status.outbox_waiting.as_ref().map(|cause| format!("; waiting: {}", printable(cause)));
         summary.push(vec![
             "outbox".into(),
             format!(
@@ -67,6 +68,16 @@ fn describe(health: &Health) -> String {
             ),
         ]);
     }
+    let details = &health.details;
+    if details.outbox_dropped > 0 {
+        let dropped = format!(
+            "{} ({}) so far, to make room",
+            details.outbox_dropped,
+            output::bytes(details.outbox_dropped_bytes)
+        );
+        summary.push(vec!["outbox DROPPED".into(), dropped]);
+    }
+    summary.extend(details.jobs.iter().flat_map(job_rows));
     summary.extend(
         status
             .outbox_refused
@@ -99,8 +110,7 @@ fn describe(health: &Health) -> String {
     let served = [("dashboard", &status.dashboard), ("s3", &status.s3)];
     summary
         .extend(served.into_iter().filter_map(|(what, url)| Some(vec![what.into(), url.clone()?])));
-    let advice =
-        health.details.advice.iter().map(|advice| format!("\n\n{}", strew_node::printable(advice)));
+    let advice = health.details.advice.iter().map(|advice| format!("\n\n{}", printable(advice)));
     let head = [
         "PEER",
         "STATE",
@@ -119,11 +129,45 @@ fn describe(health: &Health) -> String {
     let peers =
         std::iter::once(head).chain(status.peers.iter().map(|peer| row(peer, health.peer(peer))));
     format!(
-        "{}\n\n{}{}",
+        "{}\n\n{}{}{}",
         output::columns(summary),
         output::columns(peers),
+        buckets(health),
         advice.collect::<String>()
     )
+}
+
+/// The largest buckets, and those with a quota before them.
+fn buckets(health: &Health) -> String {
+    let mut usages: Vec<_> = health.details.buckets.iter().collect();
+    usages.sort_by_key(|(_, usage)| (usage.quota.is_none(), std::cmp::Reverse(usage.bytes)));
+    let table = super::usage::table(usages.iter().copied().take(BUCKETS_SHOWN));
+    match usages.len() {
+        0 => String::new(),
+        1..=BUCKETS_SHOWN => format!("\n\n{table}"),
+        all => format!("\n\n{table}\nand {} more, which `strew du` shows", all - BUCKETS_SHOWN),
+    }
+}
+
+fn job_rows(job: &JobStatus) -> Vec<Vec<String>> {
+    let mut state = format!(
+        "{}: {} ({}) so far",
+        printable(&job.description),
+        job.moved,
+        output::bytes(job.moved_bytes)
+    );
+    if job.lag_ms >= 1000 {
+        state += &format!(
+            ", {} behind",
+            humantime::format_duration(Duration::from_secs(job.lag_ms / 1000))
+        );
+    }
+    if job.missed > 0 {
+        state += &format!(", {} MISSED", job.missed);
+    }
+    let label = if job.failing { "  FAILING" } else { "  last error" };
+    let error = job.last_error.iter().map(|error| vec![label.into(), printable(error).into()]);
+    std::iter::once(vec![format!("job {}", printable(&job.name)), state]).chain(error).collect()
 }
 
 fn row(peer: &PeerStatus, health: PeerHealth) -> Vec<String> {

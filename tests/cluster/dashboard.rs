@@ -45,6 +45,17 @@ async fn chromium_sees_a_peer_go_down_and_a_script_tag_as_text() {
         .meta("<b>", "<img src=x onerror=alert(2)>")
         .await
         .unwrap();
+    let mut job = strew_node::JobStatus::default();
+    job.name = "clips".into();
+    job.description = "sync /var/spool/clips to data/".into();
+    job.failing = true;
+    job.last_error = Some("cannot read <img src=x onerror=alert(3)>".into());
+    let client = fleet.client().await.unwrap();
+    let _reporting = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(async move {
+        while client.report_job(job.clone()).await.is_ok() {
+            tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+        }
+    }));
     let mut node = tokio::process::Command::new("node");
     node.arg(format!("{TOOLS}/dashboard.js"))
         .args([&*address(&fleet).await, "data", key])

@@ -28,7 +28,10 @@ async fn fleet_of(size: usize, options: &[&str]) -> Fleet {
     let invite = fleet.strew(0, "invite --no-manage").await.text();
     for number in MANAGERS..size {
         let mut peer = fleet.prepare(&format!("p{number}"), &options);
-        peer.environment.push(("STREW_LOG".into(), "strew_node::holder=debug,strew_node::net::index=debug".into()));
+        peer.environment.push((
+            "STREW_LOG".into(),
+            "strew_node::holder=debug,strew_node::net::index=debug".into(),
+        ));
         peer.join(&invite).unwrap();
         peer.ready().await.unwrap();
         fleet.peers.push(peer);

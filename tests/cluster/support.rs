@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use futures::TryStreamExt;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use serde_json::Value;
@@ -90,6 +91,24 @@ impl Fleet {
     pub async fn feed(&self, peer: usize, arguments: &[&str], input: &[u8]) -> Ran {
         run(self.peers[peer].command().current_dir(self.scratch.path()).args(arguments), input)
             .await
+    }
+
+    /// Starts a command that goes on, as [`Self::strew`] would. All that it says goes to the file `log`.
+    pub fn background(&self, peer: usize, arguments: &str, log: &str) -> tokio::process::Child {
+        let log = std::fs::File::options().create(true).append(true).open(self.path(log)).unwrap();
+        let mut command = tokio::process::Command::from(self.peers[peer].command());
+        command.current_dir(self.scratch.path()).args(arguments.split(' ')).kill_on_drop(true);
+        command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap()
+    }
+
+    /// Writes a file in the fleet's folder, and makes the folders above it.
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), bytes).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap_or_default()
     }
 
     pub fn group_files(&self) -> Vec<PathBuf> {
@@ -188,7 +207,9 @@ pub async fn run(command: &mut Command, input: &[u8]) -> Ran {
     let (mut out, mut err) = (child.stdout.take().unwrap(), child.stderr.take().unwrap());
     let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
     let finishing = async {
-        let reading = async { tokio::try_join!(out.read_to_end(&mut stdout), err.read_to_end(&mut stderr)).unwrap() };
+        let reading = async {
+            tokio::try_join!(out.read_to_end(&mut stdout), err.read_to_end(&mut stderr)).unwrap()
+        };
         tokio::join!(feeding, reading, child.wait()).2.unwrap()
     };
     // A little longer than the checks in `packaging` wait, so that they can say what they waited for.
@@ -220,6 +241,18 @@ pub async fn read(bucket: &Bucket, key: &str) -> Bytes {
 /// Checks an object's bytes, without printing megabytes if they differ.
 pub async fn assert_reads(bucket: &Bucket, key: &str, expected: &[u8]) {
     assert!(read(bucket, key).await == expected, "{key} came back different");
+}
+
+/// Every key of a bucket. There are none if it cannot be listed.
+pub async fn keys(bucket: &Bucket) -> Vec<String> {
+    let listed = bucket.list("").map_ok(|listed| listed.key.as_str().to_owned());
+    listed.try_collect().await.unwrap_or_default()
+}
+
+pub async fn until_keys(bucket: &Bucket, wanted: &[&str]) {
+    let has_them = || async { (keys(bucket).await == wanted).then_some(()) };
+    let waited = eventually(&format!("the keys are {wanted:?}"), PATIENCE, has_them).await;
+    assert!(waited.is_ok(), "{waited:?}; they are {:?}", keys(bucket).await);
 }
 
 pub async fn until(what: &str, mut holds: impl FnMut() -> bool) {

@@ -50,6 +50,12 @@ async function lightsUpHoldersAndKeepsTextAsText(page) {
 }
 
 /** @param {Page} page */
+async function showsBucketsAndJobs(page) {
+  await page.locator("#buckets li", { hasText: bucket }).getByText("1 object").waitFor();
+  await page.locator("#jobs .down", { hasText: "<img src=x onerror=alert(3)>" }).waitFor();
+}
+
+/** @param {Page} page */
 async function showsAPeerGoingDown(page) {
   const holders = await page.locator(".tile.lit b").allInnerTexts();
   const serving = await page.locator("#origin bdi").innerText();
@@ -98,6 +104,7 @@ try {
   page.on("pageerror", (error) => trouble.push(error.message));
   page.on("request", (request) => request.url().startsWith(origin) || trouble.push(`it loaded ${request.url()}`));
   await needsItsToken(page);
+  await showsBucketsAndJobs(page);
   await lightsUpHoldersAndKeepsTextAsText(page);
   await showsAPeerGoingDown(page);
   await staysReadableAt200Peers(page);
