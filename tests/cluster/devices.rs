@@ -10,6 +10,7 @@ use strew_node::{Bucket, ErrorKind, Health};
 use crate::support::{Fleet, PATIENCE, files_in};
 
 pub const DAY_S: i64 = 86_400;
+pub const YEAR_S: i64 = 365 * DAY_S;
 pub const DAY: Duration = Duration::from_secs(86_400);
 pub const HOLDS_NOTHING: &[&str] = &["--capacity=0"];
 

@@ -5,11 +5,12 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use futures::{StreamExt, TryStreamExt};
 use serde_json::Value;
-use strew_netsim::eventually;
+use strew_netsim::{Machine, eventually};
 use strew_node::{ChangeKind, ErrorKind};
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-use crate::support::{Fleet, PATIENCE, faketime_library};
+use crate::devices::YEAR_S;
+use crate::support::{Fleet, PATIENCE};
 
 #[tokio::test]
 async fn a_feed_is_whole_and_in_order_across_an_election_and_restarts() {
@@ -148,24 +149,16 @@ async fn objects_expire_by_their_own_ttl_or_their_buckets_and_never_early() {
 
 #[tokio::test]
 async fn a_leader_whose_clock_jumps_decades_expires_nothing_early() {
-    let Some(library) = faketime_library("the TTL clock test") else { return };
     for peers in [1, 3] {
         let mut fleet = Fleet::empty();
-        let clock = fleet.path("clock");
-        std::fs::write(&clock, "-20y").unwrap();
         let mut leader = fleet.prepare("p0", &[""; 0]);
-        let variables = [
-            ("LD_PRELOAD", &*library),
-            ("FAKETIME_TIMESTAMP_FILE", clock.to_str().unwrap()),
-            ("FAKETIME_CACHE_DURATION", "1"),
-            ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
-        ];
-        leader.environment = variables.map(|(name, value)| (name.into(), value.into())).into();
+        let machine = Machine::attach(&mut leader).unwrap();
+        machine.set_clock(-20 * YEAR_S).unwrap();
         fleet.enrol(vec![leader]).await.unwrap();
         let data = fleet.data(0).await;
         let born_ms =
             data.put("lasting", "").ttl(Duration::from_secs(86_400)).await.unwrap().modified_ms;
-        std::fs::write(&clock, "+30y").unwrap();
+        machine.set_clock(30 * YEAR_S).unwrap();
         let has_jumped = || async {
             (data.put("probe", "").await.ok()?.modified_ms > born_ms + 1_000_000_000_000)
                 .then_some(())

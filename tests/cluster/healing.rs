@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use strew_netsim::eventually;
 use strew_netsim::harness::{Network, Shape};
+use strew_netsim::{Machine, eventually};
 use strew_node::{Bucket, Bytes, ObjectInfo, PeerState};
 
+use crate::devices::YEAR_S;
 use crate::support::{
-    Fleet, KIB, MIB, PATIENCE, assert_reads, faketime_library, files_in, flip, noise,
-    refused_start, until,
+    Fleet, KIB, MIB, PATIENCE, assert_reads, files_in, flip, noise, refused_start, until,
 };
 
 const EAGER: &[&str] = &["--repair-after=1s"];
@@ -365,18 +365,11 @@ async fn a_cloned_folder_stops_and_the_original_is_unharmed() {
 
 #[tokio::test]
 async fn clocks_that_are_decades_wrong_change_nothing() {
-    let Some(library) = faketime_library("the clock test") else { return };
     let mut fleet = Fleet::empty();
     let mut peers = Vec::new();
-    for (number, offset) in ["+30y", "-40y", "+0"].into_iter().enumerate() {
+    for (number, years) in [30, -40, 0].into_iter().enumerate() {
         let mut peer = fleet.prepare(&format!("p{number}"), &[""; 0]);
-        peer.environment = [
-            ("LD_PRELOAD", &*library),
-            ("FAKETIME", offset),
-            ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
-        ]
-        .map(|(name, value)| (name.into(), value.into()))
-        .into();
+        Machine::attach(&mut peer).unwrap().set_clock(years * YEAR_S).unwrap();
         peers.push(peer);
     }
     fleet.enrol(peers).await.unwrap();

@@ -3,13 +3,13 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use strew_netsim::Machine;
 use strew_node::WhenFull;
 
+use crate::devices::DAY_S;
 use crate::mosquitto::own_address;
 use crate::mqtt::certificate;
-use crate::support::{
-    Fleet, KIB, MIB, assert_reads, faketime_library, has_tool, keys, noise, until, until_keys,
-};
+use crate::support::{Fleet, KIB, MIB, assert_reads, has_tool, keys, noise, until, until_keys};
 
 /// A cluster with the bucket `data`, whose S3 is at `address`. Its key goes into the file `keys` of `site`.
 pub async fn archive_for(site: &Fleet, address: SocketAddr, options: &[&str]) -> Fleet {
@@ -157,7 +157,6 @@ async fn a_cursor_from_before_a_recovery_has_it_list_afresh_and_delete_nothing()
 
 #[tokio::test]
 async fn it_speaks_tls_and_signs_by_the_clock_of_the_store() {
-    let Some(library) = faketime_library("the test of a mirror's clock") else { return };
     if !has_tool("TLS", &["openssl", "version"]) {
         return;
     }
@@ -165,9 +164,7 @@ async fn it_speaks_tls_and_signs_by_the_clock_of_the_store() {
     let pem = certificate(&site, address.ip()).await;
     let archive = archive_for(&site, address, &["--tls-cert", &pem]).await;
     site.data(0).await.put("x", "x").await.unwrap();
-    let clock =
-        [("LD_PRELOAD", &*library), ("FAKETIME", "+9d"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")];
-    site.peers[0].environment.extend(clock.map(|(name, value)| (name.into(), value.into())));
+    Machine::attach(&mut site.peers[0]).unwrap().set_clock(9 * DAY_S).unwrap();
     site.strew(0, &format!("mirror data s3://data --endpoint https://{address} --credentials-file keys --ca-file tls.pem")).await.ok();
     assert_reads(&archive.data(0).await, "x", b"x").await;
 }

@@ -2,8 +2,10 @@
 
 use std::os::unix::fs::PermissionsExt;
 
+use strew_netsim::Machine;
 use strew_protocol::Invite;
 
+use crate::devices::YEAR_S;
 use crate::support::{Fleet, assert_reads, files_in, files_with, refused_start};
 use crate::wire::Impostor;
 
@@ -143,23 +145,20 @@ async fn an_invite_admits_no_more_than_it_says_and_can_be_revoked() {
 
 #[tokio::test]
 async fn a_joiners_clock_neither_revives_an_invite_nor_spoils_one() {
-    let Some(library) = crate::support::faketime_library("a joiner's clock") else { return };
     let fleet = Fleet::of(1).await;
-    let with_clock = |name, offset: &str| {
+    let with_clock = |name, years: i64| {
         let mut peer = fleet.prepare(name, &[""; 0]);
-        peer.environment =
-            [("LD_PRELOAD", &*library), ("FAKETIME", offset), ("DONT_FAKE_MONOTONIC", "1")]
-                .map(|(name, value)| (name.into(), value.into()))
-                .into();
+        Machine::attach(&mut peer).unwrap().set_clock(years * YEAR_S).unwrap();
         peer
     };
     let expired = fleet.strew(0, "invite --expires 0s").await.text();
-    refused_start(&mut with_clock("behind", "-10y"), &["--join", &expired])
+    refused_start(&mut with_clock("behind", -10), &["--join", &expired])
         .await
         .fails(6, &["expired"]);
-    let mut ahead = with_clock("ahead", "+10y");
+    let mut ahead = with_clock("ahead", 10);
     ahead.join(&fleet.strew(0, "invite").await.text()).unwrap();
     ahead.ready().await.unwrap();
+    assert!(Machine::is_in_effect(&ahead));
 }
 
 #[tokio::test]

@@ -303,13 +303,6 @@ pub fn old_release(test: &str) -> Option<std::path::PathBuf> {
     program.map(Into::into)
 }
 
-/// What to preload to give a process a wrong clock. Without it, the test is skipped.
-pub fn faketime_library(test: &str) -> Option<String> {
-    let probe = Command::new("faketime").args(["-m", "now", "printenv", "LD_PRELOAD"]).output();
-    let probe = probe.inspect_err(|_| skip(test, "faketime")).ok()?;
-    Some(String::from_utf8_lossy(&probe.stdout).trim().to_owned())
-}
-
 /// Whether this command succeeds here. If not, the test is skipped.
 pub fn has_tool(test: &str, probe: &[&str]) -> bool {
     let works = Command::new(probe[0])
