@@ -27,12 +27,14 @@ pub fn plan_drifts(fleet: &Fleet) -> Vec<Drift> {
             && peer.capacity() > 0.0
     };
     let mut peers: Vec<&Peer> = fleet.peers().iter().filter(takes_part).collect();
-    let mean = peers.iter().map(|peer| peer.used as f64).sum::<f64>()
-        / peers.iter().map(|peer| peer.capacity()).sum::<f64>();
+    // A peer that always claimed to be empty would in time be sent everything.
+    let is_believed = |peer: &&&Peer| !fleet.doubted.contains(&peer.id);
+    let mean = peers.iter().filter(is_believed).map(|peer| peer.used as f64).sum::<f64>()
+        / peers.iter().filter(is_believed).map(|peer| peer.capacity()).sum::<f64>();
     let excess = |peer: &Peer| peer.used as f64 / peer.capacity() - mean;
     peers.sort_by(|a, b| excess(a).total_cmp(&excess(b)));
 
-    let emptier = peers.iter().filter(|peer| excess(peer) < 0.0);
+    let emptier = peers.iter().filter(is_believed).filter(|peer| excess(peer) < 0.0);
     let to: Vec<_> =
         emptier.map(|peer| (peer.id, (-excess(peer) * peer.capacity()) as u64)).collect();
     let drift = |peer: &&Peer| Drift {
@@ -52,6 +54,16 @@ mod tests {
             .zip(0..)
             .map(|(&used, id)| Peer { used, ..Peer::new(PeerId(id), 1000 - used) })
             .collect()
+    }
+
+    #[test]
+    fn a_doubted_peer_draws_nothing_by_claiming_to_be_empty() {
+        let honest = fleet(&[500, 500, 0]);
+        assert_eq!(plan_drifts(&honest).len(), 2);
+        assert_eq!(
+            plan_drifts(&Fleet::doubting(honest.peers().to_vec(), |id| id == PeerId(2))),
+            []
+        );
     }
 
     #[test]

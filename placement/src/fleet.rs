@@ -31,6 +31,10 @@ pub struct Fleet {
     pub(crate) is_narrow: bool,
     /// Whether the consumers wait for each object as it is written.
     pub(crate) has_subscribers: bool,
+    /// The room that some peers claim, where less is believed.
+    pub(crate) claims: Vec<(PeerId, u64)>,
+    /// The peers whose word on how full they are moves no data.
+    pub(crate) doubted: Vec<PeerId>,
 }
 
 /// The milliseconds that bytes take besides the delay. Links are taken for fast Ethernet.
@@ -99,6 +103,10 @@ impl Fleet {
             self.peers[*position].holds = false;
         }
         self
+    }
+
+    pub(crate) fn peer_mut(&mut self, id: PeerId) -> Option<&mut Peer> {
+        self.positions.get(&id).map(|&position| &mut self.peers[position])
     }
 
     /// Every peer, in the order given.

@@ -5,6 +5,7 @@
 
 mod balance;
 mod cap;
+mod claims;
 mod codes;
 mod complete;
 mod delays;
