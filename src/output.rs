@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use comfy_table::{Table, presets};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -66,10 +66,22 @@ pub fn layout(need: u8, fragments: u64) -> String {
 }
 
 pub fn time(ms: u64) -> String {
+    humantime::format_rfc3339_seconds(moment(ms)).to_string()
+}
+
+/// For a time that may be given back to `restore`.
+pub fn exact_time(ms: u64) -> String {
+    humantime::format_rfc3339_millis(moment(ms)).to_string()
+}
+
+fn moment(ms: u64) -> SystemTime {
     // The last moment that the format can show.
     const LATEST_MS: u64 = 253_402_300_799_000;
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(ms.min(LATEST_MS)))
-        .to_string()
+    UNIX_EPOCH + Duration::from_millis(ms.min(LATEST_MS))
+}
+
+pub fn duration(ms: u64) -> String {
+    humantime::format_duration(Duration::from_millis(ms)).to_string()
 }
 
 /// Lines up rows in columns.

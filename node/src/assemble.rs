@@ -301,6 +301,7 @@ macro_rules! share {
 impl Parts {
     fn register_handlers(&self) {
         holder::serve_registry_pushes(&self.net, &self.cluster);
+        holder::serve_renewals(&self.net, &self.cluster);
         holder::serve_heartbeats(&self.net, &self.liveness);
         holder::serve(
             self.net.router(),
@@ -400,6 +401,8 @@ impl Parts {
             "removals",
             holder::heed_removals(self.cluster.clone(), self.net.clone(), self.tasks.clone()),
         );
+        self.tasks
+            .spawn_worker("renewal", holder::keep_renewed(self.cluster.clone(), self.net.clone()));
         share!(self => cluster, net, catalogs, liveness, supervisor, groups, reporter);
         self.tasks.spawn_worker(
             "heartbeat",
@@ -437,6 +440,7 @@ impl Parts {
                     workers.track("handover", manager.give_way_to_better()),
                     workers.track("notices", leader::deliver_notices(&manager, net, cluster)),
                     workers.track("expiry", leader::expire_objects(&manager, cluster, liveness)),
+                    workers.track("versions", leader::expire_versions(&manager, cluster, liveness)),
                     workers.track("accounts", leader::keep_accounts(&manager)),
                     workers.track("buckets", leader::tidy_buckets(&manager, cluster, catalogs)),
                     workers.track("repair", repairer.run(Recoder::new(heat_window))),

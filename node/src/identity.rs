@@ -7,7 +7,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use strew_protocol::admission::Pass;
 use strew_protocol::encoding::{decode, encode};
-use strew_protocol::{History, PeerId, PublicKey, Registry, Signature, Signed};
+use strew_protocol::{
+    Appointment, Generation, GuardedRegistry, History, PeerId, PublicKey, Registry, Signature,
+    Signed,
+};
 
 /// The seed of an Ed25519 key.
 #[derive(Clone, Serialize, Deserialize)]
@@ -46,6 +49,18 @@ impl SecretKey {
         Signed { bytes: bytes.into(), signature: Signature(signature), content: PhantomData }
     }
 
+    /// Signs a registry. Release 0.1 skips the safeguards, and passes them on untouched.
+    pub fn sign_registry(&self, registry: &GuardedRegistry) -> Signed<Registry> {
+        let Signed { bytes, signature, .. } = self.sign(registry);
+        Signed { bytes, signature, content: PhantomData }
+    }
+
+    /// The secret of an S3 key that was made while this was the cluster's key.
+    pub fn s3_secret(&self, access_key: &str) -> String {
+        let root = blake3::derive_key("strew 1 s3 secrets", &self.0);
+        blake3::keyed_hash(&root, access_key.as_bytes()).to_hex()[..40].into()
+    }
+
     fn ed25519(&self) -> ed25519::Keypair {
         ed25519::SecretKey::try_from_bytes(self.0).expect("any 32 bytes are a key").into()
     }
@@ -64,6 +79,22 @@ impl Signable for Registry {
     const CONTEXT: &str = "strew 1 registry";
 }
 
+impl Signable for GuardedRegistry {
+    const CONTEXT: &str = Registry::CONTEXT;
+}
+
+impl Signable for Generation {
+    const CONTEXT: &str = "strew 1 generation";
+}
+
+impl Signable for Signed<Generation> {
+    const CONTEXT: &str = "strew 1 rotation";
+}
+
+impl Signable for Appointment {
+    const CONTEXT: &str = "strew 1 appointment";
+}
+
 impl Signable for History {
     const CONTEXT: &str = "strew 1 history";
 }
@@ -74,9 +105,12 @@ impl Signable for PublicKey {
 
 /// The signed value, if `signer` really signed it.
 pub fn verify<T: Signable>(signed: &Signed<T>, signer: &PublicKey) -> Option<T> {
-    let key = ed25519::PublicKey::try_from_bytes(&signer.0).ok()?;
-    key.verify(&in_context::<T>(&signed.bytes), &signed.signature.0)
-        .then(|| decode(&signed.bytes).ok())?
+    is_signed_by(signed, signer).then(|| decode(&signed.bytes).ok())?
+}
+
+pub fn is_signed_by<T: Signable>(signed: &Signed<T>, signer: &PublicKey) -> bool {
+    ed25519::PublicKey::try_from_bytes(&signer.0)
+        .is_ok_and(|key| key.verify(&in_context::<T>(&signed.bytes), &signed.signature.0))
 }
 
 fn in_context<T: Signable>(bytes: &[u8]) -> [u8; 32] {
@@ -88,10 +122,12 @@ fn in_context<T: Signable>(bytes: &[u8]) -> [u8; 32] {
 pub struct Identity {
     pub id: PeerId,
     pub secret: SecretKey,
+    /// The cluster's first key, which is its id.
     pub cluster: PublicKey,
     pub pass: Pass,
     pub signed_pass: Signed<Pass>,
-    /// Every member that may manage has it, so that the cluster outlives all of today's managers.
+    /// The key that the cluster had when this peer joined. Every member that may manage has it, so
+    /// that the cluster outlives all of today's managers.
     pub cluster_key: Option<SecretKey>,
 }
 
@@ -105,12 +141,6 @@ impl Identity {
     ) -> Option<Self> {
         let pass = verify(&signed_pass, &cluster).filter(|pass| pass.key == secret.public())?;
         Some(Self { id: pass.key.id(), secret, cluster, pass, signed_pass, cluster_key })
-    }
-
-    /// The secret of an S3 key, if this peer has the cluster key.
-    pub fn s3_secret(&self, access_key: &str) -> Option<String> {
-        let root = blake3::derive_key("strew 1 s3 secrets", &self.cluster_key.as_ref()?.0);
-        Some(blake3::keyed_hash(&root, access_key.as_bytes()).to_hex()[..40].into())
     }
 }
 

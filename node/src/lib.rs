@@ -66,11 +66,14 @@ mod transfer;
 
 pub use api::{
     Body, Bucket, BucketRequest, Builder, Client, DeleteRequest, EncryptionKey, FinishRequest,
-    GetRequest, InviteRequest, KeyRequest, MetaRequest, Node, Object, OfflineOutbox, PutRequest,
-    RecoverRequest, RemoveRequest, Search, StaleListing, Upload, Watch, WatchRequest,
+    GetRequest, InviteRequest, KeyRequest, MetaRequest, Node, Object, ObjectVersion, OfflineOutbox,
+    PutRequest, RecoverRequest, RemoveRequest, RestoreOutcome, RestoreRequest, Restored, Search,
+    StaleListing, Upload, Watch, WatchRequest,
 };
 pub use bytes::Bytes;
 pub use strew_protocol::calls::leader::Page;
+pub use strew_protocol::calls::rights::{Rotated, Terms};
+pub use strew_protocol::calls::versions::VersionPage;
 pub use strew_protocol::health::{
     Health, HealthDetails, JobStatus, PeerHealth, RecoveryDetails, RecoveryOutcome, ZoneHealth,
 };
@@ -81,9 +84,10 @@ pub use strew_protocol::report::{
 };
 pub use strew_protocol::{
     Ack, Attributes, BucketName, Change, ChangeKind, Code, Cursor, DiskFault, Error, ErrorKind,
-    Grant, Key, Level, Load, Location, Metadata, Name, ObjectName, PeerState, Policy, Quota, Reach,
-    ReadPolicy, Reliability, Result, Role, Spread, Strategy, UploadId, Usage, Version, WhenFull,
-    printable,
+    Grant, KeepVersions, Key, Level, Load, Location, Lock, LockMode, LockRule, Metadata, Name,
+    ObjectName, PeerState, Policy, Quota, Reach, ReadPolicy, Reliability, Result, Role, Spread,
+    Strategy, UploadId, Usage, Version, VersionFacts, VersionId, VersionInfo, Versioning,
+    VersioningChange, WhenFull, printable,
 };
 
 /// For the benchmarks and the simulator. Not part of the interface, and may change in any release.

@@ -99,6 +99,9 @@ pub struct PeerHealth {
     pub unlisted_groups: u64,
     #[serde(skip_serializing_if = "is_default")]
     pub reach: Reach,
+    /// Whether it may add keys to its buckets, though its rights say read-only.
+    #[serde(skip_serializing_if = "is_default")]
+    pub append_only: bool,
 }
 
 /// One zone's condition.

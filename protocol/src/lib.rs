@@ -18,6 +18,7 @@ pub mod segment;
 pub mod typed;
 
 mod access;
+mod action;
 mod choices;
 mod error;
 mod extended;
@@ -35,14 +36,17 @@ mod policy;
 mod raft;
 mod registry;
 mod release;
+mod safeguards;
 mod seal;
 mod shape;
 mod text;
 mod upload;
 mod usage;
+mod versions;
 mod vitals;
 
 pub use access::{Grant, KeyRecord, Need, Rights};
+pub use action::{Act, Action};
 pub use choices::{Ack, ReadPolicy, Role, Spread, Strategy, WhenFull};
 pub use error::{Error, ErrorKind, Result};
 pub use extended::Extended;
@@ -65,9 +69,14 @@ pub use registry::{
     Signed, Standing, ZoneRecord,
 };
 pub use release::{Level, Release};
+pub use safeguards::{Appointment, Generation, GuardedRegistry, KeyTerms, Rotation, Safeguards};
 pub use seal::Seal;
 pub use shape::{Fragments, Shape};
 pub use text::printable;
 pub use upload::{OpenUpload, UploadName};
 pub use usage::{Quota, SetQuota, Usage};
+pub use versions::{
+    KeepVersions, Lock, LockMode, LockRule, Replaced, VersionFacts, VersionId, VersionInfo,
+    Versioning, VersioningChange,
+};
 pub use vitals::{Beat, DiskFault, DiskTrouble, Vitals};

@@ -20,6 +20,8 @@ pub const MAX_KEY_BYTES: usize = 1024;
 pub const MAX_METADATA_BYTES: usize = 8 * KIB;
 /// The most that an object's attributes add up to.
 pub const MAX_ATTRIBUTE_BYTES: usize = 24 * KIB;
+/// The most that a catalog adds to those, about the object's version and its lock.
+pub const MAX_RESERVED_ATTRIBUTE_BYTES: usize = 2 * KIB;
 /// The most pieces in an upload, as in S3.
 pub const MAX_PIECES: u16 = 10_000;
 /// The longest name of a peer, zone or domain.
@@ -53,6 +55,8 @@ pub const MAX_INVITES: usize = 4096;
 pub const MAX_KEYS: usize = 256;
 /// The most buckets that a key or an invite names: a pass must fit a greeting.
 pub const MAX_GRANTED_BUCKETS: usize = 64;
+/// The most that the record of a cluster's keys may take, since a stranger may send one.
+pub const MAX_GENERATIONS_BYTES: usize = 64 * KIB;
 /// The most addresses kept for one peer.
 pub const MAX_ADDRESSES: usize = 8;
 

@@ -9,10 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::command::Batch;
 use crate::raft::{self, LogId, Membership, Vote};
-use crate::{BucketName, Extended, Level, PeerId, SetQuota, Version};
+use crate::{Act, BucketName, Extended, Level, PeerId, Safeguards, SetQuota, Version};
 
 /// A change to a catalog that release 0.1 does not know.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Amendment {
@@ -31,7 +31,16 @@ pub enum Amendment {
         bucket: BucketName,
         through: Version,
     },
+    /// The entry has no proposals, and its one outcome is this action's.
+    Act(Box<Act>),
+    /// Brings the catalog's copy of the safeguards up to its leader's.
+    Safeguards(Box<Safeguards>),
+    /// Erases some of the old versions whose time is up, and that no lock holds.
+    ExpireVersions,
 }
+
+/// The only numbers in it that are not whole are those of a bucket's policy, which are never NaN.
+impl Eq for Amendment {}
 
 impl Amendment {
     /// The level that the catalog must have before this is logged.
@@ -41,6 +50,7 @@ impl Amendment {
             Self::Promote(_) => Level::ERAS,
             Self::Chain => Level::CHAINS,
             Self::SetQuota(_) | Self::Upkeep(_) | Self::DropOldest { .. } => Level::QUOTAS,
+            Self::Act(_) | Self::Safeguards(_) | Self::ExpireVersions => Level::VERSIONS,
         }
     }
 }

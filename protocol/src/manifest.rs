@@ -3,7 +3,10 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::{encode, is_default};
-use crate::limits::{MAX_ATTRIBUTE_BYTES, MAX_METADATA_BYTES, MAX_OBJECT_BYTES, MAX_PART_GROUPS};
+use crate::limits::{
+    MAX_ATTRIBUTE_BYTES, MAX_METADATA_BYTES, MAX_OBJECT_BYTES, MAX_PART_GROUPS,
+    MAX_RESERVED_ATTRIBUTE_BYTES,
+};
 use crate::{
     Digest, Epoch, Error, Fragments, GroupId, Location, ObjectName, PeerId, Policy, Result, Seal,
     Shape, Strategy, Version, WriteId,
@@ -113,6 +116,19 @@ pub struct Attributes(BTreeMap<String, String>);
 impl Attributes {
     /// The one that listings show.
     pub const ETAG: &str = "etag";
+    /// The names that begin with this are the catalog's. See [`VersionFacts`](crate::VersionFacts).
+    pub const RESERVED: &str = "strew:";
+
+    /// Whether it has any of the catalog's.
+    pub fn has_reserved(&self) -> bool {
+        self.0.keys().any(|name| name.starts_with(Self::RESERVED))
+    }
+
+    /// Replaces the catalog's. The caller keeps them within their limit.
+    pub(crate) fn set_reserved<'a>(&mut self, pairs: impl Iterator<Item = (&'a str, String)>) {
+        self.0.retain(|name, _| !name.starts_with(Self::RESERVED));
+        self.0.extend(pairs.map(|(name, value)| (name.to_owned(), value)));
+    }
 
     /// These, with `more` in place of any of the same names.
     pub fn and(&self, more: impl IntoIterator<Item = (String, String)>) -> Result<Self> {
@@ -132,7 +148,10 @@ impl TryFrom<BTreeMap<String, String>> for Attributes {
     type Error = Error;
 
     fn try_from(pairs: BTreeMap<String, String>) -> Result<Self> {
-        match pairs.iter().map(|(name, value)| name.len() + value.len()).sum() {
+        let size = |(name, value): (&String, &String)| name.len() + value.len();
+        let reserved = pairs.iter().filter(|(name, _)| name.starts_with(Self::RESERVED));
+        let allowance = reserved.map(size).sum::<usize>().min(MAX_RESERVED_ATTRIBUTE_BYTES);
+        match pairs.iter().map(size).sum::<usize>() - allowance {
             0..=MAX_ATTRIBUTE_BYTES => Ok(Self(pairs)),
             bytes => Err(Error::refused(format!(
                 "the headers and tags have {bytes} bytes, and the limit is {MAX_ATTRIBUTE_BYTES}"

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::limits::{MAX_KEY_BYTES, MAX_NAME_BYTES};
 use crate::text::{printable, quoted};
-use crate::{Error, Result};
+use crate::{Digest, Error, Result, Version};
 
 /// Defines a string type that holds only what `$check` accepts.
 macro_rules! checked_string {
@@ -68,8 +68,9 @@ checked_string! {
     Address, check_address
 }
 
-/// No name that a user can give ends in this.
+/// No name that a user can give ends in one of these.
 const STAGING_SUFFIX: &str = "+uploads";
+const ARCHIVE_SUFFIX: &str = "+versions";
 
 impl BucketName {
     /// The hidden staging bucket beside this one, which has the pieces of its open uploads.
@@ -83,12 +84,30 @@ impl BucketName {
         self.0.ends_with(STAGING_SUFFIX)
     }
 
+    /// The hidden bucket beside this one, which has the old versions of its objects.
+    #[must_use]
+    pub fn archive(&self) -> Self {
+        Self(format!("{}{ARCHIVE_SUFFIX}", self.owner().0))
+    }
+
+    /// Whether this is some bucket's [archive](Self::archive).
+    pub fn is_archive(&self) -> bool {
+        self.0.ends_with(ARCHIVE_SUFFIX)
+    }
+
+    /// Whether this is an annex or an archive.
+    pub fn is_hidden(&self) -> bool {
+        owner_of(&self.0).is_some()
+    }
+
     /// The bucket whose home, rules and rights hold for this one.
     pub fn owner(&self) -> Cow<'_, Self> {
-        self.0
-            .strip_suffix(STAGING_SUFFIX)
-            .map_or(Cow::Borrowed(self), |owner| Cow::Owned(Self(owner.into())))
+        owner_of(&self.0).map_or(Cow::Borrowed(self), |owner| Cow::Owned(Self(owner.into())))
     }
+}
+
+fn owner_of(hidden: &str) -> Option<&str> {
+    hidden.strip_suffix(STAGING_SUFFIX).or_else(|| hidden.strip_suffix(ARCHIVE_SUFFIX))
 }
 
 impl Key {
@@ -145,6 +164,18 @@ pub struct ObjectName {
     pub key: Key,
 }
 
+impl ObjectName {
+    /// Where one of its versions is kept once that is no longer current.
+    ///
+    /// A key may have no room for a suffix, so this one has its hash. The version's
+    /// [facts](crate::VersionFacts) have the key itself.
+    #[must_use]
+    pub fn archived(&self, id: Version) -> Self {
+        let hash = Digest::of(self.key.0.as_bytes()).to_string();
+        Self { bucket: self.bucket.archive(), key: Key(format!("{id}-{}", &hash[..32])) }
+    }
+}
+
 impl fmt::Display for ObjectName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}", self.bucket, self.key)
@@ -166,7 +197,7 @@ impl FromStr for ObjectName {
 }
 
 fn check_stored_bucket(name: &str) -> Result<()> {
-    check_bucket(name.strip_suffix(STAGING_SUFFIX).unwrap_or(name))
+    check_bucket(owner_of(name).unwrap_or(name))
 }
 
 fn check_bucket(name: &str) -> Result<()> {

@@ -23,8 +23,11 @@ impl Level {
     pub const CHAINS: Self = Self(2);
     /// The catalog counts each bucket's [usage](crate::Usage), and keeps it to its quota.
     pub const QUOTAS: Self = Self(3);
+    /// The catalog keeps old versions and the registry's [safeguards](crate::Safeguards), and an
+    /// entry of the log may be an [action](crate::Action).
+    pub const VERSIONS: Self = Self(4);
     /// The highest that this release knows.
-    pub const CURRENT: Self = Self::QUOTAS;
+    pub const CURRENT: Self = Self::VERSIONS;
 }
 
 impl fmt::Display for Level {

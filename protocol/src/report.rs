@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Attributes, BucketName, Grant, Key, Load, Location, Metadata, Name, PeerState, Policy,
-    Reliability, Rights, Role, Spread, Strategy, UploadId, Version,
+    Attributes, BucketName, Grant, Key, Load, Location, Metadata, Name, ObjectName, PeerState,
+    Policy, Reliability, Rights, Role, Spread, Strategy, UploadId, Version, VersionInfo,
 };
 
 /// An object, and where it is kept.
@@ -95,6 +95,14 @@ pub struct Listed {
     pub version: Version,
     pub modified_ms: u64,
     pub etag: String,
+}
+
+/// In a bucket that has never kept versions, an object is its key's only one.
+impl From<Listed> for VersionInfo {
+    fn from(Listed { bucket, key, size, version, modified_ms, etag }: Listed) -> Self {
+        let blank = Self::marker(ObjectName { bucket, key }, version, modified_ms);
+        Self { latest: true, delete_marker: false, null: true, size, etag, ..blank }
+    }
 }
 
 /// A bucket.

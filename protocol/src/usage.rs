@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::encoding::is_default;
 use crate::{BucketName, Version, WhenFull};
 
 /// A limit on the sizes of a bucket's objects, added up. Replicas and parity do not count.
@@ -33,6 +34,11 @@ pub struct Usage {
     pub bytes: u64,
     /// The same for the pieces of its open uploads.
     pub upload_bytes: u64,
+    /// The versions that are no longer current, and their sizes. A quota counts these too.
+    #[serde(skip_serializing_if = "is_default")]
+    pub old_versions: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub old_bytes: u64,
     /// Set while the objects are being counted, as after an upgrade. The figures are then too low.
     pub counting: bool,
     pub quota: Option<Quota>,
@@ -53,9 +59,19 @@ impl Usage {
         self.quota.filter(|_| !self.quota_suspended)
     }
 
+    /// The quota, if that makes the bucket a ring buffer now.
+    pub fn ring(&self) -> Option<Quota> {
+        self.quota_in_force().filter(|quota| quota.drops_oldest())
+    }
+
     /// Whether the bucket is a ring buffer now.
     pub fn drops_oldest(&self) -> bool {
-        self.quota_in_force().is_some_and(Quota::drops_oldest)
+        self.ring().is_some()
+    }
+
+    /// The sizes of its objects and of their old versions.
+    pub fn kept_bytes(&self) -> u64 {
+        self.bytes.saturating_add(self.old_bytes)
     }
 }
 

@@ -1,5 +1,5 @@
-//! Pins what release 0.2 added to the wire and to the log. Each line of `extensions.txt` is a name and
-//! a value's bytes. Add lines, and change none.
+//! Pins what release 0.2 added to the wire and to the log. Each line of `extensions.txt` and
+//! `safeguards.txt` is a name and a value's bytes. Add lines, and change none.
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
@@ -20,16 +20,19 @@ use strew_protocol::calls::extensions::{
 };
 use strew_protocol::calls::leader::Found;
 use strew_protocol::calls::reads::{ReadIndex, ReadPoint, ShowVote};
+use strew_protocol::calls::rights::{FetchKeys, OfferKey};
 use strew_protocol::calls::usage::{ChangeQuota, ShowUsage};
-use strew_protocol::command::{Batch, Command, Proposal};
+use strew_protocol::calls::versions::{FindVersion, ListVersions};
+use strew_protocol::command::{Batch, Command, Proposal, Stamp};
 use strew_protocol::encoding::{decode, encode};
 use strew_protocol::health::{HealthDetails, JobStatus, PeerHealth, RecoveryDetails, ZoneHealth};
 use strew_protocol::log::{Amendment, Content, Entry};
 use strew_protocol::{
-    Beat, DiskFault, DiskTrouble, Epoch, Extended, Greeting, GroupId, Heartbeat, History, Level,
-    Paths, PeerId, PeerState, Reach, Signature, Signed, Version, Vitals,
+    Act, Action, Appointment, Beat, DiskFault, DiskTrouble, Epoch, Extended, Generation, Greeting,
+    GroupId, Header, Heartbeat, History, Level, LockMode, LockRule, Manifest, ObjectName, Paths,
+    PeerId, PeerState, PublicKey, Quota, Reach, Registry, Replaced, Safeguards, SetQuota,
+    Signature, Signed, Usage, Version, VersionId, VersionInfo, VersioningChange, Vitals, WhenFull,
 };
-use strew_protocol::{Header, Manifest, Quota, SetQuota, Usage, WhenFull};
 
 fn line<T: Serialize + DeserializeOwned>(name: impl std::fmt::Display, value: &T) -> String {
     let bytes = encode(value);
@@ -146,6 +149,61 @@ fn every_extension_is_pinned() {
         line("drop-oldest", &Amendment::DropOldest { bucket: bucket(), through: Version(7) }),
     ];
     assert_eq!(lines.concat(), include_str!("extensions.txt"));
+}
+
+fn unsigned<T: Serialize>(value: &T) -> Signed<T> {
+    Signed { bytes: encode(value).into(), signature: Signature([1; 64]), content: PhantomData }
+}
+
+#[test]
+fn versions_and_rights_are_pinned() {
+    let name: ObjectName = "data/x".parse().unwrap();
+    let (bucket, key, version) = (|| name.bucket.clone(), PublicKey([2; 32]), VersionId::Null);
+    let rule = LockRule::new(LockMode::Compliance, Duration::from_secs(9));
+    let mut change = VersioningChange::default();
+    (change.keep, change.lock) = (Some(Duration::from_secs(3).into()), Some(rule));
+    change.covers_existing = true;
+    let registry = Registry::empty("farm".parse().unwrap());
+    let rotation = unsigned(&unsigned(&Generation::new(key, key, key, &registry)));
+    let appointment = unsigned(&Appointment::new((key, true), key, (key, Version(4))));
+    let mut safeguards = Safeguards::default();
+    let versioning = change.apply(None, (Version(5), 6)).unwrap();
+    safeguards.versioning.extend(versioning.map(|it| (bucket(), it)));
+    safeguards.append_only.insert(PeerId(7));
+    safeguards.keys.insert("KEY".into(), Default::default());
+    safeguards.generations.push(rotation.clone());
+    safeguards.appointments.push(appointment.clone());
+    let mut header = Header::default();
+    let mut facts = header.facts();
+    (facts.id, facts.lock, facts.legal_hold) = (Some(Version(1)), Some(rule.from_time(2)), true);
+    facts.replaced = Some(Replaced::new(name.key.clone(), 3, 4, Some(Version(5))));
+    facts.write_to(&mut header.attributes);
+    let actions = [
+        Action::Erase { name: name.clone(), version, bypass_governance: true },
+        Action::MarkDeleted { name: name.clone() },
+        Action::SetLock { name: name.clone(), version, lock: facts.lock, bypass_governance: true },
+        Action::SetLegalHold { name: name.clone(), version: 8.into(), is_on: true },
+        Action::SetVersioning { bucket: bucket(), change, seen: Version(1) },
+        Action::Appoint(appointment),
+        Action::Rotate(rotation),
+        Action::ReplaceKey { name: "app".parse().unwrap(), access_key: "KEY".into() },
+    ];
+    let stamp = Stamp { write: Default::default(), epoch: Epoch(1), floor: 2, stragglers: vec![] };
+    let act = Act::new(stamp, actions[1].clone());
+    let lines = [
+        line("actions", &actions),
+        call(&act),
+        line("act", &Amendment::Act(Box::new(act))),
+        line("safeguards", &Amendment::Safeguards(Box::new(safeguards))),
+        line("expire-versions", &Amendment::ExpireVersions),
+        line("archived", &(name.archived(Version(1)), header)),
+        call(&ListVersions::new(bucket(), "x".into())),
+        call(&FindVersion::new(name.clone(), VersionId::Latest)),
+        line("version", &VersionInfo::marker(name.clone(), Version(1), 2)),
+        call(&OfferKey::new([3; 32])),
+        call(&FetchKeys::default()),
+    ];
+    assert_eq!(lines.concat(), include_str!("safeguards.txt"));
 }
 
 #[test]

@@ -20,6 +20,10 @@ pub enum Rule {
     ExpiredEarly,
     /// A bucket held more than its quota, or refused or dropped what it had room for.
     Quota,
+    /// A version went while it was to be kept or was locked, or was not what had been written.
+    Versions,
+    /// After a rotation, the old key still made invites, or some member was left without the new one.
+    Rotation,
     /// `status` said something that was not so.
     FalseStatus,
     /// The fleet went on working when there was nothing left to do.

@@ -99,6 +99,23 @@ pub struct Load {
     pub has_bucket_churn: bool,
     /// For each producer with a follower, whether it writes through its outbox.
     pub streams: Vec<bool>,
+    /// Whether the first bucket keeps versions for a short while.
+    pub has_brief_versions: bool,
+    /// How the bucket whose versions are watched keeps them, if there is one.
+    pub versions: Option<Versions>,
+    /// Whether admins turn the cluster key now and then.
+    pub has_rotations: bool,
+}
+
+/// A bucket that keeps versions, and what may take them away.
+#[derive(Debug, Clone, Copy)]
+pub struct Versions {
+    pub spread: Spread,
+    /// `None` is for good.
+    pub keep: Option<Duration>,
+    pub lock: Option<Duration>,
+    pub ttl: Option<Duration>,
+    pub is_ring: bool,
 }
 
 /// A kind of fault.
@@ -235,6 +252,9 @@ impl World {
                 quota: None,
                 has_bucket_churn: false,
                 streams: vec![true],
+                has_brief_versions: false,
+                versions: None,
+                has_rotations: false,
             },
             fault_kinds: Vec::new(),
             fault_every: Duration::from_secs(4),
@@ -310,6 +330,20 @@ impl Load {
             has_bucket_churn: rng.random_bool(0.3),
             streams: (0..rng.random_range(0..=2)).map(|_| rng.random_bool(0.7)).collect(),
             quota: pick(rng, &[None, None, Some(WhenFull::Refuse), Some(WhenFull::DropOldest)]),
+            has_brief_versions: rng.random_bool(0.3),
+            versions: rng.random_bool(0.6).then(|| {
+                let seconds = |rng: &mut StdRng, choices: &[Option<u64>]| {
+                    pick(rng, choices).map(Duration::from_secs)
+                };
+                Versions {
+                    spread: bucket(rng).1,
+                    keep: seconds(rng, &[None, Some(3), Some(30), Some(3600)]),
+                    lock: seconds(rng, &[None, Some(10), Some(40)]),
+                    ttl: seconds(rng, &[None, None, Some(5)]),
+                    is_ring: rng.random_bool(0.3),
+                }
+            }),
+            has_rotations: rng.random_bool(0.4),
         }
     }
 }

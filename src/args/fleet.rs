@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
-use strew_node::{BucketName, Name, Spread, WhenFull};
+use strew_node::{BucketName, KeepVersions, Name, Spread, WhenFull};
 use strew_protocol::typed;
 
 use super::Keeping;
-use super::values::{QuotaSize, quota, ttl};
+use super::values::{QuotaSize, keep_versions, quota, ttl};
 
 #[derive(Debug, Args)]
 pub struct Invite {
@@ -20,9 +20,9 @@ pub struct Invite {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     pub uses: Option<u32>,
     /// Its peers may invite, remove, drain others, recover, and manage policies and S3 keys
-    #[arg(long, conflicts_with_all = ["no_manage", "read_only", "bucket"])]
+    #[arg(long, conflicts_with_all = ["no_manage", "read_only", "append_only", "bucket"])]
     pub admin: bool,
-    /// Its peers never manage, and get no secret but their own; --read-only and --bucket imply this
+    /// Its peers never manage, and get no secret but their own; --read-only, --append-only and --bucket imply this
     #[arg(long)]
     pub no_manage: bool,
     #[command(flatten)]
@@ -46,6 +46,9 @@ pub struct Grant {
     /// It may read, and not write
     #[arg(long)]
     pub read_only: bool,
+    /// It may read, and write keys that are new; it may not change or delete anything
+    #[arg(long, conflicts_with = "read_only")]
+    pub append_only: bool,
     /// It may use only this bucket; may be repeated
     #[arg(long, alias = "buckets", value_name = "NAME", value_delimiter = ',')]
     pub bucket: Vec<BucketName>,
@@ -65,6 +68,11 @@ pub enum KeyCommand {
     /// List the keys, without their secrets
     #[command(alias = "ls")]
     List,
+    /// Give a key a new access key and secret, and end the old ones; its rights stay
+    Replace {
+        /// Its name, or its access key
+        name: String,
+    },
     /// End a key, on every gateway
     Revoke {
         /// Its name, or its access key
@@ -106,6 +114,12 @@ pub struct BucketRules {
     /// At the quota, `refuse` a put; or `drop-oldest`, which also makes way when the fleet fills first [default: refuse]
     #[arg(long, value_name = "WHAT")]
     pub when_full: Option<WhenFull>,
+    /// Keep what is overwritten or deleted for this long, or `forever`; `none` keeps no more of it
+    #[arg(long, value_name = "DURATION", value_parser = keep_versions)]
+    pub keep_versions: Option<KeepVersions>,
+    /// Let nobody erase a version for this long, those that it has now included. This cannot be undone; `none` locks no more
+    #[arg(long, value_name = "DURATION", value_parser = ttl)]
+    pub lock: Option<Duration>,
     /// Allow drop-oldest with a quota under what the bucket holds, so that objects go at once
     #[arg(long)]
     pub force: bool,

@@ -92,7 +92,7 @@ pub enum Command {
     /// Print an invite, with which other peers can join; or list or revoke invites
     ///
     /// A peer that may manage is trusted with everything. For a device that may be stolen, give
-    /// --bucket, --read-only or --no-manage.
+    /// --append-only and --bucket.
     Invite(Invite),
     /// Show the peers, and whether the data is safe
     Status,
@@ -111,6 +111,10 @@ pub enum Command {
     Ls(Ls),
     /// Delete an object or a folder
     Rm(Rm),
+    /// Put the keys under a prefix back as they were at some time
+    ///
+    /// The bucket must keep versions. It writes new ones and erases none, so another restore can undo it.
+    Restore(Restore),
     /// Copy an object or a folder to other keys, with its policy and metadata
     Cp(Cp),
     /// As `cp`, and then delete the original
@@ -126,7 +130,7 @@ pub enum Command {
     /// Make, list, change or remove buckets
     #[command(subcommand)]
     Bucket(BucketCommand),
-    /// Make, list or revoke the keys that S3 clients sign with
+    /// Make, list, replace or revoke the keys that S3 clients sign with
     #[command(subcommand)]
     Key(KeyCommand),
     /// Write a new encryption key to a file, for `put` and `get`
@@ -139,6 +143,21 @@ pub enum Command {
     Drain(Drain),
     /// Remove a peer for good; its identity can never return
     Remove(Remove),
+    /// Make a member an admin
+    Promote {
+        /// The peer's name or id
+        peer: String,
+    },
+    /// Make an admin a plain member, and end its invites
+    Demote {
+        /// The peer's name or id
+        peer: String,
+    },
+    /// Turn the cluster key, so that the disks of removed peers can sign nothing more
+    ///
+    /// Every member that may manage gets the new key, so first remove any that is lost or unknown.
+    /// Open invites end. Nothing stops meanwhile, and a member that is away catches up by itself.
+    Rotate,
     /// Rebuild this zone's catalog, when most or all of its managers are gone for good
     ///
     /// If this zone is well and another is lost, this one takes over the buckets that were set to

@@ -6,10 +6,11 @@ use std::time::{Duration, SystemTime};
 use clap::{Args, Subcommand};
 use strew_node::{
     Ack, Code, Cursor, Error, Location, Policy, PutRequest, Reliability, Result, Strategy,
+    VersionId,
 };
 use strew_protocol::typed;
 
-use super::values::{Range, Target, media_type, moment, pair, replicas};
+use super::values::{Range, Target, media_type, moment, pair, replicas, version};
 
 #[derive(Debug, Clone, Args)]
 pub struct KeyFile {
@@ -169,6 +170,9 @@ pub struct Get {
     /// Ask the holders and no manager. It works with no leader, but may give an older version
     #[arg(long)]
     pub stale: bool,
+    /// Read this version, from `ls --versions`
+    #[arg(long, value_name = "N", value_parser = version, conflicts_with_all = ["recursive", "stale"])]
+    pub version: Option<VersionId>,
     #[command(flatten)]
     pub key: KeyFile,
 }
@@ -181,6 +185,9 @@ pub struct Stat {
     /// Say in plain words why this layout and these holders
     #[arg(long)]
     pub explain: bool,
+    /// Describe this version, from `ls --versions`
+    #[arg(long, value_name = "N", value_parser = version)]
+    pub version: Option<VersionId>,
 }
 
 #[derive(Debug, Args)]
@@ -207,6 +214,9 @@ pub struct Ls {
     /// Ask the holders and no manager. It works with no leader, but may be out of date
     #[arg(long)]
     pub stale: bool,
+    /// List old versions and deletes too, the newest first
+    #[arg(long, requires = "target", conflicts_with = "stale")]
+    pub versions: bool,
 }
 
 #[derive(Debug, Args)]
@@ -220,6 +230,25 @@ pub struct Rm {
     /// Delete only if the object is at this version
     #[arg(long, value_name = "N", conflicts_with = "recursive")]
     pub if_version: Option<u64>,
+    /// Erase this version or delete marker for good. If it is the latest, the one before becomes current
+    #[arg(long, value_name = "N", value_parser = version, conflicts_with_all = ["recursive", "if_version"])]
+    pub version: Option<VersionId>,
+    /// Erase every version for good, and not only delete the current one
+    #[arg(long, conflicts_with_all = ["version", "if_version"])]
+    pub versions: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Restore {
+    /// Restore the keys that begin with PREFIX
+    #[arg(value_name = "BUCKET[/PREFIX]")]
+    pub target: Target,
+    /// The time to go back to: 2026-03-01, 2026-03-01T14:30:00+01:00, or 2h for two hours ago
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    pub as_of: SystemTime,
+    /// Say what would be done, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
 }
 
 #[derive(Debug, Args)]

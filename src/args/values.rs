@@ -3,7 +3,7 @@
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
-use strew_node::{BucketName, Error, Key, Policy, Result};
+use strew_node::{BucketName, Error, KeepVersions, Key, Policy, Result, VersionId};
 use strew_protocol::typed;
 
 /// A bucket and, if there is one, the key or prefix after it.
@@ -29,6 +29,11 @@ impl Target {
     /// The prefix of the keys inside it, when it is taken as a folder.
     pub fn folder(&self) -> String {
         as_folder(self.prefix())
+    }
+
+    /// Whether a key is in this folder: `logs` has `logs/a`, but never `logs-old`.
+    pub fn is_above(&self, key: &str) -> bool {
+        key.starts_with(&self.folder())
     }
 }
 
@@ -97,6 +102,25 @@ pub fn ttl(text: &str) -> Result<Duration> {
     match &*text.trim().to_lowercase() {
         "none" | "never" | "off" => Ok(Duration::ZERO),
         _ => typed::duration(text),
+    }
+}
+
+pub fn keep_versions(text: &str) -> Result<KeepVersions> {
+    match &*text.trim().to_lowercase() {
+        "none" | "off" => Ok(KeepVersions::None),
+        "forever" | "for ever" | "always" => Ok(KeepVersions::Forever),
+        _ => typed::duration(text)
+            .map(KeepVersions::For)
+            .map_err(|error| error.note("or give `forever` or `none`")),
+    }
+}
+
+pub fn version(text: &str) -> Result<VersionId> {
+    match &*text.trim().to_lowercase() {
+        "null" => Ok(VersionId::Null),
+        number => number.parse::<u64>().map(Into::into).map_err(|_| {
+            Error::invalid("a version is a whole number").note("`strew ls --versions` shows them")
+        }),
     }
 }
 

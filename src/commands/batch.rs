@@ -76,21 +76,29 @@ pub async fn run<J: Future<Output = Result<u64>>>(
 }
 
 impl Tally {
+    pub fn add(&mut self, other: Self) {
+        self.objects += other.objects;
+        self.bytes += other.bytes;
+        self.failed += other.failed;
+        self.first_failure = self.first_failure.or(other.first_failure);
+    }
+
     /// Prints the tally, and fails if any object did.
     pub fn finish(self, verb: &str, json: bool) -> Result<()> {
+        self.finish_counting(verb, "object", json)
+    }
+
+    pub fn finish_counting(self, verb: &str, noun: &str, json: bool) -> Result<()> {
         match json {
             true => output::json(&self)?,
             false => output::line(format!(
                 "{verb} {}, {}",
-                output::count(self.objects, "object"),
+                output::count(self.objects, noun),
                 output::bytes(self.bytes)
             ))?,
         }
         self.first_failure.map_or(Ok(()), |kind| {
-            Err(Error::new(
-                kind,
-                format!("{} failed; see above", output::count(self.failed, "object")),
-            ))
+            Err(Error::new(kind, format!("{} failed; see above", output::count(self.failed, noun))))
         })
     }
 }

@@ -1,12 +1,10 @@
 //! `bucket`.
 
-use std::time::Duration;
-
 use futures::future::OptionFuture;
 use serde::Serialize;
-use strew_node::{Bucket, BucketInfo, BucketRequest, Quota, Result};
+use strew_node::{Bucket, BucketInfo, BucketRequest, Quota, Result, Versioning};
 
-use super::attach;
+use super::{attach, versions};
 use crate::args::{BucketCommand, BucketRules, Global};
 use crate::output;
 
@@ -27,7 +25,10 @@ pub async fn bucket(global: &Global, command: BucketCommand) -> Result<()> {
             vec![with(client.bucket(rules.name.as_str())?.create(), &rules).await?]
         }
         BucketCommand::Set(rules) => {
-            vec![with(client.bucket(rules.name.as_str())?.configure(), &rules).await?]
+            let bucket = client.bucket(rules.name.as_str())?;
+            let info = with(bucket.configure(), &rules).await?;
+            versions::warn_of_leftovers(&bucket, rules.keep_versions).await;
+            vec![info]
         }
         BucketCommand::Remove { name } => {
             client.bucket(name.as_str())?.remove().await?;
@@ -41,22 +42,35 @@ pub async fn bucket(global: &Global, command: BucketCommand) -> Result<()> {
     let usage =
         OptionFuture::from(with_quota.as_ref().map(Bucket::usage)).await.and_then(Result::ok);
     if let Some(usage) = usage
-        && usage.quota.is_some_and(|quota| !quota.drops_oldest() && usage.bytes > quota.bytes)
+        && usage
+            .quota
+            .is_some_and(|quota| !quota.drops_oldest() && usage.kept_bytes() > quota.bytes)
     {
         output::warn(format!(
             "it holds {} already, so it will refuse puts",
-            output::bytes(usage.bytes)
+            output::bytes(usage.kept_bytes())
         ));
     }
-    if global.json {
-        let quota = usage.map(|usage| usage.quota);
-        return buckets.iter().try_for_each(|info| output::json(&Line { info, quota }));
+    let mut lines = Vec::new();
+    for info in &buckets {
+        // A peer of an older release has no answer, and no versions.
+        let versioning =
+            client.bucket(info.bucket.as_str())?.cached_versioning().await.ok().flatten();
+        lines.push(Line { info, versioning, quota: usage.map(|usage| usage.quota) });
     }
+    if global.json {
+        return lines.iter().try_for_each(output::json);
+    }
+    let has_versions = lines.iter().any(|line| line.versioning.is_some());
     let mut head = ["BUCKET", "ZONE", "SPREAD", "POLICY", "TTL"].map(String::from).to_vec();
+    head.extend(["VERSIONS", "LOCK"].map(String::from).into_iter().filter(|_| has_versions));
     head.extend(usage.map(|_| "QUOTA".into()));
-    let rows = buckets
-        .iter()
-        .map(|info| row(info).into_iter().chain(usage.as_ref().map(super::usage::quota)).collect());
+    let rows = lines.iter().map(|line| {
+        let mut row = row(line.info);
+        row.extend(versions::columns(line.versioning).into_iter().filter(|_| has_versions));
+        row.extend(usage.as_ref().map(super::usage::quota));
+        row
+    });
     output::line(output::columns(std::iter::once(head).chain(rows)))
 }
 
@@ -64,6 +78,8 @@ pub async fn bucket(global: &Global, command: BucketCommand) -> Result<()> {
 struct Line<'a> {
     #[serde(flatten)]
     info: &'a BucketInfo,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    versioning: Option<Versioning>,
     /// Only if it was just changed.
     #[serde(skip_serializing_if = "Option::is_none")]
     quota: Option<Option<Quota>>,
@@ -75,14 +91,14 @@ fn with(request: BucketRequest, rules: &BucketRules) -> BucketRequest {
     let request = rules.ttl.into_iter().fold(request, BucketRequest::ttl);
     let request = rules.quota.iter().fold(request, |request, quota| request.quota(quota.0));
     let request = rules.when_full.into_iter().fold(request, BucketRequest::when_full);
+    let request = rules.keep_versions.into_iter().fold(request, BucketRequest::keep_versions);
+    let request = rules.lock.into_iter().fold(request, BucketRequest::lock);
     let request = if rules.force { request.force() } else { request };
     rules.keeping.policy().into_iter().fold(request, BucketRequest::policy)
 }
 
 fn row(info: &BucketInfo) -> Vec<String> {
-    let ttl = info
-        .ttl_ms
-        .map_or("-".into(), |ms| humantime::format_duration(Duration::from_millis(ms)).to_string());
+    let ttl = info.ttl_ms.map_or("-".into(), output::duration);
     vec![
         info.bucket.to_string(),
         info.zone.to_string(),

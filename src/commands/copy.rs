@@ -101,7 +101,7 @@ async fn copy_folder(
 async fn check_ring_holds(from: &Bucket, prefix: &str, to: &Bucket) -> Result<()> {
     let ring = match to.usage().await {
         Err(error) if error.kind() == ErrorKind::NotFound => None,
-        usage => usage?.quota_in_force().filter(|quota| quota.drops_oldest()),
+        usage => usage?.ring(),
     };
     let Some(quota) = ring else { return Ok(()) };
     let adding = |sum: u64, listed: Listed| async move { Ok(sum.saturating_add(listed.size)) };

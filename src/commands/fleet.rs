@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use indicatif::ProgressBar;
 use strew_node::{
-    BucketName, DoubtKind, Error, Name, RecoverRequest, RecoveryDetails, RecoveryOutcome,
-    RecoveryReport, Result,
+    BucketName, DoubtKind, Error, Name, PeerStatus, RecoverRequest, RecoveryDetails,
+    RecoveryOutcome, RecoveryReport, Result,
 };
 use tokio::io::AsyncBufReadExt;
 use tokio::time::Instant;
@@ -82,15 +82,22 @@ pub async fn drain(global: &Global, Drain { peer, cancel, no_wait }: Drain) -> R
 }
 
 pub async fn remove(global: &Global, Remove { peer, force }: Remove) -> Result<()> {
-    let request = attach(global).await?.remove(&peer);
+    let client = attach(global).await?;
+    let is_it = |listed: &PeerStatus| listed.name == peer || listed.id == peer;
+    let had_key = client.status().await?.peers.iter().any(|it| is_it(it) && !it.rights.limited);
+    let request = client.remove(&peer);
     if force { request.force() } else { request }.await?;
+    let mut text = format!(
+        "removed {}; whatever it held is being rebuilt elsewhere",
+        strew_node::printable(&peer)
+    );
+    if had_key {
+        text += "\nits disk has the cluster key; unless that is wiped or in safe hands, run `strew rotate`";
+    }
     done(
         global,
-        serde_json::json!({ "peer": peer, "removed": true }),
-        &format!(
-            "removed {}; whatever it held is being rebuilt elsewhere",
-            strew_node::printable(&peer)
-        ),
+        serde_json::json!({ "peer": peer, "removed": true, "had_cluster_key": had_key }),
+        &text,
     )
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use futures::{StreamExt, TryStreamExt};
 use indicatif::ProgressBar;
 use strew_bridge::files::{Chosen, copy, is_plain_name, path_for, save, unwritable};
-use strew_node::{Bucket, Error, Listed, Result};
+use strew_node::{Bucket, Error, GetRequest, Listed, Result};
 
 use super::batch::{self, OutOfReach};
 use super::stale;
@@ -21,6 +21,7 @@ pub async fn get(global: &Global, get: Get) -> Result<()> {
     let path = if to_stdout { None } else { Some(destination(&get, key)?) };
     let request = get.key.apply(super::bucket(global, &get.target).await?)?.get(key);
     let request = if get.stale { request.stale() } else { request };
+    let request = get.version.into_iter().fold(request, GetRequest::version);
     let mut object = match get.range {
         Some(Range::Between(first, last)) => request.range(first..=last),
         Some(Range::Last(count)) => request.last(count),

@@ -1,10 +1,26 @@
 //! `invite`.
 
-use strew_node::{InviteInfo, InviteRequest, Result};
+use serde::Serialize;
+use strew_node::{Grant, InviteInfo, InviteRequest, Result, Terms};
 
 use super::attach;
 use crate::args::{Global, Invite, InviteCommand};
 use crate::output;
+
+/// An invite or an S3 key, as a line of JSON.
+#[derive(Serialize)]
+pub struct WithTerms<T> {
+    #[serde(flatten)]
+    pub described: T,
+    #[serde(flatten)]
+    pub terms: Terms,
+}
+
+impl<T> From<(T, Terms)> for WithTerms<T> {
+    fn from((described, terms): (T, Terms)) -> Self {
+        Self { described, terms }
+    }
+}
 
 pub async fn invite(
     global: &Global,
@@ -13,13 +29,15 @@ pub async fn invite(
     let client = attach(global).await?;
     match command {
         Some(InviteCommand::List) if global.json => {
-            client.invites().await?.iter().try_for_each(output::json)
+            let invites = client.invites_with_terms().await?;
+            invites.into_iter().try_for_each(|invite| output::json(&WithTerms::from(invite)))
         }
         Some(InviteCommand::List) => {
             let head =
                 ["INVITE", "BY", "EXPIRES", "USES LEFT", "RIGHTS"].map(String::from).to_vec();
             output::line(output::columns(
-                std::iter::once(head).chain(client.invites().await?.into_iter().map(row)),
+                std::iter::once(head)
+                    .chain(client.invites_with_terms().await?.into_iter().map(row)),
             ))
         }
         Some(InviteCommand::Revoke { invite }) => {
@@ -42,18 +60,27 @@ pub async fn invite(
             if grant.read_only {
                 request = request.read_only();
             }
+            if grant.append_only {
+                request = request.append_only();
+            }
             let invite = request.await?;
             output::done(global, serde_json::json!({ "invite": invite }), &invite)
         }
     }
 }
 
-fn row(InviteInfo { id, by, expires_ms, uses_left, rights }: InviteInfo) -> Vec<String> {
+fn row((invite, terms): (InviteInfo, Terms)) -> Vec<String> {
+    let InviteInfo { id, by, expires_ms, uses_left, rights } = invite;
+    let grant = Grant { read_only: rights.read_only, buckets: rights.buckets.clone() };
     vec![
         id,
         by,
         output::time(expires_ms),
         uses_left.map_or("any".into(), |uses| uses.to_string()),
-        rights.to_string(),
+        if rights.limited {
+            format!("limited: {}", terms.describe(&grant))
+        } else {
+            rights.to_string()
+        },
     ]
 }

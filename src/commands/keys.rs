@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
-use strew_node::{Bucket, EncryptionKey, Error, KeyInfo, KeyRequest, Result, printable};
+use strew_node::{Bucket, EncryptionKey, Error, KeyInfo, KeyRequest, Result, Terms, printable};
 
 use super::attach;
+use super::invite::WithTerms;
 use crate::args::{Global, KeyCommand, KeyFile};
 use crate::{output, secrets};
 
@@ -18,31 +19,31 @@ pub async fn key(global: &Global, command: KeyCommand) -> Result<()> {
                 .iter()
                 .fold(request, |request, bucket| request.bucket(bucket.as_str()));
             let request = gateway.into_iter().fold(request, KeyRequest::gateway);
-            let key = if grant.read_only { request.read_only() } else { request }.await?;
-            output::done(
-                global,
-                &key,
-                &format!(
-                    "# {name} {}. Its secret is not shown again.\n{}",
-                    key.grant,
-                    variables(&key)
-                ),
-            )
+            let request = if grant.read_only { request.read_only() } else { request };
+            let key = if grant.append_only { request.append_only() } else { request }.await?;
+            let mut terms = Terms::default();
+            terms.append_only = grant.append_only;
+            print_with_secret(global, &WithTerms { described: key, terms })
         }
-        KeyCommand::List if global.json => client.keys().await?.iter().try_for_each(output::json),
+        KeyCommand::Replace { name } => {
+            print_with_secret(global, &client.replace_key(name).await?.into())
+        }
         KeyCommand::List => {
-            let row = |key: KeyInfo| {
+            let keys = client.keys_with_terms().await?.into_iter().map(WithTerms::from);
+            if global.json {
+                return keys.into_iter().try_for_each(|key| output::json(&key));
+            }
+            let row = |WithTerms::<KeyInfo> { described: key, terms }| {
+                let exposed = if terms.exposed { "; EXPOSED by an old cluster key" } else { "" };
                 vec![
                     key.name.to_string(),
                     key.access_key,
                     output::time(key.created_ms),
-                    key.grant.to_string(),
+                    format!("{}{exposed}", terms.describe(&key.grant)),
                 ]
             };
             let head = ["KEY", "ACCESS KEY", "MADE", "RIGHTS"].map(String::from).to_vec();
-            output::line(output::columns(
-                std::iter::once(head).chain(client.keys().await?.into_iter().map(row)),
-            ))
+            output::line(output::columns(std::iter::once(head).chain(keys.map(row))))
         }
         KeyCommand::Revoke { name } => {
             client.revoke_key(&name).await?;
@@ -53,6 +54,14 @@ pub async fn key(global: &Global, command: KeyCommand) -> Result<()> {
             )
         }
     }
+}
+
+fn print_with_secret(global: &Global, with_terms: &WithTerms<KeyInfo>) -> Result<()> {
+    let WithTerms { described: key, terms } = with_terms;
+    let rights = terms.describe(&key.grant);
+    let text =
+        format!("# {} {rights}. Its secret is not shown again.\n{}", key.name, variables(key));
+    output::done(global, with_terms, &text)
 }
 
 /// Lines to paste into a shell.

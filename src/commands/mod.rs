@@ -1,5 +1,6 @@
 //! One module for each command, or for a few that belong together.
 
+mod admins;
 mod batch;
 mod buckets;
 mod copy;
@@ -21,6 +22,7 @@ mod service_manager;
 mod stale;
 mod status;
 mod usage;
+mod versions;
 
 pub use gateways::GatewayOptions;
 pub use plan::plan;
@@ -44,6 +46,7 @@ pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
         Command::Meta(meta) => objects::meta(global, meta).await,
         Command::Ls(ls) => objects::ls(global, ls).await,
         Command::Rm(rm) => objects::rm(global, rm).await,
+        Command::Restore(restore) => versions::restore(global, restore).await,
         Command::Cp(cp) => copy::copy(global, cp, copy::Original::Kept).await,
         Command::Mv(mv) => copy::copy(global, mv, copy::Original::Deleted).await,
         Command::Du(du) => usage::du(global, du).await,
@@ -59,6 +62,9 @@ pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
         Command::Scrub => fleet::scrub(global).await,
         Command::Drain(drain) => fleet::drain(global, drain).await,
         Command::Remove(remove) => fleet::remove(global, remove).await,
+        Command::Promote { peer } => admins::promote(global, &peer).await,
+        Command::Demote { peer } => admins::demote(global, &peer).await,
+        Command::Rotate => admins::rotate(global).await,
         Command::Recover(recover) => fleet::recover(global, recover).await,
     }
 }

@@ -3,7 +3,8 @@
 use futures::{StreamExt, TryStreamExt, future};
 use indicatif::ProgressBar;
 use strew_node::{
-    Bucket, Error, GroupHealth, GroupInfo, Listed, ObjectInfo, PartInfo, Result, printable,
+    Bucket, Error, GroupHealth, GroupInfo, Listed, ObjectInfo, PartInfo, Result, VersionInfo,
+    printable,
 };
 
 use super::{attach, batch, bucket};
@@ -12,11 +13,23 @@ use crate::output;
 
 const DELETES_PER_CALL: usize = 256;
 
-pub async fn stat(global: &Global, Stat { target, explain }: Stat) -> Result<()> {
+pub async fn stat(global: &Global, Stat { target, explain, version }: Stat) -> Result<()> {
     let key = target.key()?;
     let bucket = bucket(global, &target).await?;
-    let info = if explain { bucket.explain(key).await? } else { bucket.stat(key).await? };
-    if global.json { output::json(&info) } else { output::line(describe(&info)) }
+    let info = match version.map(|id| bucket.version(key, id)).transpose()? {
+        Some(version) if explain => version.explain().await,
+        Some(version) => version.stat().await,
+        None if explain => bucket.explain(key).await,
+        None => bucket.stat(key).await,
+    }?;
+    if global.json {
+        return output::json(&info);
+    }
+    let listed = match bucket.cached_versioning().await {
+        Ok(Some(_)) if !info.queued => bucket.version(key, info.version)?.info().await.ok(),
+        _ => None,
+    };
+    output::line(describe(&info, listed))
 }
 
 pub async fn meta(global: &Global, meta: Meta) -> Result<()> {
@@ -41,7 +54,7 @@ pub async fn meta(global: &Global, meta: Meta) -> Result<()> {
     pairs(&info).try_for_each(|pair| output::line(format!("  {pair}")))
 }
 
-pub async fn ls(global: &Global, Ls { target, stale }: Ls) -> Result<()> {
+pub async fn ls(global: &Global, Ls { target, stale, versions }: Ls) -> Result<()> {
     let Some(target) = target else {
         let client = attach(global).await?;
         let buckets = if stale { client.buckets_stale().await? } else { client.buckets().await? };
@@ -51,6 +64,9 @@ pub async fn ls(global: &Global, Ls { target, stale }: Ls) -> Result<()> {
     };
     let bucket = bucket(global, &target).await?;
     let prefix = target.prefix();
+    if versions {
+        return super::versions::list(global, &bucket, prefix).await;
+    }
     let listing = if stale { super::stale::list(&bucket, prefix) } else { bucket.list(prefix) };
     listing.try_for_each(|listed| future::ready(print_listed(global, &listed))).await
 }
@@ -70,7 +86,11 @@ pub fn print_listed(global: &Global, listed: &Listed) -> Result<()> {
 
 pub async fn rm(global: &Global, rm: Rm) -> Result<()> {
     let target = &rm.target;
-    if !rm.recursive {
+    if let Some(id) = rm.version {
+        return super::versions::erase(global, target, id).await;
+    } else if rm.versions {
+        return super::versions::erase_all(global, target, rm.recursive).await;
+    } else if !rm.recursive {
         let key = target
             .key()
             .map_err(|error| error.note("to delete every object in the bucket, pass -r"))?;
@@ -87,9 +107,8 @@ pub async fn rm(global: &Global, rm: Rm) -> Result<()> {
             false => output::line(format!("deleted {target}")),
         };
     }
-    let (bucket, folder) = (&bucket(global, target).await?, target.folder());
-    // `logs` takes `logs/a` with it, but never `logs-old`.
-    let is_inside = move |key: &str| key == target.prefix() || key.starts_with(&folder);
+    let bucket = &bucket(global, target).await?;
+    let is_inside = |key: &str| key == target.prefix() || target.is_above(key);
     let mut listing = bucket
         .list(target.prefix())
         .try_filter(|listed| future::ready(is_inside(listed.key.as_str())));
@@ -156,7 +175,7 @@ fn pairs(info: &ObjectInfo) -> impl Iterator<Item = String> {
     info.meta.iter().map(|(name, value)| format!("{}={}", printable(name), printable(value)))
 }
 
-fn describe(info: &ObjectInfo) -> String {
+fn describe(info: &ObjectInfo, listed: Option<VersionInfo>) -> String {
     let verdict = if info.under_target { "UNDER TARGET; asked for" } else { "asked for" };
     let overhead = if info.size == 0 {
         String::new()
@@ -172,6 +191,10 @@ fn describe(info: &ObjectInfo) -> String {
         ("written".into(), output::time(info.modified_ms)),
         ("version".into(), format!("{}, metadata version {}", info.version, info.meta_version)),
     ];
+    if let Some(listed) = &listed {
+        rows.extend(listed.replaced_ms.map(|ms| ("replaced".into(), output::time(ms))));
+        rows.extend(super::versions::lock(listed).map(|lock| ("lock".into(), lock)));
+    }
     rows.extend(info.blake3.clone().map(|hash| ("blake3".into(), hash)));
     rows.extend(
         info.encrypted.then(|| ("encrypted".into(), "yes; reading it takes its key".into())),
@@ -181,7 +204,7 @@ fn describe(info: &ObjectInfo) -> String {
     );
     rows.extend(pairs(info).map(|pair| ("metadata".into(), pair)));
     rows.extend(info.location.map(|location| ("location".into(), location.to_string())));
-    rows.extend(info.ttl_ms.map(|ms| {
+    rows.extend(info.ttl_ms.filter(|_| listed.is_none_or(|it| it.latest)).map(|ms| {
         (
             "expires".into(),
             format!("{} or soon after", output::time(info.modified_ms.saturating_add(ms))),

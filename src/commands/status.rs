@@ -105,7 +105,7 @@ fn describe(health: &Health) -> String {
     if let [only] = status.peers.iter().filter(|peer| peer.rights.admin).collect::<Vec<_>>()[..]
         && status.peers.len() > 1
     {
-        summary.push(vec!["admins".into(), format!("only {}; if it is lost another must run `strew recover --claim-admin`, so join one by `strew invite --admin`", only.name)]);
+        summary.push(vec!["admins".into(), format!("only {}; if it is lost another must run `strew recover --claim-admin`, so make another with `strew promote PEER`", only.name)]);
     }
     let served = [("dashboard", &status.dashboard), ("s3", &status.s3)];
     summary
@@ -178,6 +178,7 @@ fn row(peer: &PeerStatus, health: PeerHealth) -> Vec<String> {
     };
     let rights = match (peer.rights.admin, peer.rights.limited) {
         (true, _) => "admin",
+        (_, true) if health.append_only => "append-only",
         (_, true) => "limited",
         _ => "member",
     };

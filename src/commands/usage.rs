@@ -58,6 +58,10 @@ pub fn table<'a>(usages: impl Iterator<Item = (&'a BucketName, &'a Usage)>) -> S
     let head = ["BUCKET", "OBJECTS", "SIZE", "QUOTA", "DROPPED"].map(String::from).to_vec();
     let row = |(bucket, usage): (&BucketName, &Usage)| {
         let mut size = output::bytes(usage.bytes);
+        if usage.old_versions > 0 {
+            let old = output::count(usage.old_versions, "old version");
+            size += &format!(", and {} in {old}", output::bytes(usage.old_bytes));
+        }
         if usage.upload_bytes > 0 {
             size += &format!(", and {} in uploads", output::bytes(usage.upload_bytes));
         }

@@ -34,11 +34,22 @@ impl Thief {
         Self { pass: peer.join(&invite).await, peer, address: invite.addresses[0].to_string() }
     }
 
+    /// For a cluster that keeps release 0.1 out.
+    pub async fn current(fleet: &Fleet, invite: &str) -> Self {
+        let invite: Invite = fleet.strew(0, invite).await.text().parse().unwrap();
+        let peer = Impostor::new(invite.cluster);
+        Self {
+            pass: peer.join_as_current(&invite).await,
+            peer,
+            address: invite.addresses[0].to_string(),
+        }
+    }
+
     pub async fn calls(&self, address: &str) -> Calls {
         self.peer.greet(address, Some(self.pass.clone())).await.0.calls().await.unwrap()
     }
 
-    fn write(&self) -> WriteId {
+    pub fn write(&self) -> WriteId {
         WriteId { peer: self.peer.key().id(), run: Run(1), sequence: 1 }
     }
 
@@ -55,7 +66,7 @@ impl Thief {
     }
 }
 
-async fn refuses<C: Call<Reply: Debug>>(calls: &mut Calls, call: C, words: &str) {
+pub async fn refuses<C: Call<Reply: Debug>>(calls: &mut Calls, call: C, words: &str) {
     let answer = calls.call(&call).await.unwrap();
     assert!(
         matches!(&answer, Err(Fault::Failed(error)) if error.to_string().contains(words)),
@@ -64,7 +75,7 @@ async fn refuses<C: Call<Reply: Debug>>(calls: &mut Calls, call: C, words: &str)
     );
 }
 
-fn name(text: &str) -> ObjectName {
+pub fn name(text: &str) -> ObjectName {
     text.parse().unwrap()
 }
 

@@ -13,11 +13,13 @@ use libp2p::noise;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use strew_node::{Reliability, Role};
-use strew_protocol::admission::{Admitted, Answer, Application, Credentials, Hello, Pass};
+use strew_protocol::admission::{Admitted, Answer, Application, Credentials, Hello, Pass, Rebuff};
 use strew_protocol::calls::{Call, Fault};
 use strew_protocol::encoding::{decode, encode};
 use strew_protocol::frame::{Frame, Head};
-use strew_protocol::{Invite, Profile, PublicKey, Run, Signature, Signed};
+use strew_protocol::{
+    Extended, Greeting, Invite, Profile, PublicKey, Release, Rotation, Run, Signature, Signed,
+};
 use tokio::net::TcpStream;
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 use tokio_util::task::AbortOnDropHandle;
@@ -25,15 +27,15 @@ use tokio_util::task::AbortOnDropHandle;
 const PATIENCE: Duration = Duration::from_secs(90);
 
 pub struct Impostor {
-    keys: ed25519::Keypair,
+    pub keys: ed25519::Keypair,
     pub cluster: PublicKey,
 }
 
 pub struct Channel(noise::Output<Compat<TcpStream>>);
 
-/// `/ip4/127.0.0.1/tcp/PORT` as a socket address.
+/// `/ip4/HOST/tcp/PORT` as a socket address.
 pub fn socket(address: &str) -> String {
-    format!("127.0.0.1:{}", address.rsplit('/').next().unwrap())
+    address.trim_start_matches("/ip4/").replace("/tcp/", ":")
 }
 
 pub fn sign<T: Serialize>(keys: &ed25519::Keypair, context: &str, value: &T) -> Signed<T> {
@@ -47,16 +49,51 @@ impl Impostor {
         Self { keys: ed25519::Keypair::generate(), cluster }
     }
 
+    /// One with a real peer's own key.
+    pub fn with_keys(keys: ed25519::Keypair, cluster: PublicKey) -> Self {
+        Self { keys, cluster }
+    }
+
     pub fn key(&self) -> PublicKey {
         PublicKey(self.keys.public().to_bytes())
     }
 
-    /// Does the Noise handshake and says hello.
+    /// Does the Noise handshake and says hello, as release 0.1 does.
     pub async fn greet(&self, address: &str, pass: Option<Signed<Pass>>) -> (Channel, Answer) {
+        let mut channel = self.connect(address).await;
+        channel.send(&self.hello(pass)).await.unwrap();
+        let answer = channel.receive().await.unwrap();
+        (channel, answer)
+    }
+
+    /// Says hello as this release does. If its pass is turned down, it shows `rotations` and tries again.
+    pub async fn greet_after(
+        &self,
+        rotations: &[Rotation],
+        address: &str,
+        pass: Signed<Pass>,
+    ) -> (Channel, Answer) {
+        let hello = Extended::new(self.hello(Some(pass)), Greeting::new(Release::CURRENT, None));
+        let mut channel = self.connect(address).await;
+        channel.send(&hello).await.unwrap();
+        let mut answer: Answer = channel.receive().await.unwrap();
+        if answer == Err(Rebuff::Stranger) {
+            channel.receive::<Vec<Rotation>>().await.unwrap();
+            channel.send(&rotations).await.unwrap();
+            channel.send(&hello).await.unwrap();
+            answer = channel.receive().await.unwrap();
+        }
+        (channel, answer)
+    }
+
+    async fn connect(&self, address: &str) -> Channel {
         let noise =
             noise::Config::new(&self.keys.clone().into()).unwrap().with_prologue(b"strew".to_vec());
         let socket = TcpStream::connect(socket(address)).await.unwrap().compat();
-        let mut channel = Channel(noise.upgrade_outbound(socket, "").await.unwrap().1);
+        Channel(noise.upgrade_outbound(socket, "").await.unwrap().1)
+    }
+
+    fn hello(&self, pass: Option<Signed<Pass>>) -> Hello {
         let credentials = pass.map(|pass| Credentials {
             pass,
             run: Run(1),
@@ -64,17 +101,23 @@ impl Impostor {
             addresses: Vec::new(),
             seats: None,
         });
-        channel
-            .send(&Hello { versions: (1, 1), cluster: self.cluster, credentials })
-            .await
-            .unwrap();
-        let answer = channel.receive().await.unwrap();
-        (channel, answer)
+        Hello { versions: (1, 1), cluster: self.cluster, credentials }
     }
 
     /// Becomes a real member, which holds nothing.
     pub async fn join(&self, invite: &Invite) -> Signed<Pass> {
         self.apply(invite).await.unwrap().pass
+    }
+
+    pub async fn join_as_current(&self, invite: &Invite) -> Signed<Pass> {
+        let mut channel = self.connect(invite.addresses[0].as_str()).await;
+        channel
+            .send(&Extended::new(self.hello(None), Greeting::new(Release::CURRENT, None)))
+            .await
+            .unwrap();
+        channel.receive::<Answer>().await.unwrap().unwrap();
+        channel.send(&self.application(invite)).await.unwrap();
+        channel.receive::<strew_node::Result<Admitted>>().await.unwrap().unwrap().pass
     }
 
     pub fn application(&self, invite: &Invite) -> Application {

@@ -4,20 +4,21 @@ use hyper::{HeaderMap, Method};
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
-use strew_node::{Grant, KeyInfo};
+use strew_node::{KeyInfo, Terms, VersionId};
 
 use super::answers::OWNER;
 use super::attributes::text;
+use super::caller::Caller;
 use super::errors::{in_bucket, lacking};
 use super::front::{Operation, Query};
 use super::gateway::S3Gateway;
+use super::target::parse_version;
 
 /// The starts of headers that ask for what Strew lacks.
-const LACKING: [(&str, &str); 7] = [
+const LACKING: [(&str, &str); 6] = [
     ("x-amz-server-side-encryption", "server-side encryption"),
     ("x-amz-copy-source-server-side-encryption", "server-side encryption"),
     ("x-amz-grant-", "ACLs beyond private"),
-    ("x-amz-object-lock-", "object locks"),
     ("x-amz-website-redirect-location", "websites"),
     ("x-amz-write-offset-bytes", "appends"),
     ("x-amz-mfa", "MFA"),
@@ -26,8 +27,11 @@ const LACKING: [(&str, &str); 7] = [
 const REPLACING: [&str; 5] =
     ["PutObject", "CopyObject", "DeleteObject", "CreateBucket", "DeleteBucket"];
 
+const WRITING: [&str; 4] =
+    ["PutObject", "CopyObject", "CreateMultipartUpload", "CompleteMultipartUpload"];
+
 /// Settings that cannot be made, and how S3 says that a bucket has none.
-const NEVER_SET: [(&str, &str); 10] = [
+const NEVER_SET: [(&str, &str); 9] = [
     ("GetBucketCors", "NoSuchCORSConfiguration"),
     ("GetBucketEncryption", "ServerSideEncryptionConfigurationNotFoundError"),
     ("GetBucketLifecycleConfiguration", "NoSuchLifecycleConfiguration"),
@@ -36,13 +40,12 @@ const NEVER_SET: [(&str, &str); 10] = [
     ("GetBucketReplication", "ReplicationConfigurationNotFoundError"),
     ("GetBucketTagging", "NoSuchTagSet"),
     ("GetBucketWebsite", "NoSuchWebsiteConfiguration"),
-    ("GetObjectLockConfiguration", "ObjectLockConfigurationNotFoundError"),
     ("GetPublicAccessBlock", "NoSuchPublicAccessBlockConfiguration"),
 ];
 
 impl S3Gateway {
-    async fn key(&self, access_key: &str) -> S3Result<KeyInfo> {
-        let found = self.client.resolve_key(access_key).await.map_err(in_bucket)?;
+    async fn key(&self, access_key: &str) -> S3Result<(KeyInfo, Terms)> {
+        let found = self.client.resolve_key_with_terms(access_key).await.map_err(in_bucket)?;
         found
             .ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such key, or it was revoked"))
     }
@@ -53,6 +56,7 @@ impl S3Auth for S3Gateway {
     async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
         self.key(access_key)
             .await?
+            .0
             .secret_key
             .map(Into::into)
             .ok_or_else(|| s3_error!(AccessDenied))
@@ -61,17 +65,18 @@ impl S3Auth for S3Gateway {
 
 #[async_trait::async_trait]
 impl S3Access for S3Gateway {
-    /// Leaves the key's [`Grant`] among the request's extensions.
+    /// Leaves the [`Caller`] among the request's extensions.
     async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result {
         let operation = request.s3_op().name().to_owned();
         let credentials = request.credentials().ok_or_else(|| s3_error!(AccessDenied))?;
-        let grant = self.key(&credentials.access_key).await?.grant;
+        let caller = Caller::new(self.key(&credentials.access_key).await?);
         if let Some(Operation(name)) = request.extensions_mut().get() {
             name.get_or_init(|| operation.clone());
         }
         self.check_host(text(request.headers(), "host").unwrap_or_default()).await?;
         if let Some(bucket) = request.s3_path().get_bucket_name() {
-            allow(Some(&grant), bucket, ![Method::GET, Method::HEAD].contains(request.method()))?;
+            let writes = ![Method::GET, Method::HEAD].contains(request.method());
+            caller.allow(bucket, writes.then_some(&operation))?;
             if let Some(&(_, code)) = NEVER_SET.iter().find(|(name, _)| *name == operation) {
                 self.require_bucket(bucket).await?;
                 let mut error = S3Error::new(S3ErrorCode::Custom(code.into()));
@@ -80,7 +85,14 @@ impl S3Access for S3Gateway {
             }
         }
         let query = Query::of(request.extensions_mut());
-        check_version(query.get("versionId").map(String::as_str))?;
+        let version = query.get("versionId").map(|id| parse_version(id)).transpose()?;
+        if version.is_some_and(|id| id != VersionId::Null) && WRITING.contains(&operation.as_str())
+        {
+            return Err(s3_error!(
+                InvalidArgument,
+                "a write makes a new version, and cannot name one"
+            ));
+        }
         // s3s takes whatever it does not know for the plain operation.
         let names_more = |(name, value): &(&String, &String)| {
             ["partNumber", "uploadId"].contains(&name.as_str())
@@ -92,29 +104,9 @@ impl S3Access for S3Gateway {
             return Err(lacking(&format!("{operation} with ?{name}")));
         }
         check_headers(request.headers())?;
-        request.extensions_mut().insert(grant);
+        request.extensions_mut().insert(caller);
         Ok(())
     }
-}
-
-pub fn allow(grant: Option<&Grant>, bucket: &str, writes: bool) -> S3Result {
-    let name = bucket.parse().map_err(|error| s3_error!(InvalidBucketName, "{error:#}"))?;
-    match grant {
-        Some(grant) if grant.may_read(&name) && !(writes && grant.read_only) => Ok(()),
-        _ => Err(s3_error!(
-            AccessDenied,
-            "this key may not {} {bucket}",
-            if writes { "write to" } else { "read" }
-        )),
-    }
-}
-
-/// In a bucket without versioning, every object's version is `null`.
-pub fn check_version(version: Option<&str>) -> S3Result {
-    version
-        .is_none_or(|version| version == "null")
-        .then_some(())
-        .ok_or_else(|| s3_error!(InvalidArgument, "Invalid version id specified"))
 }
 
 fn check_headers(headers: &HeaderMap) -> S3Result {
@@ -128,8 +120,6 @@ fn check_headers(headers: &HeaderMap) -> S3Result {
         &["", "private", "bucket-owner-read", "bucket-owner-full-control"],
     ) {
         Err(lacking("ACLs beyond private"))
-    } else if is_other_than("x-amz-bucket-object-lock-enabled", &["false", "False"]) {
-        Err(lacking("object locks"))
     } else if is_other_than("x-amz-storage-class", &["", "STANDARD"]) {
         Err(s3_error!(
             InvalidStorageClass,

@@ -16,8 +16,12 @@ pub fn ok<T>(output: T) -> Answer<T> {
 
 /// In whole seconds, as in S3, so that listings and headers agree.
 pub fn timestamp(ms: u64) -> Timestamp {
-    const LAST_SECOND: u64 = 253_402_300_799;
-    (UNIX_EPOCH + Duration::from_secs(LAST_SECOND.min(ms / 1000))).into()
+    exact_timestamp(ms - ms % 1000)
+}
+
+pub fn exact_timestamp(ms: u64) -> Timestamp {
+    const LAST_SECOND_MS: u64 = 253_402_300_799_000;
+    (UNIX_EPOCH + Duration::from_millis(LAST_SECOND_MS.min(ms))).into()
 }
 
 pub fn owner() -> Owner {

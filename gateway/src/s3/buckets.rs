@@ -3,16 +3,20 @@
 use s3s::dto::{
     self, CreateBucketInput, CreateBucketOutput, DeleteBucketInput, DeleteBucketOutput,
     GetBucketAclInput, GetBucketAclOutput, GetBucketLocationInput, GetBucketLocationOutput,
-    GetBucketVersioningInput, GetBucketVersioningOutput, GetObjectAclInput, GetObjectAclOutput,
-    HeadBucketInput, HeadBucketOutput, ListBucketsInput, ListBucketsOutput, PutBucketAclInput,
-    PutBucketAclOutput, PutObjectAclInput, PutObjectAclOutput,
+    GetObjectAclInput, GetObjectAclOutput, HeadBucketInput, HeadBucketOutput, ListBucketsInput,
+    ListBucketsOutput, PutBucketAclInput, PutBucketAclOutput, PutObjectAclInput,
+    PutObjectAclOutput,
 };
 use s3s::{S3Request, S3Result, s3_error};
-use strew_node::{BucketInfo, ErrorKind, Grant};
+use strew_node::{BucketInfo, ErrorKind};
 
 use super::answers::{Answer, OWNER, ok, owner, timestamp};
-use super::errors::{in_bucket, lacking, stat};
+use super::caller::{Caller, only_appends};
+use super::errors::{in_bucket, lacking};
 use super::gateway::S3Gateway;
+use super::locks;
+use super::target::Target;
+use super::versioning::change_versioning;
 
 /// There, and nowhere else, S3 lets a bucket's owner create it again.
 const FIRST_REGION: &str = "us-east-1";
@@ -22,11 +26,23 @@ pub async fn create_bucket(
     request: S3Request<CreateBucketInput>,
 ) -> Answer<CreateBucketOutput> {
     let name = &request.input.bucket;
-    match gateway.bucket(name)?.create().await {
-        Err(error) if error.kind() != ErrorKind::ConditionFailed => Err(in_bucket(error)),
-        Err(_) if region(&request) != FIRST_REGION => Err(s3_error!(BucketAlreadyOwnedByYou)),
-        _ => ok(CreateBucketOutput { location: Some(format!("/{name}")) }),
+    let (bucket, caller) = (gateway.bucket(name)?, Caller::of(&request)?);
+    let has_locks = request.input.object_lock_enabled_for_bucket == Some(true);
+    if has_locks && caller.append_only {
+        return Err(only_appends());
     }
+    match bucket.create().await {
+        Err(error) if error.kind() != ErrorKind::ConditionFailed => return Err(in_bucket(error)),
+        Err(_) if region(&request) != FIRST_REGION => {
+            return Err(s3_error!(BucketAlreadyOwnedByYou));
+        }
+        _ => {}
+    }
+    // A client that missed the answer asks again, and a default retention that was set since must stay.
+    if has_locks && !bucket.versioning().await.map_err(in_bucket)?.is_some_and(|it| it.lockable) {
+        change_versioning(&bucket, caller, locks::enabling(None)).await?;
+    }
+    ok(CreateBucketOutput { location: Some(format!("/{name}")) })
 }
 
 pub async fn head_bucket(
@@ -41,20 +57,23 @@ pub async fn delete_bucket(
     gateway: &S3Gateway,
     request: S3Request<DeleteBucketInput>,
 ) -> Answer<DeleteBucketOutput> {
-    if request.extensions.get::<Grant>().is_none_or(|grant| grant.buckets.is_some()) {
+    let bucket = gateway.bucket(&request.input.bucket)?;
+    if Caller::of(&request)?.is_confined() {
         // Making it again would be a way to drop its policy.
         let has_rules = |info: &BucketInfo| {
             info.bucket.as_str() == request.input.bucket
                 && (info.spread, info.policy, info.ttl_ms) != Default::default()
         };
-        if gateway.client.buckets().await.map_err(in_bucket)?.iter().any(has_rules) {
+        if gateway.client.buckets().await.map_err(in_bucket)?.iter().any(has_rules)
+            || bucket.versioning().await.map_err(in_bucket)?.is_some()
+        {
             return Err(s3_error!(
                 AccessDenied,
                 "a key for some buckets may not remove one that has a policy"
             ));
         }
     }
-    match gateway.bucket(&request.input.bucket)?.remove().await {
+    match bucket.remove().await {
         Ok(()) => ok(DeleteBucketOutput::default()),
         Err(error) if error.kind() == ErrorKind::Refused && !error.is_denied() => {
             Err(s3_error!(BucketNotEmpty, "{error:#}"))
@@ -67,7 +86,8 @@ pub async fn list_buckets(
     gateway: &S3Gateway,
     request: S3Request<ListBucketsInput>,
 ) -> Answer<ListBucketsOutput> {
-    let (input, grant) = (request.input, request.extensions.get::<Grant>());
+    let grant = Caller::of(&request)?.grant.clone();
+    let input = request.input;
     let limit = match input.max_buckets.unwrap_or(10_000) {
         limit @ 1..=10_000 => limit as usize,
         _ => return Err(s3_error!(InvalidArgument, "max-buckets is from 1 to 10,000")),
@@ -75,7 +95,7 @@ pub async fn list_buckets(
     let mut all = gateway.client.buckets().await.map_err(in_bucket)?;
     all.retain(|info| {
         let name = info.bucket.as_str();
-        grant.is_some_and(|grant| grant.may_read(&info.bucket))
+        grant.may_read(&info.bucket)
             && name.starts_with(input.prefix.as_deref().unwrap_or_default())
             && Some(name) > input.continuation_token.as_deref()
     });
@@ -105,14 +125,6 @@ pub async fn get_bucket_location(
     })
 }
 
-pub async fn get_bucket_versioning(
-    gateway: &S3Gateway,
-    request: S3Request<GetBucketVersioningInput>,
-) -> Answer<GetBucketVersioningOutput> {
-    gateway.require_bucket(&request.input.bucket).await?;
-    ok(GetBucketVersioningOutput::default())
-}
-
 pub async fn get_bucket_acl(
     gateway: &S3Gateway,
     request: S3Request<GetBucketAclInput>,
@@ -134,7 +146,11 @@ pub async fn get_object_acl(
     gateway: &S3Gateway,
     request: S3Request<GetObjectAclInput>,
 ) -> Answer<GetObjectAclOutput> {
-    stat(&gateway.bucket(&request.input.bucket)?, &request.input.key).await?;
+    let input = &request.input;
+    Target::new(gateway.bucket(&input.bucket)?, &input.key, input.version_id.as_deref())
+        .await?
+        .stat()
+        .await?;
     ok(GetObjectAclOutput { grants: Some(private()), owner: Some(owner()), ..Default::default() })
 }
 
@@ -142,7 +158,11 @@ pub async fn put_object_acl(
     gateway: &S3Gateway,
     request: S3Request<PutObjectAclInput>,
 ) -> Answer<PutObjectAclOutput> {
-    stat(&gateway.bucket(&request.input.bucket)?, &request.input.key).await?;
+    let input = &request.input;
+    Target::new(gateway.bucket(&input.bucket)?, &input.key, input.version_id.as_deref())
+        .await?
+        .stat()
+        .await?;
     check_private(request.input.access_control_policy)?;
     ok(PutObjectAclOutput::default())
 }

@@ -1,12 +1,12 @@
 //! Conditional requests.
 
-use hyper::HeaderMap;
 use s3s::dto::{ETagCondition, Timestamp};
-use s3s::{S3ErrorCode, S3Result, s3_error};
+use s3s::{S3Error, S3ErrorCode, S3Request, S3Result, s3_error};
 use strew_node::{Bucket, ObjectInfo, Version};
 
 use super::answers::timestamp;
 use super::attributes::text;
+use super::caller::{Caller, only_appends};
 use super::errors::{blame, lacking};
 
 /// The conditions of a read, or of a copy's source.
@@ -42,15 +42,22 @@ pub fn is_match(wanted: &ETagCondition, info: &ObjectInfo) -> bool {
 }
 
 /// What a write needs of its key. The catalog checks it as it commits, so it is atomic.
+#[derive(Clone, Copy)]
 pub enum Guard {
     None,
     Absent,
+    /// The key must be free, since the caller is append-only.
+    Appending,
     Version(Version),
 }
 
 impl Guard {
-    pub async fn of(headers: &HeaderMap, bucket: &Bucket, key: &str) -> S3Result<Self> {
+    pub async fn of<T>(request: &S3Request<T>, bucket: &Bucket, key: &str) -> S3Result<Self> {
+        let (headers, caller) = (&request.headers, Caller::of(request)?);
+        caller.check_may_fill(bucket).await?;
         match (text(headers, "if-match"), text(headers, "if-none-match")) {
+            (None, None) if caller.append_only => Ok(Self::Appending),
+            (Some(_), _) if caller.append_only => Err(only_appends()),
             (None, None) => Ok(Self::None),
             (None, Some("*")) => Ok(Self::Absent),
             (Some(wanted), None) => {
@@ -65,6 +72,14 @@ impl Guard {
             _ => Err(lacking("that condition; a write takes If-Match, or If-None-Match: *")),
         }
     }
+
+    /// A condition that the client did not ask for fails as a lack of rights.
+    pub fn explain(self, error: S3Error) -> S3Error {
+        match (self, error.code()) {
+            (Self::Appending, S3ErrorCode::PreconditionFailed) => only_appends(),
+            _ => error,
+        }
+    }
 }
 
 /// Puts a [`Guard`] on a put, or on the finish of an upload.
@@ -72,7 +87,7 @@ macro_rules! guard {
     ($request:expr, $guard:expr) => {
         match $guard {
             Guard::None => $request,
-            Guard::Absent => $request.if_absent(),
+            Guard::Absent | Guard::Appending => $request.if_absent(),
             Guard::Version(version) => $request.if_version(version),
         }
     };

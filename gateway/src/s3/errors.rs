@@ -1,7 +1,7 @@
 //! Strew's errors, in S3's terms.
 
 use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
-use strew_node::{Bucket, Error, ErrorKind, ObjectInfo};
+use strew_node::{Bucket, Error, ErrorKind};
 
 use super::gateway::S3Gateway;
 
@@ -38,11 +38,6 @@ pub async fn blame<T>(
         bucket.check().await.map_err(in_bucket)?;
     }
     Err(translate(&error, missing))
-}
-
-/// Looks an object up, and tells a missing key from a missing bucket.
-pub async fn stat(bucket: &Bucket, key: &str) -> S3Result<ObjectInfo> {
-    blame(bucket, S3ErrorCode::NoSuchKey, bucket.stat(key).await).await
 }
 
 impl S3Gateway {

@@ -8,13 +8,16 @@ use s3s::dto::{
     ListObjectsV2Input, ListObjectsV2Output,
 };
 use s3s::{S3Request, S3Result, s3_error};
-use strew_node::{Bucket, Key, Listed, Page, UploadId, UploadInfo};
+use strew_node::{
+    Bucket, ErrorKind, Key, Listed, Page, UploadId, UploadInfo, Version, VersionId, VersionInfo,
+    VersionPage,
+};
 
-use super::access::check_version;
 use super::answers::{Answer, ok, owner, page_size, timestamp};
 use super::errors::in_bucket;
 use super::gateway::S3Gateway;
 use super::multipart::{checksum_settings, initiator};
+use super::target::{listed_id, parse_version};
 
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'*');
@@ -113,24 +116,29 @@ pub async fn list_object_versions(
     let input = request.input;
     let (listing, marker) =
         (listing_of!(gateway, input, max_keys), input.key_marker.unwrap_or_default());
-    check_version(input.version_id_marker.as_deref().filter(|marker| !marker.is_empty()))?;
-    let (page, next) = listing.page(&marker).await?;
-    let only_version = |listed: &Listed| {
-        let dto::Object { key, e_tag, last_modified, owner, size, .. } =
-            listing.object(listed, true);
-        let storage_class = Some(dto::ObjectVersionStorageClass::from_static("STANDARD"));
-        dto::ObjectVersion {
-            key,
-            e_tag,
-            last_modified,
-            owner,
-            size,
-            storage_class,
-            is_latest: Some(true),
-            version_id: Some("null".into()),
-            ..Default::default()
-        }
+    let id_marker = input.version_id_marker.as_deref().filter(|marker| !marker.is_empty());
+    let page = listing.versions(&marker, id_marker.map(parse_version).transpose()?).await?;
+    let next = page.next.as_ref();
+    let (markers, versions): (Vec<_>, Vec<_>) =
+        page.versions.iter().partition(|it| it.delete_marker);
+    let describe = |info: &VersionInfo| dto::ObjectVersion {
+        key: listing.show(info.key.as_str()),
+        e_tag: Some(ETag::Strong(info.etag.clone())),
+        last_modified: Some(timestamp(info.modified_ms)),
+        owner: Some(owner()),
+        size: Some(info.size as i64),
+        storage_class: Some(dto::ObjectVersionStorageClass::from_static("STANDARD")),
+        is_latest: Some(info.latest),
+        version_id: Some(listed_id(info)),
+        ..Default::default()
     };
+    let describe_marker = |info: &VersionInfo| {
+        let dto::ObjectVersion { key, last_modified, owner, is_latest, version_id, .. } =
+            describe(info);
+        dto::DeleteMarkerEntry { key, last_modified, owner, is_latest, version_id }
+    };
+    // A null version may be erased before the next page is asked for, and only its number says where it was.
+    let next_id = |(_, id): &(Key, Option<Version>)| id.map_or("null".into(), |id| id.to_string());
     ok(ListObjectVersionsOutput {
         name: Some(input.bucket),
         prefix: listing.show(&listing.prefix),
@@ -139,9 +147,10 @@ pub async fn list_object_versions(
         version_id_marker: Some(input.version_id_marker.unwrap_or_default()),
         max_keys: Some(input.max_keys.unwrap_or(1000)),
         is_truncated: Some(next.is_some()),
-        next_version_id_marker: next.as_ref().map(|_| "null".into()),
-        next_key_marker: next.and_then(|key| listing.show(key.as_str())),
-        versions: Some(page.objects.iter().map(only_version).collect()),
+        next_version_id_marker: next.map(next_id),
+        next_key_marker: next.and_then(|(key, _)| listing.show(key.as_str())),
+        versions: Some(versions.into_iter().map(describe).collect()),
+        delete_markers: Some(markers.into_iter().map(describe_marker).collect()),
         common_prefixes: listing.folders(&page.folders),
         encoding_type: input.encoding_type,
         ..Default::default()
@@ -237,6 +246,35 @@ impl Listing {
             .filter(|_| page.more)
             .cloned();
         Ok((page, last))
+    }
+
+    async fn versions(&self, key: &str, id: Option<VersionId>) -> S3Result<VersionPage> {
+        if key.is_empty() && id.is_some() {
+            return Err(s3_error!(InvalidArgument, "a version-id marker needs a key marker"));
+        } else if self.bucket.cached_versioning().await.map_err(in_bucket)?.is_none() {
+            // The zone's managers may be of a release that has no such listing.
+            let (listed, last) = self.page(key).await?;
+            let mut page = VersionPage::default();
+            page.versions = listed.objects.into_iter().map(Into::into).collect();
+            (page.folders, page.next) = (listed.folders, last.map(|key| (key, None)));
+            return Ok(page);
+        }
+        let id = match id {
+            Some(VersionId::Number(id)) => Some(id),
+            Some(null) => match self.bucket.version(key, null).map_err(in_bucket)?.info().await {
+                Err(error) if error.kind() == ErrorKind::NotFound => None,
+                found => Some(found.map_err(in_bucket)?.version),
+            },
+            None => None,
+        };
+        let after = key[..key.floor_char_boundary(1024)].parse().ok().map(|key| (key, id));
+        let paging = self.bucket.version_page(
+            &self.prefix,
+            self.delimiter.as_deref(),
+            after,
+            self.limit.into(),
+        );
+        paging.await.map_err(in_bucket)
     }
 
     /// Uploads, and folders of them, up to one past the limit.

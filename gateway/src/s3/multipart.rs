@@ -19,15 +19,19 @@ use super::answers::{Answer, OWNER, ok, owner, page_size, timestamp};
 use super::attributes::{
     CHECKSUM, CHECKSUM_ALGORITHM, CHECKSUM_TYPE, Description, PIECES, UPLOAD, runs,
 };
+use super::caller::{Caller, only_appends};
 use super::checksum::{self, Algorithm, given, summed};
 use super::conditions::{Guard, Preconditions, guard};
 use super::errors::{blame, in_bucket};
 use super::gateway::S3Gateway;
+use super::target::written_id;
 use super::write::{source, source_conditions};
-use super::{body, tags};
+use super::{body, locks, tags};
 use crate::listener::PATIENCE;
 
 const MIN_PART_BYTES: u64 = 5 << 20;
+/// On an upload, the name of the append-only key that began it.
+const UPLOADER: &str = "uploader";
 const FULL_OBJECT: &str = "FULL_OBJECT";
 
 /// An upload that a request names.
@@ -40,8 +44,14 @@ pub async fn create_multipart_upload(
     gateway: &S3Gateway,
     request: S3Request<CreateMultipartUploadInput>,
 ) -> Answer<CreateMultipartUploadOutput> {
+    let caller = Caller::of(&request)?.clone();
     let (input, headers) = (request.input, &request.headers);
-    let put = gateway.bucket(&input.bucket)?.put(&input.key, "");
+    let bucket = gateway.bucket(&input.bucket)?;
+    caller.check_may_fill(&bucket).await?;
+    let mut put = locks::as_asked(bucket.put(&input.key, ""), &bucket, headers).await?;
+    if caller.append_only {
+        put = put.attribute(UPLOADER, caller.name);
+    }
     let put = Description::sent(headers, input.metadata)?.apply(
         put,
         tags::sent(input.tagging.as_deref())?,
@@ -88,6 +98,7 @@ pub async fn upload_part(
 ) -> Answer<UploadPartOutput> {
     let (blob, input) = (request.input.body.take(), &request.input);
     let named = Named::new(gateway.bucket(&input.bucket)?, &input.key, &input.upload_id).await?;
+    named.check_may_change(Caller::of(&request)?).await?;
     let body = body::received(&request, blob, input.content_length, named.algorithm().await?)?;
     let _place = gateway.place_for(body.size().unwrap_or(0)).await?;
     let info = named.put(input.part_number, body).await?;
@@ -103,8 +114,9 @@ pub async fn upload_part_copy(
 ) -> Answer<UploadPartCopyOutput> {
     let input = &request.input;
     let named = Named::new(gateway.bucket(&input.bucket)?, &input.key, &input.upload_id).await?;
-    let (algorithm, (from, key)) =
-        (named.algorithm().await?, source(gateway, &request, &input.copy_source)?);
+    named.check_may_change(Caller::of(&request)?).await?;
+    let algorithm = named.algorithm().await?;
+    let from = source(gateway, &request, &input.copy_source).await?;
     let range = match input.copy_source_range.as_deref().map(dto::Range::parse) {
         None => None,
         Some(Ok(dto::Range::Int { first, last: Some(last) })) => Some(first..last + 1),
@@ -117,9 +129,9 @@ pub async fn upload_part_copy(
     };
     let outside = || s3_error!(InvalidRange, "the range is not within the source");
     let open = || async {
-        match range.clone().into_iter().fold(from.get(&key), |get, range| get.range(range)).await {
+        match range.clone().into_iter().fold(from.get(), |get, range| get.range(range)).await {
             Err(error) if error.kind() == ErrorKind::Invalid => Err(outside()),
-            opened => Ok((blame(&from, S3ErrorCode::NoSuchKey, opened).await?, ())),
+            opened => Ok((from.blame_source(opened).await?, ())),
         }
     };
     let (object, (), _place) = gateway.open_in_turn(open).await?;
@@ -127,6 +139,7 @@ pub async fn upload_part_copy(
     if range.is_some_and(|range| range != object.range()) {
         return Err(outside());
     }
+    let copy_source_version_id = from.read_id(object.info());
     let info = named.put(input.part_number, body::copied(&request, object, algorithm)?).await?;
     let result = dto::CopyPartResult {
         e_tag: Some(ETag::Strong(info.etag)),
@@ -135,6 +148,7 @@ pub async fn upload_part_copy(
     };
     ok(UploadPartCopyOutput {
         copy_part_result: Some(summed!(result, &info.attributes)),
+        copy_source_version_id,
         ..Default::default()
     })
 }
@@ -172,6 +186,7 @@ pub async fn complete_multipart_upload(
         bucket: Some(input.bucket.clone()),
         key: Some(input.key.clone()),
         location: Some(request.uri.path().into()),
+        version_id: written_id(&info),
         e_tag: Some(ETag::Strong(info.etag)),
         checksum_type: checksum::kind(&info.attributes).map(dto::ChecksumType::from_static),
         ..Default::default()
@@ -183,10 +198,11 @@ pub async fn abort_multipart_upload(
     gateway: &S3Gateway,
     request: S3Request<AbortMultipartUploadInput>,
 ) -> Answer<AbortMultipartUploadOutput> {
-    let input = request.input;
+    let input = &request.input;
     let named = Named::new(gateway.bucket(&input.bucket)?, &input.key, &input.upload_id).await?;
-    if let Some(began) = input.if_match_initiated_time
-        && began != timestamp(named.pieces(0, 0).await?.upload.began_ms)
+    named.check_may_change(Caller::of(&request)?).await?;
+    if let Some(began) = &input.if_match_initiated_time
+        && *began != timestamp(named.pieces(0, 0).await?.upload.began_ms)
     {
         return Err(s3_error!(PreconditionFailed));
     }
@@ -257,6 +273,16 @@ impl Named {
         blame(&self.bucket, S3ErrorCode::NoSuchUpload, self.upload.pieces(after, limit).await).await
     }
 
+    /// An append-only key may touch only the uploads that it began.
+    async fn check_may_change(&self, caller: &Caller) -> S3Result {
+        if caller.append_only
+            && self.pieces(0, 0).await?.upload.attributes.get(UPLOADER) != Some(&caller.name)
+        {
+            return Err(only_appends());
+        }
+        caller.check_may_fill(&self.bucket).await
+    }
+
     async fn algorithm(&self) -> S3Result<Option<Algorithm>> {
         Ok(Algorithm::of(&self.pieces(0, 0).await?.upload.attributes))
     }
@@ -271,6 +297,7 @@ impl Named {
         request: &S3Request<CompleteMultipartUploadInput>,
     ) -> S3Result<ObjectInfo> {
         let input = &request.input;
+        self.check_may_change(Caller::of(request)?).await?;
         let PiecePage { upload, mut pieces, .. } = self.pieces(0, u16::MAX).await?;
         let stored = pieces.drain(..).map(|piece| (piece.number.into(), piece)).collect();
         let chosen = choose(listed(input), stored)?;
@@ -305,11 +332,14 @@ impl Named {
             finish =
                 finish.attribute(CHECKSUM_ALGORITHM, algorithm.name()).attribute(CHECKSUM, sum);
         }
-        match guard!(finish, Guard::of(&request.headers, &self.bucket, &input.key).await?).await {
+        let guard = Guard::of(request, &self.bucket, &input.key).await?;
+        match guard!(finish, guard).await {
             Err(error) if error.kind() == ErrorKind::Invalid => {
                 Err(s3_error!(InvalidPart, "{error:#}"))
             }
-            finished => blame(&self.bucket, S3ErrorCode::NoSuchUpload, finished).await,
+            finished => blame(&self.bucket, S3ErrorCode::NoSuchUpload, finished)
+                .await
+                .map_err(|error| guard.explain(error)),
         }
     }
 }

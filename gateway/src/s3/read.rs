@@ -10,17 +10,17 @@ use s3s::dto::{
     GetObjectOutput, HeadObjectInput, HeadObjectOutput, StreamingBlob, TimestampFormat,
 };
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, s3_error};
-use strew_node::{Bucket, ErrorKind, Object, ObjectInfo};
+use strew_node::{ErrorKind, Object, ObjectInfo};
 use sync_wrapper::SyncStream;
 
 use super::answers::{Answer, ok, page_size, timestamp};
 use super::attributes::{CHECKSUM, CONTENT_HEADERS, piece_sizes};
 use super::checksum::{self, Algorithm, summed};
 use super::conditions::Preconditions;
-use super::errors::{blame, stat};
 use super::front::Query;
 use super::gateway::S3Gateway;
-use super::tags;
+use super::target::Target;
+use super::{locks, tags};
 
 /// What GET and HEAD have in common.
 struct Read<'a> {
@@ -54,12 +54,20 @@ pub async fn head_object(
     gateway: &S3Gateway,
     request: S3Request<HeadObjectInput>,
 ) -> Answer<HeadObjectOutput> {
-    let (bucket, read) = (gateway.bucket(&request.input.bucket)?, read_of!(request));
-    let info = stat(&bucket, &request.input.key).await?;
+    let (input, read) = (&request.input, read_of!(request));
+    let target =
+        Target::new(gateway.bucket(&input.bucket)?, &input.key, input.version_id.as_deref())
+            .await?;
+    let info = target.stat().await?;
     let headers = read.headers(&info, read.select(&info)?);
     let (metadata, missing_meta) = user_metadata(&info);
     Ok(S3Response::with_headers(
-        HeadObjectOutput { metadata, missing_meta, ..Default::default() },
+        HeadObjectOutput {
+            metadata,
+            missing_meta,
+            version_id: target.read_id(&info),
+            ..Default::default()
+        },
         headers,
     ))
 }
@@ -68,9 +76,12 @@ pub async fn get_object(
     gateway: &S3Gateway,
     request: S3Request<GetObjectInput>,
 ) -> Answer<GetObjectOutput> {
-    let (bucket, read) = (gateway.bucket(&request.input.bucket)?, read_of!(request));
-    let (object, range, place) =
-        gateway.open_in_turn(|| read.open(&bucket, &request.input.key)).await?;
+    let (input, read) = (&request.input, read_of!(request));
+    let target =
+        Target::new(gateway.bucket(&input.bucket)?, &input.key, input.version_id.as_deref())
+            .await?;
+    let (object, range, place) = gateway.open_in_turn(|| read.open(&target)).await?;
+    let version_id = target.read_id(object.info());
     let (headers, (metadata, missing_meta)) =
         (read.headers(object.info(), range), user_metadata(object.info()));
     // The place is given up with the stream.
@@ -79,7 +90,7 @@ pub async fn get_object(
     });
     let body = Some(StreamingBlob::wrap(SyncStream::new(bytes)));
     Ok(S3Response::with_headers(
-        GetObjectOutput { body, metadata, missing_meta, ..Default::default() },
+        GetObjectOutput { body, metadata, missing_meta, version_id, ..Default::default() },
         headers,
     ))
 }
@@ -89,7 +100,10 @@ pub async fn get_object_attributes(
     request: S3Request<GetObjectAttributesInput>,
 ) -> Answer<GetObjectAttributesOutput> {
     let input = request.input;
-    let info = stat(&gateway.bucket(&input.bucket)?, &input.key).await?;
+    let target =
+        Target::new(gateway.bucket(&input.bucket)?, &input.key, input.version_id.as_deref())
+            .await?;
+    let info = target.stat().await?;
     let wants = |name: &str| {
         input
             .object_attributes
@@ -130,31 +144,32 @@ pub async fn get_object_attributes(
         object_parts: piece_sizes(&info).filter(|_| wants("ObjectParts")).map(describe_parts),
         object_size: wants("ObjectSize").then_some(info.size as i64),
         storage_class: wants("StorageClass").then(|| dto::StorageClass::from_static("STANDARD")),
+        version_id: target.read_id(&info),
         ..Default::default()
     })
 }
 
 impl Read<'_> {
-    async fn open(&self, bucket: &Bucket, key: &str) -> S3Result<(Object, Option<Range<u64>>)> {
+    async fn open(&self, target: &Target) -> S3Result<(Object, Option<Range<u64>>)> {
         for _ in 0..3 {
             let get = match self.range {
                 _ if self.part.is_some() => self
-                    .select(&stat(bucket, key).await?)?
+                    .select(&target.stat().await?)?
                     .into_iter()
-                    .fold(bucket.get(key), |get, range| get.range(range)),
+                    .fold(target.get(), |get, range| get.range(range)),
                 Some(dto::Range::Int { first, last }) => {
-                    bucket.get(key).range(first..=last.unwrap_or(u64::MAX))
+                    target.get().range(first..=last.unwrap_or(u64::MAX))
                 }
-                Some(dto::Range::Suffix { length }) => bucket.get(key).last(length),
-                None => bucket.get(key),
+                Some(dto::Range::Suffix { length }) => target.get().last(length),
+                None => target.get(),
             };
             match get.await {
                 // The range is outside it, which the answer should say with its size.
                 Err(error) if error.kind() == ErrorKind::Invalid => {
-                    self.select(&stat(bucket, key).await?)?;
+                    self.select(&target.stat().await?)?;
                 }
                 opened => {
-                    let object = blame(bucket, S3ErrorCode::NoSuchKey, opened).await?;
+                    let object = target.blame(opened).await?;
                     let range = self.select(object.info())?;
                     if range.clone().unwrap_or(0..object.info().size) == object.range() {
                         return Ok((object, range));
@@ -255,6 +270,7 @@ impl Read<'_> {
             .into_iter()
             .chain(optional)
             .chain(sum)
+            .chain(locks::headers(info))
             .filter_map(|(name, value)| Some((name, value?)));
         header_map(always.into_iter().chain(validators(info)).chain(given))
     }

@@ -6,20 +6,24 @@ use s3s::dto::{
     DeleteObjectTaggingInput, DeleteObjectTaggingOutput, GetObjectTaggingInput,
     GetObjectTaggingOutput, PutObjectTaggingInput, PutObjectTaggingOutput, Tag,
 };
-use s3s::{S3ErrorCode, S3Request, S3Result, s3_error};
-use strew_node::{Bucket, ObjectInfo};
+use s3s::{S3Request, S3Result, s3_error};
+use strew_node::ObjectInfo;
 
 use super::answers::{Answer, ok};
 use super::attributes::TAGS;
-use super::errors::{blame, stat};
 use super::gateway::S3Gateway;
+use super::target::Target;
 
 pub async fn get_object_tagging(
     gateway: &S3Gateway,
     request: S3Request<GetObjectTaggingInput>,
 ) -> Answer<GetObjectTaggingOutput> {
-    let info = stat(&gateway.bucket(&request.input.bucket)?, &request.input.key).await?;
-    ok(GetObjectTaggingOutput { tag_set: of(&info), version_id: None })
+    let input = request.input;
+    let target =
+        Target::new(gateway.bucket(&input.bucket)?, &input.key, input.version_id.as_deref())
+            .await?;
+    let info = target.stat().await?;
+    ok(GetObjectTaggingOutput { tag_set: of(&info), version_id: target.read_id(&info) })
 }
 
 pub async fn put_object_tagging(
@@ -27,19 +31,26 @@ pub async fn put_object_tagging(
     request: S3Request<PutObjectTaggingInput>,
 ) -> Answer<PutObjectTaggingOutput> {
     let input = request.input;
+    let target =
+        Target::new(gateway.bucket(&input.bucket)?, &input.key, input.version_id.as_deref())
+            .await?;
     let pairs = input
         .tagging
         .tag_set
         .into_iter()
         .map(|tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default()));
-    set(&gateway.bucket(&input.bucket)?, &input.key, encode(pairs)?).await
+    ok(PutObjectTaggingOutput { version_id: set(&target, encode(pairs)?).await? })
 }
 
 pub async fn delete_object_tagging(
     gateway: &S3Gateway,
     request: S3Request<DeleteObjectTaggingInput>,
 ) -> Answer<DeleteObjectTaggingOutput> {
-    set(&gateway.bucket(&request.input.bucket)?, &request.input.key, None).await
+    let input = request.input;
+    let target =
+        Target::new(gateway.bucket(&input.bucket)?, &input.key, input.version_id.as_deref())
+            .await?;
+    ok(DeleteObjectTaggingOutput { version_id: set(&target, None).await? })
 }
 
 pub fn of(info: &ObjectInfo) -> Vec<Tag> {
@@ -52,9 +63,10 @@ pub fn sent(header: Option<&str>) -> S3Result<Option<String>> {
     encode(form_urlencoded::parse(header.unwrap_or_default().as_bytes()).into_owned())
 }
 
-async fn set<T: Default>(bucket: &Bucket, key: &str, tags: Option<String>) -> Answer<T> {
-    blame(bucket, S3ErrorCode::NoSuchKey, bucket.meta(key).attribute(TAGS, tags).await).await?;
-    ok(T::default())
+/// Gives the id of the version that was changed.
+async fn set(target: &Target, tags: Option<String>) -> S3Result<Option<String>> {
+    let info = target.blame(target.meta().await?.attribute(TAGS, tags).await).await?;
+    Ok(target.read_id(&info))
 }
 
 fn encode(pairs: impl Iterator<Item = (String, String)>) -> S3Result<Option<String>> {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use strew_protocol::calls::control::{CreateKey, NewInvite};
+use strew_protocol::calls::rights::AppendOnly;
 use strew_protocol::report::KeyInfo;
 use strew_protocol::{Error, Grant, Name, Result, Rights};
 
@@ -17,6 +18,7 @@ pub struct InviteRequest {
     client: Client,
     invite: NewInvite,
     grant: Result<Grant>,
+    append_only: bool,
 }
 awaitable!(InviteRequest => String);
 
@@ -30,6 +32,7 @@ impl InviteRequest {
                 rights: Rights::default(),
             },
             grant: Ok(Grant::default()),
+            append_only: false,
         }
     }
 
@@ -62,16 +65,25 @@ impl InviteRequest {
         Self { grant: self.grant.map(read_only), ..self }.no_manage()
     }
 
+    /// Its peers may read, and write keys that are new. They never change or delete anything, manage or hold.
+    pub fn append_only(self) -> Self {
+        Self { append_only: true, ..self }.no_manage()
+    }
+
     /// Its peers never manage, and use and hold only this bucket and any others that are named so.
     pub fn bucket(self, name: impl AsRef<str>) -> Self {
         Self { grant: with_bucket(self.grant, name.as_ref()), ..self }.no_manage()
     }
 
     async fn send(mut self) -> Result<String> {
-        self.invite.rights.grant = self.grant?;
+        self.invite.rights.grant = recorded(self.grant?, self.append_only)?;
         self.invite.rights.check()?;
         // An invite that nobody was given admits nobody, so its outcome is never in doubt.
-        self.client.ask(self.invite).await.map_err(|error| match error.kind() {
+        let made = match self.append_only {
+            true => self.client.ask(AppendOnly::new(self.invite)).await,
+            false => self.client.ask(self.invite).await,
+        };
+        made.map_err(|error| match error.kind() {
             crate::ErrorKind::OutcomeUnknown => {
                 Error::unavailable("no manager of the registry confirmed the invite")
                     .note("try again")
@@ -89,17 +101,23 @@ pub struct KeyRequest {
     name: Result<Name>,
     grant: Result<Grant>,
     gateways: Vec<String>,
+    append_only: bool,
 }
 awaitable!(KeyRequest => KeyInfo);
 
 impl KeyRequest {
     pub(super) fn new(client: Client, name: Result<Name>) -> Self {
-        Self { client, name, grant: Ok(Grant::default()), gateways: Vec::new() }
+        Self { client, name, grant: Ok(Grant::default()), gateways: Vec::new(), append_only: false }
     }
 
     /// It can read, and not write.
     pub fn read_only(self) -> Self {
         Self { grant: self.grant.map(read_only), ..self }
+    }
+
+    /// It can read, and write keys that are new. It cannot change or delete anything.
+    pub fn append_only(self) -> Self {
+        Self { append_only: true, ..self }
     }
 
     /// Limits it to this bucket, and any others that are named so.
@@ -114,9 +132,23 @@ impl KeyRequest {
     }
 
     async fn send(self) -> Result<KeyInfo> {
-        self.client
-            .change(CreateKey { name: self.name?, grant: self.grant?, gateways: self.gateways })
-            .await
+        let grant = recorded(self.grant?, self.append_only)?;
+        let create = CreateKey { name: self.name?, grant, gateways: self.gateways };
+        match self.append_only {
+            true => self.client.change(AppendOnly::new(create)).await,
+            false => self.client.change(create).await,
+        }
+    }
+}
+
+/// An append-only grant is recorded as read-only, with an exception.
+fn recorded(grant: Grant, append_only: bool) -> Result<Grant> {
+    match append_only {
+        true if grant.read_only => {
+            Err(Error::invalid("it cannot be both read-only and append-only"))
+        }
+        true => Ok(read_only(grant)),
+        false => Ok(grant),
     }
 }
 

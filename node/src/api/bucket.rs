@@ -1,4 +1,4 @@
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
@@ -7,16 +7,20 @@ use strew_protocol::calls::control::{CheckBucket, RemoveBucket, Stat};
 use strew_protocol::calls::leader::{Follow, List, Page, Uploads};
 use strew_protocol::calls::stale::ListHeld;
 use strew_protocol::calls::usage::ShowUsage;
+use strew_protocol::calls::versions::{
+    ChangeVersion, ChangeVersioning, ListVersions, ShowVersioning, VersionPage,
+};
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_KEY_BYTES, MAX_PAGE_ROWS};
 use strew_protocol::report::{Listed, ObjectInfo, UploadInfo};
 use strew_protocol::{
-    BucketName, Error, Key, ObjectName, Result, UploadId, UploadName, Usage, Version,
+    Action, BucketName, Error, Key, ObjectName, Result, UploadId, UploadName, Usage, Version,
+    VersionId, VersionInfo, Versioning, VersioningChange,
 };
 
 use super::upload::unencryptable;
 use super::{
-    Body, BucketRequest, Client, DeleteRequest, EncryptionKey, GetRequest, MetaRequest, PutRequest,
-    Search, StaleListing, Upload, WatchRequest, copy,
+    Body, BucketRequest, Client, DeleteRequest, EncryptionKey, GetRequest, MetaRequest,
+    ObjectVersion, PutRequest, RestoreRequest, Search, StaleListing, Upload, WatchRequest, copy,
 };
 use crate::catalog::check_prefix;
 use crate::control::unknown_command;
@@ -208,8 +212,6 @@ impl Bucket {
         limit: u32,
     ) -> Result<Page> {
         let after = after[..after.floor_char_boundary(MAX_KEY_BYTES)].parse().ok();
-        // No key has a longer prefix or delimiter, and one byte too many says so as well as any more.
-        let cut = |text: &str| text[..text.ceil_char_boundary(MAX_KEY_BYTES + 1)].to_owned();
         self.client
             .ask(List {
                 bucket: self.name.clone(),
@@ -219,6 +221,86 @@ impl Bucket {
                 delimiter: delimiter.map(cut),
             })
             .await
+    }
+
+    /// Every version and delete marker under `prefix`: in byte order of key, and then the newest first.
+    pub fn versions(&self, prefix: impl Into<String>) -> BoxStream<'static, Result<VersionInfo>> {
+        let first = ListVersions::new(self.name.clone(), prefix.into());
+        let client = self.client.clone();
+        let pages = futures::stream::try_unfold(Some(first), move |list| {
+            let client = client.clone();
+            async move {
+                let Some(mut list) = list else { return Ok::<_, Error>(None) };
+                check_prefix(&list.prefix)?;
+                let page = client.ask(list.clone()).await?;
+                list.after = page.next;
+                let next = list.after.is_some().then_some(list);
+                Ok(Some((futures::stream::iter(page.versions).map(Ok), next)))
+            }
+        });
+        pages.try_flatten().boxed()
+    }
+
+    /// As [`Self::page`], for versions. `after` is the last page's [`next`](VersionPage::next).
+    pub async fn version_page(
+        &self,
+        prefix: &str,
+        delimiter: Option<&str>,
+        after: Option<(Key, Option<Version>)>,
+        limit: u32,
+    ) -> Result<VersionPage> {
+        let mut list = ListVersions::new(self.name.clone(), cut(prefix));
+        (list.delimiter, list.after, list.limit) = (delimiter.map(cut), after, limit);
+        self.client.ask(list).await
+    }
+
+    /// A handle on one of a key's versions. To read it, see [`GetRequest::version`].
+    pub fn version(&self, key: impl AsRef<str>, id: impl Into<VersionId>) -> Result<ObjectVersion> {
+        Ok(ObjectVersion::new(self.client.clone(), self.object(key)?, id.into()))
+    }
+
+    /// As [`Self::delete`] in a bucket with versions, but a key with no object gets a delete marker too.
+    pub async fn mark_deleted(&self, key: impl AsRef<str>) -> Result<Version> {
+        self.client
+            .change(ChangeVersion::new(Action::MarkDeleted { name: self.object(key)? }))
+            .await
+    }
+
+    /// Puts the keys under `prefix` back as they were at some time, by the zone's clock.
+    ///
+    /// It writes new versions and erases none, so another restore can undo it.
+    ///
+    /// ```
+    /// # async fn undo(bucket: strew_node::Bucket) -> strew_node::Result<()> {
+    /// use futures::TryStreamExt;
+    /// use std::time::{Duration, SystemTime};
+    ///
+    /// let an_hour_ago = SystemTime::now() - Duration::from_secs(3600);
+    /// let mut results = bucket.restore("reports/", an_hour_ago).run().await?;
+    /// while let Some(done) = results.try_next().await? {
+    ///     println!("{}: {:?}", done.key, done.outcome);
+    /// }
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn restore(&self, prefix: impl Into<String>, as_of: SystemTime) -> RestoreRequest {
+        let (client, bucket) = (self.client.clone(), self.clone());
+        RestoreRequest { client, bucket, prefix: prefix.into(), as_of, dry_run: false }
+    }
+
+    /// How it keeps versions. `None` if it never has.
+    pub async fn versioning(&self) -> Result<Option<Versioning>> {
+        self.client.ask(ShowVersioning::new(self.name.clone(), false)).await
+    }
+
+    /// As [`Self::versioning`], by what this peer last heard. It costs no call to a manager.
+    pub async fn cached_versioning(&self) -> Result<Option<Versioning>> {
+        self.client.ask(ShowVersioning::new(self.name.clone(), true)).await
+    }
+
+    /// Changes how it keeps versions, in S3's terms. [`Self::configure`] has the usual ways.
+    pub async fn change_versioning(&self, change: VersioningChange) -> Result<Option<Versioning>> {
+        self.client.change(ChangeVersioning::new(self.name.clone(), change)).await
     }
 
     /// A handle on an upload that is open.
@@ -316,4 +398,9 @@ impl Bucket {
     fn object(&self, key: impl AsRef<str>) -> Result<ObjectName> {
         Ok(ObjectName { bucket: self.name.clone(), key: key.as_ref().parse()? })
     }
+}
+
+/// No key has a longer prefix or delimiter, and one byte too many says so as well as any more.
+fn cut(text: &str) -> String {
+    text[..text.ceil_char_boundary(MAX_KEY_BYTES + 1)].to_owned()
 }

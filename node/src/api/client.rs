@@ -12,6 +12,7 @@ use strew_protocol::calls::control::{
     ReportStatus, ResolveKey, RevokeInvite, RevokeKey, Scrub, Stat, Within,
 };
 use strew_protocol::calls::leader::{Invites, List};
+use strew_protocol::calls::rights::{ReplaceKey, Rotate, Rotated, SetAdmin, Terms};
 use strew_protocol::health::{Health, JobStatus};
 use strew_protocol::report::{
     BucketInfo, Drained, InviteInfo, KeyInfo, ObjectInfo, Queued, Scrubbed, Status,
@@ -99,7 +100,12 @@ impl Client {
 
     /// The invites that still admit, the soonest to expire first.
     pub async fn invites(&self) -> Result<Vec<InviteInfo>> {
-        self.ask(Invites {}).await
+        Ok(self.invites_with_terms().await?.into_iter().map(|(invite, _)| invite).collect())
+    }
+
+    /// As [`Self::invites`], with whether each is append-only.
+    pub async fn invites_with_terms(&self) -> Result<Vec<(InviteInfo, Terms)>> {
+        Ok(self.ask(Extended::<Invites>::from(Invites {})).await?.into_iter().map(split).collect())
     }
 
     /// Ends an invite, given by its id or in full. The peers that it has admitted stay.
@@ -114,7 +120,22 @@ impl Client {
 
     /// Every S3 key, in order of name.
     pub async fn keys(&self) -> Result<Vec<KeyInfo>> {
-        self.ask(ListKeys {}).await
+        Ok(self.keys_with_terms().await?.into_iter().map(|(key, _)| key).collect())
+    }
+
+    /// As [`Self::keys`], with whether each is append-only, or [exposed](Terms::exposed).
+    pub async fn keys_with_terms(&self) -> Result<Vec<(KeyInfo, Terms)>> {
+        Ok(self
+            .ask(Extended::<ListKeys>::from(ListKeys {}))
+            .await?
+            .into_iter()
+            .map(split)
+            .collect())
+    }
+
+    /// Gives an S3 key a new access key and secret, which only the result has. The old ones end at once.
+    pub async fn replace_key(&self, key: impl Into<String>) -> Result<(KeyInfo, Terms)> {
+        self.change(ReplaceKey::new(key.into())).await.map(split)
     }
 
     /// Ends an S3 key, given by its name or its access key.
@@ -124,7 +145,34 @@ impl Client {
 
     /// The S3 key that a request names, with its secret, for a gateway to check the signature.
     pub async fn resolve_key(&self, access_key: impl Into<String>) -> Result<Option<KeyInfo>> {
-        self.ask(ResolveKey { access_key: access_key.into() }).await
+        Ok(self.resolve_key_with_terms(access_key).await?.map(|(key, _)| key))
+    }
+
+    /// As [`Self::resolve_key`], for a gateway that can hold a key to being append-only. To any
+    /// other, such a key is read-only.
+    pub async fn resolve_key_with_terms(
+        &self,
+        access_key: impl Into<String>,
+    ) -> Result<Option<(KeyInfo, Terms)>> {
+        let call = Extended::<ResolveKey>::from(ResolveKey { access_key: access_key.into() });
+        Ok(self.ask(call).await?.map(split))
+    }
+
+    /// Makes a member an admin. `peer` is a name or an id, and must not be limited.
+    pub async fn promote(&self, peer: impl Into<String>) -> Result<()> {
+        self.change(SetAdmin::new(peer.into(), true)).await
+    }
+
+    /// Makes an admin a plain member, and ends its invites. The last admin is refused.
+    pub async fn demote(&self, peer: impl Into<String>) -> Result<()> {
+        self.change(SetAdmin::new(peer.into(), false)).await
+    }
+
+    /// Turns the cluster key, so that the disks of the peers that were removed can sign nothing more.
+    ///
+    /// Every open invite ends. Members go on working, and one that is away catches up by itself.
+    pub async fn rotate(&self) -> Result<Rotated> {
+        self.change(Rotate::default()).await
     }
 
     /// Checks every group on this peer, and returns once the damaged ones are mended, or no more
@@ -253,6 +301,10 @@ impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Client").field("timeout", &self.timeout).finish_non_exhaustive()
     }
+}
+
+fn split<T>(described: Extended<T, Terms>) -> (T, Terms) {
+    (described.base, described.extension)
 }
 
 /// Only encoding a call shows its size. The frequent ones are spared that, since their names and keys

@@ -1,9 +1,10 @@
 //! Copies and moves objects between keys.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use strew_protocol::report::ObjectInfo;
-use strew_protocol::{Error, ErrorKind, Result};
+use strew_protocol::{Attributes, Error, ErrorKind, Result};
 
 use super::{Body, Bucket, Client};
 
@@ -32,10 +33,8 @@ pub async fn copy(
     for (name, value) in original.meta.iter() {
         put = put.meta(name, value);
     }
-    for (name, value) in original.attributes.iter() {
-        if !ATTRIBUTES_OF_UPLOADS.contains(&name.as_str()) {
-            put = put.attribute(name, value);
-        }
+    for (name, value) in copied_attributes(&original) {
+        put = put.attribute(name, value);
     }
     if let Some((latitude, longitude)) = original.location.map(Into::into) {
         put = put.at(latitude, longitude);
@@ -44,6 +43,15 @@ pub async fn copy(
         put = put.ttl(ttl);
     }
     Ok(Copied { copy: put.await?, original })
+}
+
+/// A copy has a version and a lock of its own.
+pub fn copied_attributes(original: &ObjectInfo) -> BTreeMap<String, String> {
+    let mut attributes = BTreeMap::clone(&original.attributes);
+    attributes.retain(|name, _| {
+        !ATTRIBUTES_OF_UPLOADS.contains(&name.as_str()) && !name.starts_with(Attributes::RESERVED)
+    });
+    attributes
 }
 
 /// The TTL of the original's bucket must not follow a copy into a bucket that keeps things.
@@ -85,10 +93,8 @@ pub async fn rename(client: &Client, from: Place<'_>, to: Place<'_>) -> Result<O
 /// The copy counts against the quota before the original goes.
 async fn check_room_for_both((bucket, key): Place<'_>) -> Result<()> {
     let usage = bucket.usage().await?;
-    let Some(quota) = usage.quota_in_force().filter(|quota| quota.drops_oldest()) else {
-        return Ok(());
-    };
-    if usage.bytes.saturating_add(bucket.stat(key).await?.size) > quota.bytes {
+    let Some(quota) = usage.ring() else { return Ok(()) };
+    if usage.kept_bytes().saturating_add(bucket.stat(key).await?.size) > quota.bytes {
         return Err(Error::refused(format!("a move within {} would drop its oldest objects", bucket.name()))
             .note("it is a ring buffer that is full; move the object to another bucket, or raise the quota"));
     }

@@ -7,10 +7,12 @@ use futures::future::BoxFuture;
 use strew_protocol::calls::control::{ConfigureBucket, Recover};
 use strew_protocol::calls::extensions::RecoveryOptions;
 use strew_protocol::calls::usage::ChangeQuota;
+use strew_protocol::calls::versions::{ChangeVersioning, ShowVersioning};
 use strew_protocol::health::RecoveryOutcome;
 use strew_protocol::report::{BucketInfo, RecoveryReport};
 use strew_protocol::{
-    BucketName, Error, Extended, Name, Policy, Result, RulesChange, Spread, WhenFull,
+    BucketName, Error, Extended, KeepVersions, LockMode, LockRule, Name, Policy, Result,
+    RulesChange, Spread, VersioningChange, WhenFull,
 };
 
 use super::Client;
@@ -24,6 +26,7 @@ pub struct BucketRequest {
     call: ConfigureBucket,
     zone: Result<Option<Name>>,
     quota: Result<ChangeQuota>,
+    versioning: VersioningChange,
 }
 awaitable!(BucketRequest => BucketInfo);
 
@@ -34,6 +37,7 @@ impl BucketRequest {
             quota: Ok(ChangeQuota::new(bucket.clone())),
             call: ConfigureBucket { bucket, create, zone: None, change: RulesChange::default() },
             zone: Ok(None),
+            versioning: VersioningChange::default(),
         }
     }
 
@@ -86,6 +90,23 @@ impl BucketRequest {
         self.change_quota(|change| change.force = true)
     }
 
+    /// Keeps what is overwritten or deleted, as old versions. A time also applies to those that it has.
+    pub fn keep_versions(mut self, keep: impl Into<KeepVersions>) -> Self {
+        self.versioning.keep = Some(keep.into());
+        self
+    }
+
+    /// Keeps versions, and lets nobody erase one for this long after it is written. Those that the
+    /// bucket has now are locked for as long from now.
+    ///
+    /// With `None`, later versions get no lock. No lock is ever shortened.
+    pub fn lock(mut self, time: impl Into<Option<Duration>>) -> Self {
+        self.versioning.lock =
+            Some(LockRule::new(LockMode::Compliance, time.into().unwrap_or_default()));
+        self.versioning.covers_existing = true;
+        self
+    }
+
     fn change_quota(mut self, change: impl FnOnce(&mut ChangeQuota)) -> Self {
         if let Ok(quota) = &mut self.quota {
             change(quota);
@@ -103,15 +124,37 @@ impl BucketRequest {
         {
             return Err(needs_quota(&quota.bucket));
         }
+        let mut versioning = self.versioning;
+        if versioning.lock.is_none_or(|lock| lock.ms > 0) {
+            versioning.apply(None, Default::default())?;
+        }
+        // A new TTL must not come before the versions that are to outlast it.
+        if !create && changes_more && versioning != VersioningChange::default() {
+            let only_versions = Self {
+                versioning,
+                ..Self::new(self.client.clone(), self.call.bucket.clone(), false)
+            };
+            Box::pin(only_versions.send()).await?;
+            versioning = VersioningChange::default();
+        }
         let info = self.client.change(ConfigureBucket { zone: self.zone?, ..self.call }).await?;
+        let done = if create { "made" } else { "changed" };
+        let failed = |what: &str, error: Error| match changes_more {
+            true => error.context(format!("{} was {done}, but {what} not set", info.bucket)),
+            false => error,
+        };
+        // To end a lock that was never there must not turn versions on for good.
+        if versioning.lock.is_some_and(|lock| lock.ms == 0) {
+            let before = self.client.ask(ShowVersioning::new(info.bucket.clone(), false)).await?;
+            versioning.lock = versioning.lock.filter(|_| before.is_some_and(|it| it.lockable));
+        }
+        // Locks come first, so that a new quota cannot drop what they are to keep.
+        if versioning.keep.is_some() || versioning.lock.is_some() {
+            let change = ChangeVersioning::new(info.bucket.clone(), versioning);
+            self.client.change(change).await.map_err(|error| failed("its versions were", error))?;
+        }
         if quota.bytes.is_some() || quota.when_full.is_some() {
-            let done = if create { "made" } else { "changed" };
-            self.client.change(quota).await.map_err(|error| match changes_more {
-                true => {
-                    error.context(format!("{} was {done}, but its quota was not set", info.bucket))
-                }
-                false => error,
-            })?;
+            self.client.change(quota).await.map_err(|error| failed("its quota was", error))?;
         }
         Ok(info)
     }

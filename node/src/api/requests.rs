@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
@@ -12,11 +12,12 @@ use strew_protocol::calls::control::{
 use strew_protocol::command::Condition;
 use strew_protocol::report::{ObjectInfo, UploadInfo};
 use strew_protocol::{
-    Ack, Code, Error, Location, ObjectName, Policy, Reliability, Result, Seal, Strategy, UploadId,
-    Version,
+    Ack, Code, Error, Location, LockMode, ObjectName, Policy, Reliability, Result, Seal, Strategy,
+    UploadId, Version, VersionFacts, VersionId,
 };
 
-use super::{Body, Client, EncryptionKey, Object, cipher};
+use super::versions::lock_until;
+use super::{Body, Client, EncryptionKey, Object, ObjectVersion, cipher};
 use crate::transfer::Payload;
 
 /// See [`Bucket::put`](crate::Bucket::put).
@@ -41,6 +42,8 @@ pub struct PutRequest {
     needs_bucket: bool,
     piece: Option<(UploadId, u16)>,
     key: Option<EncryptionKey>,
+    lock: Option<(LockMode, SystemTime)>,
+    legal_hold: bool,
 }
 awaitable!(PutRequest => ObjectInfo);
 
@@ -67,6 +70,8 @@ impl PutRequest {
             attributes: BTreeMap::new(),
             needs_bucket: false,
             piece: None,
+            lock: None,
+            legal_hold: false,
         }
     }
 
@@ -135,6 +140,16 @@ impl PutRequest {
         Self { ttl: Some(ttl), ..self }
     }
 
+    /// Locks this version until a time, in place of its bucket's lock. The bucket must have had locks.
+    pub fn lock(self, mode: LockMode, until: SystemTime) -> Self {
+        Self { lock: Some((mode, until)), ..self }
+    }
+
+    /// Puts this version under a [legal hold](crate::ObjectVersion::set_legal_hold).
+    pub fn legal_hold(self) -> Self {
+        Self { legal_hold: true, ..self }
+    }
+
     /// Writes only if the object is at this version.
     pub fn if_version(self, version: impl Into<Version>) -> Self {
         Self { condition: Condition::Version(version.into()), ..self }
@@ -177,6 +192,11 @@ impl PutRequest {
                 .note("leave it out to keep the object"));
         }
         let name = self.name?;
+        let mut locks = VersionFacts::default();
+        locks.lock = self.lock.map(|(mode, until)| lock_until(mode, until)).transpose()?;
+        locks.legal_hold = self.legal_hold;
+        let mut attributes = self.attributes.try_into()?;
+        locks.write_to(&mut attributes);
         let Body { bytes, size, closing, .. } = self.body.held_to_its_size();
         let (seal, bytes, size) = match &self.key {
             Some(key) => {
@@ -197,7 +217,7 @@ impl PutRequest {
             condition: self.condition,
             location: self.location?,
             ttl_ms,
-            attributes: self.attributes.try_into()?,
+            attributes,
             needs_bucket: self.needs_bucket,
             piece: self.piece,
         };
@@ -214,6 +234,7 @@ pub struct GetRequest {
     range: Result<Option<ByteRange>>,
     stale: bool,
     entry: Option<u64>,
+    version: Option<VersionId>,
     key: Option<EncryptionKey>,
 }
 awaitable!(GetRequest => Object);
@@ -224,7 +245,7 @@ impl GetRequest {
         name: Result<ObjectName>,
         key: Option<EncryptionKey>,
     ) -> Self {
-        Self { client, name, range: Ok(None), stale: false, entry: None, key }
+        Self { client, name, range: Ok(None), stale: false, entry: None, version: None, key }
     }
 
     /// Reads only these bytes. The range may end past the object's end, but not begin there.
@@ -262,15 +283,30 @@ impl GetRequest {
         Self { entry: Some(entry), ..self }
     }
 
+    /// Reads this one of the key's versions, whether it is old or current.
+    pub fn version(self, version: impl Into<VersionId>) -> Self {
+        Self { version: Some(version.into()), ..self }
+    }
+
     /// Reads only the last `count` bytes.
     pub fn last(self, count: u64) -> Self {
         Self { range: Ok(Some(ByteRange::Last(count))), ..self }
     }
 
     async fn send(self) -> Result<Object> {
-        let get =
-            Get { name: self.name?, range: self.range?, stale: self.stale, entry: self.entry };
-        let (opened, stored) = self.client.get(get).await?;
+        let (name, range) = (self.name?, self.range?);
+        let get = |name| self.client.get(Get { name, range, stale: self.stale, entry: self.entry });
+        let (opened, stored) = match self.version {
+            None => get(name).await?,
+            Some(_) if self.stale || self.entry.is_some() => {
+                return Err(Error::invalid("only a manager knows a key's versions")
+                    .note("leave --stale out"));
+            }
+            Some(id) => {
+                let version = ObjectVersion::new(self.client.clone(), name, id);
+                Box::pin(version.open(get, |(opened, _)| &opened.info)).await?
+            }
+        };
         let bytes = cipher::decrypt(self.key.as_ref(), &opened, stored)?;
         Ok(Object::new((opened, bytes)))
     }

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use strew_protocol::admission::{Admitted, Application, Pass};
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{FetchSecret, Invites};
+use strew_protocol::calls::rights::Terms;
 use strew_protocol::command::{Command, RegistryChange, Rejection};
 use strew_protocol::encoding::encode;
 use strew_protocol::limits::{MAX_MEMBERS, MAX_ZONES};
 use strew_protocol::report::InviteInfo;
-use strew_protocol::{Error, KeyRecord, Need, PeerId, Signed};
+use strew_protocol::{Error, Extended, KeyRecord, Need, PeerId, Signed};
 
 use super::{Service, rejected, state};
 use crate::identity::verify;
@@ -50,7 +51,7 @@ impl Service {
                 return Err(Fault::Failed(match rejection {
                     Rejection::UnknownInvite => {
                         Error::refused("the cluster does not know this invite, or it was revoked")
-                            .note("removing an admin revokes the invites that it made")
+                            .note("removing an admin revokes the invites that it made, and turning the key all")
                             .note(new_invite)
                     }
                     Rejection::InviteExpired => {
@@ -77,7 +78,7 @@ impl Service {
                 }));
             }
         }
-        let cluster_key = self.cluster.identity().cluster_key.as_ref();
+        let cluster_key = self.cluster.signing_key().ok();
         let pass: Option<Pass> = self.cluster.pass(key.id());
         let (Some(cluster_key), Some(pass), Some(registry)) =
             (cluster_key, pass, self.cluster.signed_registry())
@@ -99,21 +100,28 @@ impl Service {
     ) -> Result<String, Fault> {
         let is_approved =
             |key: &KeyRecord| key.access_key == call.access_key && key.gateways.contains(&caller);
-        let secret = self.cluster.identity().s3_secret(&call.access_key);
         let refusal = || {
             Error::denied("this peer is limited, and was not approved to serve that key")
                 .note("make a key with `strew key create NAME --gateway PEER`")
         };
-        Ok(secret
-            .filter(|_| self.cluster.registry().keys.values().any(is_approved))
-            .ok_or_else(refusal)?)
+        if !self.cluster.is_trusted(caller)
+            && !self.cluster.registry().keys.values().any(is_approved)
+        {
+            return Err(refusal().into());
+        }
+        // With no record of the key, it would not be known which cluster key its secret follows from.
+        let is_known =
+            self.cluster.registry().keys.values().any(|it| it.access_key == call.access_key);
+        let secret = self.cluster.s3_secret(&call.access_key).filter(|_| is_known);
+        secret
+            .ok_or_else(|| Fault::NotYet(Error::unavailable("the key's secret is not at hand yet")))
     }
 
     pub(super) async fn invites(
         self: Arc<Self>,
         caller: PeerId,
-        _: Invites,
-    ) -> Result<Vec<InviteInfo>, Fault> {
+        _: Extended<Invites>,
+    ) -> Result<Vec<Extended<InviteInfo, Terms>>, Fault> {
         self.cluster.allow(caller, Need::Admin("list the invites"))?;
         let (manager, now_ms) = (self.confirmed_leader().await?, self.liveness.time_ms());
         self.check_keeps_registry()?;

@@ -106,7 +106,16 @@ impl Catalogs {
         deadline: Deadline,
     ) -> Result<Outcome> {
         let proposal = Proposal { stamp: Some(write.stamp(epoch)), command };
-        let (result, in_doubt) = self.call(zone, &proposal, deadline).await;
+        self.commit_call(zone, &proposal, deadline).await
+    }
+
+    pub(super) async fn commit_call(
+        &self,
+        zone: &Name,
+        call: &impl Call<Reply = Outcome>,
+        deadline: Deadline,
+    ) -> Result<Outcome> {
+        let (result, in_doubt) = self.call(zone, call, deadline).await;
         let outcome = result.map_err(|error| if in_doubt { doubt(error) } else { error })?;
         self.check_fences(std::slice::from_ref(&outcome), in_doubt)?;
         Ok(outcome)
@@ -331,5 +340,5 @@ pub fn rejected(rejection: &Rejection) -> Error {
 
 pub fn last_admin() -> Error {
     Error::refused("that is the cluster's last admin")
-        .note("first join another, with `strew invite --admin`")
+        .note("first make another, with `strew promote PEER` or `strew invite --admin`")
 }

@@ -9,7 +9,7 @@ use strew_protocol::log::Amendment;
 use strew_protocol::{BucketRules, Error, Need, PeerId};
 
 use super::fences::Fence;
-use super::state::{self, OBJECTS, REGISTRY};
+use super::state::{self, REGISTRY};
 use super::{Manager, Service, check_admins_lost, no_bucket};
 
 impl Service {
@@ -23,7 +23,7 @@ impl Service {
         let record = registry.bucket(&bucket).ok_or_else(|| no_bucket(&bucket))?;
         let is_empty = || {
             let bucket = bucket.clone();
-            manager.read(move |rows| Ok(rows.keys(OBJECTS.under(&bucket), None)?.next().is_none()))
+            manager.read(move |rows| state::is_empty(rows, &bucket))
         };
         if !is_empty().await? {
             return Ok(false);
@@ -31,7 +31,9 @@ impl Service {
         // Only a peer that may remove the bucket may hold its writes up.
         let name = bucket.clone();
         let usage = manager.read(move |rows| state::usage(rows, &name)).await?;
-        let is_plain = record.rules == BucketRules::default() && usage.quota.is_none();
+        let is_plain = record.rules == BucketRules::default()
+            && usage.quota.is_none()
+            && self.cluster.safeguards().versioning(&bucket).is_none();
         let need = if is_plain { Need::Write(&bucket) } else { super::permission::SET_RULES };
         self.cluster.allow(caller, need)?;
         let fence = Fence::Bucket(bucket.clone(), record.created_ms);

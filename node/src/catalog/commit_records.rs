@@ -14,7 +14,7 @@ use strew_protocol::calls::{Call, Fault};
 use strew_protocol::command::Command;
 use strew_protocol::{Error, Group, GroupState, Manifest, ObjectName, PeerId, Spread};
 
-use super::state::{self, TOTALS};
+use super::state::{self, OBJECTS, TOTALS, VERSIONS};
 use super::{Manager, Service};
 use crate::storage::StoreResult;
 
@@ -60,15 +60,23 @@ impl Service {
     ) -> StoreResult<bool> {
         let key = name.clone();
         let reading = manager.read(move |rows| {
-            Ok((state::manifest(rows, &key)?, rows.get(&TOTALS, &())?.unwrap_or_default().version))
+            let version = rows.get(&TOTALS, &())?.unwrap_or_default().version;
+            // Where versions are kept, a delete is recorded by the new name of the one that it replaced.
+            let is_deleted = !rows.has(&OBJECTS, &key)?;
+            let archived = if is_deleted { state::last_replaced(rows, &key)? } else { None };
+            let key = archived.unwrap_or(key);
+            let has_versions = rows.keys(VERSIONS.under(&key), None)?.nth(1).is_some();
+            Ok((state::manifest(rows, &key)?, key, version, has_versions))
         });
-        let (manifest, version) = reading.await?;
+        let (manifest, name, version, has_versions) = reading.await?;
+        let name = &name;
         let (zone, epoch, registry) =
             (self.cluster.zone(), manager.epoch(), self.cluster.registry());
         let must_be_outside = registry.rules(&name.bucket).spread == Spread::Survive;
         let Some(Manifest { header, parts }) = manifest else {
-            // A piece that is gone may have left its groups to the whole object.
-            if !must_be_outside || name.bucket.is_annex() {
+            // A piece that is gone may have left its groups to the whole object. A tombstone would
+            // stand against every old version that lies under the key's delete markers.
+            if !must_be_outside || name.bucket.is_hidden() || has_versions {
                 return Ok(true);
             }
             let notice =

@@ -13,7 +13,9 @@ use strew_protocol::command::{Batch, Command, Outcome, Proposal, Tick};
 use strew_protocol::encoding::encode;
 use strew_protocol::limits::{KIB, MAX_MESSAGE_BYTES};
 use strew_protocol::log::{AmendedBatch, Amendment, Entry};
-use strew_protocol::{Epoch, Error, Extended, Level, PeerId, Release, Result, SeatId, Seats};
+use strew_protocol::{
+    Epoch, Error, Extended, Level, PeerId, Release, Result, Safeguards, SeatId, Seats,
+};
 use tokio::sync::{RwLock, Semaphore, mpsc, oneshot, watch};
 use tokio::time::Instant;
 
@@ -24,7 +26,7 @@ use super::raft::{
     self, Log, Network, Raft, SeatRecord, Staging, StateMachine, Timers, from_membership,
 };
 use super::read_index::AbsentCache;
-use super::state::{PROGRESS, STATE};
+use super::state::{PROGRESS, STATE, age_at};
 use super::stopwatch::Stopwatch;
 use super::store::Store;
 use super::verification::Verdict;
@@ -206,6 +208,7 @@ impl Manager {
         self.check_verdict()?;
         let fences = self.fences.read().await;
         fences.check(&proposal.command, &self.cluster.registry())?;
+        self.check_can_keep_versions(&proposal.command)?;
         let (waiter, outcome) = oneshot::channel();
         self.proposals.send((proposal, bytes, waiter)).await.map_err(|_| self.not_leader())?;
         outcome.await.unwrap_or(Err(Fault::Interrupted))
@@ -222,6 +225,9 @@ impl Manager {
         let fences = self.fences.read().await;
         let registry = self.cluster.registry();
         proposals.iter().try_for_each(|proposal| fences.check(&proposal.command, &registry))?;
+        proposals
+            .iter()
+            .try_for_each(|proposal| self.check_can_keep_versions(&proposal.command))?;
         let amendments = if is_chain { vec![Amendment::Chain] } else { Vec::new() };
         self.log(Extended::new(self.batch_of(proposals), amendments)).await
     }
@@ -242,6 +248,13 @@ impl Manager {
 
     /// Logs what release 0.1 does not know. It is refused until the catalog's level allows it.
     pub async fn amend(&self, amendment: Amendment) -> Result<(), Fault> {
+        self.amend_for_outcomes(amendment).await.map(drop)
+    }
+
+    pub(super) async fn amend_for_outcomes(
+        &self,
+        amendment: Amendment,
+    ) -> Result<Vec<Outcome>, Fault> {
         self.check_verdict()?;
         if self.level() < amendment.needs() {
             let names = self.behind_level(amendment.needs()).into_iter();
@@ -255,7 +268,7 @@ impl Manager {
                 .note(format!("upgrade {}, or bring it back", names.join(", ")))
                 .into());
         }
-        self.log(Extended::new(self.batch_of(Vec::new()), vec![amendment])).await.map(drop)
+        self.log(Extended::new(self.batch_of(Vec::new()), vec![amendment])).await
     }
 
     /// Logs a command that is made from what the catalog has, with no other change in between.
@@ -319,6 +332,15 @@ impl Manager {
         read: impl FnOnce(&ReadRows) -> StoreResult<T> + Send + 'static,
     ) -> StoreResult<T> {
         self.store.read(STATE, read).await
+    }
+
+    /// As [`Self::read`], with the age that the catalog's next entry would give it.
+    pub async fn read_now<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&ReadRows, u64) -> StoreResult<T> + Send + 'static,
+    ) -> StoreResult<T> {
+        let tick = self.tick();
+        self.read(move |rows| read(rows, age_at(rows, tick)?)).await
     }
 
     /// The last entry in this manager's log.
@@ -452,10 +474,13 @@ impl Manager {
         }
     }
 
-    async fn log(&self, batch: AmendedBatch) -> Result<Vec<Outcome>, Fault> {
+    async fn log(&self, mut batch: AmendedBatch) -> Result<Vec<Outcome>, Fault> {
         // Turning it away spares its sender an outcome that is unknown.
         if self.timers.is_cut_off() {
             return Err(self.not_leader());
+        }
+        if let Some(newer) = self.newer_safeguards() {
+            batch.extension.insert(0, Amendment::Safeguards(Box::new(Safeguards::clone(&newer))));
         }
         match tokio::time::timeout(COMMIT_TIMEOUT, self.raft.client_write(Arc::new(batch))).await {
             Ok(Ok(written)) => Ok(written.data),

@@ -12,8 +12,10 @@
 //! connections. Each write has an id from [`OpenWrites`], so a retry gets the first attempt's
 //! outcome. On a follower, `follower_reads` answers the peer's own reads from its own tables.
 
+mod acting;
 mod admin_claim;
 mod admitting;
+mod appending;
 mod apply_watch;
 mod audiences;
 mod client;
@@ -55,6 +57,7 @@ pub use manager::Manager;
 pub use offline::OfflineCatalog;
 pub use open_writes::{ABANDONED_AFTER, LONGEST_CUT, OpenWrite, OpenWrites};
 pub use popularity::Popularity;
+pub use proposing::not_lockable;
 pub use quotas::making_way;
 pub use raft::LOG;
 pub use service::Service;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use strew_placement::distinct_layouts;
 use strew_protocol::command::{Command, Proposal, RegistryChange, Rehoming, Stamp};
 use strew_protocol::limits::MAX_OPEN_WRITES;
-use strew_protocol::{BucketRules, Error, Need, ObjectName, PeerId, Result, Standing};
+use strew_protocol::{BucketRules, Error, Need, ObjectName, PeerId, Result, Standing, UploadName};
 
 use super::Service;
 
@@ -15,13 +15,13 @@ pub(super) const SET_RULES: Need<'_> = Need::Admin("manage a bucket's policy");
 
 impl Service {
     pub(super) fn check_rights(&self, caller: PeerId, proposal: &Proposal) -> Result<()> {
-        let is_own =
-            |stamp: &Stamp| stamp.write.peer == caller && stamp.stragglers.len() <= MAX_OPEN_WRITES;
-        only_if(proposal.stamp.as_ref().is_some_and(is_own))?;
+        check_stamp(caller, proposal.stamp.as_ref())?;
         let name = match &proposal.command {
             Command::Put(put) => {
                 let (name, parts) = (&put.name, &put.manifest.parts);
-                self.cluster.allow(caller, Need::Write(&name.bucket))?;
+                let upload = put.upload.iter().map(|upload| &upload.object);
+                only_if(upload.chain([name]).all(|name| !name.bucket.is_archive()))?;
+                self.cluster.allow_adding(caller, &name.bucket)?;
                 let holders = parts.iter().flat_map(|part| &part.groups).map(|group| group.holder);
                 let shares =
                     || distinct_layouts(parts).keys().map(|layout| layout.shares.len()).sum();
@@ -31,11 +31,21 @@ impl Service {
                 self.cluster.allow(caller, Need::Trust)?;
                 &relayout.name
             }
-            Command::AbortUpload(upload) => &upload.object,
-            Command::SetMeta { name, .. }
-            | Command::Delete { name, .. }
+            Command::AbortUpload(UploadName { object: name, .. })
             | Command::Enquire { name, .. }
-            | Command::BeginUpload { name, .. } => name,
+            | Command::BeginUpload { name, .. } => {
+                only_if(!name.bucket.is_archive())?;
+                return self.cluster.allow_adding(caller, &name.bucket);
+            }
+            Command::SetMeta { name, .. } if name.bucket.is_archive() => {
+                only_if(self.cluster.safeguards().versioning(&name.bucket).is_some())?;
+                self.cluster.allow(caller, Need::Trust)?;
+                name
+            }
+            Command::SetMeta { name, .. } | Command::Delete { name, .. } => {
+                only_if(!name.bucket.is_archive())?;
+                name
+            }
             Command::Damaged { holder, .. } => return only_if(*holder == caller),
             Command::Registry(change) => return self.check_registry_rights(caller, change),
             Command::Rehome(step) => {
@@ -119,11 +129,17 @@ impl Service {
                     && registry.zone_of(caller) == Some(&record.home);
                 let is_as_before =
                     registry.bucket(name).is_some_and(|old| old.rules == record.rules);
-                if is_plain || is_as_before { Need::Write(name) } else { SET_RULES }
+                only_if(!name.is_archive())?;
+                if is_plain || is_as_before {
+                    return self.cluster.allow_adding(caller, name);
+                }
+                SET_RULES
             }
             // Removing a bucket and making it again would be a way to drop its policy.
             RegistryChange::RemoveBucket { name }
-                if registry.rules(name) == BucketRules::default() =>
+                if registry.rules(name) == BucketRules::default()
+                    && !name.is_archive()
+                    && self.cluster.safeguards().versioning(name).is_none() =>
             {
                 Need::Write(name)
             }
@@ -133,6 +149,12 @@ impl Service {
     }
 }
 
-fn only_if(is_allowed: bool) -> Result<()> {
+pub(super) fn check_stamp(caller: PeerId, stamp: Option<&Stamp>) -> Result<()> {
+    only_if(
+        stamp.is_some_and(|it| it.write.peer == caller && it.stragglers.len() <= MAX_OPEN_WRITES),
+    )
+}
+
+pub(super) fn only_if(is_allowed: bool) -> Result<()> {
     is_allowed.then_some(()).ok_or_else(|| Error::denied("this peer may not make that change"))
 }

@@ -10,7 +10,7 @@ use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Complete, Place, Placement};
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_FRAGMENTS, MAX_PART_BYTES, MIB};
 use strew_protocol::{
-    Error, ErrorKind, Layout, Need, ObjectName, PeerId, PeerState, Policy, Share, Spread, Usage,
+    Error, ErrorKind, Layout, ObjectName, PeerId, PeerState, Policy, Share, Spread, Usage,
 };
 
 use super::{Service, making_way};
@@ -37,6 +37,7 @@ struct Case<'a> {
     may_be_wide: bool,
     /// No holder is given more than this.
     size: u64,
+    object_bytes: u64,
     /// The usage of the object's bucket, if that is a ring buffer.
     ring: Option<Usage>,
 }
@@ -47,9 +48,10 @@ impl Service {
         writer: PeerId,
         call: Place,
     ) -> Result<Placement, Fault> {
-        self.cluster.allow(writer, Need::Write(&call.name.bucket))?;
+        self.cluster.allow_adding(writer, &call.name.bucket)?;
         let Place { name, size, policy, strategy, group, prefer, keep, avoid, queued } = call;
         let usage = self.check_quota(&name, if size == MAX_PART_BYTES { 0 } else { size }).await?;
+        self.check_may_fill(writer, &name.bucket, &usage)?;
         let (key, producer) = (hash(&name.to_string()), Some(writer));
         let request = Request {
             key,
@@ -78,7 +80,16 @@ impl Service {
         let may_be_wide = is_size_known && self.cluster.is_trusted(writer);
         let consumers = &request.consumers;
         let ring = Some(usage).filter(Usage::drops_oldest);
-        let case = Case { name: &name, policy, queued, consumers, may_be_wide, size, ring };
+        let case = Case {
+            name: &name,
+            policy,
+            queued,
+            consumers,
+            may_be_wide,
+            size,
+            object_bytes: size,
+            ring,
+        };
         let (mut placement, matched) = self.decide(case, decide).await?;
         if let Some(matched) = matched.filter(|_| !request.consumers.is_empty()) {
             self.subscribers.note(&request, &matched);
@@ -99,7 +110,7 @@ impl Service {
         writer: PeerId,
         call: Complete,
     ) -> Result<Placement, Fault> {
-        self.cluster.allow(writer, Need::Write(&call.name.bucket))?;
+        self.cluster.allow_adding(writer, &call.name.bucket)?;
         if call.layouts.len() > MAX_BATCH_GROUPS {
             return Err(Error::refused(format!(
                 "{} is spread over too many sets of holders",
@@ -116,6 +127,8 @@ impl Service {
                 complete(&mut layouts, &sizes, call.policy, &call.avoid, fleet)
                     .map(|short| Decision { layouts, short, matched: None })
             };
+        let usage = self.check_quota(&call.name, 0).await.ok();
+        usage.iter().try_for_each(|usage| self.check_may_fill(writer, &call.name.bucket, usage))?;
         let case = Case {
             name: &call.name,
             policy: call.policy,
@@ -123,7 +136,8 @@ impl Service {
             consumers: &[],
             may_be_wide: false,
             size: u64::MAX,
-            ring: self.check_quota(&call.name, 0).await.ok().filter(Usage::drops_oldest),
+            object_bytes: sizes.iter().fold(0, |sum, &size| size.saturating_add(sum)),
+            ring: usage.filter(Usage::drops_oldest),
         };
         Ok(self.decide(case, decide).await?.0)
     }
@@ -134,7 +148,7 @@ impl Service {
         case: Case<'_>,
         decide: impl Fn(&Fleet) -> Result<Decision, Refusal>,
     ) -> Result<(Placement, Option<Matched>), Fault> {
-        let Case { name, policy, queued, consumers, may_be_wide, size, ring } = case;
+        let Case { name, policy, queued, consumers, may_be_wide, size, object_bytes, ring } = case;
         let margin = if ring.is_some() { RING_MARGIN_BYTES } else { 0 };
         let manager = self.supervisor.leader()?;
         let spread = self.rules_of(&name.bucket).await?.spread;
@@ -142,7 +156,7 @@ impl Service {
         let fleet_if = |hoped_for: &[PeerState], room_on_its_way: &dyn Fn(PeerId) -> u64| {
             let whole =
                 self.fleet((consumers, size), margin, hoped_for, room_on_its_way).barring(&leaving);
-            let whole = whole.read_by(self.audiences.of(&name.bucket));
+            let whole = whole.believing(object_bytes).read_by(self.audiences.of(&name.bucket));
             let whole = if may_be_wide { whole } else { whole.narrow() };
             view(whole, &self.cluster.registry(), &name.bucket)
         };

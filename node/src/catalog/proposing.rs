@@ -11,6 +11,7 @@ use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::log::Amendment;
 use strew_protocol::{
     BucketName, BucketRules, Error, Need, ObjectName, PeerId, Result, Spread, UploadName,
+    VersionFacts,
 };
 
 use super::state::{HOLDINGS, chain_link};
@@ -50,7 +51,7 @@ impl Service {
             }
             _ => {}
         }
-        let recording = self.prepare(&mut proposal.command).await?;
+        let recording = self.prepare(caller, &mut proposal.command).await?;
         let put = match &proposal.command {
             Command::Put(put) => Some((put.name.clone(), put.manifest.header.size)),
             _ => None,
@@ -79,7 +80,8 @@ impl Service {
         } else if in_order {
             manager.check_level(Amendment::Chain.needs()).await?;
         }
-        let preparing = proposals.iter_mut().map(|proposal| self.prepare(&mut proposal.command));
+        let preparing =
+            proposals.iter_mut().map(|proposal| self.prepare(caller, &mut proposal.command));
         let recordings = try_join_all(preparing).await?;
         let outcomes = manager.propose_all(proposals, in_order).await?;
         let recording = recordings.into_iter().zip(&outcomes);
@@ -88,7 +90,13 @@ impl Service {
     }
 
     /// Checks a command on an object against its bucket's rules. Others pass as they are.
-    async fn prepare(&self, command: &mut Command) -> Result<Option<Recording>, Fault> {
+    async fn prepare(
+        &self,
+        caller: PeerId,
+        command: &mut Command,
+    ) -> Result<Option<Recording>, Fault> {
+        self.hold_to_appending(caller, command).await?;
+        self.vet_attributes(command)?;
         if let Command::Put(put) = command {
             // Repair has already looked through what such a holder has, and would miss this.
             put.short |= put.manifest.groups().any(|group| !self.liveness.is_well(group.holder));
@@ -106,8 +114,30 @@ impl Service {
         if survives && is_change {
             self.check_outside(name, command).await?;
         }
-        let every_part = finishes || matches!(command, Command::SetMeta { .. });
+        let every_part =
+            finishes || matches!(command, Command::SetMeta { .. } | Command::Delete { .. });
         Ok((survives || finishes).then(|| Recording { name: name.clone(), every_part, is_change }))
+    }
+
+    /// Only the log may write the reserved attributes, and it looks at them only in a bucket with versions.
+    fn vet_attributes(&self, command: &mut Command) -> Result<()> {
+        let (name, attributes, is_new) = match command {
+            Command::Put(put) => (&put.name, &mut put.manifest.header.attributes, true),
+            Command::BeginUpload { name, upload } => (&*name, &mut upload.header.attributes, true),
+            Command::SetMeta { name, attributes, .. } => (&*name, attributes, false),
+            _ => return Ok(()),
+        };
+        if !attributes.has_reserved() {
+            return Ok(());
+        }
+        let asked =
+            if is_new { VersionFacts::of(attributes).only_locks() } else { Default::default() };
+        let versioning = self.cluster.safeguards().versioning(&name.bucket);
+        if asked != VersionFacts::default() && !versioning.is_some_and(|it| it.lockable) {
+            return Err(not_lockable(&name.bucket));
+        }
+        asked.write_to(attributes);
+        Ok(())
     }
 
     async fn record(
@@ -167,6 +197,12 @@ impl Service {
         self.rules_of(bucket).await?;
         self.confirmed_leader().await
     }
+}
+
+pub fn not_lockable(bucket: &BucketName) -> Error {
+    let bucket = bucket.owner();
+    Error::refused(format!("the versions in {bucket} cannot be locked"))
+        .note(format!("`strew bucket set {bucket} --lock DURATION` turns locks on"))
 }
 
 /// Other commands need checks that only a single proposal gets.

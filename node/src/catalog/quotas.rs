@@ -79,7 +79,7 @@ impl Service {
         let registry = self.cluster.registry();
         let members = registry.current().map(|(id, _)| id);
         let holders: Arc<[_]> = members.filter(|&id| self.liveness.is_well(id)).collect();
-        let step = (ring.bytes / DROPPED_SHARE).clamp(1, MAX_DROPPED_AHEAD);
+        let step = (ring.kept_bytes() / DROPPED_SHARE).clamp(1, MAX_DROPPED_AHEAD);
         // If the oldest objects are not on the holders that lack room, going on could empty the bucket
         // for one put. A stream of unknown length asks for a whole part, and then for less.
         let known_size = if matches!(size, MAX_PART_BYTES | u64::MAX) { 0 } else { size };
@@ -87,8 +87,11 @@ impl Service {
         let mut wanted = step;
         while wanted <= most {
             let (bucket, holders) = (name.bucket.owner().into_owned(), holders.clone());
-            let oldest =
-                manager.read(move |rows| state::oldest(rows, &bucket, wanted, &holders)).await?;
+            let oldest = manager
+                .read_now(move |rows, age_ms| {
+                    state::oldest(rows, &bucket, wanted, &holders, age_ms)
+                })
+                .await?;
             if fits(&|holder| oldest.held.get(&holder).copied().unwrap_or(0)) {
                 let bucket = name.bucket.owner().into_owned();
                 let dropping = Amendment::DropOldest { bucket, through: oldest.through };
@@ -131,14 +134,29 @@ impl Catalogs {
 
 /// Gives the bucket's usage, or why its quota has no room for a put.
 async fn weigh(manager: &Manager, name: &ObjectName, size: u64) -> StoreResult<Result<Usage>> {
-    let name = name.clone();
+    let (name, tick) = (name.clone(), manager.tick());
+    let versioning = manager.cluster.safeguards().versioning(&name.bucket);
     let weighing = manager.store.glance(STATE, move |rows| {
         let usage = state::usage(rows, &name.bucket.owner())?;
         let Some(quota) = usage.quota_in_force() else { return Ok(Ok(usage)) };
-        let replaced = rows.get(&OBJECTS, &name)?.map_or(0, |header| header.size);
-        let is_admitted =
-            state::admits(quota, &name, size, replaced, (usage.bytes, usage.upload_bytes));
-        Ok(if is_admitted { Ok(usage) } else { Err(over_quota(&name, size, quota, &usage)) })
+        let versioning = versioning.filter(|_| !name.bucket.is_annex());
+        let replaced = state::freed_by_a_write(versioning, rows.get(&OBJECTS, &name)?.as_ref());
+        if !state::admits(quota, &name, size, replaced, (usage.kept_bytes(), usage.upload_bytes)) {
+            return Ok(Err(over_quota(&name, size, quota, &usage)));
+        }
+        let may_be_locked = versioning.is_some_and(|versioning| versioning.lockable);
+        if may_be_locked
+            && !state::can_make_way(rows, &name, (quota, size), state::age_at(rows, tick)?)?
+        {
+            let error = Error::refused(format!("cannot store {name}: its bucket is at its quota"));
+            return Ok(Err(error
+                .note("it is a ring buffer, but the versions that would make way are locked")
+                .note(format!(
+                    "wait, or raise it with `strew bucket set {} --quota SIZE`",
+                    name.bucket
+                ))));
+        }
+        Ok(Ok(usage))
     });
     weighing.await
 }
@@ -157,7 +175,14 @@ fn over_quota(name: &ObjectName, size: u64, quota: Quota, usage: &Usage) -> Erro
             .note(format!("at {size} bytes it is larger than that by itself"))
             .note(format!("nothing was changed or dropped; {raise}"));
     }
-    let error = error.note(format!("it has {size} bytes, and the bucket holds {}", usage.bytes));
+    let error =
+        error.note(format!("it has {size} bytes, and the bucket holds {}", usage.kept_bytes()));
+    let error = match usage.old_bytes {
+        0 => error,
+        old => {
+            error.note(format!("{old} of those are old versions; `strew ls --versions` shows them"))
+        }
+    };
     match (name.bucket.is_annex(), usage.upload_bytes) {
         (true, staged @ 1..) => error.note(format!(
             "its open uploads have {staged} more; finish or abort those, or {raise}"

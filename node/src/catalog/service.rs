@@ -8,9 +8,10 @@ use strew_protocol::calls::leader::{
     Confer, Conferred, FetchRegistry, Found, Gathered, Holdings, List, Lookup, Page, Pieces,
     Uploads,
 };
+use strew_protocol::calls::versions::{FindVersion, ListVersions, VersionPage};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::report::UploadInfo;
-use strew_protocol::{Extended, GroupId, PeerId, Registry, Signed, Vitals};
+use strew_protocol::{Error, Extended, GroupId, PeerId, Registry, Signed, VersionInfo, Vitals};
 use tokio::sync::{Mutex, Semaphore};
 
 use super::state::{self, HOLDINGS, STATE};
@@ -63,6 +64,9 @@ impl Service {
         router.on(&service, Self::claim_admin);
         router.on(&service, Self::show_usage);
         router.on(&service, Self::set_quota);
+        router.on(&service, Self::act);
+        router.on(&service, Self::list_versions);
+        router.on(&service, Self::find_version);
     }
 
     async fn sync_zones(
@@ -98,6 +102,24 @@ impl Service {
             .await?
             .read(move |rows| state::list(rows, &list))
             .await?)
+    }
+
+    async fn list_versions(
+        self: Arc<Self>,
+        reader: PeerId,
+        list: ListVersions,
+    ) -> Result<VersionPage, Fault> {
+        let manager = self.reading_leader(reader, &list.bucket).await?;
+        Ok(manager.read_now(move |rows, age_ms| state::list_versions(rows, &list, age_ms)).await?)
+    }
+
+    async fn find_version(
+        self: Arc<Self>,
+        reader: PeerId,
+        find: FindVersion,
+    ) -> Result<Option<VersionInfo>, Fault> {
+        let manager = self.reading_leader(reader, &find.name.bucket).await?;
+        Ok(manager.read_now(move |rows, age_ms| state::find_version(rows, &find, age_ms)).await?)
     }
 
     async fn uploads(
@@ -140,8 +162,12 @@ impl Service {
     ) -> Result<Option<Signed<Registry>>, Fault> {
         self.confirmed_leader().await?;
         self.check_keeps_registry()?;
-        let is_newer = self.cluster.registry().version > call.have;
-        Ok(self.cluster.signed_registry().filter(|_| is_newer))
+        if self.cluster.is_registry_unsigned() {
+            return Err(Fault::NotYet(Error::unavailable(
+                "its leader has yet to fetch the new key",
+            )));
+        }
+        Ok(self.cluster.signed_registry().filter(|_| self.cluster.is_registry_wanted(call.have)))
     }
 
     pub(super) async fn confirmed_leader(&self) -> Result<Arc<Manager>, Fault> {

@@ -17,7 +17,6 @@ use strew_protocol::calls::extensions::ShowHistory;
 use strew_protocol::{Error, History, Name, PeerId, Position, Registry, Signed, Version};
 
 use super::{Manager, raft, state};
-use crate::identity::verify;
 use crate::storage::Durability;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -158,7 +157,7 @@ impl Manager {
         seen_by: PeerId,
         signed: &Signed<History>,
     ) -> Result<(), Fault> {
-        let history = verify(signed, &self.cluster.identity().cluster);
+        let history = self.cluster.verify_history(signed);
         let history = history.filter(|history| history.zone == *self.cluster.zone());
         let history = history.ok_or_else(|| Error::denied("no leader of this zone signed that"))?;
         let position = history.position();
@@ -172,7 +171,7 @@ impl Manager {
     pub async fn signed_history(&self) -> Result<Option<Signed<History>>, Fault> {
         let zone = self.cluster.zone().clone();
         let history = self.read(move |rows| state::history(rows, zone)).await?;
-        Ok(self.cluster.identity().cluster_key.as_ref().map(|key| key.sign(&history)))
+        Ok(self.cluster.sign_history(&history))
     }
 
     /// A manager that was a follower has been hearing heartbeats all along, and need not wait.

@@ -49,7 +49,7 @@ pub fn answer_zone_sync(
     let conferred = Conferred {
         have: registry.version,
         seats: cluster.seats(cluster.zone()),
-        registry: cluster.signed_registry().filter(|_| registry.version > call.have),
+        registry: cluster.signed_registry().filter(|_| cluster.is_registry_wanted(call.have)),
         offers: offered
             .map(|(_, peer)| Offer {
                 peer: peer.id,

@@ -8,15 +8,17 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use strew_protocol::admission::{Credentials, Pass};
 use strew_protocol::calls::leader::Settlement;
+use strew_protocol::encoding::encode_record;
 use strew_protocol::limits::MAX_ADDRESSES;
 use strew_protocol::{
-    Address, BucketName, Epoch, Error, Level, Name, PeerId, Registry, Release, Result, Run, Seats,
-    Signed, Standing,
+    Address, BucketName, Epoch, Error, GuardedRegistry, Level, Name, PeerId, Registry, Release,
+    Result, Run, Safeguards, Seats, Signed, Standing,
 };
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
-use crate::identity::{Identity, verify};
+use super::keyring::{Keyring, KeyringRecord};
+use crate::identity::{Identity, is_signed_by};
 use crate::storage::Volume;
 use crate::tasks::blocking;
 
@@ -24,6 +26,8 @@ const FILE: &str = "cluster";
 /// A peer that lost the cache and its address together could find nobody. Release 0.1 neither writes
 /// nor reads this one.
 const COPY: &str = "cluster.copy";
+/// The cluster's newest key may be on no other disk, so there are two of these as well.
+const KEYRINGS: [&str; 2] = ["keyring", "keyring.copy"];
 
 /// This peer's identity, and the newest that it has heard of the registry, of each zone's managers
 /// and of other peers' addresses. It may be out of date.
@@ -35,25 +39,30 @@ pub struct ClusterView {
     registry: watch::Sender<Arc<Registry>>,
     seats: watch::Sender<BTreeMap<Name, Seats>>,
     own_addresses: watch::Sender<Vec<Address>>,
-    learnt: Mutex<Learnt>,
-    unsaved: Notify,
+    safeguards: Mutex<Arc<Safeguards>>,
+    pub(super) learnt: Mutex<Learnt>,
+    pub(super) unsaved: Notify,
+    pub(super) lacks_keys: Notify,
     /// Whether the last save failed, so that the files may show what the disk does not have. Its
     /// lock keeps two saves from crossing.
     is_save_in_doubt: Mutex<bool>,
 }
 
 /// What was learnt from other peers, besides the registry's content and the seats.
-#[derive(Default)]
-struct Learnt {
-    signed_registry: Option<Signed<Registry>>,
+pub(super) struct Learnt {
+    pub keyring: Keyring,
+    /// The cluster's newest key signed it.
+    pub signed_registry: Option<Signed<Registry>>,
+    /// This peer's catalog has it, under a key that has yet to come.
+    pub unsigned: Option<GuardedRegistry>,
     /// Where members said that they listen, when they last connected.
     addresses: BTreeMap<PeerId, Vec<Address>>,
     /// Where the index says that they listen.
     hints: HashMap<PeerId, Vec<Address>>,
     /// Covers members that are newer than the cached registry.
-    passes: HashMap<PeerId, Pass>,
+    pub passes: HashMap<PeerId, Pass>,
     /// What members said that they run, when they last connected.
-    releases: HashMap<PeerId, Release>,
+    pub releases: HashMap<PeerId, Release>,
 }
 
 /// The part of the view that is kept on disk.
@@ -73,6 +82,21 @@ impl ClusterView {
                 None
             })
         });
+        let keyring = KEYRINGS.into_iter().find_map(|file| {
+            volume.load::<KeyringRecord>(file).unwrap_or_else(|error| {
+                tracing::warn!("ignoring the cluster's keys in `{file}`: {error}");
+                None
+            })
+        });
+        let learnt = Learnt {
+            keyring: Keyring::new(identity.clone(), keyring.unwrap_or_default()),
+            signed_registry: None,
+            unsigned: None,
+            addresses: BTreeMap::new(),
+            hints: HashMap::new(),
+            passes: HashMap::new(),
+            releases: HashMap::new(),
+        };
         let unknown = Registry::empty(identity.pass.zone.clone());
         let cluster = Self {
             identity,
@@ -82,7 +106,9 @@ impl ClusterView {
             registry: watch::Sender::new(Arc::new(unknown)),
             seats: watch::Sender::default(),
             own_addresses: watch::Sender::default(),
-            learnt: Mutex::default(),
+            safeguards: Mutex::default(),
+            learnt: Mutex::new(learnt),
+            lacks_keys: Notify::new(),
             unsaved: Notify::new(),
             is_save_in_doubt: Mutex::default(),
         };
@@ -117,8 +143,9 @@ impl ClusterView {
     }
 
     pub fn credentials(&self) -> Credentials {
+        let pass = self.learnt.lock().keyring.pass().clone();
         Credentials {
-            pass: self.identity.signed_pass.clone(),
+            pass,
             run: self.run,
             uptime_ms: self.uptime().as_millis() as u64,
             addresses: self.own_addresses.borrow().clone(),
@@ -130,7 +157,12 @@ impl ClusterView {
         self.registry.borrow().clone()
     }
 
-    /// False after the cache was lost. [`Self::registry`] is then empty, and proves nothing.
+    pub fn safeguards(&self) -> Arc<Safeguards> {
+        self.safeguards.lock().clone()
+    }
+
+    /// False after the cache was lost, or a new cluster key was heard of before any registry under
+    /// it. [`Self::registry`] then proves nothing.
     pub fn has_registry(&self) -> bool {
         self.learnt.lock().signed_registry.is_some()
     }
@@ -147,7 +179,7 @@ impl ClusterView {
 
     /// The members that have connected since this peer started.
     pub fn met(&self) -> Vec<PeerId> {
-        self.learnt.lock().passes.keys().copied().collect()
+        self.learnt.lock().releases.keys().copied().collect()
     }
 
     pub fn signed_registry(&self) -> Option<Signed<Registry>> {
@@ -158,15 +190,12 @@ impl ClusterView {
         self.registry.subscribe()
     }
 
-    /// Keeps a registry if the cluster signed it and it is newer.
-    pub fn learn_registry(&self, signed: Signed<Registry>) {
-        let Some(registry) = verify(&signed, &self.identity.cluster) else { return };
-        let mut learnt = self.learnt.lock();
-        if registry.version > self.registry().version {
-            learnt.signed_registry = Some(signed);
-            self.registry.send_replace(Arc::new(registry));
-            self.unsaved.notify_one();
+    pub(super) fn replace_registry(&self, registry: Registry, safeguards: Option<Safeguards>) {
+        if let Some(safeguards) = safeguards {
+            *self.safeguards.lock() = Arc::new(safeguards);
         }
+        self.registry.send_replace(Arc::new(registry));
+        self.unsaved.notify_one();
     }
 
     /// The zone whose catalog holds a bucket's manifests. There is none while it is being rehomed.
@@ -192,16 +221,17 @@ impl ClusterView {
 
     /// A member's key, zone and rights, unless it is unknown or was removed.
     pub fn pass(&self, peer: PeerId) -> Option<Pass> {
-        match self.registry().members.get(&peer) {
-            Some(member) if member.standing == Standing::Removed => None,
-            Some(member) => Some(Pass {
-                key: member.key,
-                zone: member.zone.clone(),
-                rights: member.rights.clone(),
-            }),
-            None if peer == self.me() => Some(self.identity.pass.clone()),
-            None => self.learnt.lock().passes.get(&peer).cloned(),
+        match self.registry().members.contains_key(&peer) {
+            true => self.registered_pass(peer),
+            false if peer == self.me() => Some(self.identity.pass.clone()),
+            false => self.learnt.lock().passes.get(&peer).cloned(),
         }
+    }
+
+    pub(super) fn registered_pass(&self, peer: PeerId) -> Option<Pass> {
+        let registry = self.registry();
+        let member = registry.members.get(&peer).filter(|it| it.standing != Standing::Removed)?;
+        Some(Pass { key: member.key, zone: member.zone.clone(), rights: member.rights.clone() })
     }
 
     pub fn seats(&self, zone: &Name) -> Option<Seats> {
@@ -248,7 +278,11 @@ impl ClusterView {
         let peer = pass.key.id();
         credentials.addresses.truncate(MAX_ADDRESSES);
         let mut learnt = self.learnt.lock();
-        learnt.passes.insert(peer, pass);
+        // The key may have been turned since the pass was checked.
+        let keyring = &learnt.keyring;
+        if keyring.rotations().is_empty() || is_signed_by(&credentials.pass, &keyring.current()) {
+            learnt.passes.insert(peer, pass);
+        }
         learnt.releases.insert(peer, release);
         if learnt.addresses.get(&peer) != Some(&credentials.addresses) {
             learnt.addresses.insert(peer, credentials.addresses);
@@ -310,20 +344,23 @@ impl ClusterView {
             seats,
             addresses: learnt.addresses.clone(),
         };
+        let keyring = learnt.keyring.record().clone();
         drop(learnt);
-        let bytes = strew_protocol::encoding::encode_record(&cache);
         let was_in_doubt = std::mem::replace(&mut *is_in_doubt, true);
-        let write = |file| {
-            let is_there = self.volume.read(file).is_ok_and(|read| read.as_ref() == Some(&bytes));
-            if is_there && !was_in_doubt { Ok(()) } else { self.volume.replace(file, &bytes) }
+        let write = |file, bytes: &Vec<u8>| {
+            let is_there = self.volume.read(file).is_ok_and(|read| read.as_ref() == Some(bytes));
+            if is_there && !was_in_doubt { Ok(()) } else { self.volume.replace(file, bytes) }
         };
-        write(FILE)?;
+        let bytes = encode_record(&keyring);
+        let kept = KEYRINGS.into_iter().try_for_each(|file| write(file, &bytes));
+        let bytes = encode_record(&cache);
+        write(FILE, &bytes)?;
         // A full disk may have room for only one. No copy is better than one with an old registry.
-        if write(COPY).is_err() {
+        if write(COPY, &bytes).is_err() {
             self.volume.remove(COPY).and_then(|()| self.volume.sync_folder(""))?;
         }
-        *is_in_doubt = false;
-        Ok(())
+        *is_in_doubt = kept.is_err();
+        if keyring.is_vital() { kept } else { Ok(()) }
     }
 
     /// Saves the cache whenever it changes.

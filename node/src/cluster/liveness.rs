@@ -175,13 +175,10 @@ impl Liveness {
 
     /// The cluster's members, each as `describe` sees it.
     pub fn fleet_with(&self, describe: impl Fn(&LastSeen, &Member) -> Peer) -> Fleet {
-        let fleet: Fleet = self
-            .cluster
-            .registry()
-            .current()
-            .map(|(id, member)| describe(&self.last_seen(id), member))
-            .collect();
-        fleet
+        let registry = self.cluster.registry();
+        let peers = registry.current().map(|(id, member)| describe(&self.last_seen(id), member));
+        let is_limited = |id| registry.members.get(&id).is_some_and(|member| member.rights.limited);
+        Fleet::doubting(peers.collect(), is_limited)
             .with_map(self.latency_map.wide_map())
             .seen_from(Zone::of(self.cluster.zone()), Some(self.map()))
     }

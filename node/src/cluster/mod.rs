@@ -12,15 +12,18 @@
 mod bookings;
 mod cluster_view;
 mod fleet_views;
+mod keyring;
 mod last_seen;
 mod latency_map;
 mod liveness;
 mod rights;
+mod signing;
 
 pub use cluster_view::ClusterView;
 pub use fleet_views::{FleetViews, view};
 pub use last_seen::{LONGEST_ROUND_TRIP, LONGEST_SYNC, LastSeen};
 pub use liveness::{AGREE_WITHIN_MS, Liveness, MeasuredLinks};
+pub use rights::append_only;
 use strew_protocol::Error;
 
 /// What a removed peer says as it stops.

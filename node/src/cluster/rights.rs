@@ -9,10 +9,27 @@ const UNHEARD_EPOCHS: u16 = 2;
 
 impl ClusterView {
     pub fn allow(&self, peer: PeerId, need: Need<'_>) -> Result<()> {
-        self.pass(peer)
-            .ok_or_else(|| Error::denied("this peer is not a member"))?
-            .rights
-            .allow(need)
+        let rights =
+            self.pass(peer).ok_or_else(|| Error::denied("this peer is not a member"))?.rights;
+        rights.allow(need).map_err(|error| match need {
+            Need::Write(bucket) if self.is_append_only(peer) && rights.grant.may_read(bucket) => {
+                append_only(bucket)
+            }
+            _ => error,
+        })
+    }
+
+    pub fn is_append_only(&self, peer: PeerId) -> bool {
+        self.safeguards().append_only.contains(&peer)
+    }
+
+    /// Refuses unless a peer may write keys that a bucket lacks. Only repair writes to an archive.
+    pub fn allow_adding(&self, peer: PeerId, bucket: &BucketName) -> Result<()> {
+        if bucket.is_archive() {
+            self.allow(peer, Need::Trust)?;
+        }
+        let is_append_only = self.is_append_only(peer);
+        self.allow(peer, if is_append_only { Need::Read(bucket) } else { Need::Write(bucket) })
     }
 
     pub fn is_trusted(&self, peer: PeerId) -> bool {
@@ -39,4 +56,10 @@ impl ClusterView {
             .chain(registry.zones.values().map(|zone| zone.epoch));
         epoch.0 <= known.fold(registry.version.epoch(), Epoch::max).0.saturating_add(UNHEARD_EPOCHS)
     }
+}
+
+/// What an append-only peer is told when it would do more than add a key.
+pub fn append_only(bucket: &BucketName) -> Error {
+    Error::denied(format!("this peer may not change or delete anything in {}", bucket.owner()))
+        .note("by its invite it is append-only, and may only add keys")
 }

@@ -26,23 +26,24 @@ const BRIEFLY: Duration = Duration::from_secs(2);
 const AN_ELECTION: Duration = Duration::from_secs(3);
 
 impl Operations {
-    /// A zone that is cut off lists what it last knew.
+    /// A zone that is cut off goes by what it last knew.
+    pub(super) async fn current_registry(&self, timeout: Duration) -> Result<Arc<Registry>> {
+        let cached = self.cluster.registry();
+        let is_abroad = cached.zone != *self.cluster.zone();
+        let patience =
+            if is_abroad { timeout.min(self.catalogs.allow_registry(BRIEFLY)) } else { timeout };
+        match self.catalogs.fresh_registry(Deadline::after(patience)).await {
+            Err(_) if is_abroad => Ok(cached),
+            fresh => fresh,
+        }
+    }
+
     pub(super) async fn buckets(
         self: Arc<Self>,
         _: PeerId,
         call: Within<Buckets>,
     ) -> Result<Vec<BucketInfo>, Fault> {
-        let cached = self.cluster.registry();
-        let is_abroad = cached.zone != *self.cluster.zone();
-        let patience = if is_abroad {
-            call.timeout.min(self.catalogs.allow_registry(BRIEFLY))
-        } else {
-            call.timeout
-        };
-        let registry = match self.catalogs.fresh_registry(Deadline::after(patience)).await {
-            Err(_) if is_abroad => cached,
-            fresh => fresh?,
-        };
+        let registry = self.current_registry(call.timeout).await?;
         let grant = &self.cluster.identity().pass.rights.grant;
         Ok(registry
             .buckets
@@ -101,9 +102,31 @@ impl Operations {
             }
             false => RegistryChange::SetBucket { name, change },
         };
-        let (info, is_known_at_home) = self.change_bucket(&bucket, wanted, deadline).await?;
-        let is_in_force = create || is_known_at_home && self.tell_managers(&info.zone).await;
-        if is_in_force { Ok(info) } else { Err(pending(&info).into()) }
+        let info = self.change_bucket(&bucket, wanted, deadline).await?;
+        if create {
+            // Its home would hear within a second, but the caller's first put may come sooner.
+            self.tell_leader(&info.zone).await;
+        } else {
+            self.put_in_force(&bucket, &info.zone).await?;
+        }
+        Ok(info)
+    }
+
+    /// Fails unless a bucket's home has heard of a change to it, and cannot forget.
+    pub(super) async fn put_in_force(&self, bucket: &BucketName, home: &Name) -> Result<()> {
+        let is_in_force = self.tell_leader(home).await && self.tell_managers(home).await;
+        is_in_force.then_some(()).ok_or_else(|| pending(bucket, home))
+    }
+
+    async fn tell_leader(&self, zone: &Name) -> bool {
+        let registry = self.cluster.registry();
+        let news = Confer {
+            have: registry.version,
+            registry: self.cluster.signed_registry(),
+            about: Vec::new(),
+        };
+        let told = self.catalogs.ask(zone, &news, self.catalogs.deadline(zone, AN_ELECTION)).await;
+        told.is_ok() || *zone == registry.zone
     }
 
     /// Has most of a zone's managers store the registry, so that any later leader there knows it.
@@ -146,12 +169,19 @@ impl Operations {
     ) -> Result<(), Fault> {
         let (bucket, deadline) = (call.request.bucket, Deadline::after(call.timeout));
         if !self.close_if_empty(&bucket, deadline).await? {
+            let remedy = match self.cluster.safeguards().versioning(&bucket) {
+                Some(_) => format!(
+                    "`strew rm -r --versions {bucket}` erases its objects and their versions"
+                ),
+                None => format!("`strew rm -r {bucket}` deletes its objects"),
+            };
             return Err(Error::refused(format!("the bucket {bucket} is not empty"))
-                .note(format!("`strew rm -r {bucket}` deletes its objects"))
+                .note(remedy)
                 .into());
         }
         let removal = RegistryChange::RemoveBucket { name: bucket.clone() };
-        self.change_bucket(&bucket, removal, deadline).await?;
+        let home = self.change_bucket(&bucket, removal, deadline).await?.zone;
+        self.tell_leader(&home).await;
         // Any that are left will expire.
         drop(self.abort_all_uploads(&bucket, deadline).await);
         Ok(self.clear_quota(&bucket, deadline).await.map_err(|error| {
@@ -161,13 +191,12 @@ impl Operations {
         })?)
     }
 
-    /// Also says whether the bucket's leader has heard of the change.
     async fn change_bucket(
         &self,
         bucket: &BucketName,
         change: RegistryChange,
         deadline: Deadline,
-    ) -> Result<(BucketInfo, bool)> {
+    ) -> Result<BucketInfo> {
         self.catalogs.change_registry(change, deadline).await?.map_err(
             |rejection| match rejection {
                 Rejection::Exists => {
@@ -185,23 +214,11 @@ impl Operations {
                 "{bucket} was changed, but the registry could not be read back"
             ))
         };
-        let info = describe(registry.buckets.get_key_value(bucket).ok_or_else(unseen)?);
-        // Its home would hear within a second, but the caller's next put may come sooner.
-        let news = Confer {
-            have: registry.version,
-            registry: self.cluster.signed_registry(),
-            about: Vec::new(),
-        };
-        let told = self
-            .catalogs
-            .ask(&info.zone, &news, self.catalogs.deadline(&info.zone, AN_ELECTION))
-            .await;
-        let is_known_at_home = told.is_ok() || info.zone == registry.zone;
-        Ok((info, is_known_at_home))
+        registry.buckets.get_key_value(bucket).map(describe).ok_or_else(unseen)
     }
 }
 
-fn pending(BucketInfo { bucket, zone, .. }: &BucketInfo) -> Error {
+fn pending(bucket: &BucketName, zone: &Name) -> Error {
     Error::outcome_unknown(format!(
         "the change to {bucket} is recorded, but pending in zone {zone}"
     ))

@@ -154,6 +154,17 @@ pub fn out_of_reach(names: &[String]) -> Option<String> {
     })
 }
 
+pub fn exposed_keys(names: &[Name]) -> Option<String> {
+    let names: Vec<_> = names.iter().map(Name::to_string).collect();
+    (!names.is_empty()).then(|| {
+        format!(
+            "whoever has an old cluster key can work out the secret of the S3 key {}; give each a new \
+             one with `strew key replace NAME`",
+            list(names.iter())
+        )
+    })
+}
+
 fn level_of(peer: &PeerStatus, details: &HealthDetails) -> Option<Level> {
     details.peers.get(&peer.id)?.level
 }
@@ -162,7 +173,7 @@ pub fn is_up(peer: &PeerStatus) -> bool {
     matches!(peer.state, PeerState::Up | PeerState::Draining)
 }
 
-fn list<'a>(names: impl ExactSizeIterator<Item = &'a String>) -> String {
+pub fn list<'a>(names: impl ExactSizeIterator<Item = &'a String>) -> String {
     let more = names.len().saturating_sub(NAMED);
     let named = names.take(NAMED).cloned().collect::<Vec<_>>().join(", ");
     if more > 0 { format!("{named} and {more} more") } else { named }

@@ -1,14 +1,16 @@
 //! Requests about invites.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::control::{NewInvite, RevokeInvite, Within};
 use strew_protocol::calls::leader::Invites;
-use strew_protocol::command::{RegistryChange, Rejection};
+use strew_protocol::calls::rights::{AppendOnly, Terms};
+use strew_protocol::command::{Outcome, RegistryChange, Rejection};
 use strew_protocol::limits::MAX_INVITES;
 use strew_protocol::report::InviteInfo;
-use strew_protocol::{Address, Error, Invite, PeerId};
+use strew_protocol::{Action, Address, Error, Extended, Invite, PeerId, Result};
 
 use super::Operations;
 use crate::catalog::rejected;
@@ -24,8 +26,8 @@ impl Operations {
     pub(super) async fn invites(
         self: Arc<Self>,
         _: PeerId,
-        call: Within<Invites>,
-    ) -> Result<Vec<InviteInfo>, Fault> {
+        call: Within<Extended<Invites>>,
+    ) -> Result<Vec<Extended<InviteInfo, Terms>>, Fault> {
         Ok(self
             .catalogs
             .ask(&self.cluster.registry().zone, &call.request, Deadline::after(call.timeout))
@@ -62,18 +64,47 @@ impl Operations {
         _: PeerId,
         call: Within<NewInvite>,
     ) -> Result<String, Fault> {
-        let NewInvite { valid_for, uses, rights } = call.request;
+        self.make_invite(call.request, false, call.timeout).await
+    }
+
+    pub(super) async fn invite_append_only(
+        self: Arc<Self>,
+        _: PeerId,
+        call: Within<AppendOnly<NewInvite>>,
+    ) -> Result<String, Fault> {
+        self.make_invite(call.request.request, true, call.timeout).await
+    }
+
+    /// Makes an invite or an S3 key.
+    pub(super) async fn grant(
+        &self,
+        change: RegistryChange,
+        append_only: bool,
+        timeout: Duration,
+    ) -> Result<Outcome> {
+        if !append_only {
+            return self.catalogs.change_registry(change, Deadline::after(timeout)).await;
+        }
+        let keeper = &self.cluster.registry().zone;
+        self.check_upgraded("an append-only right", &[keeper], Deadline::after(timeout)).await?;
+        self.catalogs.act_on_registry(Action::AppendOnly(change), Deadline::after(timeout)).await
+    }
+
+    async fn make_invite(
+        &self,
+        NewInvite { valid_for, uses, rights }: NewInvite,
+        append_only: bool,
+        timeout: Duration,
+    ) -> Result<String, Fault> {
         let secret = rand::random();
         let (key, zone) = (SecretKey::of_invite(&secret).public(), self.cluster.zone().clone());
         let valid_ms = u64::try_from(valid_for.as_millis()).unwrap_or(u64::MAX);
         let change = RegistryChange::Invite { key, zone, valid_ms, uses, rights };
-        match self.catalogs.change_registry(change, Deadline::after(call.timeout)).await? {
-            Ok(_) => Ok(Invite {
-                cluster: self.cluster.identity().cluster,
-                secret,
-                addresses: self.doors(),
+        match self.grant(change, append_only, timeout).await? {
+            Ok(_) => {
+                Ok(Invite { cluster: self.cluster.current_key(), secret, addresses: self.doors() }
+                    .to_string())
             }
-            .to_string()),
             Err(Rejection::TooMany) => Err(Error::refused(format!(
                 "{MAX_INVITES} invites are open, which is the limit"
             ))

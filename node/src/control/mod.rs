@@ -16,10 +16,13 @@ mod jobs;
 mod keys;
 mod objects;
 mod quotas;
+mod rotation;
 mod socket;
 mod stale;
 mod status;
+mod upgrades;
 mod uploads;
+mod versions;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -132,6 +135,16 @@ impl Operations {
         router.on(&operations, Self::list_keys);
         router.on(&operations, Self::revoke_key);
         router.on(&operations, Self::resolve_key);
+        router.on(&operations, Self::create_append_only_key);
+        router.on(&operations, Self::replace_key);
+        router.on(&operations, Self::invite_append_only);
+        router.on(&operations, Self::set_admin);
+        router.on(&operations, Self::rotate);
+        router.on(&operations, Self::list_versions);
+        router.on(&operations, Self::find_version);
+        router.on(&operations, Self::change_version);
+        router.on(&operations, Self::show_versioning);
+        router.on(&operations, Self::change_versioning);
         operations
     }
 
@@ -149,7 +162,7 @@ impl Operations {
 
     pub async fn put(&self, call: Within<Put>, payload: Payload) -> Result<ObjectInfo> {
         // Managers and holders enforce this. Asking here spares the outbox what could never leave it.
-        self.cluster.allow(self.cluster.me(), Need::Write(&call.request.name.bucket))?;
+        self.cluster.allow_adding(self.cluster.me(), &call.request.name.bucket)?;
         if call.request.piece.is_some() {
             return self.writer.put(call.request, None, payload, call.timeout).await;
         } else if call.request.ack == Ack::Local {

@@ -60,8 +60,9 @@ impl Operations {
         let zone = self.catalogs.existing_home(bucket, deadline).await?;
         let before = self.counted_usage(&zone, bucket, deadline).await?;
         let quota = quota_after(&change, &before)?;
-        let drops_now =
-            |quota: Quota| quota.drops_oldest() && (before.counting || before.bytes > quota.bytes);
+        let drops_now = |quota: Quota| {
+            quota.drops_oldest() && (before.counting || before.kept_bytes() > quota.bytes)
+        };
         if quota.is_some_and(drops_now) && !change.force {
             return Err(would_drop(bucket, &before).into());
         }
@@ -123,7 +124,7 @@ pub fn needs_quota(bucket: &BucketName) -> Error {
 fn would_drop(bucket: &BucketName, usage: &Usage) -> Error {
     let holds = match usage.counting {
         true => format!("{bucket} is still being counted, and may hold more than that"),
-        false => format!("{bucket} holds {} bytes, which is more than that", usage.bytes),
+        false => format!("{bucket} holds {} bytes, which is more than that", usage.kept_bytes()),
     };
     Error::refused("that quota would drop objects at once")
         .note(holds)

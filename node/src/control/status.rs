@@ -47,13 +47,18 @@ impl Operations {
     ) -> Result<Extended<Status, HealthDetails>, Fault> {
         let (status, mut details) = self.survey(call.timeout).await;
         details.advice.extend(health::out_of_reach(&self.out_of_reach(&status).await));
+        let safeguards = self.cluster.safeguards();
+        for peer in safeguards.append_only.iter().filter(|&&peer| !self.cluster.is_removed(peer)) {
+            details.peers.entry(peer.to_string()).or_default().append_only = true;
+        }
+        details.advice.extend(health::exposed_keys(&self.exposed_keys()));
         details.workers = self.workers.states();
         details.jobs = self.jobs.running();
         Ok(Extended::new(status, details))
     }
 
     /// Puts together what each zone's leader says.
-    async fn survey(&self, timeout: Duration) -> (Status, HealthDetails) {
+    pub(super) async fn survey(&self, timeout: Duration) -> (Status, HealthDetails) {
         let known = self.cluster.registry().zone_names();
         let allowed = known.iter().map(|zone| self.reader.net.allow(zone, SURVEY_TIMEOUT)).max();
         let deadline = Deadline::after(timeout.min(allowed.unwrap_or(SURVEY_TIMEOUT)));

@@ -264,11 +264,12 @@ fn commit(
     }
     match change.record(id)? {
         Some(record) if is_foreign(&record, &name) => Ok(()),
-        // Answers may overtake each other.
+        // Answers may overtake each other, even as a version moves to its bucket's archive or back.
         Some(record)
             if record.label.header.write == header.write
                 && record.label.header.meta_version > header.meta_version
-                && change.rows.has(&BY_NAME, &(name.clone(), id))? =>
+                && (name.bucket.is_archive() != record.label.name.bucket.is_archive()
+                    || change.rows.has(&BY_NAME, &(name.clone(), id))?) =>
         {
             Ok(())
         }

@@ -9,14 +9,16 @@ use std::sync::Arc;
 
 use join::join;
 use strew_protocol::admission::Pass;
+use strew_protocol::encoding::decode;
 use strew_protocol::{
-    Error, Invite, Member, Name, Profile, Registry, Reliability, Result, Rights, Standing, Version,
+    Error, GuardedRegistry, Invite, Member, Name, Profile, PublicKey, Registry, Reliability,
+    Result, Rights, Signed, Standing, Version,
 };
 
 use crate::catalog::RaftSupervisor;
 use crate::cluster::ClusterView;
 use crate::folder::{Folder, IdentityRecord, Settings, not_initialised};
-use crate::identity::{Identity, SecretKey};
+use crate::identity::{Identity, SecretKey, is_signed_by};
 use crate::net::Route;
 use crate::tasks::blocking;
 
@@ -56,15 +58,9 @@ pub async fn enrol(
     profile: &Profile,
     route: &Route,
 ) -> Result<Arc<ClusterView>> {
+    let invited_to = if let Entry::Join(invite) = &entry { Some(invite.cluster) } else { None };
     let mut record = match (folder.identity()?, entry) {
-        (Some(record @ IdentityRecord { pass: Some(_), .. }), entry) => {
-            if matches!(entry, Entry::Join(invite) if invite.cluster != record.cluster) {
-                tracing::warn!(
-                    "ignoring the invite: this folder's peer already belongs to another cluster"
-                );
-            }
-            record
-        }
+        (Some(record @ IdentityRecord { pass: Some(_), .. }), _) => record,
         (_, Entry::Resume) => return Err(not_initialised(&folder.path)),
         (_, Entry::Found) => {
             let (secret, cluster_key) = (SecretKey::generate(), SecretKey::generate());
@@ -78,6 +74,7 @@ pub async fn enrol(
                 cluster: cluster_key.public(),
                 pass: Some(cluster_key.sign(&pass)),
                 cluster_key: Some(cluster_key),
+                joined_under: None,
                 founding: true,
             }
         }
@@ -89,6 +86,7 @@ pub async fn enrol(
                 cluster: invite.cluster,
                 pass: None,
                 cluster_key: None,
+                joined_under: None,
                 founding: false,
             };
             folder.save_identity(&record)?;
@@ -101,6 +99,9 @@ pub async fn enrol(
                 route,
             )
             .await?;
+            if let Some(first) = first_key(&admitted.registry, &invite) {
+                (record.cluster, record.joined_under) = (first, Some(invite.cluster));
+            }
             record.pass = Some(admitted.pass);
             record.cluster_key =
                 admitted.cluster_key.map(|key| SecretKey::from_bytes(key.into_array()));
@@ -116,6 +117,11 @@ pub async fn enrol(
         }
     };
     let cluster = load_cluster_view(folder, &record, settings)?;
+    if invited_to.is_some_and(|key| !cluster.has_had_key(&key)) {
+        tracing::warn!(
+            "ignoring the invite: this folder's peer already belongs to another cluster"
+        );
+    }
     if let Some(zone) = zone.filter(|zone| !zone.is_like(cluster.zone())) {
         return Err(Error::invalid(format!(
             "this folder's peer is in zone {}, and cannot move to {zone}",
@@ -144,13 +150,23 @@ pub async fn enrol(
     Ok(cluster)
 }
 
+/// The id of a cluster whose key has been turned. An invite has only its newest key.
+fn first_key(registry: &Signed<Registry>, invite: &Invite) -> Option<PublicKey> {
+    let guarded: GuardedRegistry = decode(&registry.bytes).ok()?;
+    let first = guarded.extension.generations.first()?.claimed()?;
+    is_signed_by(registry, &invite.cluster).then_some(first.previous)
+}
+
 fn load_cluster_view(
     folder: &Folder,
     record: &IdentityRecord,
     settings: &Settings,
 ) -> Result<Arc<ClusterView>> {
     let identity = record.pass.clone().and_then(|pass| {
-        Identity::new(record.secret.clone(), record.cluster, pass, record.cluster_key.clone())
+        let signer = record.joined_under.unwrap_or(record.cluster);
+        let identity =
+            Identity::new(record.secret.clone(), signer, pass, record.cluster_key.clone());
+        Some(Identity { cluster: record.cluster, ..identity? })
     });
     Ok(ClusterView::load(
         identity.ok_or_else(|| folder.damaged_identity())?,

@@ -47,6 +47,9 @@ pub struct IdentityRecord {
     /// `None` until the peer is admitted.
     pub pass: Option<Signed<Pass>>,
     pub cluster_key: Option<SecretKey>,
+    /// The key that signed the pass, if that was not the cluster's first.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub joined_under: Option<PublicKey>,
     /// Set until a founder's first catalog is written.
     pub founding: bool,
 }

@@ -158,7 +158,7 @@ impl CommitResolver {
     /// Keeps the index's list of this peer's buckets true.
     async fn announce(&self, announced: &mut BTreeSet<BucketName>) -> Result<()> {
         let held: BTreeSet<_> =
-            self.groups.buckets().await?.into_iter().filter(|bucket| !bucket.is_annex()).collect();
+            self.groups.buckets().await?.into_iter().filter(|bucket| !bucket.is_hidden()).collect();
         for bucket in held.symmetric_difference(announced) {
             self.net.announce(Subject::HolderOf(bucket.clone()), held.contains(bucket)).await;
         }

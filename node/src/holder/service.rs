@@ -14,10 +14,12 @@ use strew_protocol::calls::holder::{
 use strew_protocol::calls::leader::Fate;
 use strew_protocol::calls::stale::{HeldPage, ListHeld};
 use strew_protocol::limits::{MAX_PART_BYTES, MAX_PART_GROUPS, MIB};
-use strew_protocol::{BucketName, BucketRecord, Epoch, Error, GroupId, Name, Need, PeerId, Result};
+use strew_protocol::{
+    BucketName, BucketRecord, Epoch, Error, GroupId, Label, Name, Need, PeerId, Result, Version,
+};
 
 use crate::catalog::{Catalogs, no_bucket};
-use crate::cluster::ClusterView;
+use crate::cluster::{ClusterView, append_only};
 use crate::disk::Groups;
 use crate::net::Router;
 use crate::storage::disk_error;
@@ -90,7 +92,10 @@ impl Service {
                 Error::refused(format!("a part has {MAX_PART_GROUPS} groups at most")).into()
             );
         }
-        if !self.cluster.believes(caller, &label.name.bucket, label.latest_epoch()) {
+        if self.cluster.is_append_only(caller) && !claims_nothing(group, &label) {
+            return Err(append_only(&label.name.bucket).into());
+        }
+        if !self.cluster.is_trusted(caller) && !self.cluster.is_near(label.latest_epoch()) {
             return Err(Error::denied("the label is from an epoch that has not come").into());
         }
         let is_replaced = |record: &BucketRecord| {
@@ -183,22 +188,31 @@ impl Service {
 
     /// A group is taken only for a bucket that exists, and that both ends may write.
     async fn check_bucket(&self, writer: PeerId, bucket: &BucketName) -> Result<()> {
-        self.cluster.allow(writer, Need::Write(bucket))?;
+        if self.cluster.allow_adding(writer, bucket).is_err() && self.is_newer_than_registry(writer)
+        {
+            // Only the registry says that a peer whose pass is read-only may append.
+            drop(self.catalogs.fresh_registry(self.registry_deadline()).await);
+        }
+        self.cluster.allow_adding(writer, bucket)?;
         self.cluster
             .allow(self.cluster.me(), Need::Write(bucket))
             .map_err(|_| Error::denied(format!("this holder may not hold {bucket}")))?;
         if self.cluster.registry().bucket(bucket).is_some() {
             return Ok(());
         }
-        match self
-            .catalogs
-            .fresh_registry(Deadline::after(self.catalogs.allow_registry(REGISTRY_TIMEOUT)))
-            .await
-        {
+        match self.catalogs.fresh_registry(self.registry_deadline()).await {
             Ok(registry) => registry.bucket(bucket).map(drop).ok_or_else(|| no_bucket(bucket)),
             Err(_) if self.cluster.is_trusted(writer) => Ok(()),
             Err(error) => Err(error),
         }
+    }
+
+    fn is_newer_than_registry(&self, peer: PeerId) -> bool {
+        !self.cluster.registry().members.contains_key(&peer)
+    }
+
+    fn registry_deadline(&self) -> Deadline {
+        Deadline::after(self.catalogs.allow_registry(REGISTRY_TIMEOUT))
     }
 
     fn check_catalog(
@@ -218,8 +232,11 @@ impl Service {
 
     async fn committed(self: Arc<Self>, caller: PeerId, mut call: Committed) -> Result<(), Fault> {
         let is_trusted = self.cluster.is_trusted(caller);
+        // A recovery would take its word that a group of its own has replaced an object.
+        let may_replace = self.cluster.pass(caller).is_some_and(|it| !it.rights.grant.read_only);
         call.groups.retain(|(group, applied)| {
-            group.write().peer == caller
+            may_replace
+                && group.write().peer == caller
                 && (is_trusted || self.cluster.is_near(applied.version.epoch()))
         });
         self.groups.hint(call.groups);
@@ -261,6 +278,15 @@ impl Service {
         self.groups.renew(call.write, (!self.cluster.is_trusted(caller)).then_some(caller));
         Ok(())
     }
+}
+
+/// Whether a label speaks only of its writer's own, uncommitted write. Any other could make a
+/// recovery or a stale read take it for a later version of some object.
+fn claims_nothing(group: GroupId, Label { header, part, .. }: &Label) -> bool {
+    header.write == group.write()
+        && header.version.max(header.meta_version) == Version::default()
+        && header.facts().id.is_none()
+        && part.groups.iter().all(|named| named.id.write() == group.write())
 }
 
 fn check_writer(caller: PeerId, group: GroupId) -> Result<()> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use strew_protocol::Epoch;
 use strew_protocol::command::{Command, RegistryChange, Rehoming};
 
-use crate::catalog::state::{OBJECTS, UPLOADS};
+use crate::catalog::state::{UPLOADS, is_empty};
 use crate::catalog::{Catalogs, Manager};
 use crate::cluster::ClusterView;
 use crate::tasks::Deadline;
@@ -21,7 +21,7 @@ pub async fn tidy_buckets(manager: &Manager, cluster: &ClusterView, catalogs: &C
             let has_left = record.home != *cluster.zone() && record.epoch > Epoch(0);
             let name = bucket.clone();
             let has_objects = manager.read(move |rows| {
-                Ok(rows.keys(OBJECTS.under(&name), None)?.next().is_some()
+                Ok(!is_empty(rows, &name)?
                     || has_left && rows.keys(UPLOADS.under(&name), None)?.next().is_some())
             });
             if !(has_left || record.removed) || !has_objects.await.unwrap_or(false) {

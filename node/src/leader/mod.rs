@@ -36,7 +36,7 @@ pub use buckets::tidy_buckets;
 pub use dependents::DependenceCounter;
 pub use downtime::observe_downtime;
 pub use election::{SETTLE_IN, fill_seats};
-pub use expiry::expire_objects;
+pub use expiry::{expire_objects, expire_versions};
 pub use heat::HeatTracker;
 pub use mover::Mover;
 pub use notices::deliver_notices;

@@ -27,9 +27,12 @@ pub async fn push_registry(net: &Net, cluster: &ClusterView, liveness: &Liveness
         for (peer, _) in registry.in_zone(cluster.zone()).filter(|&(peer, _)| peer != cluster.me())
         {
             let last_seen = liveness.last_seen(peer);
-            let current = last_seen
-                .fresh()
-                .is_some_and(|beat| beat.registry >= news.0 && beat.seats >= news.1);
+            let has_registry = last_seen
+                .heartbeat
+                .as_ref()
+                .is_some_and(|beat| !cluster.is_registry_wanted(beat.registry));
+            let current =
+                has_registry && last_seen.fresh().is_some_and(|beat| beat.seats >= news.1);
             let too_soon = sent
                 .get(&peer)
                 .is_some_and(|&(last, again)| last == news && Instant::now() < again);
@@ -39,7 +42,6 @@ pub async fn push_registry(net: &Net, cluster: &ClusterView, liveness: &Liveness
             let pause =
                 (last_seen.silence / 4).clamp(Duration::from_secs(2), Duration::from_secs(30));
             sent.insert(peer, (news, Instant::now() + pause));
-            let has_registry = last_seen.heartbeat.is_some_and(|beat| beat.registry >= news.0);
             let briefing = Briefing {
                 seats: cluster.all_seats(),
                 registry: cluster.signed_registry().filter(|_| !has_registry),

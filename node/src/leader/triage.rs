@@ -33,6 +33,9 @@ impl Outlook {
 
     /// What is owed is settled before anything else is tried.
     pub fn plan(&self, manifest: &Manifest, fleet: &Fleet) -> Vec<Change> {
+        let size = manifest.header.size;
+        let roomier = fleet.doubts_room_for(size).then(|| fleet.clone().believing(size));
+        let fleet = roomier.as_ref().unwrap_or(fleet);
         let avoid = &self.avoid;
         // Either way round, so that a clock which jumps back cannot put the deadline off.
         let age_ms = self.now_ms.abs_diff(manifest.header.time_ms);

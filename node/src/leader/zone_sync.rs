@@ -67,7 +67,7 @@ async fn sync_with(
         let call = Extended::<Confer>::from(call);
         let answer = catalogs.ask(&zone, &call, catalogs.deadline(&zone, TIMEOUT)).await;
         // A zone that is newer than its leader's registry, or the other way round, may not know whom to ask.
-        is_behind = answer.as_ref().is_ok_and(|answer| answer.have < registry.version);
+        is_behind = answer.as_ref().is_ok_and(|answer| cluster.is_registry_wanted(answer.have));
         if let Ok(mut answer) = answer {
             round_trips.push_front(began.elapsed());
             round_trips.truncate(8);

@@ -1,4 +1,7 @@
 //! The first words on a connection: each side shows that it is a member, or a joiner applies.
+//!
+//! If the listener's newest cluster key did not sign the dialler's pass, one of the two may have
+//! missed a rotation. They then exchange the rotations that they know, and begin again, once.
 
 use std::collections::HashMap;
 use std::io;
@@ -14,10 +17,11 @@ use strew_protocol::admission::{Admitted, Answer, Application, Credentials, Hell
 use strew_protocol::calls::peer::Ping;
 use strew_protocol::encoding::{decode, encode};
 use strew_protocol::limits::{
-    MAX_MESSAGE_BYTES, MAX_STRANGER_BYTES, OLDEST_WIRE_VERSION, WIRE_VERSION,
+    MAX_GENERATIONS_BYTES, MAX_MESSAGE_BYTES, MAX_STRANGER_BYTES, OLDEST_WIRE_VERSION, WIRE_VERSION,
 };
 use strew_protocol::{
-    Error, Extended, Greeting, Paths, PeerId, PublicKey, Release, Result, Run, Signed,
+    Error, Extended, Greeting, Level, Paths, PeerId, PublicKey, Release, Result, Rotation, Run,
+    Signed,
 };
 use tokio::time::Instant;
 
@@ -51,18 +55,22 @@ impl Greeter {
         key: PublicKey,
         paths: Option<Paths>,
     ) -> io::Result<Option<Paths>> {
-        let cluster = &self.net.cluster;
-        let credentials = Some(cluster.credentials());
-        let hello = Hello { versions: VERSIONS, cluster: cluster.identity().cluster, credentials };
-        let began = Instant::now();
-        send(channel, &Extended::new(hello, Greeting::new(Release::CURRENT, paths))).await?;
-        let answer: Result<Extended<Credentials, Greeting>, Rebuff> =
-            receive(channel, MAX_STRANGER_BYTES).await?;
+        let mut began = Instant::now();
+        let mut answer = self.say_hello(channel, &paths).await?;
+        // An older release, or a member of another cluster, hangs up after its rebuff.
+        if matches!(answer, Err(Rebuff::Stranger)) && self.hear_rotations(channel).await.is_ok() {
+            send(channel, &self.net.cluster.rotations()).await?;
+            began = Instant::now();
+            answer = self.say_hello(channel, &paths).await?;
+        }
         match answer {
             Ok(Extended { base: credentials, extension: greeting, .. }) => {
                 let pass = self
                     .check(&credentials.pass, key)
                     .map_err(|_| io::Error::other("it is not a member"))?;
+                if !self.net.cluster.admits_release(greeting.base) {
+                    return Err(io::Error::other("its release is too old for this cluster"));
+                }
                 self.record(pass, credentials, greeting.base, began.elapsed());
                 Ok(greeting.extension)
             }
@@ -73,6 +81,45 @@ impl Greeter {
         }
     }
 
+    async fn say_hello(
+        &self,
+        channel: &mut dyn Duplex,
+        paths: &Option<Paths>,
+    ) -> io::Result<Result<Extended<Credentials, Greeting>, Rebuff>> {
+        let cluster = &self.net.cluster;
+        let credentials = Some(cluster.credentials());
+        let hello = Hello { versions: VERSIONS, cluster: cluster.identity().cluster, credentials };
+        send(channel, &Extended::new(hello, Greeting::new(Release::CURRENT, paths.clone())))
+            .await?;
+        receive(channel, MAX_STRANGER_BYTES).await
+    }
+
+    async fn hear_rotations(&self, channel: &mut dyn Duplex) -> io::Result<()> {
+        let rotations: Vec<Rotation> = receive(channel, MAX_GENERATIONS_BYTES).await?;
+        self.net.cluster.learn_rotations(&rotations);
+        Ok(())
+    }
+
+    async fn hear_hello(
+        &self,
+        channel: &mut dyn Duplex,
+        key: PublicKey,
+    ) -> io::Result<Extended<Hello, Greeting>> {
+        let cluster = &self.net.cluster;
+        let hello: Extended<Hello, Greeting> = receive(channel, MAX_STRANGER_BYTES).await?;
+        let is_unknown = |shown: &Credentials| cluster.verify_pass(&shown.pass, key).is_none();
+        if hello.extension.level < Level::VERSIONS
+            || hello.cluster != cluster.identity().cluster
+            || !hello.credentials.as_ref().is_some_and(is_unknown)
+        {
+            return Ok(hello);
+        }
+        send(channel, &Answer::Err(Rebuff::Stranger)).await?;
+        send(channel, &cluster.rotations()).await?;
+        self.hear_rotations(channel).await?;
+        receive(channel, MAX_STRANGER_BYTES).await
+    }
+
     /// The listener's side. It fails for a joiner too, once that has its answer.
     pub async fn receive(
         &self,
@@ -81,14 +128,18 @@ impl Greeter {
         round_trip: Duration,
         paths: Option<Paths>,
     ) -> io::Result<Option<Paths>> {
-        let Extended::<Hello, Greeting> { base: hello, extension: greeting, .. } =
-            receive(channel, MAX_STRANGER_BYTES).await?;
-        let verdict = self.judge(&hello, key).await;
+        let Extended { base: hello, extension: greeting, .. } =
+            self.hear_hello(channel, key).await?;
+        let verdict = self.judge(&hello, key, greeting.base).await;
         let own = |member: Option<Pass>| {
-            Extended::new(
-                self.net.cluster.credentials(),
-                Greeting::new(Release::CURRENT, member.and(paths)),
-            )
+            let mut credentials = self.net.cluster.credentials();
+            // A joiner knows only the key in its invite.
+            if let Some(named) =
+                self.net.cluster.secret_of(&hello.cluster).filter(|_| member.is_none())
+            {
+                credentials.pass = named.sign(&self.net.cluster.identity().pass);
+            }
+            Extended::new(credentials, Greeting::new(Release::CURRENT, member.and(paths)))
         };
         send(channel, &verdict.clone().map(own)).await?;
         if let Some((pass, credentials)) = verdict.map_err(io::Error::other)?.zip(hello.credentials)
@@ -104,31 +155,37 @@ impl Greeter {
     }
 
     /// A member's pass, or `None` for a joiner.
-    async fn judge(&self, hello: &Hello, key: PublicKey) -> Result<Option<Pass>, Rebuff> {
-        let identity = self.net.cluster.identity();
-        if hello.versions.1 < VERSIONS.0 || hello.versions.0 > VERSIONS.1 {
+    async fn judge(
+        &self,
+        hello: &Hello,
+        key: PublicKey,
+        release: Release,
+    ) -> Result<Option<Pass>, Rebuff> {
+        let cluster = &self.net.cluster;
+        let is_spoken = hello.versions.1 >= VERSIONS.0 && hello.versions.0 <= VERSIONS.1;
+        if !is_spoken || !cluster.admits_release(release) {
             return Err(Rebuff::Versions(VERSIONS.0, VERSIONS.1));
-        } else if hello.cluster != identity.cluster {
+        } else if !cluster.has_had_key(&hello.cluster) {
             return Err(Rebuff::Stranger);
         }
         let Some(credentials) = &hello.credentials else {
             // A joiner's answer may have the cluster key, which a limited peer must not see.
-            return if identity.pass.rights.limited { Err(Rebuff::Stranger) } else { Ok(None) };
+            let is_limited = cluster.identity().pass.rights.limited;
+            return if is_limited { Err(Rebuff::Stranger) } else { Ok(None) };
         };
         let pass = self.check(&credentials.pass, key)?;
         if self.has_elder_twin(key.id(), credentials).await {
-            return Err(Rebuff::Cloned(identity.signed_pass.clone()));
+            return Err(Rebuff::Cloned(cluster.credentials().pass));
         }
         Ok(Some(pass))
     }
 
     fn check(&self, pass: &Signed<Pass>, key: PublicKey) -> Result<Pass, Rebuff> {
-        let (cluster, identity) = (&self.net.cluster, self.net.cluster.identity());
-        let pass = verify(pass, &identity.cluster)
-            .filter(|pass| pass.key == key)
-            .ok_or(Rebuff::Stranger)?;
+        let cluster = &self.net.cluster;
+        let pass = cluster.verify_pass(pass, key).or_else(|| cluster.renewed_pass(key));
+        let pass = pass.ok_or(Rebuff::Stranger)?;
         if cluster.is_removed(key.id()) {
-            return Err(Rebuff::Removed(identity.signed_pass.clone()));
+            return Err(Rebuff::Removed(cluster.credentials().pass));
         }
         Ok(pass)
     }
@@ -189,7 +246,8 @@ pub(super) async fn present(
     cluster: PublicKey,
     application: &Application,
 ) -> io::Result<Result<Admitted>> {
-    send(channel, &Hello { versions: VERSIONS, cluster, credentials: None }).await?;
+    let hello = Hello { versions: VERSIONS, cluster, credentials: None };
+    send(channel, &Extended::new(hello, Greeting::new(Release::CURRENT, None))).await?;
     let credentials = match receive::<Answer>(channel, MAX_STRANGER_BYTES).await? {
         Ok(credentials) => credentials,
         Err(rebuff) => return Err(io::Error::new(io::ErrorKind::PermissionDenied, rebuff)),

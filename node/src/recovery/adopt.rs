@@ -10,9 +10,10 @@ use strew_protocol::calls::Fault;
 use strew_protocol::calls::extensions::ListUnlisted;
 use strew_protocol::calls::holder::{Event, Notice, TakeStock};
 use strew_protocol::calls::leader::{Found, Lookup};
+use strew_protocol::calls::versions::FindVersion;
 use strew_protocol::command::{Command, Rehoming, Rejection};
 use strew_protocol::report::{DoubtKind, RecoveryReport};
-use strew_protocol::{Epoch, Error, Manifest, ObjectName, PeerId, Result, Version};
+use strew_protocol::{Epoch, Error, Manifest, ObjectName, PeerId, Result, Version, VersionId};
 
 use super::evidence::{Evidence, Trace, is_readable_from};
 use super::gather::{EVIDENCE, HELD, keep_credible, next_held, note_held};
@@ -123,8 +124,8 @@ impl Adoption<'_> {
         let listed = self.look_up(name).await?;
         let mut may_take_key = listed.is_none() && !name.bucket.is_annex();
         for (&write, trace) in traces {
-            let kept_aside = self.look_up(&aside(name, write)).await?;
-            let mut known = listed.iter().chain(&kept_aside);
+            let elsewhere = self.look_elsewhere(name, trace).await?;
+            let mut known = listed.iter().chain(&elsewhere);
             if let Some(found) = known.find(|found| found.manifest.header.write == write) {
                 self.drop_surplus(name, trace, found).await?;
                 continue;
@@ -157,8 +158,8 @@ impl Adoption<'_> {
         manifest: Manifest,
         takes_key: bool,
     ) -> Result<()> {
-        let write = manifest.header.write;
-        let keys = takes_key.then(|| name.clone()).into_iter().chain([aside(name, write)]);
+        let (write, shown) = (manifest.header.write, manifest.header.shown_name(name));
+        let keys = takes_key.then(|| name.clone()).into_iter().chain([aside(&shown, write)]);
         for kept_as in keys {
             let mut manifest = Box::new(manifest.clone());
             if kept_as != *name {
@@ -212,8 +213,36 @@ impl Adoption<'_> {
         Ok(())
     }
 
-    /// Whether one of its holders has been told of a later delete of its key.
+    /// What the catalog has under the other names that a write may have got since.
+    async fn look_elsewhere(&self, name: &ObjectName, trace: &Trace) -> Result<Vec<Found>> {
+        let header = trace.header();
+        let shown = header.shown_name(name);
+        let mut names = vec![aside(&shown, header.write)];
+        if self.keeps_versions(name) {
+            names.push(if shown == *name { name.archived(header.id()) } else { shown });
+        }
+        let mut found = Vec::new();
+        for name in names {
+            found.extend(self.look_up(&name).await?);
+        }
+        Ok(found)
+    }
+
+    fn keeps_versions(&self, name: &ObjectName) -> bool {
+        !name.bucket.is_annex()
+            && self.recovery.cluster.safeguards().versioning(&name.bucket).is_some()
+    }
+
+    /// Whether its key has a delete marker, or one of its holders has been told of a later delete.
     async fn was_deleted(&self, name: &ObjectName, trace: &Trace) -> bool {
+        let Recovery { catalogs, cluster, .. } = self.recovery;
+        if self.keeps_versions(name) && !name.bucket.is_archive() {
+            let find = FindVersion::new(name.clone(), VersionId::Latest);
+            let latest = catalogs.ask(cluster.zone(), &find, Deadline::after(TIMEOUT)).await;
+            if !matches!(latest, Ok(None)) {
+                return true;
+            }
+        }
         let call = TakeStock { of: Some(name.clone()), after: None, tombstone: None };
         for holder in BTreeSet::from_iter(trace.held.iter().map(|&(holder, _)| holder)) {
             let stock = self.recovery.net.call(holder, &call, TIMEOUT).await;

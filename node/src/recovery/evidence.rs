@@ -19,6 +19,8 @@ pub struct Trace {
     pub epoch: Epoch,
     /// Each part's rows, as labels or a catalog last had them.
     rows: BTreeMap<u32, Vec<Part>>,
+    /// Those of them that date from after the commit. The others are on their writer's word alone.
+    committed_rows: BTreeMap<u32, Vec<Part>>,
     /// The groups that holders have, and that are not on their way out.
     pub held: BTreeSet<(PeerId, GroupId)>,
     /// The groups of its rows that holders still have under an earlier name. Only their own labels can let them go.
@@ -30,10 +32,13 @@ pub struct Trace {
 pub struct Evidence(pub BTreeMap<WriteId, Trace>);
 
 impl Evidence {
-    pub fn add_group(&mut self, holder: PeerId, Held { id, label, retired, settled }: Held) {
+    pub fn add_group(&mut self, holder: PeerId, held: Held) {
+        let vouches = vouches(&held);
+        let Held { id, label, retired, .. } = held;
         if !retired && label.part.group(id).is_some_and(|group| group.holder == holder) {
-            let vouches = label.is_committed() && (settled || id.write() == label.header.write);
+            let committed_row = label.is_committed().then(|| label.part.clone());
             let trace = self.add_header(label.header);
+            trace.committed_rows.entry(label.index).or_default().extend(committed_row);
             (trace.is_committed, trace.epoch) =
                 (trace.is_committed || vouches, trace.epoch.min(label.epoch));
             trace.rows.entry(label.index).or_default().push(label.part);
@@ -44,10 +49,10 @@ impl Evidence {
     pub fn add_manifest(&mut self, Manifest { header, parts }: Manifest) {
         let trace = self.add_header(header);
         trace.is_committed = true;
-        parts
-            .into_iter()
-            .zip(0..)
-            .for_each(|(part, index)| trace.rows.entry(index).or_default().push(part));
+        for (part, index) in parts.into_iter().zip(0..) {
+            trace.committed_rows.entry(index).or_default().push(part.clone());
+            trace.rows.entry(index).or_default().push(part);
+        }
     }
 
     /// The committed writes that no tombstone has superseded, the latest first.
@@ -67,6 +72,7 @@ impl Evidence {
             is_committed: false,
             epoch: Epoch(u16::MAX),
             rows: BTreeMap::new(),
+            committed_rows: BTreeMap::new(),
             held: BTreeSet::new(),
             borrowed: BTreeSet::new(),
         });
@@ -80,6 +86,10 @@ impl Evidence {
 impl Trace {
     pub fn version(&self) -> Version {
         self.header.version
+    }
+
+    pub fn header(&self) -> &Header {
+        &self.header
     }
 
     pub fn is_committed(&self) -> bool {
@@ -110,7 +120,8 @@ impl Trace {
 
     /// Forgets groups, even where a row still names them.
     pub fn disregard(&mut self, mut is_gone: impl FnMut(&Group) -> bool) {
-        self.rows.values_mut().flatten().for_each(|row| row.groups.retain(|group| !is_gone(group)));
+        let rows = self.rows.values_mut().chain(self.committed_rows.values_mut()).flatten();
+        rows.for_each(|row| row.groups.retain(|group| !is_gone(group)));
     }
 
     /// The manifest, unless the write was never finished.
@@ -123,17 +134,23 @@ impl Trace {
             && u64::from(header.parts - 1) <= header.size
             && header.parts <= 1 << 16;
         let part = |index: u32| {
-            let rows = self.rows.get(&index).map_or(&[][..], Vec::as_slice);
-            let candidates = rows.iter().map(|row| self.row_of_shape(row.shape, rows, answered));
+            let committed = self.best_row(self.committed_rows.get(&index), answered);
             let size = header.size.saturating_sub(u64::from(index) * MAX_PART_BYTES);
-            let best = candidates.max_by_key(|part| {
-                (is_readable_from(part, answered), part.layout().is_readable(), part.groups.len())
-            });
-            best.unwrap_or(Part { shape: Shape::new(size, 1), groups: Vec::new() })
+            committed
+                .filter(|part| is_readable_from(part, answered))
+                .or_else(|| self.best_row(self.rows.get(&index), answered))
+                .unwrap_or(Part { shape: Shape::new(size, 1), groups: Vec::new() })
         };
         let parts: Vec<Part> = (0..header.parts).take_while(|_| is_plausible).map(part).collect();
         (is_plausible && parts.iter().map(|part| part.shape.size()).sum::<u64>() == header.size)
             .then_some(Manifest { header, parts })
+    }
+
+    fn best_row(&self, rows: Option<&Vec<Part>>, answered: &BTreeSet<PeerId>) -> Option<Part> {
+        let rows = rows?;
+        rows.iter().map(|row| self.row_of_shape(row.shape, rows, answered)).max_by_key(|part| {
+            (is_readable_from(part, answered), part.layout().is_readable(), part.groups.len())
+        })
     }
 
     fn row_of_shape(&self, shape: Shape, rows: &[Part], answered: &BTreeSet<PeerId>) -> Part {
@@ -162,6 +179,11 @@ impl Trace {
             .collect();
         Part { shape, groups: groups.into_values().collect() }
     }
+}
+
+/// Whether a group shows that its write was committed.
+pub fn vouches(Held { id, label, settled, .. }: &Held) -> bool {
+    label.is_committed() && (*settled || id.write() == label.header.write)
 }
 
 /// Whether the holders that answered can rebuild a part between them.

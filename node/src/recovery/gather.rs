@@ -8,12 +8,13 @@ use strew_protocol::calls::consensus::{Export, Exported};
 use strew_protocol::calls::extensions::ExportLog;
 use strew_protocol::calls::holder::{Held, Inventory, TakeStock};
 use strew_protocol::command::Command;
-use strew_protocol::log::{Content, Entry};
+use strew_protocol::log::{Amendment, Content, Entry};
 use strew_protocol::{
-    Epoch, Error, GroupId, Manifest, ObjectName, PeerId, Result, Run, Version, WriteId,
+    Action, BucketName, Epoch, Error, GroupId, Manifest, ObjectName, PeerId, Result, Run, Version,
+    WriteId,
 };
 
-use crate::catalog::state::{Machine, STATE};
+use crate::catalog::state::{Machine, OBJECTS, STATE};
 use crate::cluster::ClusterView;
 use crate::net::{CallError, Net};
 use crate::storage::{
@@ -87,6 +88,17 @@ pub fn note_tail(scratch: &Database, tail: &[Entry]) -> StoreResult<()> {
         for entry in tail {
             let Content::Batch(batch) = &entry.content else { continue };
             let outcomes = machine.apply_amended(batch, &batch.extension)?;
+            for amendment in &batch.extension {
+                // A lock must not be lost. An erasure may be.
+                let Amendment::Act(act) = amendment else { continue };
+                let (Action::SetLock { name, version, .. }
+                | Action::SetLegalHold { name, version, .. }) = &act.action
+                else {
+                    continue;
+                };
+                let locked = machine.version(name, *version)?;
+                changes.extend(locked.map(|(stored, locked)| (stored, Some(locked), None)));
+            }
             for (proposal, outcome) in batch.proposals.iter().zip(outcomes) {
                 let (name, is_delete) = match &proposal.command {
                     Command::Put(put) => (&put.name, false),
@@ -94,13 +106,13 @@ pub fn note_tail(scratch: &Database, tail: &[Entry]) -> StoreResult<()> {
                     Command::Delete { name, .. } => (name, true),
                     _ => continue,
                 };
-                if let Ok(applied) = outcome {
-                    changes.push((
-                        name.clone(),
-                        machine.manifest(name)?,
-                        is_delete.then_some(applied.version),
-                    ));
-                }
+                let Ok(applied) = outcome else { continue };
+                // Where versions are kept, a write shows in the new name of what it replaced.
+                let keeps_versions = machine.versioning(&name.bucket)?.is_some();
+                let deleted = (is_delete && !keeps_versions).then_some(applied.version);
+                changes.push((name.clone(), machine.manifest(name)?, deleted));
+                let replaced = machine.last_replaced(name)?;
+                changes.extend(replaced.map(|(stored, old)| (stored, Some(old), None)));
             }
         }
         Ok(changes)
@@ -164,9 +176,33 @@ pub fn note_held(rows: &mut WriteRows<'_>, holder: PeerId, held: &Held) -> Store
 
 /// The next object that a holder has a group of.
 pub fn next_held(said: &ReadRows, after: Option<&ObjectName>) -> StoreResult<Option<ObjectName>> {
+    next_held_in(said, None, after)
+}
+
+fn next_held_in(
+    said: &ReadRows,
+    bucket: Option<&BucketName>,
+    after: Option<&ObjectName>,
+) -> StoreResult<Option<ObjectName>> {
     let last_write = WriteId { peer: PeerId(u64::MAX), run: Run(u64::MAX), sequence: u64::MAX };
     let past = after.map(|name| (name.clone(), (PeerId(u64::MAX), GroupId(last_write, u32::MAX))));
-    Ok(said.keys(HELD.all(), past.as_ref())?.next().transpose()?.map(|(name, _)| name))
+    let held = bucket.map_or(HELD.all(), |bucket| HELD.under(bucket));
+    Ok(said.keys(held, past.as_ref())?.next().transpose()?.map(|(name, _)| name))
+}
+
+/// The next object that the copy, its log or a holder knows of, in one bucket or in any.
+pub fn next_name(
+    copy: &ReadRows,
+    said: &ReadRows,
+    bucket: Option<&BucketName>,
+    after: Option<&ObjectName>,
+) -> StoreResult<Option<ObjectName>> {
+    let held = next_held_in(said, bucket, after)?;
+    let listed = bucket.map_or(OBJECTS.all(), |bucket| OBJECTS.under(bucket));
+    let listed = copy.keys(listed, after)?.next().transpose()?;
+    let logged = bucket.map_or(LOGGED.all(), |bucket| LOGGED.under(bucket));
+    let logged = said.keys(logged, after)?.next().transpose()?;
+    Ok([held, listed, logged].into_iter().flatten().min())
 }
 
 pub fn keep_credible(page: &mut Inventory, holder: PeerId, cluster: &ClusterView) {

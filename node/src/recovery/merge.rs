@@ -10,13 +10,15 @@ use std::collections::BTreeSet;
 use strew_protocol::limits::MAX_KEY_BYTES;
 use strew_protocol::report::{Doubt, DoubtKind, RecoveryReport};
 use strew_protocol::{
-    Epoch, Group, GroupId, GroupState, Manifest, ObjectName, PeerId, Registry, Version, WriteId,
+    BucketName, Epoch, Group, GroupId, GroupState, Manifest, ObjectName, PeerId, Registry,
+    Safeguards, Version, WriteId,
 };
 
 use super::evidence::{Evidence, Trace, is_readable_from};
-use super::gather::{EVIDENCE, HELD, LOGGED, PRESENT, TOMBSTONES, next_held};
+use super::gather::{EVIDENCE, HELD, LOGGED, PRESENT, TOMBSTONES, next_name};
+use super::old_versions::{RENAMED, settle_names};
 use crate::catalog::state;
-use crate::catalog::state::{Machine, OBJECTS, PROGRESS, STATE, TOTALS};
+use crate::catalog::state::{Machine, PROGRESS, SAFEGUARDS, STATE, TOTALS};
 use crate::storage::{Database, Durability, ReadRows, StoreResult};
 
 /// The report lists this many doubts, and counts the rest.
@@ -43,13 +45,14 @@ pub struct HolderResponses {
 pub fn merge(
     scratch: &Database,
     epoch: Epoch,
-    registry: Option<&Registry>,
+    (registry, safeguards): (Option<&Registry>, &Safeguards),
     responses: &HolderResponses,
     report: &mut RecoveryReport,
 ) -> StoreResult<()> {
     let (copy, said) = (scratch.snapshot(STATE)?, scratch.snapshot(EVIDENCE)?);
     let copied_to = copy.get(&TOTALS, &())?.unwrap_or_default().version;
     change(scratch, |machine| {
+        machine.restore_safeguards(safeguards)?;
         machine.begin_epoch(epoch, registry)?;
         machine.forget_uploads(None)?;
         if responses.have_forked {
@@ -60,21 +63,37 @@ pub fn merge(
             row.and_then(|(name, version)| machine.bury(&name, version, &responses.silent))
         })
     })?;
+    // The copy may know of a bucket's versions though no surviving registry does.
+    let kept = scratch.snapshot(STATE)?.get(&SAFEGUARDS, &())?.unwrap_or_default().versioning;
+    kept.keys().try_for_each(|bucket| settle_names(scratch, bucket, responses.have_forked))?;
+    let said = scratch.snapshot(EVIDENCE)?;
+    // The open uploads are still in the first copy, and the new names only in the second.
+    let renamed = scratch.snapshot(STATE)?;
+    let next_name = |bucket: Option<&BucketName>, after: Option<&ObjectName>| -> StoreResult<_> {
+        let names = [&copy, &renamed].map(|copy| next_name(copy, &said, bucket, after));
+        Ok(names.into_iter().collect::<StoreResult<Vec<_>>>()?.into_iter().flatten().min())
+    };
     let mut merge = Merge { responses, copied_to, said: &said, report };
-    let mut next = next_name(&copy, &said, None)?;
-    while next.is_some() {
-        change(scratch, |machine| {
-            for _ in 0..OBJECTS_PER_COMMIT {
-                let Some(name) = next.take() else { break };
-                if name.bucket.is_annex() {
-                    merge.keep_piece(machine, &name, state::manifest(&copy, &name)?)?;
-                } else {
-                    merge.decide(machine, &name)?;
-                }
-                next = next_name(&copy, &said, Some(&name))?;
+    let mut annexes = BTreeSet::new();
+    for_each_name(
+        scratch,
+        |after| next_name(None, after),
+        |machine, name| {
+            if name.bucket.is_annex() {
+                annexes.insert(name.bucket.clone());
+                return Ok(());
             }
-            Ok(())
-        })?;
+            merge.decide(machine, name)?;
+            if said.has(&RENAMED, name)? { machine.relabel_renamed(name) } else { Ok(()) }
+        },
+    )?;
+    // Pieces come last, when every object and old version has taken the groups that are its own.
+    for annex in &annexes {
+        for_each_name(
+            scratch,
+            |after| next_name(Some(annex), after),
+            |machine, name| merge.keep_piece(machine, name, state::manifest(&copy, name)?),
+        )?;
     }
     if responses.have_forked {
         change(scratch, |machine| machine.withdraw_notices(copied_to))?;
@@ -171,7 +190,7 @@ impl Merge<'_> {
     }
 
     /// A recovery ends every upload. Any of them may have been finished, so a piece that no object
-    /// has taken is kept aside. Its bucket's objects sort before it, and have been decided.
+    /// has taken is kept aside.
     fn keep_piece(
         &mut self,
         machine: &mut Machine<'_>,
@@ -299,7 +318,11 @@ impl Merge<'_> {
             return Ok(());
         }
         let key_is_free = is_first_write && trace.version() == Version::default();
-        let kept_as = if key_is_free { name.clone() } else { aside(name, write) };
+        let kept_as = if key_is_free {
+            name.clone()
+        } else {
+            aside(&manifest.header.shown_name(name), write)
+        };
         manifest.header.version = Version::default();
         if !key_is_free {
             trace.let_outbox_resend(&mut manifest);
@@ -370,6 +393,25 @@ fn keep_damage(current: Option<&mut Manifest>, copied: Option<&Manifest>) {
     }
 }
 
+fn for_each_name(
+    scratch: &Database,
+    name_after: impl Fn(Option<&ObjectName>) -> StoreResult<Option<ObjectName>>,
+    mut work: impl FnMut(&mut Machine<'_>, &ObjectName) -> StoreResult<()>,
+) -> StoreResult<()> {
+    let mut next = name_after(None)?;
+    while next.is_some() {
+        change(scratch, |machine| {
+            for _ in 0..OBJECTS_PER_COMMIT {
+                let Some(name) = next.take() else { break };
+                work(machine, &name)?;
+                next = name_after(Some(&name))?;
+            }
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
 fn change(
     scratch: &Database,
     work: impl FnOnce(&mut Machine<'_>) -> StoreResult<()>,
@@ -381,16 +423,4 @@ fn change(
         work(&mut machine)?;
         machine.finish(&progress).map(drop)
     })
-}
-
-/// The next object that the copy, its log or a holder knows of.
-fn next_name(
-    copy: &ReadRows,
-    said: &ReadRows,
-    after: Option<&ObjectName>,
-) -> StoreResult<Option<ObjectName>> {
-    let held = next_held(said, after)?;
-    let listed = copy.keys(OBJECTS.all(), after)?.next().transpose()?;
-    let logged = said.keys(LOGGED.all(), after)?.next().transpose()?;
-    Ok([held, listed, logged].into_iter().flatten().min())
 }

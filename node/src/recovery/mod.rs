@@ -9,7 +9,7 @@
 //!    starting.
 //! 2. `gather` copies the newest, and every holder's inventory, into a scratch database.
 //! 3. `merge` decides each object. When it is in doubt it keeps the bytes, under another key if
-//!    need be.
+//!    need be. `old_versions` first settles the names in the buckets that keep versions.
 //! 4. The result becomes this peer's catalog, under a new epoch that fences the old managers.
 //!
 //! `adopt` later takes in what a holder kept that was off at the time. `rehome` does the same work
@@ -20,6 +20,7 @@ mod evidence;
 mod gather;
 mod listing;
 mod merge;
+mod old_versions;
 mod probing;
 mod rebuild;
 mod rehome;

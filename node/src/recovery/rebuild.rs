@@ -23,7 +23,6 @@ use super::probing::PROBE_TIMEOUT;
 use crate::catalog::state::{self, STATE, TOTALS};
 use crate::catalog::{Catalogs, RaftSupervisor, check_admins_lost};
 use crate::cluster::ClusterView;
-use crate::identity::verify;
 use crate::net::Net;
 use crate::storage::{Database, StoreError, Volume};
 use crate::tasks::{Deadline, blocking};
@@ -242,11 +241,12 @@ impl Recovery {
             ..self.blank_report(&zone, epoch, &responses, apply)
         };
         let (merging, me) = (scratch.clone(), self.cluster.me());
+        let safeguards = self.cluster.safeguards();
         let report = blocking(move || {
             merge(
                 &merging,
                 epoch,
-                (registry.zone == zone).then_some(&registry),
+                ((registry.zone == zone).then_some(&registry), &safeguards),
                 &responses,
                 &mut report,
             )?;
@@ -356,7 +356,7 @@ impl Recovery {
         let call = &ShowHistory::new(zone.clone(), Version(u64::MAX));
         let ask = |peer| async move {
             let shown = self.net.call(peer, call, self.net.allow_peer(peer, PROBE_TIMEOUT)).await;
-            verify(&shown.ok()?.history?, &self.cluster.identity().cluster)
+            self.cluster.verify_history(&shown.ok()?.history?)
         };
         let asking = futures::stream::iter(responses.answered.clone()).map(ask);
         let seen: Vec<_> =

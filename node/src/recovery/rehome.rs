@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt};
 use strew_protocol::calls::consensus::Probe;
 use strew_protocol::calls::extensions::RecoveryOptions;
-use strew_protocol::calls::leader::{FetchRegistry, Survey};
+use strew_protocol::calls::leader::{Confer, FetchRegistry, Survey};
 use strew_protocol::command::{Command, RegistryChange, Rehoming, Rejection};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::report::RecoveryReport;
@@ -122,9 +122,9 @@ impl Recovery {
             left_behind,
             ..self.blank_report(lost, epoch, &responses, apply)
         };
-        let merging = scratch.clone();
+        let (merging, safeguards) = (scratch.clone(), self.cluster.safeguards());
         let report = blocking(move || {
-            merge(&merging, epoch, None, &responses, &mut report).map(|()| report)
+            merge(&merging, epoch, (None, &safeguards), &responses, &mut report).map(|()| report)
         })
         .await?;
         if apply {
@@ -155,6 +155,13 @@ impl Recovery {
         if moved.is_none() {
             self.catalogs.fresh_registry(Deadline::after(TIMEOUT)).await?;
         }
+        // The leader logs the safeguards as it knows them, and no other zone may have them afterwards.
+        let news = Confer {
+            have: registry.version,
+            registry: self.cluster.signed_registry(),
+            about: Vec::new(),
+        };
+        self.catalogs.ask(own, &news, Deadline::after(TIMEOUT)).await?;
         let begin = Command::Rehome(Box::new(Rehoming::Begin { epoch, registry: moved }));
         let begun = self.catalogs.change(own, begin, Deadline::after(TIMEOUT)).await;
         begun?.map_err(|_| overtaken())?;

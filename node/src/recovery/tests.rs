@@ -1,6 +1,7 @@
 //! What a recovery decides, on evidence that real faults can leave but that is hard to time.
 
 mod damage;
+mod versions;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -153,7 +154,7 @@ impl Ruins {
         merge(
             &self.0,
             Epoch(epoch),
-            None,
+            (None, &Default::default()),
             &HolderResponses {
                 epoch: Epoch(0),
                 answered: [HOLDER].into(),

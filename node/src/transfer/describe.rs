@@ -40,20 +40,22 @@ pub fn describe(name: &ObjectName, found: &Found, registry: &Registry) -> Object
             .collect(),
     };
     let layouts = found.manifest.layouts();
+    let ObjectName { bucket, key } = header.shown_name(name);
+    let is_old = name.bucket.is_archive();
     ObjectInfo {
-        bucket: name.bucket.clone(),
-        key: name.key.clone(),
+        bucket,
+        key,
         size: header.plain_size(),
         encrypted: header.seal.is_some(),
         blake3: header.blake3.map(|hash| hash.to_string()),
-        version: header.version,
+        version: if is_old { header.id() } else { header.version },
         meta_version: header.meta_version,
         modified_ms: header.time_ms,
         meta: header.meta.clone(),
         etag: header.etag(),
         attributes: header.attributes.clone(),
         location: header.location,
-        ttl_ms: header.ttl_ms.or(rules.ttl_ms),
+        ttl_ms: header.ttl_ms.or(rules.ttl_ms.filter(|_| !is_old)),
         queued: false,
         policy: header.policy,
         strategy: header.strategy,

@@ -153,6 +153,10 @@ impl Writer {
         let header = &mut manifest.header;
         (header.version, header.meta_version, header.time_ms) =
             (applied.version, applied.version, applied.time_ms);
+        let versioning = self.reader.net.cluster().safeguards().versioning(&name.bucket);
+        if let Some(versioning) = versioning.filter(|_| !name.bucket.is_annex()) {
+            header.stamp(versioning);
+        }
         Ok(Ok(self
             .reader
             .describe(name, &Found { manifest, absent: Vec::new(), given: None }, deadline)

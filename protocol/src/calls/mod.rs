@@ -70,5 +70,7 @@ pub mod holder;
 pub mod leader;
 pub mod peer;
 pub mod reads;
+pub mod rights;
 pub mod stale;
 pub mod usage;
+pub mod versions;

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt};
-use strew_node::{Client, Error, ErrorKind, Listed, ObjectInfo, Result};
+use strew_node::{Client, Error, ErrorKind, ObjectInfo, Result, VersionFacts, VersionInfo};
 use tokio::time::sleep;
 
-use super::survey::list_all;
+use super::survey::{PROBE, list_all, stat};
 use super::{Survey, status, until_readable};
 use crate::fleet::{Fleet, Verdict, insist, is_large_entry, require};
 use crate::rule::Rule;
@@ -36,7 +36,8 @@ pub async fn converge(fleet: &Fleet, workload: &Workload) -> Verdict {
     let healing = async || founder.call(async |client| at_target(&client, &survey).await).await;
     insist(Rule::UnderTarget, "every object is at its target", healing).await?;
     let comparing = async || {
-        let survey = founder.call(async |client| describe_again(&client, &survey).await).await?;
+        // The probes may have left old versions.
+        let survey = super::survey(fleet, workload, founder).await?;
         status::compare(&fleet.status().await?, &survey).map_err(Error::other)
     };
     insist(Rule::FalseStatus, "status agrees with the objects", comparing).await?;
@@ -64,10 +65,8 @@ async fn abort_uploads(fleet: &Fleet) -> Verdict {
 async fn describe_again(client: &Client, survey: &Survey) -> Result<Survey> {
     let again = async |objects: &[ObjectInfo]| {
         let stats = objects.iter().map(async |object| {
-            match client.bucket(object.bucket.as_str())?.stat(object.key.as_str()).await {
-                Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-                found => found.map(Some),
-            }
+            let id = VersionFacts::of(&object.attributes).id;
+            stat(&client.bucket(object.bucket.as_str())?, object.key.as_str(), id).await
         });
         let found: Vec<_> = futures::stream::iter(stats).buffered(16).try_collect().await?;
         Ok::<_, Error>(found.into_iter().flatten().collect())
@@ -81,7 +80,6 @@ async fn describe_again(client: &Client, survey: &Survey) -> Result<Survey> {
 
 /// An object may stay under its target only if this fleet cannot keep a new one like it any better.
 async fn at_target(client: &Client, survey: &Survey) -> Result<()> {
-    const PROBE: &str = "probe";
     let mut unattainable = Vec::new();
     for object in describe_again(client, survey).await?.readable {
         let ObjectInfo { bucket, key, policy, size, parts, .. } = &object;
@@ -122,8 +120,12 @@ async fn is_quiet(fleet: &Fleet) -> Result<()> {
 /// Deletes whatever is listed, and fails unless no peer has anything left.
 async fn empty(fleet: &Fleet) -> Result<()> {
     let deleting = async |client: Client| {
-        let delete = async |listed: Listed| {
-            client.bucket(listed.bucket.as_str())?.delete(listed.key.as_str()).await
+        let delete = async |listed: VersionInfo| {
+            let (bucket, key) = (client.bucket(listed.bucket.as_str())?, listed.key.as_str());
+            match bucket.cached_versioning().await? {
+                Some(_) => bucket.version(key, listed.version)?.erase().await,
+                None => bucket.delete(key).await.map(drop),
+            }
         };
         let deletes = futures::stream::iter(list_all(&client).await?).map(delete);
         deletes.buffer_unordered(16).try_for_each(async |_| Ok(())).await?;

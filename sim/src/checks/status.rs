@@ -2,6 +2,7 @@
 
 use strew_node::{PeerState, Status};
 
+use super::survey::is_old;
 use super::{Survey, survey};
 use crate::fleet::{Fleet, Peer, Verdict};
 use crate::rule::Rule;
@@ -32,9 +33,10 @@ pub async fn audit(fleet: &Fleet, workload: &Workload, through: &Peer) -> Verdic
 /// For a fleet that has healed and been scrubbed: the counts must be exact.
 pub fn compare(status: &Status, survey: &Survey) -> Result<(), String> {
     let all = || survey.readable.iter().chain(&survey.destroyed);
+    let current = || all().filter(|object| !is_old(object));
     let counts = [
-        ("objects", status.objects, all().count() as u64),
-        ("bytes", status.object_bytes, all().map(|object| object.size).sum()),
+        ("objects", status.objects, current().count() as u64),
+        ("bytes", status.object_bytes, current().map(|object| object.size).sum()),
         ("unreadable objects", status.unreadable, survey.destroyed.len() as u64),
         (
             "objects under target",

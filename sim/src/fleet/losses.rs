@@ -159,10 +159,14 @@ impl Losses {
         since: Option<Instant>,
         was_removed: impl Fn(&str) -> bool,
     ) -> bool {
+        let own = ObjectName { bucket: object.bucket.clone(), key: object.key.clone() };
+        let archived =
+            strew_node::VersionFacts::of(&object.attributes).id.map(|id| own.archived(id));
         // A piece has another name until its upload is finished, and a recovery may add a prefix.
         let is_it = |name: &ObjectName| {
             *name.bucket.owner() == object.bucket
                 && (object.key.as_str().ends_with(name.key.as_str())
+                    || name.bucket.is_archive() && archived.as_ref() == Some(name)
                     || name.bucket.is_annex() && object.parts.len() > 1)
         };
         let losses = self.groups.borrow();

@@ -3,15 +3,17 @@
 //! Each runs inside a peer's process, on the public interface, and dies with it. `registers` reads
 //! and writes a few keys from many peers, and `history` judges them. `streams` has a
 //! producer and a follower of its feed. `ttls` watches for objects that go too soon, and `quotas`
-//! fills a bucket that has one.
+//! fills a bucket that has one. `versions` tries to erase what must be kept, and `rotations` turns the key.
 //!
 //! Every write has a number of its own, from which its bytes follow.
 
 mod history;
 mod quotas;
 mod registers;
+mod rotations;
 mod streams;
 mod ttls;
+mod versions;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -29,6 +31,7 @@ use tokio::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use ttls::Ttls;
+use versions::Kept;
 
 use crate::fleet::{Fleet, Peer, Session, Verdict, insist};
 use crate::rule::Rule;
@@ -50,6 +53,7 @@ pub struct Workload {
     streams: Vec<Stream>,
     ttls: Ttls,
     quotas: Quotas,
+    kept: Kept,
 }
 
 /// What an error says about an operation's effect.
@@ -85,6 +89,7 @@ impl Workload {
             streams,
             ttls: Ttls::set_up(fleet, rng).await?,
             quotas: Quotas::set_up(fleet, rng).await?,
+            kept: Kept::set_up(fleet, rng).await?,
         }))
     }
 
@@ -108,6 +113,12 @@ impl Workload {
         }
         if load.quota.is_some() {
             clients.spawn_local(quotas::client(self.clone(), fork()));
+        }
+        if load.versions.is_some() {
+            clients.spawn_local(versions::client(self.clone(), fork()));
+        }
+        if load.has_rotations {
+            clients.spawn_local(rotations::client(self.clone(), fork()));
         }
         for number in 0..self.streams.len() {
             clients.spawn_local(streams::producer(self.clone(), number, fork()));
@@ -149,6 +160,8 @@ impl Workload {
             stream.check(self).await?;
         }
         self.quotas.check(self).await?;
+        self.kept.check(self).await?;
+        rotations::check(&self.fleet).await?;
         self.ttls.check(self).await
     }
 

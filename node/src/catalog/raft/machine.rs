@@ -11,6 +11,7 @@ use futures::{Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{RaftSnapshotBuilder, Snapshot};
+use strew_protocol::Extended;
 use strew_protocol::command::{Command, Outcome, Proposal};
 use strew_protocol::log::{Amendment, Content, Entry};
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
@@ -18,7 +19,7 @@ use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 use super::convert::{from_entry, from_meta, to_meta};
 use super::{Staging, Types};
 use crate::catalog::apply_watch::ApplyWatch;
-use crate::catalog::state::{Effects, Machine, PROGRESS, REGISTRY, STATE, TOTALS};
+use crate::catalog::state::{Effects, Machine, PROGRESS, REGISTRY, SAFEGUARDS, STATE, TOTALS};
 use crate::catalog::store::Store;
 use crate::cluster::ClusterView;
 use crate::storage::{Durability, ReadRows, Space, StoreError, StoreResult, WriteRows};
@@ -131,13 +132,13 @@ impl StateMachine {
     /// Makes the catalog's epoch known, and signs its registry for the cluster view if it holds one.
     pub async fn publish(&self) -> StoreResult<()> {
         let reading = self.store.read(STATE, |rows| {
-            Ok((rows.get(&REGISTRY, &())?, rows.get(&TOTALS, &())?.unwrap_or_default()))
+            let safeguards = rows.get(&SAFEGUARDS, &())?.unwrap_or_default();
+            let registry = rows.get(&REGISTRY, &())?.map(|base| Extended::new(base, safeguards));
+            Ok((registry, rows.get(&TOTALS, &())?.unwrap_or_default()))
         });
         let (registry, totals) = reading.await?;
         self.apply_watch.set_totals(totals);
-        if let Some((registry, key)) = registry.zip(self.cluster.identity().cluster_key.as_ref()) {
-            self.cluster.learn_registry(key.sign(&registry));
-        }
+        registry.into_iter().for_each(|registry| self.cluster.publish_registry(registry));
         Ok(())
     }
 }

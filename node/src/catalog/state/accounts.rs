@@ -7,9 +7,13 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
 use serde::{Deserialize, Serialize};
+use strew_protocol::encoding::is_default;
 use strew_protocol::limits::MAX_PAGE_ROWS;
-use strew_protocol::{BucketName, Header, Key, Level, ObjectName, Quota, Usage, Version};
+use strew_protocol::{
+    BucketName, Header, Key, Level, ObjectName, Quota, Usage, Version, Versioning,
+};
 
+use super::locks::BlanketLock;
 use super::{ACCOUNTS, Machine, OBJECTS, OLDEST, TOTALS, Totals, UPKEEP};
 use crate::storage::{Readable, Rows, StoreResult};
 
@@ -24,7 +28,7 @@ pub struct Account {
     pub quota: Option<Quota>,
     pub quota_version: Version,
     pub census: Option<Census>,
-    /// Whether `OLDEST` has its objects. Only a bucket that has been a ring buffer pays for that.
+    /// Whether `OLDEST` has its current objects. Only a bucket that has been a ring buffer pays for that.
     pub is_ordered: bool,
     /// `OLDEST` has none of its objects up to here. A scan from the start would have to pass over
     /// every row that went since the last checkpoint.
@@ -32,6 +36,15 @@ pub struct Account {
     pub dropped_objects: u64,
     pub dropped_bytes: u64,
     pub dropped_through: Version,
+    /// The objects in its archive, which has no account of its own.
+    #[serde(skip_serializing_if = "is_default")]
+    pub old_versions: u64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub old_bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub versioning: Option<Versioning>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub blanket_lock: Option<BlanketLock>,
 }
 
 /// A count that is under way.
@@ -54,7 +67,11 @@ impl Account {
     }
 
     pub fn is_over_its_ring(&self, totals: &Totals) -> bool {
-        self.ring(totals).is_some_and(|quota| self.bytes > quota.bytes)
+        self.ring(totals).is_some_and(|quota| self.kept_bytes() > quota.bytes)
+    }
+
+    pub fn kept_bytes(&self) -> u64 {
+        self.bytes.saturating_add(self.old_bytes)
     }
 }
 
@@ -75,18 +92,24 @@ impl Machine<'_> {
         header: &Header,
         is_there: bool,
     ) -> StoreResult<()> {
-        if self.totals.level < Level::QUOTAS {
+        // No census finds old versions, so they are counted and put in order from the first.
+        let is_old = name.bucket.is_archive();
+        if self.totals.level < Level::QUOTAS && !is_old {
             return Ok(());
         }
-        let account = self.account(&name.bucket)?;
+        let bucket = if is_old { name.bucket.owner().into_owned() } else { name.bucket.clone() };
+        let account = self.account(&bucket)?;
         let is_counted = |census: &Census| Some(&name.key) <= census.through.as_ref();
-        if account.census.as_ref().is_none_or(is_counted) {
-            let change = if is_there { u64::saturating_add } else { u64::saturating_sub };
+        let change = if is_there { u64::saturating_add } else { u64::saturating_sub };
+        if is_old {
+            account.old_versions = change(account.old_versions, 1);
+            account.old_bytes = change(account.old_bytes, header.size);
+        } else if account.census.as_ref().is_none_or(is_counted) {
             account.objects = change(account.objects, 1);
             account.bytes = change(account.bytes, header.size);
         }
-        let place = (name.bucket.clone(), header.version);
-        match (account.is_ordered, is_there) {
+        let place = (bucket, header.version);
+        match (account.is_ordered || is_old, is_there) {
             (false, _) => Ok(()),
             (true, false) => self.rows.remove(&OLDEST, &place).map(drop),
             (true, true) => {
@@ -105,7 +128,9 @@ impl Machine<'_> {
         loop {
             let next = self.rows.keys(OBJECTS.all(), after.as_ref())?.next().transpose()?;
             let Some(ObjectName { bucket, key }) = next else { return Ok(()) };
-            self.begin_census(&bucket)?;
+            if !bucket.is_archive() {
+                self.begin_census(&bucket)?;
+            }
             after = Some(ObjectName { bucket, key: greatest.clone().unwrap_or(key) });
         }
     }
@@ -149,6 +174,8 @@ pub fn usage(rows: &Rows<impl Readable>, bucket: &BucketName) -> StoreResult<Usa
     usage.objects = account.objects;
     usage.bytes = account.bytes;
     usage.upload_bytes = rows.get(&ACCOUNTS, &bucket.annex())?.map_or(0, |pieces| pieces.bytes);
+    usage.old_versions = account.old_versions;
+    usage.old_bytes = account.old_bytes;
     usage.counting = account.census.is_some();
     usage.quota = account.quota;
     usage.quota_version = account.quota_version;

@@ -19,6 +19,11 @@ pub struct Clock {
 }
 
 impl Clock {
+    /// The zone's clock at the last entry.
+    pub fn time_ms(self) -> u64 {
+        self.time_ms
+    }
+
     /// Under one leader it follows that leader's stopwatch. The gap between two leaders counts only
     /// if the zone's clocks agreed on both sides of it.
     #[must_use]

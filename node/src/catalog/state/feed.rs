@@ -32,7 +32,7 @@ impl Machine<'_> {
         kind: ChangeKind,
         now: Version,
     ) -> StoreResult<()> {
-        if name.bucket.is_annex() {
+        if name.bucket.is_hidden() {
             return Ok(());
         }
         let mut row = self.rows.get(&BUCKETS, &name.bucket)?.unwrap_or_default();

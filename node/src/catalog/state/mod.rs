@@ -3,6 +3,7 @@
 //! Everything here is deterministic: it reads no clock and draws no random number.
 
 mod accounts;
+mod actions;
 #[cfg(test)]
 mod chain_tests;
 mod chains;
@@ -10,6 +11,7 @@ mod clock;
 mod eras;
 mod expiry;
 mod feed;
+mod locks;
 mod marked;
 mod objects;
 mod query;
@@ -19,10 +21,16 @@ mod quotas;
 mod registry;
 mod rehoming;
 mod restore;
+mod safeguards;
 mod search;
 #[cfg(test)]
 mod tests;
 mod uploads;
+mod version_expiry;
+mod version_query;
+#[cfg(test)]
+mod version_tests;
+mod versions;
 mod writers;
 
 use std::collections::BTreeMap;
@@ -31,16 +39,18 @@ use std::collections::btree_map::Entry;
 use serde::{Deserialize, Serialize};
 use strew_protocol::calls::consensus::Progress;
 use strew_protocol::calls::holder::Notice;
-use strew_protocol::command::{Applied, Batch, Command, Outcome, Proposal, Rehoming, Rejection};
+use strew_protocol::command::{
+    Applied, Batch, Command, Outcome, Proposal, Rehoming, Rejection, Stamp, Tick,
+};
 use strew_protocol::encoding::is_default;
 use strew_protocol::log::Amendment;
 use strew_protocol::{
     BucketName, ChangeKind, Era, GroupId, Header, Key, Level, ObjectName, OpenUpload, Part, PeerId,
-    Position, PublicKey, Registry, UploadName, Version, WriteId,
+    Position, PublicKey, Registry, Safeguards, UploadName, Version, WriteId,
 };
 use writers::Writer;
 
-use crate::storage::{Space, StoreResult, Table, WriteRows};
+use crate::storage::{Readable, Rows, Space, StoreResult, Table, WriteRows};
 
 pub use accounts::{usage, usages};
 pub use chains::chain_link;
@@ -49,11 +59,14 @@ pub use eras::{has_forked, history, includes};
 pub use expiry::{expired, soonest_expiry};
 pub use feed::changes;
 pub use marked::Marked;
+pub use objects::freed_by_a_write;
 pub use query::{awaits_notice, fate, has_room_for_aborts, is_confirmed, list, manifest};
-pub use quotas::{admits, oldest};
+pub use quotas::{admits, can_make_way, has_upkeep, oldest};
 pub use registry::invites;
 pub use search::find;
 pub use uploads::{describe_upload, expired_upload, pieces, uploads};
+pub use version_expiry::soonest_version_expiry;
+pub use version_query::{find_version, is_empty, last_replaced, list_versions};
 
 /// The replicated rows. A snapshot is exactly these.
 pub const STATE: Space = Space::new(0);
@@ -101,6 +114,15 @@ const ACCOUNTS: Table<BucketName, accounts::Account> = Table::new(26);
 const OLDEST: Table<(BucketName, Version), Key> = Table::new(27);
 /// The buckets that are being counted, or are ring buffers over their quotas.
 pub const UPKEEP: Table<BucketName, ()> = Table::new(28);
+pub const SAFEGUARDS: Table<(), Safeguards> = Table::new(29);
+/// Each key's old versions and delete markers, by the complement of their ids, so the newest is first.
+pub const VERSIONS: Table<(ObjectName, u64), versions::Slot> = Table::new(30);
+/// Which of those is the key's null version, if one is.
+const NULLS: Table<ObjectName, Version> = Table::new(31);
+/// The keys in a bucket's archive that have no lock, by the catalog's age when they were replaced.
+const REPLACED: Index = Table::new(32);
+/// The others, by the catalog's age at the end of their locks.
+const LOCKED: Table<(u64, ObjectName), ()> = Table::new(33);
 
 /// A bucket's keys, in the order of some number.
 type Index = Table<(BucketName, (u64, Key)), ()>;
@@ -125,6 +147,20 @@ pub struct Totals {
     /// The id of the era that gave out `version`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub era: Option<u32>,
+    /// The [age](Safeguards::age) of its copy of the safeguards.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub safeguards: (u32, Version),
+    /// The key that their last rotation turned to.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cluster_key: Option<PublicKey>,
+    /// The age at which the last of its locks ends.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub locked_until_ms: u64,
+}
+
+/// The age that a catalog would have if its leader logged an entry with these readings.
+pub fn age_at(rows: &Rows<impl Readable>, (tick, time_ms): (Tick, u64)) -> StoreResult<u64> {
+    Ok(rows.get(&TOTALS, &())?.unwrap_or_default().clock.at(tick, time_ms).age_ms)
 }
 
 impl Totals {
@@ -143,6 +179,8 @@ pub struct Machine<'a> {
     writers: BTreeMap<PeerId, Writer>,
     accounts: BTreeMap<BucketName, accounts::Account>,
     effects: Effects,
+    /// The zone's clock at the entry that is being applied.
+    time_ms: u64,
 }
 
 /// What the entries changed that others wait for.
@@ -167,6 +205,7 @@ impl<'a> Machine<'a> {
             writers: BTreeMap::new(),
             accounts: BTreeMap::new(),
             effects: Effects::default(),
+            time_ms: totals.clock.time_ms(),
         })
     }
 
@@ -174,7 +213,7 @@ impl<'a> Machine<'a> {
         self.apply_amended(batch, &[])
     }
 
-    /// Gives the outcome of each proposal. An amendment has none, since it cannot be turned down.
+    /// Gives the outcome of each proposal, or of the action. No other amendment can be turned down.
     pub fn apply_amended(
         &mut self,
         batch: &Batch,
@@ -182,8 +221,12 @@ impl<'a> Machine<'a> {
     ) -> StoreResult<Vec<Outcome>> {
         let before = self.totals.version;
         self.totals.clock = self.totals.clock.at(batch.tick, batch.time_ms);
-        amendments.iter().try_for_each(|amendment| self.amend(amendment))?;
-        let outcomes = if amendments.contains(&Amendment::Chain) {
+        self.time_ms = batch.time_ms;
+        let acted = amendments.iter().filter_map(|amendment| self.amend(amendment).transpose());
+        let acted = acted.collect::<StoreResult<Vec<_>>>()?;
+        let outcomes = if !acted.is_empty() {
+            acted
+        } else if amendments.contains(&Amendment::Chain) {
             self.apply_chain(&batch.proposals, batch.time_ms)?
         } else {
             let outcomes = batch.proposals.iter().map(|proposal| {
@@ -196,8 +239,11 @@ impl<'a> Machine<'a> {
         self.note_era(batch.tick.watch, before).map(|()| outcomes)
     }
 
-    fn amend(&mut self, amendment: &Amendment) -> StoreResult<()> {
-        match amendment {
+    fn amend(&mut self, amendment: &Amendment) -> StoreResult<Option<Outcome>> {
+        let amended = match amendment {
+            Amendment::Act(act) => return self.act(act).map(Some),
+            Amendment::Safeguards(safeguards) => self.follow_safeguards(safeguards),
+            Amendment::ExpireVersions => self.expire_versions(),
             &Amendment::RaiseLevel(level) => {
                 if self.totals.level < Level::QUOTAS && level >= Level::QUOTAS {
                     self.open_accounts()?;
@@ -214,7 +260,8 @@ impl<'a> Machine<'a> {
             Amendment::DropOldest { bucket, through } => self.drop_through(bucket, *through),
             // The level keeps such an entry from this release. To skip it would be to diverge.
             _ => Err(std::io::Error::other("the log has an entry of a later release").into()),
-        }
+        };
+        amended.map(|()| None)
     }
 
     /// Writes back what was kept in memory.
@@ -241,10 +288,18 @@ impl<'a> Machine<'a> {
         if stamp.epoch != epoch && !began_it {
             return Ok(Err(Rejection::OtherEpoch(epoch)));
         }
+        self.unless_over(stamp, |machine| run(machine, Some(stamp.write)))
+    }
+
+    fn unless_over(
+        &mut self,
+        stamp: &Stamp,
+        run: impl FnOnce(&mut Self) -> StoreResult<Outcome>,
+    ) -> StoreResult<Outcome> {
         if let Some(earlier) = self.writer(stamp.write.peer)?.admit(stamp) {
             return Ok(earlier);
         }
-        let outcome = run(self, Some(stamp.write))?;
+        let outcome = run(self)?;
         self.writer(stamp.write.peer)?.close(stamp.write, outcome.clone());
         Ok(outcome)
     }
@@ -268,17 +323,26 @@ impl<'a> Machine<'a> {
             Command::Notified { holder, through } => self.drop_notices(*holder, *through),
             Command::Mended { objects } => self.unmark(objects),
             Command::Reviewed { short, done } => self.review(short, *done, now.version),
-            Command::Registry(change) => self.change_registry(change, write, now),
+            Command::Registry(change) => self.change_registry(change, write, false, now),
             Command::Enquire { name, ticket } => self.check_ticket(name, write, Some(*ticket)),
             Command::Expire { ttls } => self.expire(ttls),
             Command::Rehome(step) => self.rehome(step, now),
             Command::BeginUpload { name, upload } => self.begin_upload(name, upload, now),
             Command::AbortUpload(upload) => self.abort_upload(upload),
         }?;
-        Ok(verdict.map(|()| {
-            self.totals.version = self.totals.version.max(now.version);
-            now
-        }))
+        Ok(self.conclude(verdict, now))
+    }
+
+    fn conclude(&mut self, verdict: Result<(), Rejection>, now: Applied) -> Outcome {
+        verdict?;
+        self.totals.version = self.totals.version.max(now.version);
+        Ok(now)
+    }
+
+    /// A version for a second change within the one that takes effect at `now`.
+    fn version_after(&mut self, now: Version) -> Version {
+        self.totals.version = self.totals.version.max(now);
+        self.next_version()
     }
 
     fn next_version(&mut self) -> Version {

@@ -7,9 +7,10 @@ use strew_protocol::command::{Applied, Condition, Put, Rejection, Relayout};
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_OBJECT_GROUPS};
 use strew_protocol::{
     Attributes, ChangeKind, Group, GroupId, GroupState, Header, Level, Manifest, Metadata,
-    ObjectName, Part, PeerId, Version, WriteId,
+    ObjectName, Part, PeerId, Version, VersionFacts, Versioning, WriteId,
 };
 
+use super::versions::replaces;
 use super::{
     CHAINS, EXTRAS, HOLDINGS, Machine, NOTICES, OBJECTS, PARTS, REVIEWED, TICKETS, UNCONFIRMED,
     Verdict, WANTING, manifest,
@@ -24,7 +25,11 @@ impl Machine<'_> {
             Ok(pieces) => pieces,
             Err(rejection) => return Ok(Err(rejection)),
         };
-        if !new.is_sound() || Some(new.header.write) != write || !are_distinct(groups(&new.parts)) {
+        if name.bucket.is_archive()
+            || !new.is_sound()
+            || Some(new.header.write) != write
+            || !are_distinct(groups(&new.parts))
+        {
             return Ok(Err(Rejection::Malformed));
         } else if !are_own_or_lent(new, &pieces) {
             return Ok(Err(if pieces.is_empty() {
@@ -40,7 +45,12 @@ impl Machine<'_> {
         if let Err(rejection) = condition.check(old.as_ref().map(|old| old.header.version)) {
             return Ok(Err(rejection));
         }
-        let replaced = old.as_ref().map_or(0, |old| old.header.size);
+        let versioning = self.versioning(&name.bucket)?;
+        let asks_for_lock = || new.header.facts().only_locks() != VersionFacts::default();
+        if versioning.is_some_and(|versioning| !versioning.lockable && asks_for_lock()) {
+            return Ok(Err(Rejection::Malformed));
+        }
+        let replaced = freed_by_a_write(versioning, old.as_ref().map(|old| &old.header));
         if let Err(rejection) = self.check_quota(name, new.header.size, replaced)? {
             return Ok(Err(rejection));
         }
@@ -56,16 +66,26 @@ impl Machine<'_> {
             }
             None => {}
         }
-        if let Some(old) = old {
-            self.supersede(name, &old, now.version)?;
+        // A write on the condition that its key is free must replace nothing at all.
+        if *condition == Condition::Absent && versioning.is_some_and(|it| it.suspended) {
+            self.spare_null_version(name, Version::default())?;
+            now.version = self.totals.version.next();
         }
-        let header = Header {
+        match (versioning, &old) {
+            (Some(kept), old) => self.vacate(name, old.as_ref(), kept, (now.version, false))?,
+            (None, Some(old)) => self.supersede(name, old, now.version)?,
+            (None, None) => {}
+        }
+        let mut header = Header {
             version: now.version,
             meta_version: now.version,
             time_ms: now.time_ms,
             born_ms: self.totals.clock.age_ms,
             ..new.header.clone()
         };
+        if let Some(versioning) = versioning {
+            header.stamp(versioning);
+        }
         self.insert(name, &header, &new.parts)?;
         if header.ticket.is_some() {
             // A sender that has lost a window's list may begin it again. Were the old chain still to
@@ -116,12 +136,11 @@ impl Machine<'_> {
             return Ok(Err(Rejection::Condition(Some(header.meta_version))));
         }
         self.index(name, &header, false)?;
-        let header = Header {
-            attributes: attributes.clone(),
-            meta: meta.clone(),
-            meta_version: now,
-            ..header
-        };
+        let mut attributes = attributes.clone();
+        if self.versioning(&name.bucket)?.is_some() {
+            header.facts().write_to(&mut attributes);
+        }
+        let header = Header { attributes, meta: meta.clone(), meta_version: now, ..header };
         self.index(name, &header, true)?;
         self.rows.put(&OBJECTS, name, &header)?;
         self.publish(name, ChangeKind::Meta, now)?;
@@ -134,12 +153,18 @@ impl Machine<'_> {
         condition: Condition,
         now: Version,
     ) -> Verdict {
+        if name.bucket.is_archive() {
+            return Ok(Err(Rejection::Malformed));
+        }
         let old = manifest(&self.rows, name)?;
         match (condition.check(old.as_ref().map(|old| old.header.version)), old) {
             (Err(rejection), _) => Ok(Err(rejection)),
             (Ok(()), None) => Ok(Err(Rejection::NotFound)),
             (Ok(()), Some(old)) => {
-                self.supersede(name, &old, now)?;
+                match self.versioning(&name.bucket)? {
+                    Some(versioning) => self.vacate(name, Some(&old), versioning, (now, true))?,
+                    None => self.supersede(name, &old, now)?,
+                }
                 self.publish(name, ChangeKind::Delete, now).map(Ok)
             }
         }
@@ -248,14 +273,25 @@ impl Machine<'_> {
         header: &Header,
         parts: &[Part],
     ) -> StoreResult<()> {
-        if !name.bucket.is_annex() {
+        if !name.bucket.is_hidden() {
             self.totals.objects += 1;
             self.totals.bytes = self.totals.bytes.saturating_add(header.size);
         }
         self.rows.put(&OBJECTS, name, header)?;
         self.index(name, header, true)?;
         self.count(name, header, true)?;
-        let sender = (header.write.peer, name.bucket.clone());
+        let bucket = if name.bucket.is_archive() {
+            name.bucket.owner().into_owned()
+        } else {
+            name.bucket.clone()
+        };
+        if self.versioning(&bucket)?.is_some()
+            && let Some(lock) = header.facts().lock
+        {
+            let end_ms = header.born_ms.saturating_add(lock.ms);
+            self.totals.locked_until_ms = self.totals.locked_until_ms.max(end_ms);
+        }
+        let sender = (header.write.peer, bucket);
         if header.ticket.is_some()
             && self.rows.get(&TICKETS, &sender)?.is_none_or(|(_, latest)| latest <= header.write)
         {
@@ -291,6 +327,16 @@ impl Machine<'_> {
         now: Version,
     ) -> StoreResult<()> {
         self.remove(name, old)?;
+        self.release(name, old, now)
+    }
+
+    /// Has the holders let an object's groups go, and keep a tombstone for `name`.
+    pub(super) fn release(
+        &mut self,
+        name: &ObjectName,
+        old: &Manifest,
+        now: Version,
+    ) -> StoreResult<()> {
         for part in &old.parts {
             for group in part.written() {
                 let released = self.effects.released.entry(group.holder).or_default();
@@ -301,8 +347,22 @@ impl Machine<'_> {
         self.notify(name, Event::Superseded, groups(&old.parts).map(held), now)
     }
 
+    /// Gives an object's parts another name or header.
+    pub(super) fn move_rows(
+        &mut self,
+        (name, old): (&ObjectName, &Manifest),
+        new_name: &ObjectName,
+        header: &Header,
+        now: Version,
+    ) -> StoreResult<()> {
+        self.remove(name, old)?;
+        self.insert(new_name, header, &old.parts)?;
+        // A repair that is under way knows it by the old name, and will find nothing there.
+        self.mark(new_name, now)
+    }
+
     pub(super) fn remove(&mut self, name: &ObjectName, old: &Manifest) -> StoreResult<()> {
-        if !name.bucket.is_annex() {
+        if !name.bucket.is_hidden() {
             self.totals.objects = self.totals.objects.saturating_sub(1);
             self.totals.bytes = self.totals.bytes.saturating_sub(old.header.size);
         }
@@ -342,6 +402,12 @@ impl Machine<'_> {
         }
         Ok(())
     }
+}
+
+/// The bytes that a write to a key frees of its bucket's quota.
+pub fn freed_by_a_write(versioning: Option<Versioning>, current: Option<&Header>) -> u64 {
+    let is_replaced = |current: &&Header| versioning.is_none_or(|it| replaces(it, current));
+    current.filter(is_replaced).map_or(0, |current| current.size)
 }
 
 pub(super) fn groups(parts: &[Part]) -> impl Iterator<Item = &Group> {

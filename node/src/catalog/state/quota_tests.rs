@@ -21,7 +21,7 @@ impl Catalog {
         catalog
     }
 
-    fn change(&self, change: impl FnOnce(&mut Machine) -> StoreResult<()>) {
+    pub(super) fn change(&self, change: impl FnOnce(&mut Machine) -> StoreResult<()>) {
         let changing = self.0.write_blocking(Durability::Later, |transaction| {
             let mut machine = Machine::new(transaction.rows(STATE)?)?;
             change(&mut machine)?;
@@ -30,11 +30,11 @@ impl Catalog {
         changing.unwrap();
     }
 
-    fn amend(&self, amendment: Amendment) {
-        self.change(|machine| machine.amend(&amendment));
+    pub(super) fn amend(&self, amendment: Amendment) {
+        self.change(|machine| machine.amend(&amendment).map(drop));
     }
 
-    fn set_quota(&self, bytes: u64, when_full: WhenFull) {
+    pub(super) fn set_quota(&self, bytes: u64, when_full: WhenFull) {
         let quota = Some(Quota::new(bytes, when_full));
         self.amend(Amendment::SetQuota(SetQuota::new(bucket(), quota, self.usage().quota_version)));
     }
@@ -46,7 +46,7 @@ impl Catalog {
         }
     }
 
-    fn store(&self, name: &str, size: u64) -> Result<Version, Rejection> {
+    pub(super) fn store(&self, name: &str, size: u64) -> Result<Version, Rejection> {
         static SEQUENCE: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
         let sequence = SEQUENCE.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
         let mut manifest = manifest_by(write(1, sequence));
@@ -181,7 +181,7 @@ fn a_census_comes_out_right_whatever_is_written_meanwhile() {
             (objects.len() as u64, objects.iter().map(|(_, size)| size).sum())
         );
         assert_eq!(
-            oldest(&catalog.rows(), &bucket(), u64::MAX, &[PeerId(2)]).unwrap().objects,
+            oldest(&catalog.rows(), &bucket(), u64::MAX, &[PeerId(2)], 0).unwrap().objects,
             objects.len()
         );
     }

@@ -1,18 +1,20 @@
 //! Commands that change the registry.
 
 use serde::{Deserialize, Serialize};
+use strew_protocol::calls::rights::Terms;
 use strew_protocol::command::{Applied, RegistryChange, Rejection};
-use strew_protocol::encoding::encode;
+use strew_protocol::encoding::{encode, is_default};
 use strew_protocol::limits::{
     MAX_ADDRESSES, MAX_BUCKETS, MAX_INVITES, MAX_KEYS, MAX_MEMBERS, MAX_NAME_BYTES,
     MAX_REGISTRY_BYTES, MAX_ZONES,
 };
 use strew_protocol::report::InviteInfo;
 use strew_protocol::{
-    BucketName, BucketRecord, Epoch, KeyRecord, Member, Name, PeerId, Profile, PublicKey, Registry,
-    Rights, Standing, WriteId,
+    BucketName, BucketRecord, Epoch, Extended, KeyRecord, Member, Name, PeerId, Profile, PublicKey,
+    Registry, Rights, Standing, WriteId,
 };
 
+use super::safeguards::note_key;
 use super::{INVITES, Machine, REGISTRY, Verdict};
 use crate::storage::{Readable, Rows, StoreResult};
 
@@ -27,14 +29,18 @@ pub struct OpenInvite {
     uses_left: Option<u32>,
     rights: Rights,
     #[serde(default)]
-    by: PeerId,
+    pub(super) by: PeerId,
+    #[serde(default, skip_serializing_if = "is_default")]
+    append_only: bool,
 }
 
 impl Machine<'_> {
+    /// `append_only` is for the invite or the S3 key that it makes.
     pub(super) fn change_registry(
         &mut self,
         change: &RegistryChange,
         write: Option<WriteId>,
+        append_only: bool,
         now: Applied,
     ) -> Verdict {
         let Some(mut registry) = self.rows.get(&REGISTRY, &())? else {
@@ -49,6 +55,7 @@ impl Machine<'_> {
                     uses_left: *uses,
                     rights: rights.clone(),
                     by: write.unwrap_or_default().peer,
+                    append_only,
                 };
                 return self.add_invite(key, &invite, now.time_ms);
             }
@@ -124,12 +131,28 @@ impl Machine<'_> {
         if grows && encode(&registry).len() > MAX_REGISTRY_BYTES {
             return Ok(Err(Rejection::TooMany));
         }
-        if verdict.is_ok() {
-            registry.version = now.version;
-            self.rows.put(&REGISTRY, &(), &registry)?;
-            self.effects.registry = true;
+        if verdict.is_err() {
+            return Ok(verdict);
         }
-        Ok(verdict)
+        let mut safeguards = self.safeguards()?;
+        match change {
+            RegistryChange::Join { key, invite, .. } => {
+                let invite = self.rows.get(&INVITES, invite)?;
+                safeguards.append_only.extend(invite.filter(|it| it.append_only).map(|_| key.id()));
+            }
+            RegistryChange::CreateKey { record, .. } => {
+                note_key(&mut safeguards, &record.access_key, append_only);
+            }
+            RegistryChange::RevokeKey { .. } => safeguards
+                .keys
+                .retain(|kept, _| registry.keys.values().any(|key| key.access_key == *kept)),
+            // A bucket that comes back because a put reached it as it was removed keeps its settings.
+            RegistryChange::CreateBucket { name, record } if !record.removed => {
+                safeguards.versioning.remove(name);
+            }
+            _ => {}
+        }
+        self.save_registry(registry, safeguards, now.version).map(Ok)
     }
 
     pub(super) fn promote(&mut self, peer: PeerId) -> StoreResult<()> {
@@ -142,7 +165,7 @@ impl Machine<'_> {
     }
 
     /// Says whether there were any.
-    fn revoke_invites(
+    pub(super) fn revoke_invites(
         &mut self,
         is_chosen: impl Fn(&PublicKey, &OpenInvite) -> bool,
     ) -> StoreResult<bool> {
@@ -228,19 +251,25 @@ impl Machine<'_> {
     }
 }
 
-pub fn invites(rows: &Rows<impl Readable>, now_ms: u64) -> StoreResult<Vec<InviteInfo>> {
+pub fn invites(
+    rows: &Rows<impl Readable>,
+    now_ms: u64,
+) -> StoreResult<Vec<Extended<InviteInfo, Terms>>> {
     let (registry, mut open) = (rows.get(&REGISTRY, &())?, Vec::new());
     for row in rows.scan(INVITES.all(), None)? {
-        let (key, OpenInvite { expires_ms, uses_left, rights, by, .. }) = row?;
+        let (key, OpenInvite { expires_ms, uses_left, rights, by, append_only, .. }) = row?;
         if expires_ms > now_ms && uses_left != Some(0) {
             let by = registry.as_ref().map(|registry| registry.name_of(by)).unwrap_or_default();
-            open.push(InviteInfo {
+            let mut terms = Terms::default();
+            terms.append_only = append_only;
+            let info = InviteInfo {
                 id: key.id().to_string(),
                 by,
                 expires_ms,
                 uses_left,
                 rights: (&rights).into(),
-            });
+            };
+            open.push(Extended::new(info, terms));
         }
     }
     open.sort_by_key(|invite| invite.expires_ms);
@@ -254,7 +283,7 @@ fn describe(registry: &mut Registry, peer: PeerId, profile: &Profile) -> Result<
     current_member(registry, peer).map(|member| member.profile = bounded(profile.clone()))
 }
 
-fn current_member(registry: &mut Registry, peer: PeerId) -> Result<&mut Member, Rejection> {
+pub fn current_member(registry: &mut Registry, peer: PeerId) -> Result<&mut Member, Rejection> {
     match registry.members.get_mut(&peer) {
         Some(member) if member.standing == Standing::Removed => Err(Rejection::Removed),
         member => member.ok_or(Rejection::NotFound),
@@ -273,7 +302,7 @@ fn create_bucket(
             (old.removed, old.rules, old.created_ms) = (false, record.rules, created_ms)
         }
         Some(_) => return Err(Rejection::Exists),
-        None if name.is_annex() => return Err(Rejection::Malformed),
+        None if name.is_hidden() => return Err(Rejection::Malformed),
         None if is_full => return Err(Rejection::TooMany),
         None => {
             let record =

@@ -3,9 +3,9 @@
 use strew_protocol::calls::holder::Event;
 use strew_protocol::command::{Applied, Rehoming, Rejection};
 use strew_protocol::limits::MAX_BATCH_GROUPS;
-use strew_protocol::{BucketName, Epoch, Header, Part, Registry};
+use strew_protocol::{BucketName, Epoch, Header, Part, Registry, Version};
 
-use super::{BUCKETS, Machine, OBJECTS, REGISTRY, Verdict};
+use super::{BUCKETS, Machine, OBJECTS, REGISTRY, VERSIONS, Verdict};
 use crate::storage::StoreResult;
 
 impl Machine<'_> {
@@ -43,8 +43,9 @@ impl Machine<'_> {
             Rehoming::Adopt { name, manifest } => {
                 // The lost zone's versions may be in use here, so each object gets a new one.
                 let (version, born_ms) = (now.version, self.totals.clock.age_ms);
-                let header =
-                    Header { version, meta_version: version, born_ms, ..manifest.header.clone() };
+                let mut header = manifest.header.clone();
+                self.conform(name, &mut header, true)?;
+                let header = Header { version, meta_version: version, born_ms, ..header };
                 self.insert(name, &header, &manifest.parts)?;
                 self.mark(name, version)?;
                 let groups = manifest.parts.iter().flat_map(Part::written);
@@ -69,14 +70,18 @@ impl Machine<'_> {
         self.rows.put(&BUCKETS, bucket, &row)?;
         self.forget_quota(bucket)?;
         self.forget_uploads(Some(bucket))?;
-        let names = self
-            .rows
-            .keys(OBJECTS.under(bucket), None)?
-            .take(MAX_BATCH_GROUPS)
-            .collect::<StoreResult<Vec<_>>>()?;
+        let kept = self.rows.keys(OBJECTS.under(bucket), None)?;
+        let kept = kept.chain(self.rows.keys(OBJECTS.under(&bucket.archive()), None)?);
+        let names = kept.take(MAX_BATCH_GROUPS).collect::<StoreResult<Vec<_>>>()?;
         for name in &names {
             self.manifest(name)?.iter().try_for_each(|old| self.remove(name, old))?;
         }
-        Ok(if names.is_empty() { Err(Rejection::NotFound) } else { Ok(()) })
+        let markers = self.rows.keys(VERSIONS.under(bucket), None)?;
+        let markers =
+            markers.take(MAX_BATCH_GROUPS - names.len()).collect::<StoreResult<Vec<_>>>()?;
+        for (name, complement) in &markers {
+            self.remove_slot(name, Version(!complement))?;
+        }
+        Ok(if names.is_empty() && markers.is_empty() { Err(Rejection::NotFound) } else { Ok(()) })
     }
 }

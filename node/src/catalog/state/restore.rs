@@ -3,9 +3,17 @@
 use std::collections::BTreeSet;
 
 use strew_protocol::calls::holder::{Event, Notice};
-use strew_protocol::{Epoch, GroupId, Manifest, ObjectName, PeerId, Registry, Version, WriteId};
+use strew_protocol::{
+    Epoch, GroupId, Header, Manifest, ObjectName, PeerId, Registry, Replaced, Version, VersionId,
+    WriteId,
+};
 
-use super::{ERAS, HOLDINGS, Machine, NOTICES, PARTS, REGISTRY, UNCONFIRMED, WANTING, manifest};
+use super::version_query::{Located, locate};
+use super::versions::Slot;
+use super::{
+    ERAS, HOLDINGS, Machine, NOTICES, OBJECTS, PARTS, REGISTRY, UNCONFIRMED, WANTING,
+    last_replaced, manifest,
+};
 use crate::storage::StoreResult;
 
 impl Machine<'_> {
@@ -83,7 +91,12 @@ impl Machine<'_> {
     pub fn is_taken(&self, name: &ObjectName, manifest: &Manifest) -> StoreResult<bool> {
         groups(Some(manifest)).iter().try_fold(false, |any, held| {
             let owner = self.rows.get(&HOLDINGS, held)?;
-            Ok(any || owner.is_some_and(|(owner, _)| owner != *name && owner.bucket == name.bucket))
+            Ok(any
+                || owner.is_some_and(|(owner, _)| {
+                    owner != *name
+                        && owner.bucket.owner() == name.bucket.owner()
+                        && !owner.bucket.is_annex()
+                }))
         })
     }
 
@@ -118,6 +131,90 @@ impl Machine<'_> {
         )
     }
 
+    /// Moves an object to the name that its holders last knew it by, or that a later write gives it.
+    /// With no `header`, its rows only go. No holder is told, and no group is let go.
+    pub fn rename(
+        &mut self,
+        name: &ObjectName,
+        to: Option<(&ObjectName, &Header)>,
+    ) -> StoreResult<()> {
+        let Some(old) = self.manifest(name)? else { return Ok(()) };
+        match to {
+            Some((new_name, header)) => {
+                self.restore_marker(new_name, header)?;
+                self.move_rows((name, &old), new_name, header, self.totals.version)
+            }
+            None => self.remove(name, &old),
+        }
+    }
+
+    /// For how long the catalog has had a write under a name. It is none if it has not.
+    pub fn age_of(&self, name: &ObjectName, write: WriteId) -> StoreResult<u64> {
+        let listed = self.rows.get(&OBJECTS, name)?.filter(|header| header.write == write);
+        Ok(listed.map_or(0, |header| self.totals.clock.age_ms.saturating_sub(header.born_ms)))
+    }
+
+    /// Where one of a key's versions is, and its manifest.
+    pub fn version(
+        &self,
+        name: &ObjectName,
+        id: VersionId,
+    ) -> StoreResult<Option<(ObjectName, Manifest)>> {
+        let Some(Located::Object(stored, _)) = locate(&self.rows, name, id)? else {
+            return Ok(None);
+        };
+        Ok(self.manifest(&stored)?.map(|manifest| (stored, manifest)))
+    }
+
+    /// Where a key's newest old version is, and its manifest.
+    pub fn last_replaced(&self, name: &ObjectName) -> StoreResult<Option<(ObjectName, Manifest)>> {
+        let Some(stored) = last_replaced(&self.rows, name)? else { return Ok(None) };
+        Ok(self.manifest(&stored)?.map(|manifest| (stored, manifest)))
+    }
+
+    /// As [`Self::relabel`], for one whose labels may have another name.
+    pub fn relabel_renamed(&mut self, name: &ObjectName) -> StoreResult<()> {
+        let Some(old) = self.manifest(name)? else { return Ok(()) };
+        let now = self.next_version();
+        self.rewrite((name, &old), name, &old.header.facts(), now)
+    }
+
+    /// Makes a header that comes from labels fit the name that it is to have, in a bucket with versions.
+    /// If its age is not known, it gets whatever lock it may have had.
+    pub(super) fn conform(
+        &mut self,
+        name: &ObjectName,
+        header: &mut Header,
+        is_age_unknown: bool,
+    ) -> StoreResult<()> {
+        let Some(versioning) = self.versioning(&name.bucket)? else { return Ok(()) };
+        let mut facts = header.facts();
+        if is_age_unknown {
+            // A holder learns of the bucket's lock only once it has asked about its group.
+            let usual = versioning.default_lock.filter(|_| facts.id.is_none() || facts.is_null);
+            facts.lock = facts.lock.or(usual.map(|rule| rule.from_time(header.time_ms)));
+            if let Some(mut blanket) = self.locks(&name.bucket)?.blanket() {
+                blanket.ms = blanket.ms.max(facts.lock.map_or(0, |own| own.ms));
+                blanket.until_ms = blanket.until_ms.max(facts.lock.map_or(0, |own| own.until_ms));
+                facts.lock = Some(blanket);
+            }
+        }
+        if !name.bucket.is_archive() {
+            facts.replaced = None;
+        }
+        facts.write_to(&mut header.attributes);
+        if is_age_unknown { self.restore_marker(name, header) } else { Ok(()) }
+    }
+
+    /// A delete marker has no holder, so the old version under it tells of it.
+    fn restore_marker(&mut self, stored: &ObjectName, header: &Header) -> StoreResult<()> {
+        let Some(Replaced { marker: Some(marker), time_ms, .. }) = header.facts().replaced else {
+            return Ok(());
+        };
+        let slot = Slot { marked_ms: Some(time_ms), is_null: false };
+        self.put_slot(&header.shown_name(stored), marker, slot)
+    }
+
     /// Makes `new` the object's manifest, and lets `released` go.
     pub fn restore(
         &mut self,
@@ -130,6 +227,7 @@ impl Machine<'_> {
             // A label's age may be another catalog's. Starting the TTL again can only make it late.
             let same = old.as_ref().filter(|old| old.header.write == header.write);
             header.born_ms = same.map_or(self.totals.clock.age_ms, |old| old.header.born_ms);
+            self.conform(name, header, same.is_none())?;
         }
         let headers =
             [&old, &new].map(|manifest| manifest.as_ref().map(|manifest| &manifest.header));
@@ -147,9 +245,11 @@ impl Machine<'_> {
                 released.remove(&held);
             }
         }
+        // A tombstone for a key with versions would stand against all of them.
+        let has_versions = !name.bucket.is_archive() && self.versioning(&name.bucket)?.is_some();
         self.notify(
             name,
-            if new.is_none() { Event::Superseded } else { Event::Moved },
+            if new.is_none() && !has_versions { Event::Superseded } else { Event::Moved },
             released.into_iter(),
             now,
         )?;

@@ -24,6 +24,8 @@ impl Machine<'_> {
     ) -> StoreResult<()> {
         if name.bucket.is_annex() {
             return Ok(());
+        } else if name.bucket.is_archive() {
+            return self.index_old(name, header, listed);
         }
         let pairs = header.meta.iter().map(|(name, value)| (&BY_META, pair_hash(name, value)));
         let place = header.location.map(|location| (&BY_PLACE, location.cell()));

@@ -25,7 +25,7 @@ impl Machine<'_> {
         upload: &OpenUpload,
         now: Applied,
     ) -> Verdict {
-        if object.bucket.is_annex() {
+        if object.bucket.is_hidden() {
             return Ok(Err(Rejection::Malformed));
         }
         let name = UploadName { object: object.clone(), id: UploadId(now.version.0) };
