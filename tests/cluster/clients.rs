@@ -68,6 +68,24 @@ async fn boto3_finds_what_the_reference_describes() {
     Shell::of(&fleet).await.run(&format!("python3 '{TOOLS}/s3_api.py'")).await.ok();
 }
 
+#[tokio::test]
+async fn boto3_finds_versions_locks_and_append_only_keys_as_the_reference_describes() {
+    if !has_tool("boto3", &["python3", "-c", "import boto3"]) {
+        return;
+    }
+    let fleet = Fleet::with(&[GATEWAY, &[], &[]]).await;
+    let mut command = String::new();
+    for (name, options) in [("APPEND_ONLY_KEY", " --append-only"), ("CONFINED_KEY", "")] {
+        let key = fleet.s3_key(&format!("{name} --bucket guarded{options}")).await;
+        command += &format!("{name}={}:{} ", key["access_key"], key["secret_key"]);
+    }
+    Shell::of(&fleet)
+        .await
+        .run(&format!("{command}python3 -B '{TOOLS}/s3_versions.py'"))
+        .await
+        .ok();
+}
+
 /// Over TLS it sends aws-chunked bodies with trailers.
 #[tokio::test]
 async fn the_aws_cli_syncs_both_ways_over_tls() {

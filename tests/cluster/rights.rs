@@ -6,7 +6,7 @@ use strew_netsim::Machine;
 use strew_protocol::Invite;
 
 use crate::devices::YEAR_S;
-use crate::support::{Fleet, assert_reads, files_in, files_with, refused_start};
+use crate::support::{Fleet, KIB, assert_reads, files_in, files_with, noise, refused_start};
 use crate::wire::Impostor;
 
 #[tokio::test]
@@ -175,4 +175,19 @@ async fn a_peer_that_was_away_learns_that_it_was_removed_and_its_data_is_repaire
         .await
         .unwrap();
     refused_start(&mut fleet.peers[away], &[]).await.fails(6, &["was removed from the cluster"]);
+}
+
+#[tokio::test]
+async fn a_limited_peer_that_claims_far_more_room_draws_only_its_share() {
+    let mut fleet = Fleet::with(&[&["--capacity=70MiB"][..]; 3]).await;
+    let boaster = fleet.admit("--no-manage", &[]).await;
+    let writer = fleet.admit("--no-manage", &["--capacity=0"]).await;
+    let data = fleet.data(writer).await;
+    let mut drawn = 0;
+    for key in 0..60 {
+        // Small objects share a layout for a second.
+        let info = data.put(key.to_string(), noise(300 * KIB, key)).replicas(1).await.unwrap();
+        drawn += usize::from(fleet.holders(&info) == [boaster]);
+    }
+    assert!(drawn < 45, "it drew {drawn} of 60, and a fair share is 15");
 }

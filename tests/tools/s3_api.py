@@ -128,16 +128,11 @@ class Buckets(InBucket):
             {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32},
             {"ACL": "public-read"},
             {"GrantRead": "id=other"},
-            {"ObjectLockLegalHoldStatus": "ON"},
         ):
             with self.fails("NotImplemented", 501):
                 self.put(**options)
         with self.fails("InvalidStorageClass", 400):
             self.put(StorageClass="GLACIER")
-        with self.fails("NotImplemented", 501):
-            S3.put_bucket_versioning(
-                Bucket=self.bucket, VersioningConfiguration={"Status": "Enabled"}
-            )
         with self.fails("NoSuchBucketPolicy", 404):
             S3.get_bucket_policy(Bucket=self.bucket)
         self.assertEqual(self.keys(), [])
