@@ -23,6 +23,7 @@ mod round_trip;
 mod s3;
 #[path = "../../tests/cluster/s3_client.rs"]
 mod s3_client;
+mod versions;
 #[path = "../../tests/cluster/wire.rs"]
 #[allow(dead_code, clippy::unwrap_used, reason = "it is the tests' module")]
 mod wire;
@@ -48,7 +49,7 @@ const BULK: u64 = 512 * MIB;
 const ROUNDS: usize = 3;
 const SMALL_PUTS: usize = 4000;
 
-const SECTIONS: [&str; 17] = [
+const SECTIONS: [&str; 18] = [
     "transfers",
     "coding",
     "memory",
@@ -66,6 +67,7 @@ const SECTIONS: [&str; 17] = [
     "model",
     "sync",
     "mqtt",
+    "versions",
 ];
 
 /// Measures real peers on loopback
@@ -161,6 +163,9 @@ async fn main() -> Outcome<ExitCode> {
     }
     if runs("model") {
         model::measure(&mut report).await?;
+    }
+    if runs("versions") {
+        versions::measure(&mut report).await?;
     }
     if runs("sync") {
         bridges::sync(&mut report).await?;
