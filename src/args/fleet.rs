@@ -7,7 +7,7 @@ use strew_node::{BucketName, KeepVersions, Name, Spread, WhenFull};
 use strew_protocol::typed;
 
 use super::Keeping;
-use super::values::{QuotaSize, keep_versions, quota, ttl};
+use super::values::{QuotaSize, keep_versions, lock, quota, ttl};
 
 #[derive(Debug, Args)]
 pub struct Invite {
@@ -118,7 +118,7 @@ pub struct BucketRules {
     #[arg(long, value_name = "DURATION", value_parser = keep_versions)]
     pub keep_versions: Option<KeepVersions>,
     /// Let nobody erase a version for this long, those that it has now included. This cannot be undone; `none` locks no more
-    #[arg(long, value_name = "DURATION", value_parser = ttl)]
+    #[arg(long, value_name = "DURATION", value_parser = lock)]
     pub lock: Option<Duration>,
     /// Allow drop-oldest with a quota under what the bucket holds, so that objects go at once
     #[arg(long)]

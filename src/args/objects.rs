@@ -243,7 +243,7 @@ pub struct Restore {
     /// Restore the keys that begin with PREFIX
     #[arg(value_name = "BUCKET[/PREFIX]")]
     pub target: Target,
-    /// The time to go back to: 2026-03-01, 2026-03-01T14:30:00+01:00, or 2h for two hours ago
+    /// The time to go back to: 2026-03-01T14:30:00+01:00 (in UTC with no offset), or 2h for two hours ago
     #[arg(long, value_name = "TIME", value_parser = moment)]
     pub as_of: SystemTime,
     /// Say what would be done, and change nothing

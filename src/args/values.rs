@@ -109,9 +109,26 @@ pub fn keep_versions(text: &str) -> Result<KeepVersions> {
     match &*text.trim().to_lowercase() {
         "none" | "off" => Ok(KeepVersions::None),
         "forever" | "for ever" | "always" => Ok(KeepVersions::Forever),
-        _ => typed::duration(text)
+        _ => retention(text)
             .map(KeepVersions::For)
             .map_err(|error| error.note("or give `forever` or `none`")),
+    }
+}
+
+pub fn lock(text: &str) -> Result<Duration> {
+    match &*text.trim().to_lowercase() {
+        "none" | "off" | "0" => Ok(Duration::ZERO),
+        _ => retention(text),
+    }
+}
+
+/// Whoever types `30` or `6M` here may mean days or months, and must not get seconds or minutes.
+fn retention(text: &str) -> Result<Duration> {
+    let time = typed::duration(text)?;
+    match text.trim().trim_start_matches(|c: char| !c.is_alphabetic()) {
+        "" => Err(Error::invalid("the time needs a unit, as in 30d or 12h")),
+        "M" => Err(Error::invalid("M could be minutes or months").note("write 6min or 6months")),
+        _ => Ok(time),
     }
 }
 

@@ -6,7 +6,7 @@ use futures::{StreamExt, TryStreamExt, future};
 use indicatif::ProgressBar;
 use serde::Serialize;
 use strew_node::{
-    Bucket, Error, KeepVersions, RestoreOutcome, Result, VersionId, VersionInfo, Versioning,
+    Bucket, Error, KeepVersions, LockMode, RestoreOutcome, Result, VersionId, VersionInfo, Versioning,
 };
 
 use super::{batch, bucket};
@@ -39,8 +39,11 @@ pub async fn list(global: &Global, bucket: &Bucket, prefix: &str) -> Result<()> 
 
 /// What keeps a version from being erased, if anything does.
 pub fn lock(info: &VersionInfo) -> Option<String> {
-    let left = info.lock.filter(|lock| lock.ms > 0).map(|lock| lock.ms.div_ceil(1000) * 1000);
-    let locked = left.map(|ms| format!("locked for another {}", output::duration(ms)));
+    let locked = info.lock.filter(|lock| lock.ms > 0).map(|lock| {
+        let left = output::duration(lock.ms.div_ceil(1000).saturating_mul(1000));
+        let mode = if lock.mode == LockMode::Governance { " by governance" } else { "" };
+        format!("locked{mode} for another {left}")
+    });
     let notes: Vec<_> =
         locked.into_iter().chain(info.legal_hold.then(|| "legal hold".into())).collect();
     (!notes.is_empty()).then(|| notes.join(", "))
@@ -114,7 +117,7 @@ pub async fn erase_all(global: &Global, target: &Target, recursive: bool) -> Res
                 .any(|it| it.key == info.key && !it.latest)
         {
             return Err(Error::refused(format!(
-                "{}/{} is left, since older versions of it are",
+                "the latest version of {}/{} stays, since an older one could not be erased",
                 info.bucket, info.key
             )));
         }
@@ -155,7 +158,7 @@ pub async fn restore(global: &Global, Restore { target, as_of, dry_run }: Restor
         tally.bytes += done.size;
         let (count, plan) = match done.outcome {
             RestoreOutcome::Restored => (&mut tally.restored, Some("restore")),
-            RestoreOutcome::Deleted => (&mut tally.deleted, Some("delete ")),
+            RestoreOutcome::Deleted => (&mut tally.deleted, Some("delete")),
             RestoreOutcome::Unchanged => (&mut tally.unchanged, None),
             _ => {
                 output::warn(format!(
@@ -166,8 +169,9 @@ pub async fn restore(global: &Global, Restore { target, as_of, dry_run }: Restor
             }
         };
         *count += 1;
-        if let Some(plan) = plan.filter(|_| dry_run && !global.json) {
-            output::line(format!("{plan} {}", done.key))?;
+        if let Some(plan) = plan.filter(|_| dry_run) {
+            let json = serde_json::json!({ "action": plan, "key": done.key });
+            output::done(global, json, &format!("{plan:7} {}", done.key))?;
         }
     }
     if is_empty {
@@ -187,5 +191,15 @@ pub async fn restore(global: &Global, Restore { target, as_of, dry_run }: Restor
     let failed = |kind| {
         Error::new(kind, format!("{} failed; see above", output::count(tally.failed, "object")))
     };
-    failure.map(failed).map_or(Ok(()), Err)
+    failure.map(failed).map_or(Ok(()), Err)?;
+    if tally.unknown == 0 {
+        return Ok(());
+    }
+    let as_of_ms = as_of.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis();
+    Err(Error::not_found(format!(
+        "left {} alone, whose versions may not go back to {}",
+        output::count(tally.unknown, "key"),
+        output::exact_time(as_of_ms as u64)
+    ))
+    .note(format!("`strew ls --versions {target}` shows what is kept")))
 }

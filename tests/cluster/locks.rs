@@ -14,6 +14,8 @@ async fn neither_an_admin_nor_a_ttl_nor_a_clock_erases_a_locked_version() {
     let (mut fleet, machines) = Fleet::on_machines(&[&[], &[], &[]]).await;
     let data = fleet.data(0).await;
     let earlier = data.put("earlier", "kept").await.unwrap().version;
+    fleet.strew(0, "bucket set data --lock 6M").await.fails(2, &["minutes or months"]);
+    fleet.strew(0, "bucket set data --keep-versions 30").await.fails(2, &["needs a unit"]);
     fleet.strew(0, "bucket set data --lock 1h --keep-versions 1s").await.ok();
     let later = data.put("later", "kept").ttl(Duration::from_secs(1)).await.unwrap().version;
 

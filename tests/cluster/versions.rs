@@ -74,7 +74,8 @@ async fn a_folder_that_was_overwritten_and_then_deleted_comes_back_identical() {
 
     let restore =
         |time: &str, more: &str| format!("--json restore data/home/ --as-of {time}{more}");
-    assert_eq!(fleet.strew(2, &restore(&before, " --dry-run")).await.json()["restored"], 4);
+    let plan = fleet.strew(2, &restore(&before, " --dry-run")).await.text();
+    assert_eq!(plan.matches(r#""action":"restore""#).count(), 4, "{plan}");
     assert_eq!(fleet.strew(2, "ls data").await.text(), "");
     assert_eq!(fleet.strew(2, &restore(&between, "")).await.json()["restored"], 5);
     let tally = fleet.strew(2, &restore(&before, "")).await.json();
@@ -101,7 +102,7 @@ async fn a_restore_deletes_nothing_for_a_time_before_versions_were_kept() {
     data.put("x", "second").await.unwrap();
     fleet.strew(0, &restore).await.fails(6, &["not keeping versions"]);
     data.configure().keep_versions(KeepVersions::Forever).await.unwrap();
-    assert!(fleet.strew(0, &restore).await.ok().stderr.contains("left x alone"));
+    fleet.strew(0, &restore).await.fails(3, &["left x alone", "may not go back"]);
     assert_reads(&data, "x", b"second").await;
 }
 
