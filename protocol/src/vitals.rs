@@ -35,6 +35,9 @@ pub struct Vitals {
     /// Set until it has checked, since it started, that it has what its zone's catalog expects.
     #[serde(rename = "a", skip_serializing_if = "is_default")]
     pub unaudited: bool,
+    /// Set while it reports no room for another reason than that it is full.
+    #[serde(rename = "n", skip_serializing_if = "is_default")]
+    pub room_unknown: bool,
     /// The furthest that it has seen its zone's catalog come.
     #[serde(rename = "p", skip_serializing_if = "is_default")]
     pub seen: Option<Position>,

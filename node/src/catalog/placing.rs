@@ -10,7 +10,7 @@ use strew_protocol::calls::Fault;
 use strew_protocol::calls::leader::{Complete, Place, Placement};
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_FRAGMENTS, MAX_PART_BYTES, MIB};
 use strew_protocol::{
-    Error, ErrorKind, Layout, ObjectName, PeerId, PeerState, Policy, Share, Spread, Usage,
+    Error, ErrorKind, Layout, ObjectName, PeerId, PeerState, Policy, Share, Spread, Usage, Vitals,
 };
 
 use super::{Service, making_way};
@@ -249,12 +249,17 @@ impl Service {
             peer.room = peer.room.saturating_sub(margin.min(peer.used / 16));
             // Rounding may make a share of several fragments a little larger than its object.
             peer = self.liveness.bookings.apply(peer, size.saturating_add(MAX_FRAGMENTS.into()));
-            // A disk in trouble may come back, as a peer that is down may.
-            let state =
-                last_seen.disk().map_or(last_seen.state(member.standing), |_| PeerState::Down);
+            // A disk in trouble may come back, as a peer that is down may. A store that is being
+            // opened again is back sooner.
+            let state = match last_seen.state(member.standing) {
+                _ if last_seen.disk().is_some() => PeerState::Down,
+                PeerState::Up if last_seen.vitals.room_unknown => PeerState::Suspect,
+                state => state,
+            };
             if hoped_for.contains(&state) {
+                let Vitals { disk, room_unknown, .. } = last_seen.vitals;
                 let is_room_known =
-                    last_seen.heartbeat.is_some() && last_seen.vitals.disk.is_none();
+                    last_seen.heartbeat.is_some() && disk.is_none() && !room_unknown;
                 peer.availability = Availability::Open;
                 peer.room = if is_room_known { peer.room } else { u64::MAX };
             }

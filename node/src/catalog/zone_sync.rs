@@ -41,6 +41,7 @@ pub fn answer_zone_sync(
         peers.iter().enumerate().filter(|(at, peer)| *at < OFFERED || about.contains(&peer.id));
     let troubled = heard.iter().filter(|(last_seen, _)| {
         last_seen.vitals.disk.is_some()
+            || last_seen.vitals.room_unknown
             || last_seen.vitals.unaudited
             || last_seen.vitals.unlisted > 0
     });

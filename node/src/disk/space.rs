@@ -16,6 +16,8 @@ const DEFAULT_FIFTHS: u64 = 4;
 pub struct Space {
     pub used: u64,
     pub room: u64,
+    /// Whether it has no room because the disk or the store is in trouble, and not because it is full.
+    pub is_room_unknown: bool,
     /// The used bytes that will be free once their groups' grace is over.
     pub releasing: u64,
     /// How many groups no catalog lists.
@@ -59,7 +61,9 @@ impl Accounts {
     pub fn space(&self) -> Space {
         let (free, books) = (self.free(), self.books.lock());
         let Totals { used, releasing, unlisted } = books.stored;
-        Space { used, room: self.room(&books, free), releasing, unlisted }
+        let is_room_unknown =
+            free.is_none_or(|free| books.broken && self.room_when_well(&books, free) > 0);
+        Space { used, room: self.room(&books, free), is_room_unknown, releasing, unlisted }
     }
 
     pub fn set_stored(&self, totals: Totals) {
@@ -77,20 +81,20 @@ impl Accounts {
         Ok(reservation)
     }
 
-    fn free(&self) -> u64 {
-        // A disk in trouble has no room, and asking a hung one might never return.
-        if self.monitor.fault().is_some() { 0 } else { self.volume.free_bytes().unwrap_or(0) }
+    fn free(&self) -> Option<u64> {
+        // Asking a hung disk might never return.
+        if self.monitor.fault().is_some() { None } else { self.volume.free_bytes().ok() }
     }
 
-    fn room(&self, books: &Books, free: u64) -> u64 {
+    fn room(&self, books: &Books, free: Option<u64>) -> u64 {
+        free.filter(|_| !books.broken).map_or(0, |free| self.room_when_well(books, free))
+    }
+
+    fn room_when_well(&self, books: &Books, free: u64) -> u64 {
         let ours = books.stored.used + books.reserved - books.unwritten;
         let capacity = self.capacity.unwrap_or(free.saturating_add(ours) / 5 * DEFAULT_FIFTHS);
         let on_disk = free.saturating_sub(Ballast::HEADROOM_BYTES + books.unwritten);
-        if books.broken {
-            0
-        } else {
-            capacity.saturating_sub(books.stored.used + books.reserved).min(on_disk)
-        }
+        capacity.saturating_sub(books.stored.used + books.reserved).min(on_disk)
     }
 }
 

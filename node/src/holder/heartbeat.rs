@@ -13,7 +13,7 @@ use super::load::LoadMeter;
 use super::rtt_probes::RttProbes;
 use crate::catalog::{Catalogs, RaftSupervisor};
 use crate::cluster::{ClusterView, Liveness};
-use crate::disk::Groups;
+use crate::disk::{Groups, Space};
 use crate::host::clock_ms;
 use crate::net::Net;
 use crate::tasks::Deadline;
@@ -40,9 +40,10 @@ impl HeartbeatSender {
         self.net.spawn(rtt_probes.clone().run(self.net.clone(), self.cluster.clone()));
         let mut faults = self.net.disk.watch_fault();
         for beat in 0.. {
-            let mut vitals = self.reporter.vitals();
+            let (space, mut vitals) = (self.groups.space(), self.reporter.vitals());
+            vitals.room_unknown = space.is_room_unknown;
             vitals.passed_on_by = self.go_between(beat);
-            let heartbeat = Beat::new(self.heartbeat(&mut meter, &rtt_probes), vitals);
+            let heartbeat = Beat::new(self.heartbeat(space, &mut meter, &rtt_probes), vitals);
             self.liveness.hear(self.cluster.me(), heartbeat.clone());
             self.net.publish(heartbeat).await;
             self.peers_to_ping(beat).into_iter().for_each(|peer| self.net.tell(peer, Ping {}));
@@ -55,8 +56,7 @@ impl HeartbeatSender {
         }
     }
 
-    fn heartbeat(&self, meter: &mut LoadMeter, rtt_probes: &RttProbes) -> Heartbeat {
-        let space = self.groups.space();
+    fn heartbeat(&self, space: Space, meter: &mut LoadMeter, rtt_probes: &RttProbes) -> Heartbeat {
         Heartbeat {
             used: space.used,
             room: space.room,

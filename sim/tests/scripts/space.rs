@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use strew_netsim::harness::FaultKind;
+use strew_node::{Bucket, WhenFull};
 use strew_sim::World;
 use strew_sim::fleet::fault;
 use strew_sim::world::Rights;
@@ -35,6 +36,36 @@ fn a_limited_holder_drops_the_group_of_a_writer_that_gave_up_and_wrote_no_more()
             sleep_s(60).await;
             assert_eq!(used().await, before);
         }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_ring_buffer_drops_nothing_while_a_holder_reopens_its_store() {
+    script(World::plain(2), async |fleet| {
+        let (writer, holder) = (fleet.peer("p1"), "p2");
+        store(writer, "first", "kept").await?;
+        let ring = async |bucket: Bucket| {
+            bucket.configure().quota(1 << 20).when_full(WhenFull::DropOldest).await
+        };
+        on_bucket(writer, ring).await.unwrap();
+        let put_twice = async |key: &str| {
+            on_bucket(writer, async |bucket| bucket.put(key, vec![1; 9000]).replicas(2).await).await
+        };
+        let mut stored = vec!["first".to_owned()];
+        for number in 0..200 {
+            let key = format!("k{number}");
+            let failing =
+                (number % 50 == 9).then(|| fleet.impose(fault(FaultKind::FailingDisk, [holder])));
+            stored.extend(put_twice(&key).await.is_ok().then_some(key));
+            drop(failing);
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            if stored.len() > 100 {
+                break;
+            }
+        }
+        let usage = on_bucket(writer, async |bucket| bucket.usage().await).await.unwrap();
+        assert_eq!((usage.dropped_objects, usage.objects), (0, stored.len() as u64));
         Ok(())
     });
 }
