@@ -6,7 +6,8 @@ use futures::{StreamExt, TryStreamExt, future};
 use indicatif::ProgressBar;
 use serde::Serialize;
 use strew_node::{
-    Bucket, Error, KeepVersions, LockMode, RestoreOutcome, Result, VersionId, VersionInfo, Versioning,
+    Bucket, Error, KeepVersions, LockMode, RestoreOutcome, Result, VersionId, VersionInfo,
+    Versioning,
 };
 
 use super::{batch, bucket};

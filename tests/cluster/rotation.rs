@@ -181,10 +181,10 @@ async fn a_removed_managers_folder_opens_every_zone_before_a_rotation_and_none_a
     sites.set_uplink('b', Condition::Open);
     fleet.strew(0, "bucket create honest").await.ok();
     let mut member = crate::stolen::Thief::current(fleet, "invite --no-manage").await;
-    for peer in 0..5 {
+    for (peer, open) in open.iter_mut().enumerate() {
         let has_heard = || async { knows_bucket(fleet, peer, "honest").await.then_some(()) };
         eventually("it has the real registry", PATIENCE, has_heard).await.unwrap();
-        until_shut_out(&mut open[peer]).await;
+        until_shut_out(open).await;
         let own = Impostor::with_keys(thief.loot.own.clone(), thief.loot.cluster);
         assert!(own.greet_after(&[], &address(peer), thief.loot.pass.clone()).await.1.is_err());
         // Even by way of a real member, its registries count for nothing.

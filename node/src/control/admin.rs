@@ -153,7 +153,8 @@ impl Operations {
             return Ok(());
         }
         let name = self.cluster.registry().name_of(peer);
-        Err(Error::refused(format!("{vital} objects cannot be read without {name}"))
+        let objects = if vital == 1 { "object" } else { "objects" };
+        Err(Error::refused(format!("{vital} {objects} cannot be read without {name}"))
             .note("holders that are down do not count; bring back any that can return")
             .note(format!("if it can still run, `strew drain {name}` first; if it is gone for good, pass --force")))
     }

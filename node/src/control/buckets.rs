@@ -171,7 +171,7 @@ impl Operations {
         if !self.close_if_empty(&bucket, deadline).await? {
             let remedy = match self.cluster.safeguards().versioning(&bucket) {
                 Some(_) => format!(
-                    "`strew rm -r --versions {bucket}` erases its objects and their versions"
+                    "`strew rm -r --versions {bucket}` erases its objects and their versions, unless they are locked"
                 ),
                 None => format!("`strew rm -r {bucket}` deletes its objects"),
             };

@@ -155,11 +155,9 @@ fn locked(name: &ObjectName, version: VersionId, info: Option<VersionInfo>) -> E
     let Some(info) = info else { return error };
     let error = if info.legal_hold { error.note("it is under a legal hold") } else { error };
     match info.lock.filter(|lock| lock.ms > 0) {
-        Some(lock) => error.note(format!(
-            "its {} lock has {} s to go, and can only be made longer",
-            lock.mode,
-            lock.ms.div_ceil(1000)
-        )),
+        Some(lock) => {
+            error.note(format!("its {} lock has {} s to go", lock.mode, lock.ms.div_ceil(1000)))
+        }
         None => error,
     }
 }

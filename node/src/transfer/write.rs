@@ -186,6 +186,11 @@ impl Writer {
 pub fn refused_write(name: &ObjectName, condition: Condition, rejection: &Rejection) -> Error {
     match (rejection, condition) {
         (Rejection::NotFound, _) => Error::not_found(format!("there is no object {name}")),
+        // The leader adds a condition for nobody else.
+        (&Rejection::Condition(current), Condition::Always) => {
+            Error::condition_failed(format!("{name} exists already"), current)
+                .note("this peer is append-only, so write it under a new key")
+        }
         (&Rejection::Condition(current), condition) => {
             let message = match (current, condition) {
                 (Some(current), Condition::Version(expected)) => {
