@@ -69,7 +69,9 @@ pub use registry::{
     Signed, Standing, ZoneRecord,
 };
 pub use release::{Level, Release};
-pub use safeguards::{Appointment, Generation, GuardedRegistry, KeyTerms, Rotation, Safeguards};
+pub use safeguards::{
+    Appointment, Generation, GuardedRegistry, KeyHistory, KeyTerms, Rotation, Safeguards,
+};
 pub use seal::Seal;
 pub use shape::{Fragments, Shape};
 pub use text::printable;

@@ -127,6 +127,10 @@ impl Signed<Appointment> {
     }
 }
 
+/// What two peers show each other when their passes are under different keys: the rotations, and the
+/// appointments that say whose rotations count.
+pub type KeyHistory = (Vec<Rotation>, Vec<Signed<Appointment>>);
+
 impl Registry {
     /// The own keys of the current admins.
     pub fn admins(&self) -> BTreeSet<PublicKey> {

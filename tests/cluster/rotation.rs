@@ -301,3 +301,28 @@ async fn admins_are_made_and_unmade_but_never_the_last_or_of_a_limited_peer() {
     fleet.strew(0, "invite").await.fails(6, &["only an admin"]);
     assert_eq!(fleet.strew(member, "--json invite list").await.text(), "");
 }
+
+#[tokio::test]
+async fn a_peer_with_a_thiefs_key_comes_back_to_that_of_an_admin_promoted_while_it_was_cut_off() {
+    let mut sites = Sites::of("aab").await;
+    let stolen = sites.fleet.admit("", &[]).await;
+    let status = sites.fleet.settle().await.unwrap();
+    let address = &status.peers.iter().find(|it| it.name == "p2").unwrap().addresses[0];
+    sites.fleet.peers[stolen].kill();
+    let (fleet, loot) = (&sites.fleet, Loot::from(&sites.fleet.peers[stolen].folder));
+    let signer = loot.cluster_key.clone();
+    let mut thief = Forger { loot, keys: Keypair::generate(), signer, rotations: Vec::new() };
+    sites.set_uplink('b', Condition::Cut);
+    fleet.strew(0, "--timeout 60 promote p1").await.ok();
+    for command in ["remove p3 --force", "rotate"] {
+        fleet.strew(1, &format!("--timeout 60 {command}")).await.ok();
+    }
+    thief.turn_the_key();
+    thief.enter(address).await.unwrap();
+
+    sites.set_uplink('b', Condition::Open);
+    fleet.strew(0, "bucket create honest").await.ok();
+    let has_heard = || async { knows_bucket(fleet, 2, "honest").await.then_some(()) };
+    eventually("it has the real registry", PATIENCE, has_heard).await.unwrap();
+    assert_eq!(thief.enter(address).await.err(), Some(Rebuff::Stranger));
+}

@@ -18,7 +18,8 @@ use strew_protocol::calls::{Call, Fault};
 use strew_protocol::encoding::{decode, encode};
 use strew_protocol::frame::{Frame, Head};
 use strew_protocol::{
-    Extended, Greeting, Invite, Profile, PublicKey, Release, Rotation, Run, Signature, Signed,
+    Extended, Greeting, Invite, KeyHistory, Profile, PublicKey, Release, Rotation, Run, Signature,
+    Signed,
 };
 use tokio::net::TcpStream;
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
@@ -78,8 +79,9 @@ impl Impostor {
         channel.send(&hello).await.unwrap();
         let mut answer: Answer = channel.receive().await.unwrap();
         if answer == Err(Rebuff::Stranger) {
-            channel.receive::<Vec<Rotation>>().await.unwrap();
-            channel.send(&rotations).await.unwrap();
+            channel.receive::<KeyHistory>().await.unwrap();
+            let history: KeyHistory = (rotations.to_vec(), Vec::new());
+            channel.send(&history).await.unwrap();
             channel.send(&hello).await.unwrap();
             answer = channel.receive().await.unwrap();
         }

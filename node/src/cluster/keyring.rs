@@ -151,6 +151,10 @@ impl Keyring {
                 admins: registry.admins(),
             });
         }
+        self.learn_appointments(appointments);
+    }
+
+    pub fn learn_appointments(&mut self, appointments: &[Signed<Appointment>]) {
         for signed in appointments {
             self.anchor_after(signed).into_iter().for_each(|anchor| self.move_anchor(anchor));
         }

@@ -4,8 +4,8 @@ use strew_protocol::admission::Pass;
 use strew_protocol::calls::rights::Renewal;
 use strew_protocol::encoding::decode;
 use strew_protocol::{
-    Error, GuardedRegistry, History, Level, PeerId, PublicKey, Registry, Release, Result, Rotation,
-    Signed, Standing, Version,
+    Error, GuardedRegistry, History, KeyHistory, Level, PeerId, PublicKey, Registry, Release,
+    Result, Rotation, Signed, Standing, Version,
 };
 
 use super::ClusterView;
@@ -20,6 +20,10 @@ impl ClusterView {
 
     pub fn rotations(&self) -> Vec<Rotation> {
         self.learnt.lock().keyring.rotations().to_vec()
+    }
+
+    pub fn key_history(&self) -> KeyHistory {
+        (self.rotations(), self.safeguards().appointments.clone())
     }
 
     /// Whether the cluster has, or has had, this key.
@@ -88,6 +92,8 @@ impl ClusterView {
         let Ok(registry) = decode::<GuardedRegistry>(&signed.bytes) else { return };
         let rotations = &registry.extension.generations;
         let mut learnt = self.learnt.lock();
+        // They have signatures of their own, and may be why its rotations count.
+        learnt.keyring.learn_appointments(&registry.extension.appointments);
         if !learnt.keyring.would_follow(rotations).is_some_and(|key| is_signed_by(&signed, &key)) {
             return;
         }
@@ -107,8 +113,9 @@ impl ClusterView {
     }
 
     /// Follows rotations that came with no registry. The old one then serves only to find members by.
-    pub fn learn_rotations(&self, rotations: &[Rotation]) {
+    pub fn learn_key_history(&self, (rotations, appointments): &KeyHistory) {
         let mut learnt = self.learnt.lock();
+        learnt.keyring.learn_appointments(appointments);
         if self.follow(&mut learnt, rotations) {
             let mut stale =
                 Registry { version: Default::default(), ..Registry::clone(&self.registry()) };

@@ -20,8 +20,7 @@ use strew_protocol::limits::{
     MAX_GENERATIONS_BYTES, MAX_MESSAGE_BYTES, MAX_STRANGER_BYTES, OLDEST_WIRE_VERSION, WIRE_VERSION,
 };
 use strew_protocol::{
-    Error, Extended, Greeting, Level, Paths, PeerId, PublicKey, Release, Result, Rotation, Run,
-    Signed,
+    Error, Extended, Greeting, Level, Paths, PeerId, PublicKey, Release, Result, Run, Signed,
 };
 use tokio::time::Instant;
 
@@ -59,7 +58,7 @@ impl Greeter {
         let mut answer = self.say_hello(channel, &paths).await?;
         // An older release, or a member of another cluster, hangs up after its rebuff.
         if matches!(answer, Err(Rebuff::Stranger)) && self.hear_rotations(channel).await.is_ok() {
-            send(channel, &self.net.cluster.rotations()).await?;
+            send(channel, &self.net.cluster.key_history()).await?;
             began = Instant::now();
             answer = self.say_hello(channel, &paths).await?;
         }
@@ -95,8 +94,9 @@ impl Greeter {
     }
 
     async fn hear_rotations(&self, channel: &mut dyn Duplex) -> io::Result<()> {
-        let rotations: Vec<Rotation> = receive(channel, MAX_GENERATIONS_BYTES).await?;
-        self.net.cluster.learn_rotations(&rotations);
+        // The appointments are few, and take less room than the rotations may.
+        let history = receive(channel, 2 * MAX_GENERATIONS_BYTES).await?;
+        self.net.cluster.learn_key_history(&history);
         Ok(())
     }
 
@@ -115,7 +115,7 @@ impl Greeter {
             return Ok(hello);
         }
         send(channel, &Answer::Err(Rebuff::Stranger)).await?;
-        send(channel, &cluster.rotations()).await?;
+        send(channel, &cluster.key_history()).await?;
         self.hear_rotations(channel).await?;
         receive(channel, MAX_STRANGER_BYTES).await
     }
