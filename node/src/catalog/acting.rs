@@ -188,9 +188,11 @@ impl Manager {
                 safeguards.versioning(&name.bucket).is_some()
             }
             Command::Expire { .. } => safeguards.versioning.keys().any(is_here),
-            Command::Rehome(step) => {
-                safeguards.needs_every_peer() && !matches!(**step, Rehoming::Forget { .. })
-            }
+            Command::Rehome(step) => match **step {
+                Rehoming::Forget { .. } => false,
+                Rehoming::Begin { registry: Some(_), .. } => *safeguards != Safeguards::default(),
+                _ => safeguards.needs_every_peer(),
+            },
             _ => false,
         };
         let error = || {

@@ -1,15 +1,19 @@
 //! How much this peer holds, and how much more it may take.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use strew_protocol::calls::Fault;
+use tokio::time::Instant;
 
 use super::tables::Totals;
 use crate::storage::{Ballast, DiskMonitor, Volume, disk_error};
 
 /// With no capacity given, groups may use this many fifths of the disk that others leave.
 const DEFAULT_FIFTHS: u64 = 4;
+/// A store that takes no writes for longer counts as full, so that ring buffers stop waiting for it.
+const REOPENS_WITHIN: Duration = Duration::from_secs(60);
 
 /// The bytes that are used and free, as a heartbeat reports them.
 #[derive(Debug, Clone, Copy)]
@@ -39,7 +43,7 @@ struct Books {
     reserved: u64,
     /// The reserved bytes that the disk does not show as taken yet.
     unwritten: u64,
-    broken: bool,
+    broken_since: Option<Instant>,
 }
 
 /// Room that is promised to a group on its way in.
@@ -61,8 +65,9 @@ impl Accounts {
     pub fn space(&self) -> Space {
         let (free, books) = (self.free(), self.books.lock());
         let Totals { used, releasing, unlisted } = books.stored;
+        let is_reopening = books.broken_since.is_some_and(|since| since.elapsed() < REOPENS_WITHIN);
         let is_room_unknown =
-            free.is_none_or(|free| books.broken && self.room_when_well(&books, free) > 0);
+            free.is_none_or(|free| is_reopening && self.room_when_well(&books, free) > 0);
         Space { used, room: self.room(&books, free), is_room_unknown, releasing, unlisted }
     }
 
@@ -72,7 +77,7 @@ impl Accounts {
 
     /// While the database takes no writes there is no room, whatever the disk says.
     pub fn set_broken(&self, broken: bool) {
-        self.books.lock().broken = broken;
+        self.books.lock().broken_since = broken.then(Instant::now);
     }
 
     pub fn reserve(self: &Arc<Self>, bytes: u64) -> Result<Reservation, Fault> {
@@ -87,7 +92,8 @@ impl Accounts {
     }
 
     fn room(&self, books: &Books, free: Option<u64>) -> u64 {
-        free.filter(|_| !books.broken).map_or(0, |free| self.room_when_well(books, free))
+        free.filter(|_| books.broken_since.is_none())
+            .map_or(0, |free| self.room_when_well(books, free))
     }
 
     fn room_when_well(&self, books: &Books, free: u64) -> u64 {

@@ -18,7 +18,7 @@ use super::evidence::{Evidence, Trace, is_readable_from};
 use super::gather::{EVIDENCE, HELD, LOGGED, PRESENT, TOMBSTONES, next_name};
 use super::old_versions::{RENAMED, settle_names};
 use crate::catalog::state;
-use crate::catalog::state::{Machine, PROGRESS, SAFEGUARDS, STATE, TOTALS};
+use crate::catalog::state::{Machine, PROGRESS, STATE, TOTALS};
 use crate::storage::{Database, Durability, ReadRows, StoreResult};
 
 /// The report lists this many doubts, and counts the rest.
@@ -64,8 +64,8 @@ pub fn merge(
         })
     })?;
     // The copy may know of a bucket's versions though no surviving registry does.
-    let kept = scratch.snapshot(STATE)?.get(&SAFEGUARDS, &())?.unwrap_or_default().versioning;
-    kept.keys().try_for_each(|bucket| settle_names(scratch, bucket, responses.have_forked))?;
+    let kept = state::versioned_buckets(&scratch.snapshot(STATE)?)?;
+    kept.iter().try_for_each(|bucket| settle_names(scratch, bucket, responses.have_forked))?;
     let said = scratch.snapshot(EVIDENCE)?;
     // The open uploads are still in the first copy, and the new names only in the second.
     let renamed = scratch.snapshot(STATE)?;

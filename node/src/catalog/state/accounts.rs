@@ -195,3 +195,9 @@ pub fn usages(
     let counted = buckets.into_iter().filter(|_| level >= Level::QUOTAS);
     counted.map(|bucket| usage(rows, &bucket).map(|usage| (bucket, usage))).collect()
 }
+
+/// The buckets that keep versions here, whatever the registry says of them.
+pub fn versioned_buckets(rows: &Rows<impl Readable>) -> StoreResult<Vec<BucketName>> {
+    let accounts = rows.scan(ACCOUNTS.all(), None)?.collect::<StoreResult<Vec<_>>>()?;
+    Ok(accounts.into_iter().filter_map(|(bucket, it)| it.versioning.map(|_| bucket)).collect())
+}

@@ -52,7 +52,7 @@ use writers::Writer;
 
 use crate::storage::{Readable, Rows, Space, StoreResult, Table, WriteRows};
 
-pub use accounts::{usage, usages};
+pub use accounts::{usage, usages, versioned_buckets};
 pub use chains::chain_link;
 pub use clock::Clock;
 pub use eras::{has_forked, history, includes};
