@@ -354,7 +354,7 @@ impl Placer {
     }
 
     /// The leader learns of a full disk from the next heartbeat. Only then can it say whether room is
-    /// on its way, and have the write wait for that.
+    /// on its way, and have the write wait for that instead of settling for fewer holders.
     fn may_retry_full(&self) -> bool {
         let heard_within = self.reader.net.allow(&self.zone, FULL_HEARD_WITHIN);
         self.failures.values().any(|failure| *failure == Failure::Full)
@@ -396,7 +396,7 @@ impl Placer {
                 self.patient = true;
             } else if refused && any_failed && deadline.pause(RETRY_PAUSE).await {
                 self.failures.retain(|_, failure| *failure == Failure::Full);
-            } else if refused && self.may_retry_full() && deadline.pause(RETRY_PAUSE).await {
+            } else if lesser && self.may_retry_full() && deadline.pause(RETRY_PAUSE).await {
                 self.failures.retain(|_, failure| *failure != Failure::Full);
             } else if refused && !self.failures.is_empty() {
                 // A refusal that comes only of avoiding the failed holders is not the cluster's last word.
