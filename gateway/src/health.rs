@@ -19,6 +19,7 @@ pub fn health_json(health: &Health) -> Result<Value> {
         "zones": zones.collect::<Result<Vec<_>>>()?,
         "unlisted_groups": health.unlisted_groups(),
         "buckets": health.details.buckets,
+        "public": health.details.public,
         "jobs": health.details.jobs,
         "outbox_dropped": health.details.outbox_dropped,
         "outbox_dropped_bytes": health.details.outbox_dropped_bytes,

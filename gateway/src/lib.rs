@@ -19,10 +19,11 @@ mod listener;
 mod metrics;
 mod query;
 mod s3;
+mod tls;
 mod traffic;
 
 pub use dashboard::Dashboard;
 pub use health::health_json;
 pub use listener::Listener;
-pub use s3::{S3Domain, S3Gateway};
+pub use s3::{S3Domain, S3Gateway, presigned_url};
 pub use traffic::Traffic;

@@ -5,9 +5,11 @@ use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::OptionFuture;
 use hyper::body::Incoming;
 use hyper::{Request, Response};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -19,10 +21,8 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_io_timeout::TimeoutStream;
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::crypto::ring;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use crate::tls::Certificate;
 
 const MAX_CONNECTIONS: usize = 2048;
 const MAX_CONNECTIONS_PER_ADDRESS: usize = 1536;
@@ -37,7 +37,14 @@ const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nr
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Certificate>,
+}
+
+/// How a request came. It is among the extensions of each.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Connection {
+    pub is_tls: bool,
+    pub is_loopback: bool,
 }
 
 impl Listener {
@@ -70,29 +77,10 @@ impl Listener {
     }
 
     /// Speaks TLS, with a chain of certificates and its key from PEM files. They may be one file.
+    ///
+    /// When the files change, new connections get the new certificate within a few seconds.
     pub fn with_tls(self, certificates: &Path, key: &Path) -> Result<Self> {
-        let unusable = |path: &Path, error: Error| {
-            error
-                .context(format!("cannot use {} for TLS", printable(&path.to_string_lossy())))
-                .note(
-                    "give PEM files: the certificate chain, and its private key without a password",
-                )
-        };
-        let chain = CertificateDer::pem_file_iter(certificates)
-            .and_then(Iterator::collect::<Result<Vec<_>, _>>);
-        let chain = chain.map_err(|error| unusable(certificates, Error::invalid_from(error)))?;
-        let secret = PrivateKeyDer::from_pem_file(key)
-            .map_err(|error| unusable(key, Error::invalid_from(error)))?;
-        #[allow(
-            deprecated,
-            reason = "ring has no post-quantum exchange, but Noise has brought it already"
-        )]
-        let builder = ServerConfig::builder_with_provider(Arc::new(ring::default_provider()));
-        let config = builder
-            .with_safe_default_protocol_versions()
-            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret));
-        let config = config.map_err(|error| unusable(certificates, Error::invalid_from(error)))?;
-        Ok(Self { tls: Some(Arc::new(config).into()), ..self })
+        Ok(Self { tls: Some(Certificate::load(certificates, key)?), ..self })
     }
 
     /// Where a client on this machine reaches it, with no slash at the end.
@@ -112,8 +100,11 @@ impl Listener {
         F: Future<Output = Response<s3s::Body>> + Send + 'static,
     {
         let (mut connections, counts) = (JoinSet::new(), Arc::<Counts>::default());
+        let mut renewing =
+            pin!(OptionFuture::from(self.tls.as_ref().map(Certificate::follow_files)));
         loop {
             let accepted = tokio::select! {
+                _ = &mut renewing, if self.tls.is_some() => continue,
                 accepted = self.socket.accept() => accepted,
                 Some(_) = connections.join_next() => continue,
             };
@@ -124,7 +115,8 @@ impl Listener {
             };
             match counts.admit(from.ip()) {
                 Some(place) => {
-                    let (tls, answer) = (self.tls.clone(), answer.clone());
+                    let (tls, answer) =
+                        (self.tls.as_ref().map(Certificate::acceptor), answer.clone());
                     connections
                         .spawn(async move { drop((converse(stream, tls, answer).await, place)) });
                 }
@@ -149,6 +141,8 @@ where
     F: Future<Output = Response<s3s::Body>> + Send + 'static,
 {
     stream.set_nodelay(true)?;
+    let is_loopback = stream.peer_addr()?.ip().to_canonical().is_loopback();
+    let connection = Connection { is_tls: tls.is_some(), is_loopback };
     // A connection that says nothing is given no buffers.
     timeout(PATIENCE, stream.readable()).await??;
     let mut stream = TimeoutStream::new(stream);
@@ -157,7 +151,8 @@ where
         Some(tls) => Box::new(timeout(PATIENCE, Box::pin(tls.accept(Box::pin(stream)))).await??),
         None => Box::new(Box::pin(stream)),
     };
-    let service = hyper::service::service_fn(move |request| {
+    let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
+        request.extensions_mut().insert(connection);
         let answering = answer(request);
         async { Ok::<_, Infallible>(answering.await) }
     });

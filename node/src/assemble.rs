@@ -441,6 +441,8 @@ impl Parts {
                     workers.track("notices", leader::deliver_notices(&manager, net, cluster)),
                     workers.track("expiry", leader::expire_objects(&manager, cluster, liveness)),
                     workers.track("versions", leader::expire_versions(&manager, cluster, liveness)),
+                    workers
+                        .track("lifecycles", leader::apply_lifecycles(&manager, cluster, liveness)),
                     workers.track("accounts", leader::keep_accounts(&manager)),
                     workers.track("buckets", leader::tidy_buckets(&manager, cluster, catalogs)),
                     workers.track("repair", repairer.run(Recoder::new(heat_window))),

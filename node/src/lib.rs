@@ -83,11 +83,12 @@ pub use strew_protocol::report::{
     Scrubbed, Status, UploadInfo, ZoneStatus,
 };
 pub use strew_protocol::{
-    Ack, Attributes, BucketName, Change, ChangeKind, Code, Cursor, DiskFault, Error, ErrorKind,
-    Grant, KeepVersions, Key, Level, Load, Location, Lock, LockMode, LockRule, Metadata, Name,
-    ObjectName, PeerState, Policy, Quota, Reach, ReadPolicy, Reliability, Result, Role, Spread,
-    Strategy, UploadId, Usage, Version, VersionFacts, VersionId, VersionInfo, Versioning,
-    VersioningChange, WhenFull, printable,
+    AccessPolicy, Ack, Attributes, BucketName, BucketSettings, Change, ChangeKind, Code, CorsRule,
+    Cursor, DiskFault, Error, ErrorKind, ExpiryDate, Grant, KeepVersions, Key, Level,
+    LifecycleRule, Load, Location, Lock, LockMode, LockRule, Metadata, Name, ObjectName, PeerState,
+    Policy, PublicAccessBlock, Quota, Reach, ReadPolicy, Reliability, Result, Role, SealedPieces,
+    SettingChange, Spread, Statement, Strategy, UploadId, Usage, Version, VersionFacts, VersionId,
+    VersionInfo, Versioning, VersioningChange, WhenFull, printable,
 };
 
 /// For the benchmarks and the simulator. Not part of the interface, and may change in any release.

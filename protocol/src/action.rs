@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::command::{RegistryChange, Rejection, Stamp};
 use crate::{
-    Appointment, BucketName, Lock, Name, ObjectName, Rotation, Signed, Version, VersionId,
-    VersioningChange,
+    Appointment, BucketName, Lock, Name, ObjectName, Rotation, SettingChange, Signed, Version,
+    VersionId, VersioningChange,
 };
 
 /// As a [`Command`](crate::command::Command), it has an outcome, and takes effect once however often it is sent.
@@ -51,6 +51,11 @@ pub enum Action {
     ReplaceKey {
         name: Name,
         access_key: String,
+    },
+    /// It is rejected if the bucket's public-access block forbids it, or the settings would grow too large.
+    ChangeSetting {
+        bucket: BucketName,
+        change: SettingChange,
     },
 }
 

@@ -62,6 +62,9 @@ pub struct HealthDetails {
     /// The jobs that work through the answering peer, in order of name.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub jobs: Vec<JobStatus>,
+    /// What anyone who reaches an S3 gateway may do with no key, in words, for each bucket that allows anything.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub public: BTreeMap<BucketName, Vec<String>>,
 }
 
 /// What a job that moves data in or out, such as a folder's sync, last said of itself.

@@ -27,17 +27,21 @@ mod heartbeat;
 mod history;
 mod ids;
 mod invite;
+mod lifecycle;
 mod location;
 mod manifest;
 mod names;
 mod notice;
 mod paths;
 mod policy;
+mod public_access;
 mod raft;
 mod registry;
 mod release;
 mod safeguards;
 mod seal;
+mod sealed_pieces;
+mod settings;
 mod shape;
 mod text;
 mod upload;
@@ -57,6 +61,7 @@ pub use ids::{
     Digest, Epoch, GroupId, PeerId, PublicKey, Run, SeatId, Signature, Version, WriteId,
 };
 pub use invite::Invite;
+pub use lifecycle::{Expirable, ExpiryDate, LifecycleRule};
 pub use location::Location;
 pub use manifest::{
     Attributes, Group, GroupState, Header, Label, Layout, Manifest, Metadata, Part, Share,
@@ -64,6 +69,7 @@ pub use manifest::{
 pub use names::{Address, BucketName, Key, Name, ObjectName, UploadId};
 pub use paths::{Greeting, Paths, Reach};
 pub use policy::{Code, Policy, Reliability};
+pub use public_access::{AccessPolicy, PublicAccessBlock, Statement};
 pub use registry::{
     BucketRecord, BucketRules, Downtime, Limits, Member, Profile, Registry, RulesChange, Seats,
     Signed, Standing, ZoneRecord,
@@ -73,6 +79,8 @@ pub use safeguards::{
     Appointment, Generation, GuardedRegistry, KeyHistory, KeyTerms, Rotation, Safeguards,
 };
 pub use seal::Seal;
+pub use sealed_pieces::{PieceSegment, SealedPieces};
+pub use settings::{BucketSettings, CorsRule, SettingChange};
 pub use shape::{Fragments, Shape};
 pub use text::printable;
 pub use upload::{OpenUpload, UploadName};

@@ -57,6 +57,10 @@ pub const MAX_KEYS: usize = 256;
 pub const MAX_GRANTED_BUCKETS: usize = 64;
 /// The most that the record of a cluster's keys may take, since a stranger may send one.
 pub const MAX_GENERATIONS_BYTES: usize = 64 * KIB;
+/// The most that the settings of all buckets take together, since every registry carries them.
+pub const MAX_SETTINGS_BYTES: usize = 512 * KIB;
+/// The most that one bucket's take, so that one cannot crowd out the rest.
+pub const MAX_BUCKET_SETTINGS_BYTES: usize = 128 * KIB;
 /// The most addresses kept for one peer.
 pub const MAX_ADDRESSES: usize = 8;
 

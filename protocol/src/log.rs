@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::command::Batch;
 use crate::raft::{self, LogId, Membership, Vote};
-use crate::{Act, BucketName, Extended, Level, PeerId, Safeguards, SetQuota, Version};
+use crate::{Act, BucketName, Expirable, Extended, Level, PeerId, Safeguards, SetQuota, Version};
 
 /// A change to a catalog that release 0.1 does not know.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -37,6 +37,8 @@ pub enum Amendment {
     Safeguards(Box<Safeguards>),
     /// Erases some of the old versions whose time is up, and that no lock holds.
     ExpireVersions,
+    /// Expires those of these that are due by their buckets' lifecycles. The catalog judges each anew.
+    Expire(Vec<Expirable>),
 }
 
 /// The only numbers in it that are not whole are those of a bucket's policy, which are never NaN.
@@ -50,7 +52,9 @@ impl Amendment {
             Self::Promote(_) => Level::ERAS,
             Self::Chain => Level::CHAINS,
             Self::SetQuota(_) | Self::Upkeep(_) | Self::DropOldest { .. } => Level::QUOTAS,
-            Self::Act(_) | Self::Safeguards(_) | Self::ExpireVersions => Level::VERSIONS,
+            Self::Act(_) | Self::Safeguards(_) | Self::ExpireVersions | Self::Expire(_) => {
+                Level::VERSIONS
+            }
         }
     }
 }

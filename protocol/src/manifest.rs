@@ -1,3 +1,4 @@
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
@@ -9,7 +10,7 @@ use crate::limits::{
 };
 use crate::{
     Digest, Epoch, Error, Fragments, GroupId, Location, ObjectName, PeerId, Policy, Result, Seal,
-    Shape, Strategy, Version, WriteId,
+    SealedPieces, Shape, Strategy, Version, WriteId,
 };
 
 /// An object as the catalog knows it.
@@ -95,7 +96,11 @@ impl Header {
 
     /// Its size as its writer knows it.
     pub fn plain_size(&self) -> u64 {
-        self.seal.map_or(self.size, |_| Seal::plain_size(self.size))
+        match self.seal.map(|_| self.attributes.sealed_pieces(self.size)) {
+            None => self.size,
+            Some(None) => Seal::plain_size(self.size),
+            Some(Some(pieces)) => pieces.size(),
+        }
     }
 
     /// Its entity tag in HTTP. One that no gateway gave looks like a multipart upload's, so that no
@@ -118,6 +123,21 @@ impl Attributes {
     pub const ETAG: &str = "etag";
     /// The names that begin with this are the catalog's. See [`VersionFacts`](crate::VersionFacts).
     pub const RESERVED: &str = "strew:";
+    /// The object's tags, as a query string.
+    pub const TAGS: &str = "tags";
+    /// Has the bucket's [mark](crate::BucketSettings::public_mark) if anyone may read the object.
+    /// A limited peer may not set it.
+    pub const PUBLIC: &str = "strew-public";
+
+    /// The names and values in [`Self::TAGS`].
+    pub fn tags(&self) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, str>)> {
+        form_urlencoded::parse(self.0.get(Self::TAGS).map_or(&[][..], String::as_bytes))
+    }
+
+    /// The pieces of an encrypted object of `stored` bytes, if it came in some.
+    pub fn sealed_pieces(&self, stored: u64) -> Option<SealedPieces> {
+        SealedPieces::parse(self.0.get(SealedPieces::ATTRIBUTE)?, stored)
+    }
 
     /// Whether it has any of the catalog's.
     pub fn has_reserved(&self) -> bool {

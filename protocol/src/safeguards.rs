@@ -1,12 +1,15 @@
-//! What the registry has gained since release 0.1: versions, append-only rights, and the cluster's later keys.
+//! What the registry has gained since release 0.1: versions, append-only rights, buckets' settings, and the
+//! cluster's later keys.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::{decode, encode, is_default};
 use crate::{
-    BucketName, Digest, Extended, PeerId, PublicKey, Registry, Signed, Version, Versioning,
+    BucketName, BucketSettings, Digest, Extended, PeerId, PublicKey, Registry, Signed, Version,
+    Versioning,
 };
 
 /// What a signed registry's bytes hold.
@@ -35,6 +38,9 @@ pub struct Safeguards {
     /// The latest promotions and demotions, oldest first.
     #[serde(skip_serializing_if = "is_default")]
     pub appointments: Vec<Signed<Appointment>>,
+    /// A bucket that is missing has the default.
+    #[serde(skip_serializing_if = "is_default")]
+    pub settings: BTreeMap<BucketName, Arc<BucketSettings>>,
 }
 
 impl Safeguards {
@@ -47,13 +53,20 @@ impl Safeguards {
         self.versioning.get(&*bucket.owner()).copied()
     }
 
+    pub fn settings(&self, bucket: &BucketName) -> Arc<BucketSettings> {
+        self.settings.get(bucket).cloned().unwrap_or_default()
+    }
+
     pub fn terms(&self, access_key: &str) -> KeyTerms {
         self.keys.get(access_key).copied().unwrap_or_default()
     }
 
     /// Whether the cluster uses something that an older release would misread.
     pub fn needs_every_peer(&self) -> bool {
-        !self.versioning.is_empty() || !self.generations.is_empty()
+        let mut policies = self.settings.values().filter_map(|settings| settings.policy.as_ref());
+        !self.versioning.is_empty()
+            || !self.generations.is_empty()
+            || policies.any(|policy| policy.denies_anything())
     }
 }
 

@@ -1,5 +1,5 @@
-//! Pins what release 0.2 added to the wire and to the log. Each line of `extensions.txt` and
-//! `safeguards.txt` is a name and a value's bytes. Add lines, and change none.
+//! Pins what release 0.2 added to the wire and to the log. Each line of `extensions.txt`, `safeguards.txt`
+//! and `settings.txt` is a name and a value's bytes. Add lines, and change none.
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
@@ -28,10 +28,12 @@ use strew_protocol::encoding::{decode, encode};
 use strew_protocol::health::{HealthDetails, JobStatus, PeerHealth, RecoveryDetails, ZoneHealth};
 use strew_protocol::log::{Amendment, Content, Entry};
 use strew_protocol::{
-    Act, Action, Appointment, Beat, DiskFault, DiskTrouble, Epoch, Extended, Generation, Greeting,
-    GroupId, Header, Heartbeat, History, Level, LockMode, LockRule, Manifest, ObjectName, Paths,
-    PeerId, PeerState, PublicKey, Quota, Reach, Registry, Replaced, Safeguards, SetQuota,
-    Signature, Signed, Usage, Version, VersionId, VersionInfo, VersioningChange, Vitals, WhenFull,
+    AccessPolicy, Act, Action, Appointment, Beat, BucketSettings, CorsRule, DiskFault, DiskTrouble,
+    Epoch, Expirable, ExpiryDate, Extended, Generation, Greeting, GroupId, Header, Heartbeat,
+    History, Level, LifecycleRule, LockMode, LockRule, Manifest, ObjectName, Paths, PeerId,
+    PeerState, PublicKey, Quota, Reach, Registry, Replaced, Safeguards, SetQuota, SettingChange,
+    Signature, Signed, Statement, UploadId, UploadName, Usage, Version, VersionId, VersionInfo,
+    VersioningChange, Vitals, WhenFull,
 };
 
 fn line<T: Serialize + DeserializeOwned>(name: impl std::fmt::Display, value: &T) -> String {
@@ -204,6 +206,58 @@ fn versions_and_rights_are_pinned() {
         call(&FetchKeys::default()),
     ];
     assert_eq!(lines.concat(), include_str!("safeguards.txt"));
+}
+
+#[test]
+fn a_buckets_settings_are_pinned() {
+    let name: ObjectName = "data/x".parse().unwrap();
+    let texts = |text: &str| vec![text.to_owned()];
+    let mut statement = Statement::default();
+    (statement.allows, statement.keys) = (true, Some(["app".parse().unwrap()].into()));
+    (statement.actions, statement.resources) = (texts("s3:List*"), texts("data"));
+    (statement.list_prefixes, statement.over_tls) = (texts("a/*"), Some(true));
+    let mut policy = AccessPolicy::default();
+    (policy.document, policy.statements) = ("{}".into(), vec![statement]);
+    let mut cors = CorsRule::default();
+    (cors.id, cors.origins, cors.methods) = (Some("c".into()), texts("*"), texts("GET"));
+    (cors.headers, cors.exposed_headers, cors.max_age_s) = (texts("a"), texts("b"), Some(1));
+    let mut rule = LifecycleRule::default();
+    (rule.id, rule.disabled, rule.prefix, rule.is_bare_prefix) =
+        ("r".into(), true, "p".into(), true);
+    (rule.objects_ms, rule.old_versions_ms, rule.spared_versions) = (Some(1), Some(2), Some(3));
+    let mut by_content = rule.clone();
+    (rule.markers, rule.uploads_ms) = (Some(true), Some(4));
+    by_content.tags.insert("k".into(), "v".into());
+    (by_content.larger_than, by_content.smaller_than) = (Some(5), Some(6));
+    by_content.objects_from = Some(ExpiryDate::new(9, 2));
+    let changes = [
+        SettingChange::PublicRead(true),
+        SettingChange::PublicListing(true),
+        SettingChange::PublicMark("m".into()),
+        SettingChange::Policy(Some(policy)),
+        SettingChange::Cors(vec![cors]),
+        SettingChange::Tags(by_content.tags.clone()),
+        SettingChange::Lifecycle(vec![rule, by_content]),
+        SettingChange::Block(Some(Default::default())),
+    ];
+    let mut settings = BucketSettings::default();
+    changes.iter().for_each(|change| settings.apply(change.clone()).unwrap());
+    let mut safeguards = Safeguards::default();
+    safeguards.settings.insert(name.bucket.clone(), settings.into());
+    let named = vec![
+        Expirable::Object(name.clone()),
+        Expirable::Version(name.clone(), Version(1)),
+        Expirable::Upload(UploadName { object: name.clone(), id: UploadId(2) }),
+    ];
+    let lines = [
+        line(
+            "changes",
+            &changes.map(|change| Action::ChangeSetting { bucket: name.bucket.clone(), change }),
+        ),
+        line("settings", &safeguards),
+        line("expire", &Amendment::Expire(named)),
+    ];
+    assert_eq!(lines.concat(), include_str!("settings.txt"));
 }
 
 #[test]

@@ -120,6 +120,9 @@ pub struct BucketRules {
     /// Let nobody erase a version for this long, those that it has now included. This cannot be undone; `none` locks no more
     #[arg(long, value_name = "DURATION", value_parser = lock)]
     pub lock: Option<Duration>,
+    /// Let anyone who reaches an S3 gateway read its objects, with no key; `false` also ends its public ACLs
+    #[arg(long, value_name = "true|false", value_parser = typed::flag)]
+    pub public_read: Option<bool>,
     /// Allow drop-oldest with a quota under what the bucket holds, so that objects go at once
     #[arg(long)]
     pub force: bool,

@@ -119,6 +119,11 @@ pub enum Command {
     Cp(Cp),
     /// As `cp`, and then delete the original
     Mv(Cp),
+    /// Print a link with which anyone can read an object for a time, through an S3 gateway
+    ///
+    /// Links are signed with the read-only key `share`, which is made when it is first needed.
+    /// `strew key revoke share` ends them all.
+    Share(Share),
     /// Show how much each bucket holds, and its quota
     Du(Du),
     #[command(flatten)]

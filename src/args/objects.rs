@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use clap::{Args, Subcommand};
 use strew_node::{
-    Ack, Code, Cursor, Error, Location, Policy, PutRequest, Reliability, Result, Strategy,
+    Ack, Code, Cursor, Error, Location, Name, Policy, PutRequest, Reliability, Result, Strategy,
     VersionId,
 };
 use strew_protocol::typed;
@@ -305,4 +305,19 @@ pub enum OutboxCommand {
     },
     /// Take an entry out for good
     Drop { entry: u64 },
+}
+
+#[derive(Debug, Args)]
+pub struct Share {
+    #[arg(value_name = "BUCKET/KEY")]
+    pub target: Target,
+    /// How long the link works, up to 7d
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = typed::duration)]
+    pub expires: Duration,
+    /// The gateway as the reader reaches it, such as https://nas.lan:9000 [default: this peer's]
+    #[arg(long, value_name = "URL")]
+    pub endpoint: Option<String>,
+    /// Sign with this S3 key
+    #[arg(long, value_name = "NAME", default_value = "share")]
+    pub key: Name,
 }

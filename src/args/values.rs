@@ -135,7 +135,8 @@ fn retention(text: &str) -> Result<Duration> {
 pub fn version(text: &str) -> Result<VersionId> {
     match &*text.trim().to_lowercase() {
         "null" => Ok(VersionId::Null),
-        number => number.parse::<u64>().map(Into::into).map_err(|_| {
+        // S3 shows it after a v.
+        number => number.trim_start_matches('v').parse::<u64>().map(Into::into).map_err(|_| {
             Error::invalid("a version is a whole number").note("`strew ls --versions` shows them")
         }),
     }

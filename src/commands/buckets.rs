@@ -2,7 +2,7 @@
 
 use futures::future::OptionFuture;
 use serde::Serialize;
-use strew_node::{Bucket, BucketInfo, BucketRequest, Quota, Result, Versioning};
+use strew_node::{Bucket, BucketInfo, BucketRequest, Quota, Result, Versioning, printable};
 
 use super::{attach, versions};
 use crate::args::{BucketCommand, BucketRules, Global};
@@ -28,6 +28,11 @@ pub async fn bucket(global: &Global, command: BucketCommand) -> Result<()> {
             let bucket = client.bucket(rules.name.as_str())?;
             let info = with(bucket.configure(), &rules).await?;
             versions::warn_of_leftovers(&bucket, rules.keep_versions).await;
+            if rules.public_read == Some(false) && !openings(&bucket).await.is_empty() {
+                output::warn(
+                    "its policy still makes it public; S3's DeleteBucketPolicy removes that",
+                );
+            }
             vec![info]
         }
         BucketCommand::Remove { name } => {
@@ -53,10 +58,11 @@ pub async fn bucket(global: &Global, command: BucketCommand) -> Result<()> {
     }
     let mut lines = Vec::new();
     for info in &buckets {
+        let bucket = client.bucket(info.bucket.as_str())?;
         // A peer of an older release has no answer, and no versions.
-        let versioning =
-            client.bucket(info.bucket.as_str())?.cached_versioning().await.ok().flatten();
-        lines.push(Line { info, versioning, quota: usage.map(|usage| usage.quota) });
+        let versioning = bucket.cached_versioning().await.ok().flatten();
+        let (quota, public) = (usage.map(|usage| usage.quota), openings(&bucket).await);
+        lines.push(Line { info, versioning, quota, public });
     }
     if global.json {
         return lines.iter().try_for_each(output::json);
@@ -65,10 +71,14 @@ pub async fn bucket(global: &Global, command: BucketCommand) -> Result<()> {
     let mut head = ["BUCKET", "ZONE", "SPREAD", "POLICY", "TTL"].map(String::from).to_vec();
     head.extend(["VERSIONS", "LOCK"].map(String::from).into_iter().filter(|_| has_versions));
     head.extend(usage.map(|_| "QUOTA".into()));
+    let has_public = lines.iter().any(|line| !line.public.is_empty());
+    head.extend(has_public.then(|| "ANYONE MAY".into()));
     let rows = lines.iter().map(|line| {
         let mut row = row(line.info);
         row.extend(versions::columns(line.versioning).into_iter().filter(|_| has_versions));
         row.extend(usage.as_ref().map(super::usage::quota));
+        let public = if line.public.is_empty() { "-".into() } else { line.public.join("; ") };
+        row.extend(has_public.then(|| printable(&public).into()));
         row
     });
     output::line(output::columns(std::iter::once(head).chain(rows)))
@@ -83,6 +93,12 @@ struct Line<'a> {
     /// Only if it was just changed.
     #[serde(skip_serializing_if = "Option::is_none")]
     quota: Option<Option<Quota>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    public: Vec<String>,
+}
+
+async fn openings(bucket: &Bucket) -> Vec<String> {
+    bucket.cached_settings().await.map(|settings| settings.openings()).unwrap_or_default()
 }
 
 fn with(request: BucketRequest, rules: &BucketRules) -> BucketRequest {
@@ -93,6 +109,7 @@ fn with(request: BucketRequest, rules: &BucketRules) -> BucketRequest {
     let request = rules.when_full.into_iter().fold(request, BucketRequest::when_full);
     let request = rules.keep_versions.into_iter().fold(request, BucketRequest::keep_versions);
     let request = rules.lock.into_iter().fold(request, BucketRequest::lock);
+    let request = rules.public_read.into_iter().fold(request, BucketRequest::public_read);
     let request = if rules.force { request.force() } else { request };
     rules.keeping.policy().into_iter().fold(request, BucketRequest::policy)
 }

@@ -19,6 +19,7 @@ mod plan;
 mod put;
 mod run;
 mod service_manager;
+mod share;
 mod stale;
 mod status;
 mod usage;
@@ -49,6 +50,7 @@ pub async fn dispatch(global: &Global, command: Command) -> Result<()> {
         Command::Restore(restore) => versions::restore(global, restore).await,
         Command::Cp(cp) => copy::copy(global, cp, copy::Original::Kept).await,
         Command::Mv(mv) => copy::copy(global, mv, copy::Original::Deleted).await,
+        Command::Share(share) => share::share(global, share).await,
         Command::Du(du) => usage::du(global, du).await,
         Command::Job(job) => jobs::run_command(global, job).await,
         Command::Find(find) => follow::find(global, find).await,

@@ -141,7 +141,7 @@ fn request(
     if let Some(kind) = put.content_type.as_deref().or_else(guessed) {
         request = request.attribute("content-type", kind);
     }
-    let request = put.storing.apply(request).ack(put.answering.ack);
+    let request = put.storing.apply(request).md5_etag().ack(put.answering.ack);
     match put.if_version {
         Some(version) => request.if_version(version),
         None if put.if_absent => request.if_absent(),

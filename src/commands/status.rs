@@ -110,6 +110,11 @@ fn describe(health: &Health) -> String {
     let served = [("dashboard", &status.dashboard), ("s3", &status.s3)];
     summary
         .extend(served.into_iter().filter_map(|(what, url)| Some(vec![what.into(), url.clone()?])));
+    for (bucket, openings) in &details.public {
+        let openings =
+            openings.iter().map(|what| format!("{bucket}: anyone may {}", printable(what)));
+        summary.extend(openings.map(|words| vec!["PUBLIC".into(), words]));
+    }
     let advice = health.details.advice.iter().map(|advice| format!("\n\n{}", printable(advice)));
     let head = [
         "PEER",

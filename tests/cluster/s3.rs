@@ -160,3 +160,18 @@ async fn an_abandoned_upload_expires_and_gives_its_room_back() {
             .contains("NoSuchUpload")
     );
 }
+
+#[tokio::test]
+async fn a_long_copy_is_answered_at_once_and_ends_with_its_result() {
+    let fleet = Fleet::with(&[&[], &[GATEWAY[0], "--zone=field", "--uplink-rate=100KB"]]).await;
+    let (data, key) = (fleet.data(0).await, fleet.s3_key("copier").await);
+    data.put("x", noise(3 * MIB / 2, 0)).replicas(2).await.unwrap();
+    let s3 = fleet.endpoint(1, "data", &key).await;
+    let mut copy = s3.bucket.put_object(Some(&s3.key), "y");
+    rusty_s3::S3Action::query_mut(&mut copy).insert("x-amz-copy-source", "data/x");
+    let answer = s3.connect().await.unwrap().ok(copy, Bytes::new()).await.unwrap();
+    assert_eq!(answer.headers()["transfer-encoding"], "chunked");
+    let xml = String::from_utf8_lossy(answer.body());
+    assert!(xml.matches("<?xml").count() == 1 && xml.ends_with("</CopyObjectResult>"), "{xml}");
+    assert_reads(&data, "y", &noise(3 * MIB / 2, 0)).await;
+}

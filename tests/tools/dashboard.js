@@ -3,8 +3,7 @@
 // It prints "kill NAME" for one holder of the object, and expects the caller to do that.
 
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
-import { chromium } from "playwright-core";
+import { launch } from "./chromium.js";
 
 /** @import { Page } from "playwright-core" */
 /** @import { Status } from "../../gateway/src/dashboard/assets/summary.js" */
@@ -91,10 +90,7 @@ async function staysReadableAt200Peers(page) {
   assert.equal(await page.locator(".tile").count(), 5);
 }
 
-const browser = await chromium.launch({
-  executablePath: execFileSync("which", ["chromium"], { encoding: "utf8" }).trim(),
-  args: ["--disable-gpu", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
-});
+const browser = await launch();
 try {
   const page = await browser.newPage({ viewport: DESK });
   page.setDefaultTimeout(90_000);

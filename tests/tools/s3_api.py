@@ -45,15 +45,27 @@ def etag(data: bytes) -> str:
     return f'"{hashlib.md5(data).hexdigest()}"'
 
 
-def send(
-    method: str, url: str, body: bytes = b"", headers: dict[str, str] | None = None
-) -> tuple[int, bytes]:
-    connection = http.client.HTTPConnection(HOST)
-    connection.request(method, url.removeprefix(ENDPOINT), body, headers or {})
+def exchange(
+    method: str, url: str, body: Any = b"", headers: dict[str, Any] | None = None
+) -> tuple[int, bytes, http.client.HTTPMessage]:
+    connection = http.client.HTTPConnection(urllib.parse.urlsplit(url).netloc)
+    connection.request(method, "/" + url.split("/", 3)[3], body, headers or {})
     response = connection.getresponse()
-    answer = response.status, response.read()
+    answer = response.status, response.read(), response.headers
     connection.close()
     return answer
+
+
+def send(
+    method: str, url: str, body: Any = b"", headers: dict[str, Any] | None = None
+) -> tuple[int, bytes]:
+    return exchange(method, url, body, headers)[:2]
+
+
+def client(variable: str, **options: Any) -> Any:
+    """One with the key that a variable has, as ACCESS:SECRET."""
+    access, secret = os.environ[variable].split(":")
+    return boto3.client("s3", aws_access_key_id=access, aws_secret_access_key=secret, **options)
 
 
 def signed(method: str, url: str, headers: dict[str, str]) -> dict[str, str]:
@@ -125,8 +137,8 @@ class Buckets(InBucket):
         options: Any
         for options in (
             {"ServerSideEncryption": "AES256"},
-            {"SSECustomerAlgorithm": "AES256", "SSECustomerKey": "k" * 32},
-            {"ACL": "public-read"},
+            {"ServerSideEncryption": "aws:kms"},
+            {"ACL": "public-read-write"},
             {"GrantRead": "id=other"},
         ):
             with self.fails("NotImplemented", 501):
@@ -248,7 +260,8 @@ class Objects(InBucket):
             return float(answer["x-strew-reliability"])
 
         self.assertGreater(reliability_under({}), 0.999)
-        self.assertLess(reliability_under({"x-strew-reliability": "90%"}), 0.999)
+        for name in "x-strew-reliability", "x-amz-meta-strew-reliability":
+            self.assertLess(reliability_under({name: "90%"}), 0.999)
         for value, code in ("0.99999999", "InvalidRequest"), ("high", "InvalidArgument"):
             headers = signed("PUT", self.url, {"x-strew-reliability": value})
             self.refused(send("PUT", self.url, b"x", headers), code, 400)
@@ -371,6 +384,18 @@ class Multipart(InBucket):
             S3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
             got = S3.head_object(**self.at, ChecksumMode="ENABLED")
             self.assertEqual((got["ChecksumCRC32"], got["ChecksumType"]), (expected, kind))
+            got = S3.get_object(**self.at, PartNumber=2, ChecksumMode="ENABLED")
+            self.assertEqual((got["ChecksumCRC32"], got["Body"].read()), (crc32(b"z"), b"z"))
+            asked = S3.get_object_attributes(**self.at, ObjectAttributes=["ObjectParts"])
+            sums = [part["ChecksumCRC32"] for part in asked["ObjectParts"]["Parts"]]
+            self.assertEqual(sums, [crc32(FIVE), crc32(b"z")])
+
+    def test_an_id_is_never_all_digits_and_one_of_release_0_1_still_works(self) -> None:
+        upload, parts = self.begin(b"x")
+        self.assertRegex(upload["UploadId"], "^u[0-9a-f]{16}$")
+        upload["UploadId"] = upload["UploadId"][1:]
+        done = S3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
+        self.assertEqual((done["Location"], self.read()), (self.url, b"x"))
 
 
 class Integrity(InBucket):
@@ -451,8 +476,26 @@ class Signatures(InBucket):
             key: Any = {"aws_access_key_id": os.environ["AWS_ACCESS_KEY_ID"], field: "wrong"}
             with self.fails(code, 403):
                 boto3.client("s3", **{"aws_secret_access_key": "x", **key}).get_object(**self.at)
-        with self.fails("InvalidRequest", 400):
-            boto3.client("s3", config=Config(signature_version="s3")).get_object(**self.at)
+
+    def test_a_url_of_version_2_allows_what_was_signed_and_no_more(self) -> None:
+        self.put("secret")
+        described = {"ContentType": "a/b", "Metadata": {"lane": "2"}}
+        url = S3.generate_presigned_url("put_object", {**self.at, **described})
+        self.assertIn("AWSAccessKeyId=", url)
+        for more in "&retention", "&acl", f"&x-amz-copy-source={self.bucket}/secret":
+            self.refused(send("PUT", url + more), "SignatureDoesNotMatch", 403)
+        self.refused(send("PUT", url, b"", {"Content-Type": "c/d"}), "SignatureDoesNotMatch", 403)
+        self.refused(send("PUT", url, b"", {"x-strew-replicas": "1"}), "AccessDenied", 403)
+        self.assertEqual(send("PUT", url, b"mine", {"Content-Type": "a/b"})[0], 200)
+        got = boto3.client("s3", config=Config(signature_version="s3")).head_object(**self.at)
+        self.assertEqual({name: got[name] for name in described}, described)
+        named = {**self.at, "ResponseContentDisposition": 'attachment; filename="a b"'}
+        self.assertEqual(send("GET", S3.generate_presigned_url("get_object", named))[1], b"mine")
+        url = S3.generate_presigned_url("list_objects", {"Bucket": self.bucket})
+        self.assertIn(b"<Key>secret</Key>", send("GET", url)[1])
+        for signer in S3, V4:
+            url = signer.generate_presigned_url("get_object", self.at, ExpiresIn=0)
+            self.refused(send("GET", url), "AccessDenied", 403)
 
     def test_a_presigned_url_allows_what_was_signed_and_no_more(self) -> None:
         self.put("secret")
@@ -466,17 +509,40 @@ class Signatures(InBucket):
         url = V4.generate_presigned_url("get_object", self.at, ExpiresIn=604801)
         self.refused(send("GET", url), "AuthorizationQueryParametersError", 400)
 
+    def test_a_url_cannot_shed_its_expiry_or_its_version(self) -> None:
+        self.put()
+        url = V4.generate_presigned_url("get_object", self.at, ExpiresIn=0)
+        rest, signature = url.split("&X-Amz-Signature=")
+        query = dict(urllib.parse.parse_qsl(rest))
+        fields = f"Credential={query['X-Amz-Credential']},SignedHeaders=host,Signature={signature}"
+        headers = {
+            "Authorization": f"AWS4-HMAC-SHA256 {fields}",
+            "x-amz-date": query["X-Amz-Date"],
+            "x-amz-content-sha256": "UNSIGNED-PAYLOAD",
+        }
+        self.refused(send("GET", rest, b"", headers), "InvalidArgument", 400)
+        url = S3.generate_presigned_url(
+            "get_object", {**self.at, "ResponseContentType": "a", "VersionId": "v1"}
+        )
+        folded = url.replace("&versionId=", "%26versionId%3D")
+        self.refused(send("GET", folded), "InvalidArgument", 400)
+
+    def test_a_header_that_is_named_many_times_is_signed_once(self) -> None:
+        headers = signed("GET", self.url, {"a": "x" * 1000})
+        headers["Authorization"] = headers["Authorization"].replace("=a;", "=" + "a;" * 1000)
+        self.assertLess(len(send("GET", self.url, b"", headers)[1]), 5000)
+
     def test_a_second_list_of_signed_headers_does_not_cover_a_copy(self) -> None:
         self.put("secret")
         headers = signed("PUT", self.url, {})
         decoy = "SignedHeaders=host;x-amz-content-sha256;x-amz-copy-source;x-amz-date"
         headers["Authorization"] = headers["Authorization"].replace("AWS4-HMAC-SHA256", decoy)
         headers["x-amz-copy-source"] = f"{self.bucket}/secret"
-        self.refused(send("PUT", self.url, b"", headers), "AccessDenied", 403)
+        self.refused(send("PUT", self.url, b"", headers), "InvalidArgument", 400)
 
     def test_a_header_that_decides_how_a_body_is_read_may_come_only_once(self) -> None:
-        headers = {"Content-Type": "\xff", "content-type": "multipart/form-data; boundary=x"}
-        self.refused(send("POST", self.url, b"", headers), "InvalidArgument", 400)
+        headers = {**signed("PUT", self.url, {}), "x-amz-content-sha256": "0" * 64}
+        self.refused(send("PUT", self.url, b"", headers), "InvalidArgument", 400)
 
     def test_a_presigned_copy_may_name_its_source_in_the_query(self) -> None:
         self.put("source", b"copied")

@@ -3,21 +3,14 @@
 Besides what s3_api.py needs, it takes two keys for the bucket `guarded`, each as ACCESS:SECRET.
 """
 
-import os
 import time
 import unittest
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-import boto3
 from botocore.exceptions import ClientError
 
-from s3_api import FIVE, S3, InBucket
-
-
-def client(variable: str) -> Any:
-    access, secret = os.environ[variable].split(":")
-    return boto3.client("s3", aws_access_key_id=access, aws_secret_access_key=secret)
+from s3_api import FIVE, S3, InBucket, client
 
 
 def after(**span: float) -> datetime:

@@ -133,7 +133,7 @@ impl Sender<'_> {
         Candidate { path, found, .. }: &Candidate,
     ) -> Result<ObjectInfo> {
         let file = self.root.join(path);
-        let mut put = self.sync.bucket.put(key, Body::from_file(&file).await?);
+        let mut put = self.sync.bucket.put(key, Body::from_file(&file).await?).md5_etag();
         for (name, value) in found.facts().pairs() {
             put = put.meta(name, value);
         }

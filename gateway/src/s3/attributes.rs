@@ -5,16 +5,16 @@ use std::str::FromStr;
 
 use hyper::HeaderMap;
 use s3s::{S3Result, s3_error};
-use strew_node::{Code, Error, Metadata, ObjectInfo, Policy, PutRequest};
+use strew_node::{Attributes, Code, Error, Metadata, ObjectInfo, Policy, PutRequest, SealedPieces};
 
-use super::errors::in_bucket;
+use super::errors::bad_argument;
 
 pub const CHECKSUM: &str = "checksum";
 pub const CHECKSUM_ALGORITHM: &str = "checksum-algorithm";
 /// On an upload, whose parts' checksums are to be joined one way or the other.
 pub const CHECKSUM_TYPE: &str = "checksum-type";
-/// As a query string.
-pub const TAGS: &str = "tags";
+/// The checksums of the parts that made the object, end to end.
+pub const PART_CHECKSUMS: &str = "part-checksums";
 /// The id of the upload that made the object.
 pub const UPLOAD: &str = "upload";
 /// How many of Strew's parts each of S3's has, as runs: `1x255,2x1`.
@@ -28,6 +28,8 @@ pub const CONTENT_HEADERS: [&str; 6] = [
     "content-type",
     "expires",
 ];
+/// Many tools let no header through but metadata.
+const OWN_STARTS: [&str; 2] = ["x-strew-", "x-amz-meta-strew-"];
 
 pub fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     std::str::from_utf8(headers.get(name)?.as_bytes()).ok()
@@ -70,7 +72,7 @@ impl Description {
         Self { meta: info.meta.clone(), headers: headers.collect() }
     }
 
-    /// Gives a put this description and `tags`, and the policy that the request's headers ask for.
+    /// Gives a put this description and `tags`, and any policy and strategy that the request's headers ask for.
     pub fn apply(
         self,
         put: PutRequest,
@@ -81,38 +83,48 @@ impl Description {
             .meta
             .iter()
             .fold(put.in_existing_bucket(), |put, (name, value)| put.meta(name, value));
-        let attributes = self.headers.into_iter().chain(tags.map(|tags| (TAGS, tags)));
+        let attributes = self.headers.into_iter().chain(tags.map(|tags| (Attributes::TAGS, tags)));
         let put = attributes.fold(put, |put, (name, value)| put.attribute(name, value));
-        let strategy = parsed(headers, "x-strew-strategy")?.unwrap_or_default();
-        Ok(put.policy(policy(headers)?).strategy(strategy))
+        let put = parsed(headers, "strategy")?.into_iter().fold(put, PutRequest::strategy);
+        Ok(policy(headers)?.into_iter().fold(put, PutRequest::policy))
     }
 }
 
-fn policy(headers: &HeaderMap) -> S3Result<Policy> {
-    let replicas =
-        text(headers, "x-strew-replicas").map(|count| count.trim().parse().map(Policy::Replicas));
+/// Whether a request has any of Strew's own headers.
+pub fn asks_how_to_keep(headers: &HeaderMap) -> bool {
+    headers.keys().any(|name| OWN_STARTS.iter().any(|start| name.as_str().starts_with(start)))
+}
+
+fn policy(headers: &HeaderMap) -> S3Result<Option<Policy>> {
+    let replicas = own_header(headers, "replicas").map(|(name, count)| {
+        let count = count.trim().parse().map(Policy::Replicas);
+        count.map_err(|_| bad_argument(&name, format!("{name} must be a small whole number")))
+    });
     let asked = [
-        parsed(headers, "x-strew-reliability")?.map(Policy::Reliability),
-        parsed::<Code>(headers, "x-strew-code")?.map(Policy::Code),
-        replicas.transpose().map_err(|_| {
-            s3_error!(InvalidArgument, "x-strew-replicas must be a small whole number")
-        })?,
+        parsed(headers, "reliability")?.map(Policy::Reliability),
+        parsed::<Code>(headers, "code")?.map(Policy::Code),
+        replicas.transpose()?,
     ];
     match asked.into_iter().flatten().collect::<Vec<_>>()[..] {
-        [] => Ok(Policy::Default),
-        [policy] => Ok(policy),
-        _ => Err(s3_error!(
-            InvalidArgument,
-            "give one of x-strew-reliability, x-strew-replicas and x-strew-code"
-        )),
+        [] => Ok(None),
+        [policy] => Ok(Some(policy)),
+        _ => Err(s3_error!(InvalidArgument, "give only one of a reliability, replicas and a code")),
     }
 }
 
-fn parsed<T: FromStr<Err = Error>>(headers: &HeaderMap, name: &str) -> S3Result<Option<T>> {
-    text(headers, name)
-        .map(str::parse)
-        .transpose()
-        .map_err(|error: Error| in_bucket(error.context(format!("bad value for {name}"))))
+/// The name and the value of one of Strew's own headers, in whichever form it came.
+fn own_header<'a>(headers: &'a HeaderMap, end: &str) -> Option<(String, &'a str)> {
+    let mut names = OWN_STARTS.iter().map(|start| format!("{start}{end}"));
+    names.find_map(|name| text(headers, &name).map(|value| (name, value)))
+}
+
+fn parsed<T: FromStr<Err = Error>>(headers: &HeaderMap, end: &str) -> S3Result<Option<T>> {
+    let parse = |(name, value): (String, &str)| {
+        value
+            .parse()
+            .map_err(|error: Error| bad_argument(&name, format!("bad value for {name}: {error:#}")))
+    };
+    own_header(headers, end).map(parse).transpose()
 }
 
 /// The value of [`PIECES`].
@@ -130,5 +142,9 @@ pub fn piece_sizes(info: &ObjectInfo) -> Option<Vec<u64>> {
         let room = (info.parts.len() + 1).saturating_sub(sizes.len());
         sizes.extend((0..count.min(room)).map(|_| parts.by_ref().take(each).sum::<u64>()));
     }
-    Some(sizes)
+    Some(if info.encrypted {
+        sizes.into_iter().map(SealedPieces::plain_size).collect()
+    } else {
+        sizes
+    })
 }

@@ -1,22 +1,21 @@
-//! Buckets, and the one ACL that there is.
+//! Making, listing and removing buckets.
 
+use hyper::StatusCode;
 use s3s::dto::{
     self, CreateBucketInput, CreateBucketOutput, DeleteBucketInput, DeleteBucketOutput,
-    GetBucketAclInput, GetBucketAclOutput, GetBucketLocationInput, GetBucketLocationOutput,
-    GetObjectAclInput, GetObjectAclOutput, HeadBucketInput, HeadBucketOutput, ListBucketsInput,
-    ListBucketsOutput, PutBucketAclInput, PutBucketAclOutput, PutObjectAclInput,
-    PutObjectAclOutput,
+    GetBucketLocationInput, GetBucketLocationOutput, HeadBucketInput, HeadBucketOutput,
+    ListBucketsInput, ListBucketsOutput,
 };
-use s3s::{S3Request, S3Result, s3_error};
-use strew_node::{BucketInfo, ErrorKind};
+use s3s::{S3Request, s3_error};
+use strew_node::{BucketInfo, ErrorKind, PublicAccessBlock, SettingChange};
 
-use super::answers::{Answer, OWNER, ok, owner, timestamp};
-use super::caller::{Caller, only_appends};
-use super::errors::{in_bucket, lacking};
+use super::actions::Action;
+use super::answers::{Answer, ok, owner, timestamp};
+use super::caller::{Access, Caller, Resource, only_appends};
+use super::errors::{coded, in_bucket};
 use super::gateway::S3Gateway;
-use super::locks;
-use super::target::Target;
 use super::versioning::change_versioning;
+use super::{acls, locks};
 
 /// There, and nowhere else, S3 lets a bucket's owner create it again.
 const FIRST_REGION: &str = "us-east-1";
@@ -28,15 +27,38 @@ pub async fn create_bucket(
     let name = &request.input.bucket;
     let (bucket, caller) = (gateway.bucket(name)?, Caller::of(&request)?);
     let has_locks = request.input.object_lock_enabled_for_bucket == Some(true);
-    if has_locks && caller.append_only {
+    let access = Access::of(&request)?;
+    let is_public = acls::is_public(access, &request.headers, None)?;
+    let ownership = request.input.object_ownership.as_ref().map(dto::ObjectOwnership::as_str);
+    let has_no_acls = ownership == Some(dto::ObjectOwnership::BUCKET_OWNER_ENFORCED);
+    if has_locks && caller.appender().is_some() {
         return Err(only_appends());
+    } else if is_public && has_no_acls {
+        let words = "BucketOwnerEnforced turns ACLs off";
+        return Err(coded(StatusCode::BAD_REQUEST, "InvalidBucketAclWithObjectOwnership", words));
+    } else if is_public {
+        acls::allow_opening(access)?;
+    }
+    if has_locks {
+        for operation in ["PutBucketVersioning", "PutObjectLockConfiguration"] {
+            access.allow(Action::of(operation), Resource::Bucket)?;
+        }
     }
     match bucket.create().await {
         Err(error) if error.kind() != ErrorKind::ConditionFailed => return Err(in_bucket(error)),
         Err(_) if region(&request) != FIRST_REGION => {
             return Err(s3_error!(BucketAlreadyOwnedByYou));
         }
+        // A limited key cannot make anything public in any case.
+        Ok(_) if has_no_acls && caller.is_full() => {
+            let mut block = PublicAccessBlock::default();
+            (block.block_acls, block.ignore_acls) = (true, true);
+            gateway.change_setting(name, SettingChange::Block(Some(block))).await?;
+        }
         _ => {}
+    }
+    if is_public {
+        gateway.change_setting(name, SettingChange::PublicListing(true)).await?;
     }
     // A client that missed the answer asks again, and a default retention that was set since must stay.
     if has_locks && !bucket.versioning().await.map_err(in_bucket)?.is_some_and(|it| it.lockable) {
@@ -58,13 +80,17 @@ pub async fn delete_bucket(
     request: S3Request<DeleteBucketInput>,
 ) -> Answer<DeleteBucketOutput> {
     let bucket = gateway.bucket(&request.input.bucket)?;
-    if Caller::of(&request)?.is_confined() {
+    if !Caller::of(&request)?.is_full() {
         // Making it again would be a way to drop its policy.
         let has_rules = |info: &BucketInfo| {
             info.bucket.as_str() == request.input.bucket
                 && (info.spread, info.policy, info.ttl_ms) != Default::default()
         };
-        if gateway.client.buckets().await.map_err(in_bucket)?.iter().any(has_rules)
+        let settings = gateway.settings(&request.input.bucket).await?;
+        if settings.policy.is_some()
+            || settings.block.is_some()
+            || !settings.lifecycle.is_empty()
+            || gateway.client.buckets().await.map_err(in_bucket)?.iter().any(has_rules)
             || bucket.versioning().await.map_err(in_bucket)?.is_some()
         {
             return Err(s3_error!(
@@ -86,7 +112,7 @@ pub async fn list_buckets(
     gateway: &S3Gateway,
     request: S3Request<ListBucketsInput>,
 ) -> Answer<ListBucketsOutput> {
-    let grant = Caller::of(&request)?.grant.clone();
+    let signer = Caller::of(&request)?.signer.clone();
     let input = request.input;
     let limit = match input.max_buckets.unwrap_or(10_000) {
         limit @ 1..=10_000 => limit as usize,
@@ -95,7 +121,7 @@ pub async fn list_buckets(
     let mut all = gateway.client.buckets().await.map_err(in_bucket)?;
     all.retain(|info| {
         let name = info.bucket.as_str();
-        grant.may_read(&info.bucket)
+        signer.as_ref().is_some_and(|signer| signer.key.grant.may_read(&info.bucket))
             && name.starts_with(input.prefix.as_deref().unwrap_or_default())
             && Some(name) > input.continuation_token.as_deref()
     });
@@ -125,75 +151,9 @@ pub async fn get_bucket_location(
     })
 }
 
-pub async fn get_bucket_acl(
-    gateway: &S3Gateway,
-    request: S3Request<GetBucketAclInput>,
-) -> Answer<GetBucketAclOutput> {
-    gateway.require_bucket(&request.input.bucket).await?;
-    ok(GetBucketAclOutput { grants: Some(private()), owner: Some(owner()) })
-}
-
-pub async fn put_bucket_acl(
-    gateway: &S3Gateway,
-    request: S3Request<PutBucketAclInput>,
-) -> Answer<PutBucketAclOutput> {
-    gateway.require_bucket(&request.input.bucket).await?;
-    check_private(request.input.access_control_policy)?;
-    ok(PutBucketAclOutput::default())
-}
-
-pub async fn get_object_acl(
-    gateway: &S3Gateway,
-    request: S3Request<GetObjectAclInput>,
-) -> Answer<GetObjectAclOutput> {
-    let input = &request.input;
-    Target::new(gateway.bucket(&input.bucket)?, &input.key, input.version_id.as_deref())
-        .await?
-        .stat()
-        .await?;
-    ok(GetObjectAclOutput { grants: Some(private()), owner: Some(owner()), ..Default::default() })
-}
-
-pub async fn put_object_acl(
-    gateway: &S3Gateway,
-    request: S3Request<PutObjectAclInput>,
-) -> Answer<PutObjectAclOutput> {
-    let input = &request.input;
-    Target::new(gateway.bucket(&input.bucket)?, &input.key, input.version_id.as_deref())
-        .await?
-        .stat()
-        .await?;
-    check_private(request.input.access_control_policy)?;
-    ok(PutObjectAclOutput::default())
-}
-
+/// The one that the request was signed for. s3cmd calls the first `US`.
 fn region<T>(request: &S3Request<T>) -> &str {
-    request.region.as_ref().map_or(FIRST_REGION, |region| region.as_str())
-}
-
-fn private() -> Vec<dto::Grant> {
-    let grantee = dto::Grantee {
-        id: Some(OWNER.into()),
-        display_name: Some(OWNER.into()),
-        email_address: None,
-        type_: dto::Type::from_static(dto::Type::CANONICAL_USER),
-        uri: None,
-    };
-    vec![dto::Grant {
-        grantee: Some(grantee),
-        permission: Some(dto::Permission::from_static(dto::Permission::FULL_CONTROL)),
-    }]
-}
-
-fn check_private(policy: Option<dto::AccessControlPolicy>) -> S3Result {
-    let is_owners = |grant: &dto::Grant| {
-        grant.grantee.as_ref().is_some_and(|grantee| grantee.id.as_deref() == Some(OWNER))
-            && grant
-                .permission
-                .as_ref()
-                .is_some_and(|permission| permission.as_str() == dto::Permission::FULL_CONTROL)
-    };
-    let is_private =
-        policy.and_then(|policy| policy.grants).unwrap_or_default().iter().all(is_owners);
-    is_private.then_some(()).ok_or_else(|| lacking("ACLs beyond private"))
+    let signer = Caller::of(request).ok().and_then(|caller| caller.signer.as_ref());
+    let region = signer.and_then(|signer| signer.region.as_deref());
+    region.filter(|region| !["", "US"].contains(region)).unwrap_or(FIRST_REGION)
 }

@@ -7,10 +7,13 @@ use s3s::checksum::ChecksumHasher;
 use s3s::{S3Result, s3_error};
 use strew_node::Attributes;
 
-use super::attributes::{CHECKSUM, CHECKSUM_ALGORITHM, text};
+use super::attributes::{CHECKSUM, CHECKSUM_ALGORITHM, PART_CHECKSUMS, text};
 use super::errors::lacking;
 
+pub const FULL_OBJECT: &str = "FULL_OBJECT";
 const PREFIX: &str = "x-amz-checksum-";
+/// Every holder keeps them with every part of the object, so they must not grow without end.
+const MAX_PART_CHECKSUM_BYTES: usize = 6 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Algorithm {
@@ -141,9 +144,30 @@ pub fn fields(attributes: &Attributes) -> [Option<String>; 5] {
         .map(|algorithm| attributes.get(CHECKSUM).filter(|_| stored == Some(algorithm)).cloned())
 }
 
+/// The value of [`PART_CHECKSUMS`], unless the parts are too many to keep theirs.
+pub fn of_parts(parts: &[(Vec<u8>, u64)]) -> Option<String> {
+    let sums: Vec<u8> = parts.iter().flat_map(|(sum, _)| sum).copied().collect();
+    (sums.len() <= MAX_PART_CHECKSUM_BYTES).then(|| BASE64.encode(&sums))
+}
+
+/// One part's checksum, as the attributes that it had while it was a part. They are empty if it is not known.
+pub fn of_part(whole: &Attributes, number: i32) -> Attributes {
+    let find = || {
+        let (algorithm, sums) = (Algorithm::of(whole)?, whole.get(PART_CHECKSUMS)?);
+        let sums = BASE64.decode(sums.as_bytes()).ok()?;
+        let sum = sums.chunks(algorithm.bytes()).nth(usize::try_from(number - 1).ok()?)?;
+        let pairs = [
+            (CHECKSUM_ALGORITHM.into(), algorithm.name().into()),
+            (CHECKSUM.into(), BASE64.encode(sum)),
+        ];
+        Attributes::default().and(pairs).ok()
+    };
+    find().unwrap_or_default()
+}
+
 /// `COMPOSITE` for a checksum of checksums, and else `FULL_OBJECT`.
 pub fn kind(attributes: &Attributes) -> Option<&'static str> {
-    attributes.get(CHECKSUM).map(|sum| if sum.contains('-') { "COMPOSITE" } else { "FULL_OBJECT" })
+    attributes.get(CHECKSUM).map(|sum| if sum.contains('-') { "COMPOSITE" } else { FULL_OBJECT })
 }
 
 /// An object's checksum, from each part's checksum and size.

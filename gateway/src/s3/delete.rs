@@ -2,19 +2,20 @@
 
 use futures::StreamExt;
 use s3s::dto::{
-    self, DeleteObjectInput, DeleteObjectOutput, DeleteObjectsInput, DeleteObjectsOutput, ETag,
-    ETagCondition, Timestamp,
+    self, DeleteObjectInput, DeleteObjectOutput, DeleteObjectsInput, DeleteObjectsOutput, Timestamp,
 };
 use s3s::{S3Request, S3Result, s3_error};
 use strew_node::{Bucket, ErrorKind, ObjectInfo, Version, Versioning};
 
+use super::actions::Action;
 use super::answers::{Answer, ok, timestamp};
-use super::caller::Caller;
-use super::conditions::is_match;
+use super::attributes::text;
+use super::caller::{Access, Resource};
+use super::conditions::{failed, is_listed};
 use super::errors::in_bucket;
 use super::gateway::S3Gateway;
 use super::locks::bypassing;
-use super::target::{Target, listed_id};
+use super::target::{Target, listed_id, shown_id};
 
 const MAX_BATCH: usize = 1000;
 const DELETES_AT_ONCE: usize = 64;
@@ -23,13 +24,13 @@ const DELETES_AT_ONCE: usize = 64;
 struct Deleter<'a> {
     bucket: Bucket,
     versioning: Option<Versioning>,
-    caller: &'a Caller,
+    access: &'a Access,
     bypass_governance: Option<bool>,
 }
 
 /// The conditions of a delete.
 struct Expected {
-    etag: Option<ETagCondition>,
+    etag: Option<String>,
     size: Option<i64>,
     modified: Option<Timestamp>,
 }
@@ -44,9 +45,9 @@ pub async fn delete_object(
     let input = &request.input;
     let bucket = gateway.bucket(&input.bucket)?;
     let deleter =
-        Deleter::new(bucket, Caller::of(&request)?, input.bypass_governance_retention).await?;
+        Deleter::new(bucket, Access::of(&request)?, input.bypass_governance_retention).await?;
     let expected = Expected {
-        etag: input.if_match.clone(),
+        etag: text(&request.headers, "if-match").map(String::from),
         size: input.if_match_size,
         modified: input.if_match_last_modified_time.clone(),
     };
@@ -68,11 +69,12 @@ pub async fn delete_objects(
     }
     let bucket = gateway.bucket(&input.bucket)?;
     let deleter =
-        &Deleter::new(bucket, Caller::of(&request)?, input.bypass_governance_retention).await?;
+        &Deleter::new(bucket, Access::of(&request)?, input.bypass_governance_retention).await?;
     // An object with conditions, or a version, must be read first, so it is deleted by itself.
     let is_plain = |object: &dto::ObjectIdentifier| {
         let version = object.version_id.as_deref();
-        object.e_tag.is_none()
+        deleter.allow(&object.key, version).is_ok()
+            && object.e_tag.is_none()
             && object.size.is_none()
             && object.last_modified_time.is_none()
             && version.is_none_or(|id| id == "null" && deleter.versioning.is_none())
@@ -83,9 +85,7 @@ pub async fn delete_objects(
     let deletes = futures::stream::iter(objects).map(|object| {
         let batched = if is_plain(&object) { batched.next() } else { None };
         async move {
-            let etag = object.e_tag.map(|etag: ETag| {
-                if etag.value() == "*" { ETagCondition::Any } else { ETagCondition::ETag(etag) }
-            });
+            let etag = object.e_tag.map(|etag| etag.value().to_owned());
             let expected =
                 Expected { etag, size: object.size, modified: object.last_modified_time };
             let result = match batched {
@@ -119,11 +119,16 @@ pub async fn delete_objects(
 impl<'a> Deleter<'a> {
     async fn new(
         bucket: Bucket,
-        caller: &'a Caller,
+        access: &'a Access,
         bypass_governance: Option<bool>,
     ) -> S3Result<Self> {
         let versioning = bucket.cached_versioning().await.map_err(in_bucket)?;
-        Ok(Self { bucket, versioning, caller, bypass_governance })
+        Ok(Self { bucket, versioning, access, bypass_governance })
+    }
+
+    fn allow(&self, key: &str, version: Option<&str>) -> S3Result {
+        self.access
+            .allow(Action::of("DeleteObject").on_version(version.is_some()), Resource::Object(key))
     }
 
     async fn delete(
@@ -132,6 +137,7 @@ impl<'a> Deleter<'a> {
         version: Option<&str>,
         expected: Expected,
     ) -> S3Result<Marker> {
+        self.allow(key, version)?;
         let target = Target::new(self.bucket.clone(), key, version).await?;
         let checked = match expected {
             Expected { etag: None, size: None, modified: None } => None,
@@ -149,7 +155,7 @@ impl<'a> Deleter<'a> {
 
     /// S3 counts the erasing of a missing version as done.
     async fn erase(&self, target: &Target) -> S3Result<Marker> {
-        let version = bypassing(target, self.caller, self.bypass_governance)?;
+        let version = bypassing(target, self.access, self.bypass_governance)?;
         let erasing = async {
             let info = version.info().await?;
             version.erase().await.map(|()| info.delete_marker.then(|| listed_id(&info)))
@@ -173,15 +179,15 @@ impl<'a> Deleter<'a> {
     }
 
     fn marker(&self, deleted_at: Version) -> Marker {
-        self.versioning.map(|it| if it.suspended { "null".into() } else { deleted_at.to_string() })
+        self.versioning.map(|it| if it.suspended { "null".into() } else { shown_id(deleted_at) })
     }
 }
 
 impl Expected {
     fn check(self, info: ObjectInfo) -> S3Result<ObjectInfo> {
-        let holds = self.etag.is_none_or(|etag| is_match(&etag, &info))
+        let holds = self.etag.is_none_or(|etag| is_listed(&etag, &info))
             && self.size.is_none_or(|size| size == info.size as i64)
             && self.modified.is_none_or(|modified| modified == timestamp(info.modified_ms));
-        if holds { Ok(info) } else { Err(s3_error!(PreconditionFailed)) }
+        if holds { Ok(info) } else { Err(failed("If-Match")) }
     }
 }

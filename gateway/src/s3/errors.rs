@@ -1,9 +1,66 @@
 //! Strew's errors, in S3's terms.
 
+use std::fmt;
+
+use hyper::{HeaderMap, StatusCode};
 use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
 use strew_node::{Bucket, Error, ErrorKind};
 
 use super::gateway::S3Gateway;
+
+/// What an error's document has besides its code and its message.
+#[derive(Debug)]
+struct Fields(Vec<(&'static str, String)>);
+
+impl fmt::Display for Fields {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}", self.0)
+    }
+}
+
+/// An [`S3Error`] has no place for fields but its source.
+impl std::error::Error for Fields {}
+
+pub fn fields_of(error: &S3Error) -> &[(&'static str, String)] {
+    error.source().and_then(|source| source.downcast_ref()).map_or(&[], |Fields(fields)| fields)
+}
+
+/// Adds to an error's answer.
+pub trait Detail: Sized {
+    fn field(self, name: &'static str, value: impl fmt::Display) -> Self;
+
+    fn with_headers(self, headers: HeaderMap) -> Self;
+}
+
+impl Detail for S3Error {
+    fn field(mut self, name: &'static str, value: impl fmt::Display) -> Self {
+        let fields = [fields_of(&self), &[(name, value.to_string())]].concat();
+        self.set_source(Box::new(Fields(fields)));
+        self
+    }
+
+    fn with_headers(mut self, headers: HeaderMap) -> Self {
+        self.set_headers(headers);
+        self
+    }
+}
+
+/// An error whose code s3s may not know.
+pub fn coded(status: StatusCode, code: &'static str, message: impl Into<String>) -> S3Error {
+    let mut error = S3Error::with_message(S3ErrorCode::Custom(code.into()), message.into());
+    error.set_status_code(status);
+    error
+}
+
+/// Says which header, parameter or field is wrong.
+pub fn bad_argument(name: &str, message: impl Into<String>) -> S3Error {
+    S3Error::with_message(S3ErrorCode::InvalidArgument, message.into()).field("ArgumentName", name)
+}
+
+/// How S3 says that a bucket lacks a setting.
+pub fn unset(code: &'static str, what: &str) -> S3Error {
+    coded(StatusCode::NOT_FOUND, code, format!("the bucket has no {what}"))
+}
 
 /// `missing` is what it means for something not to be found.
 pub fn translate(error: &Error, missing: S3ErrorCode) -> S3Error {
@@ -35,7 +92,10 @@ pub async fn blame<T>(
         Err(error) => error,
     };
     if error.kind() == ErrorKind::NotFound {
-        bucket.check().await.map_err(in_bucket)?;
+        bucket
+            .check()
+            .await
+            .map_err(|error| in_bucket(error).field("BucketName", bucket.name()))?;
     }
     Err(translate(&error, missing))
 }

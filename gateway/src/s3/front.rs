@@ -1,179 +1,156 @@
-//! What happens to a request before s3s sees it, and to the answer afterwards.
+//! A request's way from the socket to s3s, and its answer's way back.
 
-use std::collections::HashMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Instant;
 
+use futures::FutureExt;
 use hyper::body::Incoming;
-use hyper::header::{self, HeaderName, HeaderValue};
-use hyper::http::Extensions;
+use hyper::header::{self, HeaderMap, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, Request, Response, StatusCode};
 use s3s::service::S3Service;
-use s3s::{Body, S3Error, S3Result, s3_error};
+use s3s::{Body, S3Result, s3_error};
 
+use super::answers::header_map;
 use super::attributes::text;
-use super::body::{Complaint, guarded};
-use super::errors::lacking;
-use crate::Traffic;
-use crate::query::query_of;
+use super::error_document::{self, Subject};
+use super::exchange::Exchange;
+use super::gateway::S3Gateway;
+use super::hosts::Address;
+use super::payload::{self, ByteStream};
+use super::signing::{self, Payload, Signer};
+use super::{cors, forms, keep_alive, lenience};
 
-const LONGEST_PRESIGNED_S: u64 = 7 * 86_400;
-/// A presigned URL may carry these in its query, where s3s would not look for them.
-const HOISTED: [&str; 11] = [
-    "x-amz-acl",
-    "x-amz-copy-source",
-    "x-amz-metadata-directive",
-    "x-amz-grant-",
-    "x-amz-meta-",
-    "x-amz-object-lock-",
-    "x-amz-server-side-",
-    "x-amz-storage-class",
-    "x-amz-tagging",
-    "x-amz-website-",
-    "x-strew-",
-];
+/// A page that is served from here runs in an origin of its own, which no other page shares. So it cannot
+/// reach a dashboard's token, even if a proxy serves both under one name.
+const SANDBOX: &str = "sandbox allow-downloads allow-forms allow-modals allow-popups allow-scripts";
 
-/// The operation that a request turned out to be.
-#[derive(Clone, Default)]
-pub struct Operation(pub Arc<OnceLock<String>>);
+/// Answers a gateway's requests.
+pub struct Front {
+    pub gateway: S3Gateway,
+    pub service: S3Service,
+}
 
-/// A request's query, decoded once and left among its extensions.
-#[derive(Clone, Default)]
-pub struct Query(Arc<HashMap<String, String>>);
+impl Front {
+    pub async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response<Body> {
+        let (began, (head, body)) = (Instant::now(), request.into_parts());
+        let exchange = Exchange::new(&head, !hyper::body::Body::is_end_stream(&body));
+        let request_id = format!("{:016X}", rand::random::<u64>());
+        let address = self.gateway.address(&head);
+        let mut headers = match &address {
+            Ok(address) => cors::headers(&self.gateway, address, &head).await,
+            Err(_) => HeaderMap::new(),
+        };
+        headers.extend(header_map([("x-amz-request-id", request_id.clone())]));
+        let body = payload::arriving(body, &exchange);
+        let answering = self.clone().conclude((head, body), address, exchange.clone(), request_id);
+        let mut response = keep_alive::answer(answering.boxed(), &exchange).await;
+        if exchange.is_body_unread() {
+            // The rest of the body is not read, so the connection cannot carry another request.
+            headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        response.headers_mut().extend(headers);
+        let operation = exchange.operation.get().map_or("none", String::as_str);
+        self.gateway.traffic.count(operation, response.status(), began.elapsed());
+        response
+    }
 
-impl Query {
-    pub fn of(extensions: &Extensions) -> Arc<HashMap<String, String>> {
-        extensions.get::<Self>().cloned().unwrap_or_default().0
+    /// The answer, whether the request succeeds or not.
+    async fn conclude(
+        self: Arc<Self>,
+        (head, body): (Parts, ByteStream),
+        address: S3Result<Address>,
+        exchange: Arc<Exchange>,
+        request_id: String,
+    ) -> Response<Body> {
+        let resource = head.uri.clone();
+        let (answer, path) = match address {
+            Ok(address) => (self.route(head, body, &address, &exchange).await, Some(address.path)),
+            Err(error) => (Err(error), None),
+        };
+        let mut response = exchange.take_failure().map_or(answer, Err).unwrap_or_else(|error| {
+            let (resource, path) = (resource.path(), path.as_ref());
+            let subject = Subject { exchange: &exchange, request_id: &request_id, resource, path };
+            error_document::respond(&error, &subject)
+        });
+        mend(&mut response, &exchange);
+        response
+    }
+
+    async fn route(
+        &self,
+        mut head: Parts,
+        body: ByteStream,
+        address: &Address,
+        exchange: &Arc<Exchange>,
+    ) -> S3Result<Response<Body>> {
+        if head.method == Method::OPTIONS {
+            exchange.operation.get_or_init(|| "Preflight".into());
+            return cors::preflight(&self.gateway, address, &head).await;
+        } else if forms::is_form(&head, address) {
+            exchange.operation.get_or_init(|| "PostObject".into());
+            let form = Box::pin(forms::read(&self.gateway, head, body, address, exchange)).await?;
+            let body = (form.file, Payload::Unsigned);
+            let stored = self.perform(form.put, body, Some(form.signer), exchange).await?;
+            return Ok(form.success.respond(stored));
+        }
+        let host_bucket = address.host_bucket.as_deref();
+        let (signer, payload) =
+            signing::verify(&self.gateway, &mut head, &exchange.query, host_bucket).await?;
+        self.perform(head, (body, payload), signer, exchange).await
+    }
+
+    /// Has s3s parse a request whose signature is settled, and call its handler.
+    async fn perform(
+        &self,
+        head: Parts,
+        (body, payload): (ByteStream, Payload),
+        signer: Option<Signer>,
+        exchange: &Arc<Exchange>,
+    ) -> S3Result<Response<Body>> {
+        let mut request = lenience::prepare(head, body, payload, exchange)?;
+        request.extensions_mut().insert(signer);
+        let response = self.service.call(request).await.map_err(|_| s3_error!(InternalError))?;
+        match response.status().is_success() {
+            true => Ok(response),
+            false => Err(error_document::raised_by_s3s(&response)),
+        }
     }
 }
 
-pub async fn answer(
-    service: S3Service,
-    traffic: Traffic,
-    request: Request<Incoming>,
-) -> Response<Body> {
-    let (began, (mut head, body)) = (Instant::now(), request.into_parts());
-    let (operation, complaint) = (Operation::default(), Complaint::default());
-    head.extensions.insert(operation.clone());
-    head.extensions.insert(complaint.clone());
-    let waits_to_send = head.headers.contains_key(header::EXPECT);
-    let answering = async {
-        let query = Arc::new(query_of(&head.uri));
-        head.extensions.insert(Query(query.clone()));
-        check_signing(&head, &query)?;
-        hoist(&mut head, &query)?;
-        let body = guarded(&head, &query, body, &complaint)?;
-        let response = service.call(Request::from_parts(head, body)).await;
-        // A fault in the body reaches s3s and the peer as a mere failure to read.
-        complaint.take().map_or_else(|| response.map_err(|_| s3_error!(InternalError)), Err)
-    };
-    let mut response = answering.await.or_else(S3Error::to_http_response).unwrap_or_else(|_| {
-        let mut response = Response::default();
-        *response.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
-        response
-    });
+/// Puts right what s3s writes differently from AWS, and keeps an object from acting as the gateway's page.
+fn mend(response: &mut Response<Body>, exchange: &Exchange) {
     if response.status() == StatusCode::OK && response.headers().contains_key(header::CONTENT_RANGE)
     {
         *response.status_mut() = StatusCode::PARTIAL_CONTENT;
     }
-    if waits_to_send && !response.status().is_success() {
-        // Nobody can tell whether the body or the next request would follow.
-        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
-    }
     escape_controls(response.body_mut());
-    if operation.0.get().is_some_and(|name| name == "GetObjectAttributes") {
+    if exchange.is(&["GetObjectAttributes"]) && response.status().is_success() {
         unquote(response.body_mut());
     }
-    if let Ok(id) = HeaderValue::try_from(format!("{:016X}", rand::random::<u64>())) {
-        response.headers_mut().insert("x-amz-request-id", id);
-    }
-    traffic.count(
-        operation.0.get().map_or("none", String::as_str),
-        response.status(),
-        began.elapsed(),
-    );
-    response
-}
-
-/// Refuses the ways of signing that s3s would accept, and that are not safe.
-fn check_signing(head: &Parts, query: &HashMap<String, String>) -> S3Result {
-    // s3s would skip a value that is not text, and so act on one that was not checked here.
-    for name in
-        ["authorization", "content-type", "x-amz-content-sha256", "x-amz-decoded-content-length"]
-    {
-        if head.headers.get_all(name).iter().count() > 1 {
-            return Err(s3_error!(InvalidArgument, "the header {name} is given twice"));
-        }
-    }
-    let authorization = text(&head.headers, "authorization").unwrap_or_default();
-    let kind = text(&head.headers, "content-type").unwrap_or_default().to_ascii_lowercase();
-    if authorization.starts_with("AWS ") || query.contains_key("Signature") {
-        return Err(s3_error!(
-            InvalidRequest,
-            "Signature Version 2 is not supported. Please use AWS4-HMAC-SHA256."
-        ));
-    } else if head.method == Method::POST && kind.starts_with("multipart/form-data") {
-        return Err(lacking("uploads from HTML forms; use a presigned PUT"));
-    }
-    let signed = if query.contains_key("X-Amz-Signature") {
-        if query.get("X-Amz-Expires").and_then(|seconds| seconds.parse::<u64>().ok())
-            > Some(LONGEST_PRESIGNED_S)
-        {
-            return Err(s3_error!(
-                AuthorizationQueryParametersError,
-                "X-Amz-Expires must be a week at most"
-            ));
-        }
-        query.get("X-Amz-SignedHeaders").map(String::as_str)
-    } else {
-        let is_plain = authorization.starts_with("AWS4-HMAC-SHA256 ")
-            && authorization.matches("SignedHeaders=").count() == 1;
-        authorization
-            .split([',', ' '])
-            .find_map(|field| field.strip_prefix("SignedHeaders="))
-            .filter(|_| is_plain)
-    };
-    let signed = signed.ok_or_else(|| {
-        s3_error!(AccessDenied, "every request must be signed, with a key from `strew key create`")
-    })?;
-    // Otherwise whoever holds a presigned PUT could turn it into a copy of any object.
-    let matters = |name: &&str| {
-        (name.starts_with("x-amz-") || name.starts_with("x-strew-"))
-            && *name != "x-amz-content-sha256"
-    };
-    match head
-        .headers
-        .keys()
-        .map(HeaderName::as_str)
-        .filter(matters)
-        .find(|name| signed.split(';').all(|signed| signed != *name))
-    {
-        Some(name) => Err(s3_error!(AccessDenied, "the header {name} is not signed")),
-        None => Ok(()),
+    let kind = text(response.headers(), "content-type").unwrap_or_default();
+    // A 304 must not change what the browser has kept, which may be one of these.
+    let is_sandboxed = !is_only_played(kind) && response.status() != StatusCode::NOT_MODIFIED;
+    let headers = response.headers_mut();
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    if is_sandboxed {
+        headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(SANDBOX));
     }
 }
 
-fn hoist(head: &mut Parts, query: &HashMap<String, String>) -> S3Result {
-    for (name, value) in query {
-        let name = name.to_ascii_lowercase();
-        if HOISTED.iter().any(|start| name.starts_with(start)) {
-            let malformed =
-                || s3_error!(InvalidArgument, "a query parameter cannot stand for a header");
-            let name = HeaderName::try_from(name).map_err(|_| malformed())?;
-            head.headers
-                .entry(name)
-                .or_insert(HeaderValue::try_from(value).map_err(|_| malformed())?);
-        }
-    }
-    Ok(())
+/// Browsers run no script of these types in the gateway's origin, and would not show them in a sandbox.
+fn is_only_played(kind: &str) -> bool {
+    let essence = kind.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+    let is_media = essence.starts_with("video/") || essence.starts_with("audio/");
+    // Of several types, a browser takes the last.
+    !kind.contains(',') && (essence == "application/pdf" || is_media && !essence.contains("xml"))
 }
 
 /// s3s leaves control characters bare in XML, where a parser would read a carriage return as a line feed.
 /// Objects are streamed, so they never pass through here.
 fn escape_controls(body: &mut Body) {
     let is_bare = |byte: &u8| *byte < b' ' && !b"\t\n".contains(byte);
-    if let Some(xml) = body.bytes().filter(|xml| xml.iter().any(is_bare)) {
+    if let Some(xml) = body.bytes().filter(|xml| xml.starts_with(b"<") && xml.iter().any(is_bare)) {
         let escape = |byte: &u8| {
             if is_bare(byte) { format!("&#x{byte:x};").into_bytes() } else { vec![*byte] }
         };

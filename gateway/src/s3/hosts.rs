@@ -7,11 +7,16 @@
 
 use std::time::Duration;
 
+use hyper::http::request::Parts;
+use percent_encoding::percent_decode_str;
 use s3s::host::{S3Host, VirtualHost};
+use s3s::path::{ParseS3PathError, S3Path, parse_virtual_hosted_style};
 use s3s::{S3Error, S3Result, s3_error};
 use strew_node::BucketName;
 
+use super::attributes::text;
 use super::domain::{MAX_HOST_BYTES, S3Domain, bare, is_address};
+use super::errors::Detail;
 use super::gateway::S3Gateway;
 
 const LOCALHOST: &str = "localhost";
@@ -122,25 +127,55 @@ fn not_understood(host: &str) -> S3Error {
     )
 }
 
+/// What a request is for.
+pub struct Address {
+    pub path: S3Path,
+    /// The bucket, if the host names it.
+    pub host_bucket: Option<String>,
+}
+
 impl S3Host for S3Gateway {
     fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
-        match read(&bare(host), &self.domains) {
-            Reading::Endpoint | Reading::EndpointUnless(_) => Ok(VirtualHost::new(host)),
-            Reading::Bucket(bucket) => Ok(VirtualHost::new(host).with_bucket(bucket.to_owned())),
-            Reading::Unknown => Err(not_understood(host)),
-        }
+        Ok(self.bucket_in(host)?.into_iter().fold(VirtualHost::new(host), VirtualHost::with_bucket))
     }
 }
 
 impl S3Gateway {
+    /// Reads a request's host and path as s3s will.
+    pub(super) fn address(&self, head: &Parts) -> S3Result<Address> {
+        let host_bucket = self.bucket_in(text(&head.headers, "host").unwrap_or_default())?;
+        let path =
+            percent_decode_str(head.uri.path()).decode_utf8().map_err(|_| s3_error!(InvalidURI))?;
+        let path =
+            parse_virtual_hosted_style(host_bucket.as_deref(), &path).map_err(
+                |error| match error {
+                    ParseS3PathError::InvalidPath => s3_error!(InvalidURI),
+                    ParseS3PathError::InvalidBucketName => s3_error!(InvalidBucketName),
+                    ParseS3PathError::KeyTooLong => {
+                        s3_error!(KeyTooLongError).field("MaxSizeAllowed", 1024)
+                    }
+                },
+            )?;
+        Ok(Address { path, host_bucket })
+    }
+
+    fn bucket_in(&self, host: &str) -> S3Result<Option<String>> {
+        match read(&bare(host), &self.domains) {
+            Reading::Endpoint | Reading::EndpointUnless(_) => Ok(None),
+            Reading::Bucket(bucket) => Ok(Some(bucket.to_owned())),
+            Reading::Unknown => Err(not_understood(host)),
+        }
+    }
+
     /// Refuses a host that was taken for the endpoint, if it begins with a bucket's name after all.
     ///
-    /// The answer tells which buckets exist, so the request's signature must have been checked.
-    pub(super) async fn check_host(&self, host: &str) -> S3Result {
+    /// A caller with no key must not cause calls to a manager, so for one the peer's own registry will do.
+    pub(super) async fn check_host(&self, host: &str, has_key: bool) -> S3Result {
         let name = bare(host);
         let Reading::EndpointUnless(buckets) = read(&name, &self.domains) else { return Ok(()) };
         for bucket in buckets {
-            if self.bucket(bucket)?.with_timeout(REGISTRY_TIMEOUT).check().await.is_ok() {
+            let bucket = self.bucket(bucket)?.with_timeout(REGISTRY_TIMEOUT);
+            if bucket.cached_settings().await.is_ok() || has_key && bucket.check().await.is_ok() {
                 return Err(not_understood(host));
             }
         }

@@ -16,8 +16,8 @@ use strew_node::{
 use super::answers::{Answer, ok, owner, page_size, timestamp};
 use super::errors::in_bucket;
 use super::gateway::S3Gateway;
-use super::multipart::{checksum_settings, initiator};
-use super::target::{listed_id, parse_version};
+use super::multipart::{checksum_settings, initiator, parse_upload_id, shown_upload_id};
+use super::target::{listed_id, parse_version, shown_id};
 
 const ESCAPED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'*');
@@ -138,7 +138,7 @@ pub async fn list_object_versions(
         dto::DeleteMarkerEntry { key, last_modified, owner, is_latest, version_id }
     };
     // A null version may be erased before the next page is asked for, and only its number says where it was.
-    let next_id = |(_, id): &(Key, Option<Version>)| id.map_or("null".into(), |id| id.to_string());
+    let next_id = |(_, id): &(Key, Option<Version>)| id.map_or("null".into(), shown_id);
     ok(ListObjectVersionsOutput {
         name: Some(input.bucket),
         prefix: listing.show(&listing.prefix),
@@ -168,7 +168,7 @@ pub async fn list_multipart_uploads(
     let id = input
         .upload_id_marker
         .as_deref()
-        .and_then(|id| id.parse().ok())
+        .and_then(|id| parse_upload_id(id).ok())
         .unwrap_or(UploadId(u64::MAX));
     let (mut entries, limit) =
         (listing.uploads(marker.parse().ok().map(|key| (key, id))).await?, listing.limit.into());
@@ -178,7 +178,7 @@ pub async fn list_multipart_uploads(
         let (checksum_algorithm, checksum_type) = checksum_settings(upload);
         dto::MultipartUpload {
             key: listing.show(upload.key.as_str()),
-            upload_id: Some(upload.id.to_string()),
+            upload_id: Some(shown_upload_id(upload.id)),
             initiated: Some(timestamp(upload.began_ms)),
             initiator: Some(initiator()),
             owner: Some(owner()),
@@ -200,7 +200,7 @@ pub async fn list_multipart_uploads(
         next_key_marker: entries.last().and_then(|(key, _)| listing.show(key.as_str())),
         next_upload_id_marker: entries
             .last()
-            .and_then(|(_, upload)| Some(upload.as_ref()?.id.to_string())),
+            .and_then(|(_, upload)| Some(shown_upload_id(upload.as_ref()?.id))),
         uploads: Some(
             entries.iter().filter_map(|(_, upload)| upload.as_ref()).map(describe).collect(),
         ),

@@ -10,15 +10,16 @@ use s3s::dto::{
     PutObjectLockConfigurationOutput, PutObjectRetentionInput, PutObjectRetentionOutput, Timestamp,
     TimestampFormat,
 };
-use s3s::{S3Error, S3ErrorCode, S3Request, S3Result, s3_error};
+use s3s::{S3Request, S3Result, s3_error};
 use strew_node::{
     Bucket, LockMode, LockRule, ObjectInfo, PutRequest, VersionFacts, VersioningChange,
 };
 
-use super::answers::{Answer, exact_timestamp, ok};
+use super::actions::{Action, BYPASS_GOVERNANCE, Class};
+use super::answers::{Answer, exact_timestamp, millis_of, ok};
 use super::attributes::text;
-use super::caller::Caller;
-use super::errors::in_bucket;
+use super::caller::{Access, Caller, Resource};
+use super::errors::{coded, in_bucket};
 use super::gateway::S3Gateway;
 use super::target::Target;
 use super::versioning::change_versioning;
@@ -99,11 +100,8 @@ fn default_rule(retention: &dto::DefaultRetention) -> S3Result<LockRule> {
     };
     let days =
         u32::try_from(days).ok().filter(|days| (1..=MAX_DAYS).contains(days)).ok_or_else(|| {
-            let code = S3ErrorCode::Custom("InvalidRetentionPeriod".into());
-            let mut error =
-                S3Error::with_message(code, "a retention lasts from a day to 100 years");
-            error.set_status_code(hyper::StatusCode::BAD_REQUEST);
-            error
+            let words = "a retention lasts from a day to 100 years";
+            coded(hyper::StatusCode::BAD_REQUEST, "InvalidRetentionPeriod", words)
         })?;
     Ok(LockRule::new(mode, days * DAY))
 }
@@ -128,7 +126,7 @@ pub async fn put_object_retention(
 ) -> Answer<PutObjectRetentionOutput> {
     let input = &request.input;
     let target = lockable(gateway, &input.bucket, &input.key, input.version_id.as_deref()).await?;
-    let version = bypassing(&target, Caller::of(&request)?, input.bypass_governance_retention)?;
+    let version = bypassing(&target, Access::of(&request)?, input.bypass_governance_retention)?;
     let retention = input.retention.as_ref();
     let mode = retention.and_then(|it| it.mode.as_ref()).map(|mode| mode_of(mode.as_str()));
     let changed = match (mode, retention.and_then(|it| it.retain_until_date.clone())) {
@@ -171,15 +169,19 @@ pub async fn put_object_legal_hold(
 /// The version, with the right to lift a lock in governance mode if that was asked for and may be had.
 pub fn bypassing(
     target: &Target,
-    caller: &Caller,
+    access: &Access,
     is_asked: Option<bool>,
 ) -> S3Result<strew_node::ObjectVersion> {
     let version = target.handle()?;
-    Ok(if is_asked == Some(true) && !caller.is_confined() {
-        version.bypass_governance()
-    } else {
-        version
-    })
+    let bypassing = Action::new(BYPASS_GOVERNANCE, Class::Govern);
+    Ok(
+        if is_asked == Some(true) && access.allow(bypassing, Resource::Object(&target.key)).is_ok()
+        {
+            version.bypass_governance()
+        } else {
+            version
+        },
+    )
 }
 
 /// Gives a put the lock and the hold that its headers ask for.
@@ -244,10 +246,7 @@ async fn check_lockable(bucket: &Bucket) -> S3Result {
 }
 
 fn system_time(date: &Timestamp) -> S3Result<SystemTime> {
-    let mut text = Vec::new();
-    drop(date.format(TimestampFormat::EpochSeconds, &mut text));
-    let seconds = String::from_utf8_lossy(&text).parse::<f64>().unwrap_or(0.0);
-    let time = UNIX_EPOCH + Duration::from_millis((seconds * 1000.0).round() as u64);
+    let time = UNIX_EPOCH + Duration::from_millis(millis_of(date));
     let is_near = time <= SystemTime::now() + MAX_DAYS * DAY;
     is_near
         .then_some(time)

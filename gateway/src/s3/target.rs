@@ -1,13 +1,15 @@
 //! The object that a request names, or one version of it.
 
-use hyper::HeaderMap;
 use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
 use strew_node::{
-    Bucket, Error, ErrorKind, GetRequest, MetaRequest, ObjectInfo, ObjectVersion, VersionFacts,
-    VersionId, VersionInfo,
+    Attributes, Bucket, Error, ErrorKind, GetRequest, MetaRequest, Object, ObjectInfo,
+    ObjectVersion, Version, VersionFacts, VersionId, VersionInfo,
 };
 
-use super::errors::{blame, in_bucket};
+use super::answers::header_map;
+use super::caller::{Access, OnlyIfPublic};
+use super::encryption::{self, CustomerKey};
+use super::errors::{Detail, bad_argument, blame, in_bucket};
 
 const NULL: &str = "null";
 
@@ -15,6 +17,14 @@ pub struct Target {
     pub bucket: Bucket,
     pub key: String,
     pub version: Option<VersionId>,
+    /// Set if its bytes are to be read, or what follows from them.
+    reader: Option<Reader>,
+}
+
+/// What a reader brings.
+struct Reader {
+    key: Option<CustomerKey>,
+    only_if_public: Option<OnlyIfPublic>,
 }
 
 impl Target {
@@ -24,7 +34,54 @@ impl Target {
         if version.is_some() && bucket.cached_versioning().await.map_err(in_bucket)?.is_none() {
             version.take_if(|id| *id == VersionId::Null).ok_or_else(invalid_version)?;
         }
-        Ok(Self { bucket, key: key.to_owned(), version })
+        Ok(Self { bucket, key: key.to_owned(), version, reader: None })
+    }
+
+    /// One whose [`Self::stat`] and [`Self::open`] give only what the caller may read with this key.
+    pub async fn to_read(
+        bucket: Bucket,
+        (key, version): (&str, Option<&str>),
+        access: &Access,
+        customer_key: Option<CustomerKey>,
+    ) -> S3Result<Self> {
+        let only_if_public = access.allow_reading(key, version.is_some())?;
+        let target =
+            Self::new(encryption::with_key(bucket, customer_key.as_ref()), key, version).await?;
+        Ok(Self { reader: Some(Reader { key: customer_key, only_if_public }), ..target })
+    }
+
+    pub fn customer_key(&self) -> Option<&CustomerKey> {
+        self.reader.as_ref()?.key.as_ref()
+    }
+
+    /// Judges the very object that was opened, since it may be replaced at any time.
+    pub async fn open(&self, opened: Result<Object, Error>) -> S3Result<Object> {
+        if opened.as_ref().is_err_and(|error| error.kind() != ErrorKind::NotFound) {
+            // The cause may be a wrong key, or be none of the caller's business.
+            self.stat().await?;
+        }
+        let object = self.blame(opened).await?;
+        self.admit(object.info()).map(|()| object)
+    }
+
+    /// Whether a read should look before it opens, so that a stranger costs no bytes of what is private.
+    pub fn may_be_private(&self) -> bool {
+        self.only_if_public().is_some()
+    }
+
+    fn only_if_public(&self) -> Option<&OnlyIfPublic> {
+        self.reader.as_ref()?.only_if_public.as_ref()
+    }
+
+    fn admit(&self, info: &ObjectInfo) -> S3Result {
+        let Some(Reader { key, only_if_public }) = &self.reader else { return Ok(()) };
+        if only_if_public
+            .as_ref()
+            .is_some_and(|it| info.attributes.get(Attributes::PUBLIC) != Some(&it.mark))
+        {
+            return Err(not_public());
+        }
+        encryption::check_key(&info.attributes, key.as_ref())
     }
 
     pub fn get(&self) -> GetRequest {
@@ -37,10 +94,11 @@ impl Target {
     }
 
     pub async fn stat(&self) -> S3Result<ObjectInfo> {
-        match self.version {
-            Some(_) => self.blame(self.handle()?.stat().await).await,
-            None => self.blame(self.bucket.stat(&self.key).await).await,
-        }
+        let info = match self.version {
+            Some(_) => self.blame(self.handle()?.stat().await).await?,
+            None => self.blame(self.bucket.stat(&self.key).await).await?,
+        };
+        self.admit(&info).map(|()| info)
     }
 
     pub async fn meta(&self) -> S3Result<MetaRequest> {
@@ -58,7 +116,10 @@ impl Target {
 
     /// Tells apart a missing bucket, a missing key, a missing version and a delete marker.
     pub async fn blame<T>(&self, result: Result<T, Error>) -> S3Result<T> {
-        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+        let is_missing = result.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound);
+        if is_missing && self.only_if_public().is_some_and(|it| !it.may_list) {
+            return Err(not_public());
+        } else if is_missing
             && self.bucket.cached_versioning().await.map_err(in_bucket)?.is_some()
             && let Ok(marker @ VersionInfo { delete_marker: true, .. }) =
                 self.handle()?.info().await
@@ -69,39 +130,28 @@ impl Target {
         blame(&self.bucket, missing, result).await
     }
 
-    /// As [`Self::blame`], for what a copy reads. Its headers would seem to be about the copy.
-    pub async fn blame_source<T>(&self, result: Result<T, Error>) -> S3Result<T> {
-        self.blame(result).await.map_err(|error| match error.code() {
+    /// Opens what a copy reads. The headers of an error would seem to be about the copy, so it has none.
+    pub async fn open_source(&self, opened: Result<Object, Error>) -> S3Result<Object> {
+        self.open(opened).await.map_err(|error| match error.code() {
             S3ErrorCode::MethodNotAllowed => {
                 s3_error!(InvalidRequest, "a delete marker cannot be copied")
             }
-            code => {
-                S3Error::with_message(code.clone(), error.message().unwrap_or_default().to_owned())
+            S3ErrorCode::NoSuchKey | S3ErrorCode::NoSuchVersion => {
+                error.with_headers(Default::default()).field("Key", &self.key)
             }
+            _ => error,
         })
     }
 
     fn is_marker(&self, marker: &VersionInfo) -> S3Error {
-        let mut error = match self.version {
-            Some(_) => s3_error!(MethodNotAllowed, "that version is a delete marker"),
+        let error = match self.version {
+            Some(_) => s3_error!(MethodNotAllowed, "that version is a delete marker")
+                .field("ResourceType", "DeleteMarker"),
             None => s3_error!(NoSuchKey, "the key was deleted"),
         };
-        let pairs = [
-            ("x-amz-delete-marker", "true".to_owned()),
-            ("x-amz-version-id", listed_id(marker)),
-            ("content-type", "application/xml".to_owned()),
-        ];
-        let mut headers = HeaderMap::new();
-        for (name, value) in pairs {
-            headers.extend(
-                value
-                    .parse()
-                    .ok()
-                    .map(|value| (hyper::header::HeaderName::from_static(name), value)),
-            );
-        }
-        error.set_headers(headers);
-        error
+        let facts =
+            [("x-amz-delete-marker", "true".into()), ("x-amz-version-id", listed_id(marker))];
+        error.with_headers(header_map(facts))
     }
 
     /// What an answer says of the version that was read.
@@ -115,20 +165,34 @@ impl Target {
 pub fn parse_version(text: &str) -> S3Result<VersionId> {
     match text {
         NULL => Ok(VersionId::Null),
-        number => number.parse::<u64>().map(Into::into).map_err(|_| invalid_version()),
+        number => number
+            .strip_prefix('v')
+            .unwrap_or(number)
+            .parse::<u64>()
+            .map(Into::into)
+            .map_err(|_| invalid_version()),
     }
+}
+
+/// It begins with a letter, since some clients take any text of digits for a number, and round it.
+pub fn shown_id(version: Version) -> String {
+    format!("v{version}")
 }
 
 /// What an answer says of the version that was written.
 pub fn written_id(info: &ObjectInfo) -> Option<String> {
     let facts = VersionFacts::of(&info.attributes);
-    facts.id.filter(|_| !facts.is_null).map(|id| id.to_string())
+    facts.id.filter(|_| !facts.is_null).map(shown_id)
 }
 
 pub fn listed_id(info: &VersionInfo) -> String {
-    if info.null { NULL.into() } else { info.version.to_string() }
+    if info.null { NULL.into() } else { shown_id(info.version) }
 }
 
 fn invalid_version() -> S3Error {
-    s3_error!(InvalidArgument, "Invalid version id specified")
+    bad_argument("versionId", "Invalid version id specified")
+}
+
+fn not_public() -> S3Error {
+    s3_error!(AccessDenied, "that object is not public")
 }

@@ -53,8 +53,7 @@ pub async fn change_versioning(
     let before = bucket.versioning().await.map_err(in_bucket)?;
     let after = change.apply(before, Default::default());
     let after = after.map_err(|error| s3_error!(InvalidBucketState, "{error:#}"))?;
-    if caller.is_confined() && after.zip(before).is_some_and(|(new, old)| new.is_weaker_than(&old))
-    {
+    if !caller.is_full() && after.zip(before).is_some_and(|(new, old)| new.is_weaker_than(&old)) {
         return Err(s3_error!(
             AccessDenied,
             "a key for some buckets may not weaken their versions or locks"

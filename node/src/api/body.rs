@@ -2,11 +2,15 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::fs::File;
 use std::path::Path;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use data_encoding::HEXLOWER;
 use futures::{Stream, StreamExt, TryStreamExt};
+use md5::{Digest, Md5};
+use parking_lot::Mutex;
 use strew_protocol::limits::MIB;
-use strew_protocol::{Error, Result};
+use strew_protocol::{Attributes, Error, Result, SealedPieces};
 use tokio::io::AsyncRead;
 use tokio_util::io::ReaderStream;
 
@@ -103,6 +107,21 @@ impl Body {
     #[must_use]
     pub fn inspect(self, mut watch: impl FnMut(&[u8]) + Send + 'static) -> Self {
         Self { bytes: self.bytes.inspect_ok(move |chunk| watch(chunk)).boxed(), ..self }
+    }
+
+    /// The body of a piece, after `encrypt`.
+    pub(super) fn encrypted(self, encrypt: impl FnOnce(ByteStream) -> ByteStream) -> Self {
+        let Self { bytes, size, closing, .. } = self.held_to_its_size();
+        Self { closing, ..Self::new(size.map(SealedPieces::stored_size), encrypt(bytes)) }
+    }
+
+    pub(super) fn with_md5(self) -> Self {
+        let md5 = Arc::new(Mutex::new(Md5::new()));
+        let summing = md5.clone();
+        self.inspect(move |chunk| summing.lock().update(chunk)).closing_with(move || {
+            let etag = HEXLOWER.encode(&md5.lock().finalize_reset());
+            Ok(BTreeMap::from([(Attributes::ETAG.to_owned(), etag)]))
+        })
     }
 
     /// Has the stream fail unless it is of the size that was stated.

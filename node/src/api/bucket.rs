@@ -1,3 +1,4 @@
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures::stream::BoxStream;
@@ -5,6 +6,7 @@ use futures::{StreamExt, TryStreamExt};
 use strew_protocol::calls::batches::DeleteMany;
 use strew_protocol::calls::control::{CheckBucket, RemoveBucket, Stat};
 use strew_protocol::calls::leader::{Follow, List, Page, Uploads};
+use strew_protocol::calls::settings::{ChangeSetting, ShowSettings};
 use strew_protocol::calls::stale::ListHeld;
 use strew_protocol::calls::usage::ShowUsage;
 use strew_protocol::calls::versions::{
@@ -13,11 +15,10 @@ use strew_protocol::calls::versions::{
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_KEY_BYTES, MAX_PAGE_ROWS};
 use strew_protocol::report::{Listed, ObjectInfo, UploadInfo};
 use strew_protocol::{
-    Action, BucketName, Error, Key, ObjectName, Result, UploadId, UploadName, Usage, Version,
-    VersionId, VersionInfo, Versioning, VersioningChange,
+    Action, BucketName, BucketSettings, Error, Key, ObjectName, Result, SettingChange, UploadId,
+    UploadName, Usage, Version, VersionId, VersionInfo, Versioning, VersioningChange,
 };
 
-use super::upload::unencryptable;
 use super::{
     Body, BucketRequest, Client, DeleteRequest, EncryptionKey, GetRequest, MetaRequest,
     ObjectVersion, PutRequest, RestoreRequest, Search, StaleListing, Upload, WatchRequest, copy,
@@ -98,7 +99,7 @@ impl Bucket {
         to: &Self,
         new_key: impl AsRef<str>,
     ) -> Result<ObjectInfo> {
-        Ok(copy::copy(&self.client, (self, key.as_ref()), (to, new_key.as_ref())).await?.copy)
+        Ok(copy::copy((self, key.as_ref()), (to, new_key.as_ref())).await?.copy)
     }
 
     /// As [`Self::copy`], and then deletes the original.
@@ -113,7 +114,7 @@ impl Bucket {
         to: &Self,
         new_key: impl AsRef<str>,
     ) -> Result<ObjectInfo> {
-        copy::rename(&self.client, (self, key.as_ref()), (to, new_key.as_ref())).await
+        copy::rename((self, key.as_ref()), (to, new_key.as_ref())).await
     }
 
     /// Deletes an object.
@@ -303,14 +304,43 @@ impl Bucket {
         self.client.change(ChangeVersioning::new(self.name.clone(), change)).await
     }
 
+    /// Its settings for S3 clients and browsers, and its lifecycle.
+    pub async fn settings(&self) -> Result<Arc<BucketSettings>> {
+        self.client.ask(ShowSettings::new(self.name.clone(), false)).await
+    }
+
+    /// As [`Self::settings`], by what this peer last heard. It never calls a manager.
+    pub async fn cached_settings(&self) -> Result<Arc<BucketSettings>> {
+        self.client.ask(ShowSettings::new(self.name.clone(), true)).await
+    }
+
+    /// Replaces one of its settings. Every gateway that can be reached has it when this returns.
+    ///
+    /// ```
+    /// # async fn tidy(bucket: strew_node::Bucket) -> strew_node::Result<()> {
+    /// use strew_node::{LifecycleRule, SettingChange};
+    ///
+    /// let mut rule = LifecycleRule::default();
+    /// (rule.prefix, rule.objects_ms) = ("logs/".into(), Some(30 * 86_400_000));
+    /// bucket.change_setting(SettingChange::Lifecycle(vec![rule])).await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// It [is denied](Error::is_denied) to a limited peer, and to any but an admin if it is a lifecycle
+    /// that deletes data.
+    pub async fn change_setting(&self, change: SettingChange) -> Result<Arc<BucketSettings>> {
+        self.client.change(ChangeSetting::new(self.name.clone(), change)).await
+    }
+
     /// A handle on an upload that is open.
     pub fn upload(&self, key: impl AsRef<str>, id: UploadId) -> Result<Upload> {
-        if self.key.is_some() {
-            return Err(unencryptable());
-        }
         Ok(Upload {
             client: self.client.clone(),
             name: UploadName { object: self.object(key)?, id },
+            key: self.key.clone(),
         })
     }
 

@@ -30,6 +30,8 @@ const SEALED: usize = SEGMENT + 16;
 const _: () =
     assert!(SEGMENT as u64 == Seal::SEGMENT_BYTES && SEALED as u64 == Seal::SEALED_SEGMENT_BYTES);
 
+pub(super) type Cipher = StreamBE32<Aes256Gcm>;
+
 /// A secret that encrypts objects. Whatever it encrypted is lost with it.
 ///
 /// [`Self::to_text`] and [`str::parse`] write and read what `strew keygen` does.
@@ -51,18 +53,35 @@ impl EncryptionKey {
         )
     }
 
-    fn cipher(&self, salt: [u8; 32], name: &ObjectName) -> (Seal, Arc<StreamBE32<Aes256Gcm>>) {
-        let derive =
-            |context, more: &[u8]| blake3::derive_key(context, &[&self.0, &salt, more].concat());
+    /// What an object with this salt records, if this key encrypts it.
+    pub(super) fn seal(&self, salt: [u8; 32]) -> Seal {
         let mut check = [0; 16];
-        check.copy_from_slice(&derive("strew 1 key check", &[])[..16]);
-        // No two objects share a key, so they can share a nonce prefix.
-        let cipher = StreamBE32::new(
-            &derive("strew 1 object key", &bound_name(name)).into(),
-            &Default::default(),
-        );
-        (Seal { salt, check }, Arc::new(cipher))
+        check.copy_from_slice(&self.derive("strew 1 key check", &salt, &[])[..16]);
+        Seal { salt, check }
     }
+
+    fn cipher(&self, salt: [u8; 32], name: &ObjectName) -> (Seal, Arc<Cipher>) {
+        let key = self.derive("strew 1 object key", &salt, &bound_name(name));
+        (self.seal(salt), Arc::new(stream_cipher(key)))
+    }
+
+    /// For one piece of an upload, which has a salt of its own besides its object's.
+    pub(super) fn piece_cipher(&self, seal: Seal, name: &ObjectName, salt: &[u8]) -> Cipher {
+        stream_cipher(self.derive(
+            "strew 1 piece key",
+            &seal.salt,
+            &[salt, &bound_name(name)].concat(),
+        ))
+    }
+
+    fn derive(&self, context: &str, salt: &[u8; 32], more: &[u8]) -> [u8; 32] {
+        blake3::derive_key(context, &[&self.0, salt, more].concat())
+    }
+}
+
+/// No two streams share a key, so they can share a nonce prefix.
+fn stream_cipher(key: [u8; 32]) -> Cipher {
+    StreamBE32::new(&key.into(), &Default::default())
 }
 
 impl From<[u8; 32]> for EncryptionKey {
@@ -110,16 +129,26 @@ fn bound_name(name: &ObjectName) -> Vec<u8> {
         .concat()
 }
 
+/// The seal of a new object or upload.
+pub fn new_seal(key: &EncryptionKey, name: &ObjectName) -> Result<Seal> {
+    if name.key.as_str().split('/').next() == Some(ASIDE) {
+        return Err(Error::refused(format!("nothing can be encrypted under {ASIDE}/"))
+            .note("recoveries use that folder"));
+    }
+    Ok(key.seal(rand::random()))
+}
+
 pub fn encrypt(
     key: &EncryptionKey,
     name: &ObjectName,
     plain: ByteStream,
 ) -> Result<(Seal, ByteStream)> {
-    if name.key.as_str().split('/').next() == Some(ASIDE) {
-        return Err(Error::refused(format!("nothing can be encrypted under {ASIDE}/"))
-            .note("recoveries use that folder"));
-    }
-    let (seal, cipher) = key.cipher(rand::random(), name);
+    let (seal, cipher) = key.cipher(new_seal(key, name)?.salt, name);
+    Ok((seal, ciphertext(cipher, plain)))
+}
+
+/// Each of its chunks is one segment.
+pub(super) fn ciphertext(cipher: Arc<Cipher>, plain: ByteStream) -> ByteStream {
     let segments = futures::stream::try_unfold(
         (Input::new(plain), cipher, Some(0_u32)),
         |(mut input, cipher, position)| async move {
@@ -136,42 +165,47 @@ pub fn encrypt(
             )))
         },
     );
-    Ok((seal, segments.boxed()))
+    segments.boxed()
 }
 
-/// The plaintext of what was opened. A key for an object that is not encrypted is an error too,
-/// since anyone could have written that.
+/// The key and the seal, if they belong together. A key for an object that is not encrypted is an
+/// error too, since anyone could have written that.
+pub fn unlock<'a>(
+    key: Option<&'a EncryptionKey>,
+    seal: Option<Seal>,
+    name: &ObjectName,
+) -> Result<Option<(&'a EncryptionKey, Seal)>> {
+    match (key, seal) {
+        (None, None) => Ok(None),
+        (Some(_), None) => {
+            Err(Error::refused(format!("{name} is not encrypted")).note("read it without a key"))
+        }
+        (None, Some(_)) => {
+            Err(Error::refused(format!("{name} is encrypted, and no key was given"))
+                .note("read it with `strew get --key-file`"))
+        }
+        (Some(key), Some(seal)) if key.seal(seal.salt) == seal => Ok(Some((key, seal))),
+        _ => Err(Error::refused(format!("wrong key: {name} was encrypted with another"))),
+    }
+}
+
+pub(super) fn altered(name: &ObjectName) -> Error {
+    Error::other(format!("{name} does not decrypt: its bytes were altered, cut or swapped"))
+}
+
+/// The plaintext of an object that was encrypted as one stream.
 pub fn decrypt(
-    key: Option<&EncryptionKey>,
+    (key, seal): (&EncryptionKey, Seal),
+    name: &ObjectName,
     opened: &Opened,
     stored: ByteStream,
-) -> Result<ByteStream> {
-    let name = ObjectName { bucket: opened.info.bucket.clone(), key: opened.info.key.clone() };
-    let cipher =
-        match (opened.seal, key.zip(opened.seal).map(|(key, seal)| key.cipher(seal.salt, &name))) {
-            (None, _) if key.is_none() => return Ok(stored),
-            (None, _) => {
-                return Err(Error::refused(format!("{name} is not encrypted"))
-                    .note("read it without a key"));
-            }
-            (Some(_), None) => {
-                return Err(Error::refused(format!("{name} is encrypted, and no key was given"))
-                    .note("read it with `strew get --key-file`"));
-            }
-            (Some(seal), Some((derived, cipher))) if seal == derived => cipher,
-            _ => {
-                return Err(Error::refused(format!(
-                    "wrong key: {name} was encrypted with another"
-                )));
-            }
-        };
-    let altered =
-        Error::other(format!("{name} does not decrypt: its bytes were altered, cut or swapped"));
-    Ok(plaintext(cipher, opened.range.clone(), opened.info.size, stored, altered))
+) -> ByteStream {
+    let (_, cipher) = key.cipher(seal.salt, name);
+    plaintext(cipher, opened.range.clone(), opened.info.size, stored, altered(name))
 }
 
 fn plaintext(
-    cipher: Arc<StreamBE32<Aes256Gcm>>,
+    cipher: Arc<Cipher>,
     wanted: Range<u64>,
     size: u64,
     stored: ByteStream,

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use strew_protocol::report::ObjectInfo;
-use strew_protocol::{Attributes, Error, ErrorKind, Result};
+use strew_protocol::{Attributes, Error, ErrorKind, Result, SealedPieces};
 
-use super::{Body, Bucket, Client};
+use super::{Body, Bucket, Client, piece_cipher};
 
 /// These say how an upload's pieces became the original's parts, which is not true of a copy.
-const ATTRIBUTES_OF_UPLOADS: [&str; 2] = ["pieces", "upload"];
+const ATTRIBUTES_OF_UPLOADS: [&str; 4] = ["pieces", "part-checksums", "upload", piece_cipher::SEAL];
 
 type Place<'a> = (&'a Bucket, &'a str);
 
@@ -18,44 +18,38 @@ pub struct Copied {
     pub copy: ObjectInfo,
 }
 
-pub async fn copy(
-    client: &Client,
-    (from, key): Place<'_>,
-    (to, new_key): Place<'_>,
-) -> Result<Copied> {
+pub async fn copy((from, key): Place<'_>, (to, new_key): Place<'_>) -> Result<Copied> {
     if from.name() == to.name() && key == new_key {
         return Err(Error::invalid("the source and the destination are the same key"));
     }
     let object = from.get(key).await?;
     let original = object.info().clone();
     let body = Body::from_stream(object.into_stream()).with_exact_size(original.size);
-    let mut put = to.put(new_key, body).policy(original.policy).strategy(original.strategy);
+    let mut put = to.put(new_key, body).kept_like(&original).await?;
     for (name, value) in original.meta.iter() {
         put = put.meta(name, value);
     }
+    // The copy is encrypted anew, as one stream.
     for (name, value) in copied_attributes(&original) {
-        put = put.attribute(name, value);
-    }
-    if let Some((latitude, longitude)) = original.location.map(Into::into) {
-        put = put.at(latitude, longitude);
-    }
-    if let Some(ttl) = own_ttl(client, &original).await? {
-        put = put.ttl(ttl);
+        if name != SealedPieces::ATTRIBUTE {
+            put = put.attribute(name, value);
+        }
     }
     Ok(Copied { copy: put.await?, original })
 }
 
-/// A copy has a version and a lock of its own.
+/// A copy has a version and a lock of its own, and is private.
 pub fn copied_attributes(original: &ObjectInfo) -> BTreeMap<String, String> {
     let mut attributes = BTreeMap::clone(&original.attributes);
     attributes.retain(|name, _| {
         !ATTRIBUTES_OF_UPLOADS.contains(&name.as_str()) && !name.starts_with(Attributes::RESERVED)
     });
+    attributes.remove(Attributes::PUBLIC);
     attributes
 }
 
 /// The TTL of the original's bucket must not follow a copy into a bucket that keeps things.
-async fn own_ttl(client: &Client, original: &ObjectInfo) -> Result<Option<Duration>> {
+pub async fn own_ttl(client: &Client, original: &ObjectInfo) -> Result<Option<Duration>> {
     let Some(ttl_ms) = original.ttl_ms else { return Ok(None) };
     let buckets = client.buckets().await?;
     let is_inherited =
@@ -63,11 +57,11 @@ async fn own_ttl(client: &Client, original: &ObjectInfo) -> Result<Option<Durati
     Ok((!is_inherited).then(|| Duration::from_millis(ttl_ms)))
 }
 
-pub async fn rename(client: &Client, from: Place<'_>, to: Place<'_>) -> Result<ObjectInfo> {
+pub async fn rename(from: Place<'_>, to: Place<'_>) -> Result<ObjectInfo> {
     if from.0.name() == to.0.name() {
         check_room_for_both(from).await?;
     }
-    let Copied { original, copy } = copy(client, from, to).await?;
+    let Copied { original, copy } = copy(from, to).await?;
     let both_left = |error: Error| {
         error.context(format!(
             "{}/{} was copied to {}/{}, but is not deleted",

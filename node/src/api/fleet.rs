@@ -6,13 +6,14 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use strew_protocol::calls::control::{ConfigureBucket, Recover};
 use strew_protocol::calls::extensions::RecoveryOptions;
+use strew_protocol::calls::settings::ChangeSetting;
 use strew_protocol::calls::usage::ChangeQuota;
 use strew_protocol::calls::versions::{ChangeVersioning, ShowVersioning};
 use strew_protocol::health::RecoveryOutcome;
 use strew_protocol::report::{BucketInfo, RecoveryReport};
 use strew_protocol::{
     BucketName, Error, Extended, KeepVersions, LockMode, LockRule, Name, Policy, Result,
-    RulesChange, Spread, VersioningChange, WhenFull,
+    RulesChange, SettingChange, Spread, VersioningChange, WhenFull,
 };
 
 use super::Client;
@@ -27,6 +28,7 @@ pub struct BucketRequest {
     zone: Result<Option<Name>>,
     quota: Result<ChangeQuota>,
     versioning: VersioningChange,
+    public_read: Option<bool>,
 }
 awaitable!(BucketRequest => BucketInfo);
 
@@ -38,6 +40,7 @@ impl BucketRequest {
             call: ConfigureBucket { bucket, create, zone: None, change: RulesChange::default() },
             zone: Ok(None),
             versioning: VersioningChange::default(),
+            public_read: None,
         }
     }
 
@@ -107,6 +110,13 @@ impl BucketRequest {
         self
     }
 
+    /// Lets anyone who reaches an S3 gateway read its objects, though not list them.
+    ///
+    /// Turning it off also ends the public ACLs of the bucket and of its objects. A policy stays.
+    pub fn public_read(self, is_on: bool) -> Self {
+        Self { public_read: Some(is_on), ..self }
+    }
+
     fn change_quota(mut self, change: impl FnOnce(&mut ChangeQuota)) -> Self {
         if let Ok(quota) = &mut self.quota {
             change(quota);
@@ -155,6 +165,13 @@ impl BucketRequest {
         }
         if quota.bytes.is_some() || quota.when_full.is_some() {
             self.client.change(quota).await.map_err(|error| failed("its quota was", error))?;
+        }
+        if let Some(is_on) = self.public_read {
+            let change = ChangeSetting::new(info.bucket.clone(), SettingChange::PublicRead(is_on));
+            self.client
+                .change(change)
+                .await
+                .map_err(|error| failed("its public reading was", error))?;
         }
         Ok(info)
     }

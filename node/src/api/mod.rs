@@ -35,6 +35,7 @@ mod fleet;
 mod node;
 mod object;
 mod offline_outbox;
+mod piece_cipher;
 mod requests;
 mod restore;
 mod search;

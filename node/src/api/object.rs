@@ -8,9 +8,10 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use strew_protocol::calls::control::Opened;
 use strew_protocol::report::ObjectInfo;
-use strew_protocol::{Error, Result};
+use strew_protocol::{Error, ObjectName, Result};
 use tokio::io::{AsyncRead, ReadBuf};
 
+use super::{EncryptionKey, cipher, piece_cipher};
 use crate::transfer::ByteStream;
 
 /// An object that is being read. Every byte is verified before it is handed out.
@@ -25,8 +26,23 @@ pub struct Object {
 }
 
 impl Object {
-    pub(super) fn new((opened, bytes): (Opened, ByteStream)) -> Self {
-        Self { opened, bytes: bytes.fuse().boxed(), unread: Bytes::new(), failure: None }
+    pub(super) fn decrypted(
+        key: Option<&EncryptionKey>,
+        opened: Opened,
+        stored: ByteStream,
+    ) -> Result<Self> {
+        let info = &opened.info;
+        let name = ObjectName { bucket: info.bucket.clone(), key: info.key.clone() };
+        let pieces =
+            || info.attributes.sealed_pieces(info.parts.iter().map(|part| part.size).sum());
+        let bytes = match cipher::unlock(key, opened.seal, &name)?.map(|key| (key, pieces())) {
+            None => stored,
+            Some((key, None)) => cipher::decrypt(key, &name, &opened, stored),
+            Some((key, Some(pieces))) => {
+                piece_cipher::decrypt(key, &name, (pieces, opened.range.clone()), stored)
+            }
+        };
+        Ok(Self { opened, bytes: bytes.fuse().boxed(), unread: Bytes::new(), failure: None })
     }
 
     /// Describes the very version whose bytes these are.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use strew_protocol::report::Queued;
 use strew_protocol::{Error, Result};
 
-use super::{EncryptionKey, Object, cipher};
+use super::{EncryptionKey, Object};
 use crate::folder::{is_in_use, not_initialised, show};
 use crate::outbox::{no_entry, offline, unreadable};
 use crate::storage::LocalVolume;
@@ -64,7 +64,6 @@ impl OfflineOutbox {
         let volume = Arc::new(LocalVolume(self.folder.clone()));
         let found = blocking(move || offline::entry(volume, entry)).await.map_err(unreadable)?;
         let (opened, stored) = found.ok_or_else(|| no_entry(entry))?.open(None)?;
-        let bytes = cipher::decrypt(self.key.as_ref(), &opened, stored)?;
-        Ok(Object::new((opened, bytes)))
+        Object::decrypted(self.key.as_ref(), opened, stored)
     }
 }

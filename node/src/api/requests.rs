@@ -17,7 +17,7 @@ use strew_protocol::{
 };
 
 use super::versions::lock_until;
-use super::{Body, Client, EncryptionKey, Object, ObjectVersion, cipher};
+use super::{Body, Client, EncryptionKey, Object, ObjectVersion, cipher, piece_cipher};
 use crate::transfer::Payload;
 
 /// See [`Bucket::put`](crate::Bucket::put).
@@ -42,6 +42,9 @@ pub struct PutRequest {
     needs_bucket: bool,
     piece: Option<(UploadId, u16)>,
     key: Option<EncryptionKey>,
+    /// Set if the body is a piece that has been encrypted already, or is only to begin an upload.
+    seal: Option<Seal>,
+    has_md5: bool,
     lock: Option<(LockMode, SystemTime)>,
     legal_hold: bool,
 }
@@ -70,6 +73,8 @@ impl PutRequest {
             attributes: BTreeMap::new(),
             needs_bucket: false,
             piece: None,
+            seal: None,
+            has_md5: false,
             lock: None,
             legal_hold: false,
         }
@@ -125,6 +130,20 @@ impl PutRequest {
         self
     }
 
+    /// Gives the object the MD5 of its bytes as its entity tag, which is how S3 tools compare files.
+    /// That takes a core for every 500 MB/s or so. An encrypted object gets none, since it would give
+    /// its content away.
+    pub fn md5_etag(self) -> Self {
+        Self { has_md5: true, ..self }
+    }
+
+    /// Gives it another object's policy, strategy and place, and the TTL that that has of its own.
+    pub async fn kept_like(self, other: &ObjectInfo) -> Result<Self> {
+        let ttl = super::copy::own_ttl(&self.client, other).await?;
+        let put = Self { ttl, location: Ok(other.location), ..self };
+        Ok(put.policy(other.policy).strategy(other.strategy))
+    }
+
     /// Fails if the bucket is missing, instead of making it.
     pub fn in_existing_bucket(self) -> Self {
         Self { needs_bucket: true, ..self }
@@ -162,21 +181,23 @@ impl PutRequest {
 
     /// Opens an [`Upload`](crate::Upload) of an object with these options, and leaves the body aside.
     /// Unless it is finished within `lifetime`, it is dropped.
-    pub async fn in_pieces(self, lifetime: Duration) -> Result<UploadInfo> {
+    pub async fn in_pieces(mut self, lifetime: Duration) -> Result<UploadInfo> {
         if self.ttl.is_some() || self.condition != Condition::Always {
             return Err(Error::invalid(
                 "an upload takes no TTL, and its condition is given when it is finished",
             ));
         }
-        if self.key.is_some() {
-            return Err(super::upload::unencryptable());
+        if let Some(key) = self.key.take() {
+            let seal = cipher::new_seal(&key, self.name.as_ref().map_err(Error::clone)?)?;
+            self.attributes.insert(piece_cipher::SEAL.into(), piece_cipher::seal_text(seal));
+            self.seal = Some(seal);
         }
         let (client, put, _) = self.ttl(lifetime).into_call()?;
         client.change(BeginUpload { put }).await
     }
 
-    pub(super) fn piece(self, upload: UploadId, number: u16) -> Self {
-        Self { piece: Some((upload, number)), ..self }
+    pub(super) fn piece(self, upload: UploadId, number: u16, seal: Option<Seal>) -> Self {
+        Self { piece: Some((upload, number)), seal, ..self }
     }
 
     async fn send(self) -> Result<ObjectInfo> {
@@ -197,13 +218,15 @@ impl PutRequest {
         locks.legal_hold = self.legal_hold;
         let mut attributes = self.attributes.try_into()?;
         locks.write_to(&mut attributes);
-        let Body { bytes, size, closing, .. } = self.body.held_to_its_size();
+        let body =
+            if self.has_md5 && self.key.is_none() { self.body.with_md5() } else { self.body };
+        let Body { bytes, size, closing, .. } = body.held_to_its_size();
         let (seal, bytes, size) = match &self.key {
             Some(key) => {
                 let (seal, bytes) = cipher::encrypt(key, &name, bytes)?;
                 (Some(seal), bytes, size.map(Seal::sealed_size))
             }
-            None => (None, bytes, size),
+            None => (self.seal, bytes, size),
         };
         let put = Put {
             name,
@@ -307,8 +330,7 @@ impl GetRequest {
                 Box::pin(version.open(get, |(opened, _)| &opened.info)).await?
             }
         };
-        let bytes = cipher::decrypt(self.key.as_ref(), &opened, stored)?;
-        Ok(Object::new((opened, bytes)))
+        Object::decrypted(self.key.as_ref(), opened, stored)
     }
 }
 

@@ -2,7 +2,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use strew_protocol::calls::leader::Find;
+use strew_protocol::calls::leader::{Find, Finds};
 use strew_protocol::report::Listed;
 use strew_protocol::{BucketName, Error, Location, Result};
 
@@ -31,7 +31,8 @@ impl Search {
         }
     }
 
-    /// Its metadata gives this name exactly this value.
+    /// Its metadata gives this name exactly this value. S3 stores names in lower case, so an object
+    /// that has all the names that way is found too.
     pub fn meta(self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.with(|find| find.meta.push((name.into(), value.into())))
     }
@@ -61,7 +62,7 @@ impl Search {
         let pages = futures::stream::try_unfold(Some((self.client, self.find)), |search| async {
             let Some((client, find)) = search else { return Ok::<_, Error>(None) };
             let find = find?;
-            let page = client.ask(find.clone()).await?;
+            let page = in_either_case(&client, &find).await?;
             let next = page.next.map(|after| (client, Ok(Find { after: Some(after), ..find })));
             Ok(Some((futures::stream::iter(page.objects).map(Ok), next)))
         });
@@ -74,6 +75,22 @@ impl Search {
         }
         self
     }
+}
+
+/// One page of the search as it was typed, and of the same with its names in lower case.
+async fn in_either_case(client: &Client, find: &Find) -> Result<Finds> {
+    let mut page = client.ask(find.clone()).await?;
+    let meta = find.meta.iter().map(|(name, value)| (name.to_ascii_lowercase(), value.clone()));
+    let lower = Find { meta: meta.collect(), ..find.clone() };
+    if lower.meta != find.meta {
+        let other = client.ask(lower).await?;
+        page.next = page.next.into_iter().chain(other.next).min();
+        page.objects.extend(other.objects);
+        page.objects.retain(|listed| page.next.as_ref().is_none_or(|last| listed.key <= *last));
+        page.objects.sort_by(|a, b| a.key.cmp(&b.key));
+        page.objects.dedup_by(|a, b| a.key == b.key);
+    }
+    Ok(page)
 }
 
 fn millis(time: SystemTime) -> u64 {

@@ -8,9 +8,9 @@ use strew_protocol::calls::control::{AbortUpload, FinishUpload};
 use strew_protocol::calls::leader::Pieces;
 use strew_protocol::command::Condition;
 use strew_protocol::report::{ObjectInfo, PieceInfo, PiecePage};
-use strew_protocol::{Error, Result, UploadName, Version};
+use strew_protocol::{Result, SealedPieces, UploadName, Version};
 
-use super::{Body, Client, PutRequest};
+use super::{Body, Client, EncryptionKey, PutRequest, cipher, piece_cipher};
 
 /// A handle on an upload that [`PutRequest::in_pieces`] began. The catalog keeps it, so any peer
 /// can add to it, and it outlives restarts.
@@ -18,14 +18,27 @@ use super::{Body, Client, PutRequest};
 pub struct Upload {
     pub(super) client: Client,
     pub(super) name: UploadName,
+    pub(super) key: Option<EncryptionKey>,
 }
 
 impl Upload {
     /// Stores a piece, in place of any with this number. They go from 1 to 10,000.
+    ///
+    /// If the upload was begun with a key, this handle must have it too. Finishing needs none.
     pub async fn put(&self, number: u16, body: impl Into<Body>) -> Result<ObjectInfo> {
-        PutRequest::new(self.client.clone(), Ok(self.name.object.clone()), body.into(), None)
-            .piece(self.name.id, number)
-            .await
+        let (name, mut body, mut seal) = (&self.name.object, body.into(), None);
+        if let Some(key) = &self.key {
+            seal = piece_cipher::seal_in(&self.pieces(0, 0).await?.upload.attributes);
+            if let Some(key) = cipher::unlock(Some(key), seal, name)? {
+                body = body.encrypted(|plain| piece_cipher::encrypt(key, name, number, plain));
+            }
+        }
+        let put = PutRequest::new(self.client.clone(), Ok(name.clone()), body, None);
+        let mut info = put.piece(self.name.id, number, seal).await?;
+        if seal.is_some() {
+            info.size = SealedPieces::plain_size(info.parts.iter().map(|part| part.size).sum());
+        }
+        Ok(info)
     }
 
     /// The upload, and at most `limit` of its pieces whose numbers are above `after`.
@@ -91,7 +104,7 @@ impl FinishRequest {
     }
 
     async fn send(self) -> Result<ObjectInfo> {
-        let Self { upload: Upload { client, name }, pieces, attributes, condition } = self;
+        let Self { upload: Upload { client, name, .. }, pieces, attributes, condition } = self;
         client
             .change(FinishUpload {
                 upload: name,
@@ -101,8 +114,4 @@ impl FinishRequest {
             })
             .await
     }
-}
-
-pub(super) fn unencryptable() -> Error {
-    Error::invalid("an upload in pieces cannot be encrypted").note("put the object in one stream")
 }

@@ -6,8 +6,8 @@ use strew_protocol::calls::Fault;
 use strew_protocol::command::{Command, Outcome, RegistryChange, Rehoming, Rejection};
 use strew_protocol::log::Amendment;
 use strew_protocol::{
-    Act, Action, BucketName, Error, Level, Name, Need, PeerId, Result, Rotation, Safeguards,
-    Spread, Version, VersioningChange,
+    Act, Action, BucketName, Error, Level, LifecycleRule, Name, Need, PeerId, Result, Rotation,
+    Safeguards, SettingChange, Spread, Version, VersioningChange,
 };
 
 use super::client::RETRY_PAUSE;
@@ -84,6 +84,13 @@ impl Service {
                 only_if(record.grant.read_only)?;
                 Need::Admin("manage S3 keys")
             }
+            Action::ChangeSetting { change: SettingChange::Lifecycle(rules), .. }
+                if rules.iter().any(LifecycleRule::deletes_data) =>
+            {
+                Need::Admin("give a bucket a lifecycle that deletes data")
+            }
+            // Such a member can read every bucket, and could serve it to anyone in any case.
+            Action::ChangeSetting { .. } => Need::Trust,
             Action::ReplaceKey { .. } => Need::Admin("manage S3 keys"),
             Action::Appoint(signed) => {
                 let own = self.cluster.pass(caller).map(|pass| pass.key);

@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use strew_placement::distinct_layouts;
 use strew_protocol::command::{Command, Proposal, RegistryChange, Rehoming, Stamp};
 use strew_protocol::limits::MAX_OPEN_WRITES;
-use strew_protocol::{BucketRules, Error, Need, ObjectName, PeerId, Result, Standing, UploadName};
+use strew_protocol::{
+    Attributes, BucketRules, Error, Need, ObjectName, PeerId, Result, Standing, UploadName,
+};
 
 use super::Service;
 
@@ -16,6 +18,7 @@ pub(super) const SET_RULES: Need<'_> = Need::Admin("manage a bucket's policy");
 impl Service {
     pub(super) fn check_rights(&self, caller: PeerId, proposal: &Proposal) -> Result<()> {
         check_stamp(caller, proposal.stamp.as_ref())?;
+        self.check_may_publish(caller, &proposal.command)?;
         let name = match &proposal.command {
             Command::Put(put) => {
                 let (name, parts) = (&put.name, &put.manifest.parts);
@@ -62,6 +65,20 @@ impl Service {
             | Command::Expire { .. } => return only_if(false),
         };
         self.cluster.allow(caller, Need::Write(&name.bucket))
+    }
+
+    /// A limited peer could otherwise show the world what only it was meant to read.
+    fn check_may_publish(&self, caller: PeerId, command: &Command) -> Result<()> {
+        let attributes = match command {
+            Command::Put(put) => &put.manifest.header.attributes,
+            Command::BeginUpload { upload, .. } => &upload.header.attributes,
+            Command::SetMeta { attributes, .. } => attributes,
+            _ => return Ok(()),
+        };
+        if attributes.contains_key(Attributes::PUBLIC) && !self.cluster.is_trusted(caller) {
+            return Err(Error::denied("a limited peer may not write or change a public object"));
+        }
+        Ok(())
     }
 
     /// Whether a peer that is no admin is taking over a lost zone's registry, with itself made one.
@@ -141,7 +158,8 @@ impl Service {
                     && !name.is_archive()
                     && self.cluster.safeguards().versioning(name).is_none() =>
             {
-                Need::Write(name)
+                let has_settings = self.cluster.safeguards().settings.contains_key(name);
+                if has_settings { Need::Trust } else { Need::Write(name) }
             }
             RegistryChange::RemoveBucket { .. } => SET_RULES,
         };

@@ -224,7 +224,7 @@ fn pending(bucket: &BucketName, zone: &Name) -> Error {
     ))
     .note("that zone is its home, and cannot be reached")
     .note(
-        "until it hears, it keeps to the old rules, and an old TTL goes on deleting objects there",
+        "until it hears, it keeps to the old rules, and an old TTL or lifecycle goes on deleting objects there",
     )
     .note("nothing more is needed; to know that it has heard, run this again")
 }

@@ -17,6 +17,7 @@ mod keys;
 mod objects;
 mod quotas;
 mod rotation;
+mod settings;
 mod socket;
 mod stale;
 mod status;
@@ -145,6 +146,8 @@ impl Operations {
         router.on(&operations, Self::change_version);
         router.on(&operations, Self::show_versioning);
         router.on(&operations, Self::change_versioning);
+        router.on(&operations, Self::show_settings);
+        router.on(&operations, Self::change_setting);
         operations
     }
 

@@ -51,6 +51,10 @@ impl Operations {
         for peer in safeguards.append_only.iter().filter(|&&peer| !self.cluster.is_removed(peer)) {
             details.peers.entry(peer.to_string()).or_default().append_only = true;
         }
+        let grant = &self.cluster.identity().pass.rights.grant;
+        let visible = safeguards.settings.iter().filter(|(bucket, _)| grant.may_read(bucket));
+        details.public = visible.map(|(bucket, it)| (bucket.clone(), it.openings())).collect();
+        details.public.retain(|_, openings| !openings.is_empty());
         details.advice.extend(health::exposed_keys(&self.exposed_keys()));
         details.workers = self.workers.states();
         details.jobs = self.jobs.running();

@@ -8,7 +8,7 @@ use strew_protocol::calls::control::{AbortUpload, BeginUpload, FinishUpload, Wit
 use strew_protocol::calls::leader::{Gathered, Pieces, Uploads};
 use strew_protocol::command::{Command, Rejection};
 use strew_protocol::report::{ObjectInfo, PieceInfo, PiecePage, UploadInfo};
-use strew_protocol::{BucketName, Manifest, ObjectName, PeerId, Result, UploadName};
+use strew_protocol::{BucketName, Manifest, ObjectName, PeerId, Result, SealedPieces, UploadName};
 
 use super::Operations;
 use crate::catalog::rejected;
@@ -21,6 +21,12 @@ impl Operations {
         _: PeerId,
         call: Within<BeginUpload>,
     ) -> Result<UploadInfo, Fault> {
+        if call.request.put.seal.is_some() {
+            // An older peer would finish it as a plain object, whose ciphertext would pass for its bytes.
+            let deadline = Deadline::after(call.timeout);
+            let home = self.writer.home_for(&call.request.put, deadline).await?;
+            self.check_upgraded("an encrypted upload", &[&home], deadline).await?;
+        }
         Ok(self.writer.begin_upload(call.request.put, call.timeout).await?)
     }
 
@@ -41,7 +47,7 @@ impl Operations {
             self.ask_home(&call.request.upload.object.bucket, &call).await?;
         let describe = |(number, Manifest { header, .. }): (u16, Manifest)| PieceInfo {
             number,
-            size: header.size,
+            size: header.seal.map_or(header.size, |_| SealedPieces::plain_size(header.size)),
             parts: header.parts,
             version: header.version,
             modified_ms: header.time_ms,

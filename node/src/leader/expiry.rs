@@ -11,8 +11,8 @@ use crate::catalog::Manager;
 use crate::catalog::state::{self, Clock, TOTALS};
 use crate::cluster::{ClusterView, Liveness};
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
-const BETWEEN_STEPS: Duration = Duration::from_millis(10);
+pub(super) const LOOK_EVERY: Duration = Duration::from_millis(500);
+pub(super) const BETWEEN_STEPS: Duration = Duration::from_millis(10);
 /// The time since the last entry is lost with its leader, and makes everything expire that much later.
 /// So the time is logged after a small share of what is left until the next expiry, within these bounds.
 const SHARE_OF_TIME_LEFT: u64 = 8;
@@ -78,7 +78,11 @@ fn is_behind(logged: Clock, tick: Tick, age_ms: u64, left_ms: u64) -> bool {
 }
 
 /// False while another manager has a newer registry, in which things may be kept for longer.
-fn is_registry_current(manager: &Manager, cluster: &ClusterView, liveness: &Liveness) -> bool {
+pub(super) fn is_registry_current(
+    manager: &Manager,
+    cluster: &ClusterView,
+    liveness: &Liveness,
+) -> bool {
     let own = cluster.registry().version;
     let voters = manager.membership().voters.into_iter().flatten();
     let seen: Vec<_> = voters.map(|seat| liveness.last_seen(seat.peer)).collect();

@@ -8,8 +8,8 @@
 //! plans each change. `rebalance` evens out disks, `recode` saves room, and `adapt` puts replicas where
 //! `heat` shows demand. All four hand their changes to `mover`, which copies first and commits after.
 //!
-//! Space comes back through `expiry`, `upkeep` and `buckets`, which delete, and `notices`, which tells the
-//! holders. No worker that changes the catalog runs while it is behind its holders.
+//! Space comes back through `expiry`, `lifecycles`, `upkeep` and `buckets`, which delete, and `notices`,
+//! which tells the holders. No worker that changes the catalog runs while it is behind its holders.
 
 mod adapt;
 mod backlog;
@@ -19,6 +19,7 @@ mod downtime;
 mod election;
 mod expiry;
 mod heat;
+mod lifecycles;
 mod mover;
 mod notices;
 mod rebalance;
@@ -38,6 +39,7 @@ pub use downtime::observe_downtime;
 pub use election::{SETTLE_IN, fill_seats};
 pub use expiry::{expire_objects, expire_versions};
 pub use heat::HeatTracker;
+pub use lifecycles::apply_lifecycles;
 pub use mover::Mover;
 pub use notices::deliver_notices;
 pub use recode::Recoder;

@@ -9,7 +9,8 @@ use strew_protocol::command::{Command, Condition, Rejection};
 use strew_protocol::limits::MAX_PIECES;
 use strew_protocol::report::{ObjectInfo, UploadInfo};
 use strew_protocol::{
-    Ack, Error, Header, Layout, Manifest, Name, OpenUpload, Policy, Result, UploadId, UploadName,
+    Ack, Error, Header, Layout, Manifest, Name, OpenUpload, Policy, Result, SealedPieces, UploadId,
+    UploadName,
 };
 
 use super::draft::check_size;
@@ -52,6 +53,12 @@ impl Writer {
         let asked = Pieces { upload: upload.clone(), after: 0, limit: 0 };
         let OpenUpload { header, layout, .. } =
             self.reader.catalogs.ask(zone, &asked, deadline).await?.upload;
+        if put.seal != header.seal {
+            return Err(Error::refused(
+                "an upload's pieces must be encrypted just as it was begun",
+            )
+            .note("give each the upload's key, if it had one, and otherwise none"));
+        }
         (put.name, put.policy, put.strategy) =
             (upload.piece(number), header.policy, header.strategy);
         (put.ack, put.ttl_ms) = (Ack::Target, None);
@@ -65,8 +72,18 @@ impl Writer {
         let zone = catalogs.existing_home(&upload.object.bucket, deadline).await?;
         loop {
             let (header, mut stored) = self.gather(&upload, &zone, deadline).await?;
+            if header.seal.is_some() && !pieces.is_sorted() {
+                return Err(Error::invalid("encrypted pieces must be joined in order of number"));
+            }
+            let sizes =
+                pieces.iter().filter_map(|(number, _)| Some(stored.get(number)?.header.size));
+            let sealed = header.seal.map(|_| SealedPieces::of_stored(sizes).to_string());
+            let sealed = sealed.map(|sizes| (SealedPieces::ATTRIBUTE.to_owned(), sizes));
             let put = Put {
-                attributes: header.attributes.and((*attributes).clone())?,
+                attributes: header
+                    .attributes
+                    .and((*attributes).clone().into_iter().chain(sealed))?,
+                seal: header.seal,
                 policy: header.policy,
                 strategy: header.strategy,
                 meta: header.meta,

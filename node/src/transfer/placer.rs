@@ -389,6 +389,9 @@ impl Placer {
                 self.reader.catalogs.ask(&self.zone, &call(self.avoided()), deadline).await;
             let refused = matches!(&answer, Err(error) if matches!(error.kind(), ErrorKind::Refused | ErrorKind::Unavailable));
             let lesser = refused || answer.as_ref().is_ok_and(|placement| placement.short);
+            // Fewer holders are better than running out of time.
+            let can_wait =
+                deadline.left() > 2 * self.reader.net.allow(&self.zone, FULL_HEARD_WITHIN);
             let any_failed =
                 self.failures.values().any(|failure| matches!(failure, Failure::Failed(_)));
             if lesser && self.failures.values().any(|failure| *failure == Failure::Slow) {
@@ -396,7 +399,10 @@ impl Placer {
                 self.patient = true;
             } else if refused && any_failed && deadline.pause(RETRY_PAUSE).await {
                 self.failures.retain(|_, failure| *failure == Failure::Full);
-            } else if lesser && self.may_retry_full() && deadline.pause(RETRY_PAUSE).await {
+            } else if (refused || lesser && can_wait)
+                && self.may_retry_full()
+                && deadline.pause(RETRY_PAUSE).await
+            {
                 self.failures.retain(|_, failure| *failure != Failure::Full);
             } else if refused && !self.failures.is_empty() {
                 // A refusal that comes only of avoiding the failed holders is not the cluster's last word.

@@ -126,7 +126,11 @@ pub fn select(
             .note("bytes count from 0")
     };
     let range = range.map_or(Ok(0..*size), |range| range.within(*size).ok_or_else(outside))?;
-    let wanted = seal.map_or(range.clone(), |_| Seal::cover(&range, stored));
+    let wanted = match seal.map(|_| info.attributes.sealed_pieces(stored)) {
+        None => range.clone(),
+        Some(None) => Seal::cover(&range, stored),
+        Some(Some(pieces)) => pieces.cover(range.clone()),
+    };
     Ok((Opened { info, range, seal }, wanted))
 }
 

@@ -68,7 +68,7 @@ impl Writer {
         })
     }
 
-    pub(super) async fn home_for(&self, put: &control::Put, deadline: Deadline) -> Result<Name> {
+    pub async fn home_for(&self, put: &control::Put, deadline: Deadline) -> Result<Name> {
         match put.needs_bucket || put.piece.is_some() {
             true => self.reader.catalogs.existing_home(&put.name.bucket, deadline).await,
             false => self.reader.catalogs.home_or_create(&put.name.bucket, deadline).await,

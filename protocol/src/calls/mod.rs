@@ -71,6 +71,7 @@ pub mod leader;
 pub mod peer;
 pub mod reads;
 pub mod rights;
+pub mod settings;
 pub mod stale;
 pub mod usage;
 pub mod versions;

@@ -17,6 +17,7 @@ import { bar, button, bytes, counted, html, isolated, show } from "./dom.js";
  * @property {string[]} unreadable_objects
  * @property {string[]} repairing_objects
  * @property {number} moved_bytes
+ * @property {Record<string, string[]>} public
  * @property {number} outbox
  * @property {number} outbox_dropped
  * @property {Record<string, Usage>} buckets

@@ -1,4 +1,4 @@
-// How much each bucket holds, and how the jobs that move data in and out are doing.
+// How much each bucket holds, which are public, and how the jobs that move data in and out are doing.
 
 import { bar, byId, bytes, counted, html, isolated, show } from "./dom.js";
 
@@ -29,6 +29,9 @@ export function showUsage(status) {
   const buckets = Object.entries(status.buckets);
   byId("buckets-panel").hidden = buckets.length === 0;
   show("buckets", ...buckets.map(([name, usage]) => bucket(name, usage)));
+  const opened = Object.entries(status.public);
+  byId("public-panel").hidden = opened.length === 0;
+  show("public", ...opened.map(([name, openings]) => publicBucket(name, openings)));
   byId("jobs-panel").hidden = status.jobs.length === 0;
   show("jobs", ...status.jobs.map(job));
 }
@@ -50,6 +53,15 @@ function bucket(name, usage) {
   const tone = usage.quota_suspended || (share > 0.9 && !isRing) ? "suspect" : "up";
   const figures = html("small", "", notes.filter(Boolean).join("; "));
   return html("li", tone, html("b", "", name), figures, ...(quota ? [bar(share)] : []));
+}
+
+/**
+ * @param {string} name
+ * @param {string[]} openings
+ */
+function publicBucket(name, openings) {
+  const lines = openings.map((what) => html("small", "", "anyone may ", isolated(what)));
+  return html("li", "suspect", html("b", "", name), ...lines);
 }
 
 /** @param {Job} one */

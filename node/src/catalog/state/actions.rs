@@ -38,6 +38,9 @@ impl Machine<'_> {
             Action::Appoint(appointment) => self.appoint(appointment, now.version),
             Action::Rotate(rotation) => self.rotate(rotation, now.version),
             Action::ReplaceKey { name, access_key } => self.replace_key(name, access_key, now),
+            Action::ChangeSetting { bucket, change } => {
+                self.change_setting(bucket, change, now.version)
+            }
             // The level keeps such an entry from this release. To skip it would be to diverge.
             _ => Err(std::io::Error::other("the log has an action of a later release").into()),
         }

@@ -11,6 +11,9 @@ mod clock;
 mod eras;
 mod expiry;
 mod feed;
+#[cfg(test)]
+mod lifecycle_tests;
+mod lifecycles;
 mod locks;
 mod marked;
 mod objects;
@@ -58,6 +61,7 @@ pub use clock::Clock;
 pub use eras::{has_forked, history, includes};
 pub use expiry::{expired, soonest_expiry};
 pub use feed::changes;
+pub use lifecycles::{Lifecycle, lifecycles};
 pub use marked::Marked;
 pub use objects::freed_by_a_write;
 pub use query::{awaits_notice, fate, has_room_for_aborts, is_confirmed, list, manifest};
@@ -123,6 +127,7 @@ const NULLS: Table<ObjectName, Version> = Table::new(31);
 const REPLACED: Index = Table::new(32);
 /// The others, by the catalog's age at the end of their locks.
 const LOCKED: Table<(u64, ObjectName), ()> = Table::new(33);
+const LIFECYCLES: Table<BucketName, Lifecycle> = Table::new(34);
 
 /// A bucket's keys, in the order of some number.
 type Index = Table<(BucketName, (u64, Key)), ()>;
@@ -244,6 +249,7 @@ impl<'a> Machine<'a> {
             Amendment::Act(act) => return self.act(act).map(Some),
             Amendment::Safeguards(safeguards) => self.follow_safeguards(safeguards),
             Amendment::ExpireVersions => self.expire_versions(),
+            Amendment::Expire(named) => self.expire_named(named),
             &Amendment::RaiseLevel(level) => {
                 if self.totals.level < Level::QUOTAS && level >= Level::QUOTAS {
                     self.open_accounts()?;

@@ -7,7 +7,7 @@ use strew_protocol::command::{Applied, Condition, Put, Rejection, Relayout};
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_OBJECT_GROUPS};
 use strew_protocol::{
     Attributes, ChangeKind, Group, GroupId, GroupState, Header, Level, Manifest, Metadata,
-    ObjectName, Part, PeerId, Version, VersionFacts, Versioning, WriteId,
+    ObjectName, Part, PeerId, SealedPieces, Version, VersionFacts, Versioning, WriteId,
 };
 
 use super::versions::replaces;
@@ -27,6 +27,7 @@ impl Machine<'_> {
         };
         if name.bucket.is_archive()
             || !new.is_sound()
+            || !self.has_seal_of(upload.as_ref(), &new.header)?
             || Some(new.header.write) != write
             || !are_distinct(groups(&new.parts))
         {
@@ -134,6 +135,14 @@ impl Machine<'_> {
         };
         if header.meta_version != expected {
             return Ok(Err(Rejection::Condition(Some(header.meta_version))));
+        }
+        // The object could not be decrypted with other sizes for its pieces.
+        let pieces = |attributes: &Attributes| attributes.get(SealedPieces::ATTRIBUTE).cloned();
+        if header.seal.is_some()
+            && self.totals.level >= Level::VERSIONS
+            && pieces(attributes) != pieces(&header.attributes)
+        {
+            return Ok(Err(Rejection::Malformed));
         }
         self.index(name, &header, false)?;
         let mut attributes = attributes.clone();

@@ -146,10 +146,12 @@ impl Machine<'_> {
             RegistryChange::RevokeKey { .. } => safeguards
                 .keys
                 .retain(|kept, _| registry.keys.values().any(|key| key.access_key == *kept)),
-            // A bucket that comes back because a put reached it as it was removed keeps its settings.
+            // A bucket that comes back because a put reached it as it was removed keeps its versions.
             RegistryChange::CreateBucket { name, record } if !record.removed => {
                 safeguards.versioning.remove(name);
             }
+            // These take room in every registry, and whoever may remove the bucket may drop them.
+            RegistryChange::RemoveBucket { name } => drop(safeguards.settings.remove(name)),
             _ => {}
         }
         self.save_registry(registry, safeguards, now.version).map(Ok)

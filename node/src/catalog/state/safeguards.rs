@@ -1,10 +1,14 @@
 //! Changes the safeguards where the registry is kept, and follows them everywhere else.
 
+use std::sync::Arc;
+
 use strew_protocol::command::{Applied, Rejection};
-use strew_protocol::encoding::encode;
-use strew_protocol::limits::MAX_GENERATIONS_BYTES;
+use strew_protocol::encoding::{encode, is_default};
+use strew_protocol::limits::{
+    MAX_BUCKET_SETTINGS_BYTES, MAX_GENERATIONS_BYTES, MAX_SETTINGS_BYTES,
+};
 use strew_protocol::{
-    Appointment, BucketName, Name, Registry, Rotation, Safeguards, Signed, Version,
+    Appointment, BucketName, Name, Registry, Rotation, Safeguards, SettingChange, Signed, Version,
     VersioningChange,
 };
 
@@ -74,6 +78,7 @@ impl Machine<'_> {
                 self.totals.locked_until_ms = self.totals.locked_until_ms.max(blanket.end_ms);
             }
         }
+        self.follow_lifecycles(new)?;
         self.totals.safeguards = new.age();
         self.totals.cluster_key = new.generations.last().and_then(|it| Some(it.claimed()?.key));
         self.rows.put(&SAFEGUARDS, &(), new)
@@ -128,6 +133,33 @@ impl Machine<'_> {
             let after = after.map_err(|_| Rejection::Malformed)?;
             safeguards.versioning.extend(after.map(|after| (bucket.clone(), after)));
             Ok(())
+        })
+    }
+
+    pub(super) fn change_setting(
+        &mut self,
+        bucket: &BucketName,
+        change: &SettingChange,
+        now: Version,
+    ) -> Verdict {
+        self.change_safeguards(now, |registry, safeguards| {
+            if registry.buckets.get(bucket).is_none_or(|record| record.removed) {
+                return Err(Rejection::NotFound);
+            }
+            let mut settings = Arc::unwrap_or_clone(safeguards.settings(bucket));
+            settings.apply(change.clone()).map_err(|_| Rejection::Malformed)?;
+            let own_bytes = encode(&settings).len();
+            let grows = own_bytes > encode(&safeguards.settings(bucket)).len();
+            match is_default(&settings) {
+                true => safeguards.settings.remove(bucket),
+                false => safeguards.settings.insert(bucket.clone(), Arc::new(settings)),
+            };
+            // A block is small, and closing a bucket must never fail for lack of room.
+            let fits = !grows
+                || matches!(change, SettingChange::Block(_))
+                || own_bytes <= MAX_BUCKET_SETTINGS_BYTES
+                    && encode(&safeguards.settings).len() <= MAX_SETTINGS_BYTES;
+            fits.then_some(()).ok_or(Rejection::TooMany)
         })
     }
 

@@ -7,7 +7,9 @@ use strew_protocol::calls::leader::{Gathered, Pieces, Uploads};
 use strew_protocol::command::{Applied, Rejection};
 use strew_protocol::limits::{MAX_BATCH_GROUPS, MAX_PIECES, MAX_UPLOAD_WEIGHT};
 use strew_protocol::report::UploadInfo;
-use strew_protocol::{BucketName, Header, Manifest, ObjectName, OpenUpload, UploadId, UploadName};
+use strew_protocol::{
+    BucketName, Header, Level, Manifest, ObjectName, OpenUpload, UploadId, UploadName,
+};
 
 use super::objects::{groups, held};
 use super::{Machine, OBJECTS, UPLOADS, UPLOADS_DUE, Verdict, manifest};
@@ -66,6 +68,18 @@ impl Machine<'_> {
             }
             _ => Err(Rejection::Malformed),
         })
+    }
+
+    /// A peer that knows of no encrypted uploads may join at any time, and would leave the seal out.
+    pub(super) fn has_seal_of(
+        &self,
+        upload: Option<&UploadName>,
+        put: &Header,
+    ) -> StoreResult<bool> {
+        let Some(upload) = upload.filter(|_| self.totals.level >= Level::VERSIONS) else {
+            return Ok(true);
+        };
+        Ok(self.rows.get(&UPLOADS, upload)?.is_some_and(|open| open.header.seal == put.seal))
     }
 
     /// Counts a piece that replaces `old` against its upload.

@@ -4,7 +4,7 @@ use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{BucketName, ObjectName};
 
 use super::locks::Locks;
-use super::{ACCOUNTS, LOCKED, Machine, OBJECTS, REPLACED, SAFEGUARDS, TOTALS};
+use super::{ACCOUNTS, LIFECYCLES, LOCKED, Machine, OBJECTS, REPLACED, SAFEGUARDS, TOTALS};
 use crate::storage::{Readable, Rows, StoreResult};
 
 /// How long until an old version may next go, or the last lock ends. `None` if the time does not matter.
@@ -24,6 +24,8 @@ pub fn soonest_version_expiry(rows: &Rows<impl Readable>, age_ms: u64) -> StoreR
         let unlocked_ms = age_ms.saturating_add(blanket.map_or(0, |lock| lock.ms));
         due.push(replaced_ms.saturating_add(keep_ms).saturating_add(1).max(unlocked_ms));
     }
+    // When a lifecycle is next due is not known here, but the time matters to it.
+    due.extend(rows.keys(LIFECYCLES.all(), None)?.next().transpose()?.map(|_| u64::MAX - 1));
     let soonest = due.into_iter().filter(|&due_ms| due_ms < u64::MAX).min();
     Ok(soonest.map(|due_ms| due_ms.saturating_sub(age_ms)))
 }

@@ -23,7 +23,7 @@ fn name() -> ObjectName {
 }
 
 impl Catalog {
-    fn at_level_of_versions() -> Self {
+    pub(super) fn at_level_of_versions() -> Self {
         let catalog = Self::new();
         catalog.amend(Amendment::RaiseLevel(Level::VERSIONS));
         catalog
@@ -34,14 +34,14 @@ impl Catalog {
     }
 
     /// Brings in safeguards that the zone with the registry has changed.
-    fn follow(&self, change: impl FnOnce(&mut Safeguards)) {
+    pub(super) fn follow(&self, change: impl FnOnce(&mut Safeguards)) {
         let mut safeguards = self.safeguards();
         safeguards.changed = safeguards.changed.next();
         change(&mut safeguards);
         self.amend(Amendment::Safeguards(Box::new(safeguards)));
     }
 
-    fn configure(&self, keep: KeepVersions, lock: Option<Duration>) {
+    pub(super) fn configure(&self, keep: KeepVersions, lock: Option<Duration>) {
         let mut change = VersioningChange::default();
         (change.keep, change.covers_existing) = (Some(keep), true);
         change.lock = lock.map(|time| LockRule::new(LockMode::Compliance, time));
@@ -86,7 +86,7 @@ impl Catalog {
         }
     }
 
-    fn sizes(&self) -> Vec<u64> {
+    pub(super) fn sizes(&self) -> Vec<u64> {
         self.versions().iter().map(|info| info.size).collect()
     }
 }
