@@ -235,6 +235,9 @@ class Objects(InBucket):
             S3.copy_object(**self.at, CopySource=source, CopySourceIfNoneMatch=tag)
         with self.fails("InvalidRequest", 400):
             S3.copy_object(**self.at, CopySource=self.at)
+        with self.assertRaises(ClientError) as caught:
+            S3.copy_object(**self.at, CopySource="no-such-bucket/k")
+        self.assertEqual(caught.exception.response["Error"]["BucketName"], "no-such-bucket")
         S3.copy_object(
             **self.at, CopySource=self.at, MetadataDirective="REPLACE", Metadata={"y": "2"}
         )

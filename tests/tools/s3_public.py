@@ -214,6 +214,8 @@ class Policies(Opened):
         for bad in (
             {**good, "Action": "s3:PutObject"},
             {**good, "Action": "s3:*"},
+            {**good, "Action": "s3:ListBucket"},
+            self.statement("Deny", "*", "s3:DeleteObject", ""),
             {**good, "Action": "s3:GetObjcet"},
             {**good, "Principal": {"AWS": "arn:aws:iam::123:user/nobody"}},
             {**good, "Principal": {"Service": "logging"}},

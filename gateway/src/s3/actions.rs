@@ -92,6 +92,11 @@ pub const ACTIONS: &[(&str, Class, &[&str])] = &[
     ),
 ];
 
+/// Otherwise it is done to a bucket. The name of such an action has the bucket in it, or its lifecycle.
+pub fn is_on_objects(action: &str) -> bool {
+    !action.contains("Bucket") && !action.contains("Lifecycle")
+}
+
 /// One thing that a request does.
 #[derive(Debug, Clone, Copy)]
 pub struct Action {

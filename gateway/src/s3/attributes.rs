@@ -127,6 +127,11 @@ fn parsed<T: FromStr<Err = Error>>(headers: &HeaderMap, end: &str) -> S3Result<O
     own_header(headers, end).map(parse).transpose()
 }
 
+pub fn part_number(number: i32) -> S3Result<u16> {
+    let valid = u16::try_from(number).ok().filter(|number| (1..=10_000).contains(number));
+    valid.ok_or_else(|| bad_argument("partNumber", "parts are numbered from 1 to 10,000"))
+}
+
 /// The value of [`PIECES`].
 pub fn runs(parts_of_each: &[u32]) -> String {
     let runs = parts_of_each.chunk_by(|a, b| a == b).map(|run| format!("{}x{}", run[0], run.len()));

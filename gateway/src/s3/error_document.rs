@@ -16,11 +16,17 @@ const MESSAGES: [(&str, &str); 9] = [
     ("BucketAlreadyOwnedByYou", "the bucket exists already, and is yours"),
     ("InvalidURI", "the path or the query cannot be decoded"),
     ("KeyTooLongError", "a key has 1,024 bytes at most"),
-    ("MalformedXML", "the XML is not well formed, or not of the shape that the operation takes"),
+    (
+        "MalformedXML",
+        "the XML is not well formed, or has a wrong element or value; a date is like 2030-06-01T00:00:00Z",
+    ),
     ("MaxMessageLengthExceeded", "the request's XML has more than 4 MiB"),
     ("MissingContentLength", "the request needs a Content-Length"),
     ("MissingRequestBodyError", "the request needs a body"),
-    ("InvalidBucketName", "a bucket's name has 3 to 63 small letters, digits, dots and hyphens"),
+    (
+        "InvalidBucketName",
+        "a bucket's name has 3 to 63 small letters, digits, dots and hyphens, and is no IP address",
+    ),
 ];
 
 /// The request that an error is about.

@@ -92,10 +92,7 @@ pub async fn blame<T>(
         Err(error) => error,
     };
     if error.kind() == ErrorKind::NotFound {
-        bucket
-            .check()
-            .await
-            .map_err(|error| in_bucket(error).field("BucketName", bucket.name()))?;
+        bucket.check().await.map_err(in_bucket)?;
     }
     Err(translate(&error, missing))
 }

@@ -24,7 +24,7 @@ pub fn presigned_url(
 ) -> Result<String> {
     if !(Duration::from_secs(1)..=LONGEST_PRESIGNED).contains(&life) {
         return Err(Error::invalid("a link lasts from a second to a week").note(
-            "for longer, make the bucket public with `strew bucket set --public-read true`",
+            "for longer, make the bucket public with `strew bucket set BUCKET --public-read true`",
         ));
     }
     let secret =

@@ -39,7 +39,9 @@ pub async fn get_object_lock_configuration(
     let versioning =
         gateway.bucket(&request.input.bucket)?.versioning().await.map_err(in_bucket)?;
     let versioning = versioning.filter(|versioning| versioning.lockable);
-    let versioning = versioning.ok_or_else(|| s3_error!(ObjectLockConfigurationNotFoundError))?;
+    let versioning = versioning.ok_or_else(|| {
+        s3_error!(ObjectLockConfigurationNotFoundError, "the bucket has no locks")
+    })?;
     let describe = |rule: LockRule| {
         // S3 has no unit under a day.
         let days = i32::try_from(rule.ms.div_ceil(DAY.as_secs() * 1000)).unwrap_or(i32::MAX);
@@ -112,7 +114,11 @@ pub async fn get_object_retention(
 ) -> Answer<GetObjectRetentionOutput> {
     let input = request.input;
     let target = lockable(gateway, &input.bucket, &input.key, input.version_id.as_deref()).await?;
-    let lock = target.info().await?.lock.ok_or_else(|| s3_error!(NoSuchObjectLockConfiguration))?;
+    let lock = target
+        .info()
+        .await?
+        .lock
+        .ok_or_else(|| s3_error!(NoSuchObjectLockConfiguration, "the version has no lock"))?;
     let retention = dto::ObjectLockRetention {
         mode: Some(word(lock.mode).into()),
         retain_until_date: Some(exact_timestamp(lock.until_ms)),

@@ -12,7 +12,7 @@ use strew_node::{
 };
 
 use super::answers::{Answer, OWNER, ok, owner, page_size, timestamp};
-use super::attributes::{CHECKSUM_ALGORITHM, CHECKSUM_TYPE, Description};
+use super::attributes::{CHECKSUM_ALGORITHM, CHECKSUM_TYPE, Description, part_number};
 use super::caller::{Access, only_appends};
 use super::checksum::{Algorithm, FULL_OBJECT, summed};
 use super::conditions::{Preconditions, failed};
@@ -290,7 +290,7 @@ impl Named {
     }
 
     async fn put(&self, number: i32, body: Body) -> S3Result<ObjectInfo> {
-        let stored = self.upload.put(number.try_into().unwrap_or(0), body).await;
+        let stored = self.upload.put(part_number(number)?, body).await;
         let mut info = blame(&self.bucket, S3ErrorCode::NoSuchUpload, stored).await?;
         info.attributes = encryption::revealed(&info.attributes, self.customer_key.as_ref());
         Ok(info)

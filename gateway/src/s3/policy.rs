@@ -8,7 +8,7 @@ use serde_json::Value;
 use strew_node::{AccessPolicy, KeyInfo, Name, Statement};
 use wildmatch::WildMatch;
 
-use super::actions::{ACTIONS, Class};
+use super::actions::{ACTIONS, Class, is_on_objects};
 use super::caller::names_action;
 
 const VERSIONS: [&str; 2] = ["2012-10-17", "2008-10-17"];
@@ -71,10 +71,10 @@ impl Written {
         statement.allows = self.effect == Effect::Allow;
         statement.keys = principals(&self.principal, keys)?;
         statement.actions = texts(&self.action, "Action")?;
-        statement.actions.iter().try_for_each(|pattern| check_action(pattern, &statement))?;
         let resources = texts(&self.resource, "Resource")?;
         statement.resources =
             resources.iter().map(|arn| resource(arn, bucket)).collect::<S3Result<_>>()?;
+        statement.actions.iter().try_for_each(|pattern| check_action(pattern, &statement))?;
         for (operator, tests) in &self.condition {
             for (name, values) in tests {
                 add_condition(&mut statement, operator, name, values)?;
@@ -121,10 +121,18 @@ fn principals(principal: &Value, keys: &[KeyInfo]) -> S3Result<Option<BTreeSet<N
 }
 
 fn check_action(pattern: &str, statement: &Statement) -> S3Result {
-    let matching = ACTIONS.iter().filter(|(name, ..)| names_action(pattern, name));
-    let classes: Vec<_> = matching.map(|&(_, class, _)| class).collect();
+    let matching = || ACTIONS.iter().filter(|(name, ..)| names_action(pattern, name));
+    let classes: Vec<_> = matching().map(|&(_, class, _)| class).collect();
+    let applies = |action: &str| {
+        statement.resources.iter().any(|resource| match is_on_objects(action) {
+            true => resource.contains(['/', '*']),
+            false => !resource.contains('/'),
+        })
+    };
     let fault = if classes.is_empty() {
         "is no action that Strew has"
+    } else if !matching().any(|(name, ..)| applies(name)) {
+        "applies to no resource of its statement; objects are BUCKET/*, and the bucket itself is BUCKET"
     } else if statement.is_public() && classes.iter().any(|&class| class != Class::Read) {
         "would let everyone write, and nobody writes without a key"
     } else if statement.allows && classes.iter().all(|&class| class == Class::Govern) {

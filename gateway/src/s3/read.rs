@@ -15,7 +15,7 @@ use strew_node::{ErrorKind, Object, ObjectInfo};
 use sync_wrapper::SyncStream;
 
 use super::answers::{Answer, header_map, http_date, page_size, timestamp};
-use super::attributes::{CHECKSUM, CONTENT_HEADERS, piece_sizes, text};
+use super::attributes::{CHECKSUM, CONTENT_HEADERS, part_number, piece_sizes, text};
 use super::caller::Access;
 use super::checksum::{self, Algorithm, summed};
 use super::conditions::Preconditions;
@@ -26,6 +26,7 @@ use super::gateway::S3Gateway;
 use super::target::Target;
 use super::{lifecycle, locks};
 
+const ATTRIBUTES: [&str; 5] = ["Checksum", "ETag", "ObjectParts", "ObjectSize", "StorageClass"];
 /// What a 304 repeats, so that a cache can go on using what it has.
 const CACHING_HEADERS: [&str; 4] = ["cache-control", "etag", "expires", "last-modified"];
 
@@ -81,13 +82,13 @@ pub async fn get_object_attributes(
     let Read { target, .. } = Read::new(gateway, &request, &input.key, None).await?;
     let info = target.stat().await?;
     let attributes = encryption::revealed(&info.attributes, target.customer_key());
-    let wants = |name: &str| {
-        input
-            .object_attributes
-            .iter()
-            .flat_map(|names| names.as_str().split(','))
-            .any(|asked| asked.trim() == name)
-    };
+    let asked = input.object_attributes.iter().flat_map(|names| names.as_str().split(','));
+    let asked: Vec<_> = asked.map(str::trim).collect();
+    if let Some(name) = asked.iter().find(|name| !ATTRIBUTES.contains(name)) {
+        let words = format!("{name} is not one of {}", ATTRIBUTES.join(", "));
+        return Err(bad_argument("x-amz-object-attributes", words));
+    }
+    let wants = |name: &str| asked.contains(&name);
     let (limit, after) = (page_size(input.max_parts)?, input.part_number_marker.unwrap_or(0));
     let describe_part = |(number, &size): (i32, &u64)| {
         let part = dto::ObjectPart {
@@ -285,10 +286,8 @@ impl<'a> Read<'a> {
 
 /// An object that came whole has one part.
 fn part_range(info: &ObjectInfo, number: i32) -> S3Result<Option<Range<u64>>> {
-    if !(1..=10_000).contains(&number) {
-        return Err(bad_argument("partNumber", "parts are numbered from 1 to 10,000"));
-    }
-    let (sizes, index) = (piece_sizes(info).unwrap_or(vec![info.size]), number as usize - 1);
+    let (sizes, index) =
+        (piece_sizes(info).unwrap_or(vec![info.size]), usize::from(part_number(number)?) - 1);
     let Some(&size) = sizes.get(index) else {
         let words = format!("the object has {} parts", sizes.len());
         return Err(coded(StatusCode::RANGE_NOT_SATISFIABLE, "InvalidPartNumber", words)

@@ -139,6 +139,7 @@ impl Target {
             S3ErrorCode::NoSuchKey | S3ErrorCode::NoSuchVersion => {
                 error.with_headers(Default::default()).field("Key", &self.key)
             }
+            S3ErrorCode::NoSuchBucket => error.field("BucketName", self.bucket.name()),
             _ => error,
         })
     }
