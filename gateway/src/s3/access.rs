@@ -1,5 +1,7 @@
 //! Lets a request in, once s3s has found its operation, or says what Strew lacks.
 
+use std::sync::Arc;
+
 use hyper::HeaderMap;
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
@@ -71,12 +73,20 @@ impl S3Gateway {
     async fn admit(&self, request: &mut S3AccessContext<'_>, exchange: &Exchange) -> S3Result {
         let operation = request.s3_op().name().to_owned();
         exchange.operation.get_or_init(|| operation.clone());
-        let signer = request.extensions_mut().remove::<Option<Signer>>().flatten();
+        let signer = request.extensions_mut().remove::<Option<Signer>>().flatten().map(Arc::new);
         let caller = Caller { signer, over_tls: exchange.connection.is_tls };
         let host = text(request.headers(), "host").unwrap_or_default();
         self.check_host(host, !caller.is_stranger()).await?;
         if let Some(bucket) = request.s3_path().get_bucket_name() {
-            let access = caller.enter(self, bucket).await?;
+            let access = match exchange
+                .settings
+                .get()
+                .filter(|(name, _)| name.as_str() == bucket)
+                .cloned()
+            {
+                Some((bucket, settings)) => Access { caller: caller.clone(), bucket, settings },
+                None => caller.enter(self, bucket).await?,
+            };
             let key = request.s3_path().get_object_key();
             check_rights(&access, &operation, key, request.headers(), exchange)?;
             request.extensions_mut().insert(access);

@@ -123,8 +123,11 @@ impl Action {
 
     /// The action that it is if the request names a version.
     pub fn on_version(self, names_one: bool) -> Self {
+        if !names_one {
+            return self;
+        }
         let name = self.name.replacen("Object", "ObjectVersion", 1);
-        match ACTIONS.iter().find(|(known, ..)| names_one && *known == name && name != self.name) {
+        match ACTIONS.iter().find(|(known, ..)| *known == name && name != self.name) {
             Some(&(name, ..)) => Self { name, on_object: Some(self.name), ..self },
             None => self,
         }

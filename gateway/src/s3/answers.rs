@@ -51,9 +51,10 @@ pub fn millis_of(date: &Timestamp) -> u64 {
 
 /// A later value replaces an earlier. One that no header can carry is left out.
 pub fn header_map(pairs: impl IntoIterator<Item = (&'static str, String)>) -> HeaderMap {
-    let mut headers = HeaderMap::new();
+    let pairs = pairs.into_iter();
+    let mut headers = HeaderMap::with_capacity(pairs.size_hint().0);
     for (name, value) in pairs {
-        if let Ok(value) = HeaderValue::from_bytes(value.as_bytes()) {
+        if let Ok(value) = HeaderValue::try_from(value.into_bytes()) {
             headers.insert(name, value);
         }
     }

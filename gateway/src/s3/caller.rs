@@ -16,7 +16,7 @@ use super::signing::Signer;
 /// The key that signed a request, or a stranger with none.
 #[derive(Clone)]
 pub struct Caller {
-    pub signer: Option<Signer>,
+    pub signer: Option<Arc<Signer>>,
     pub over_tls: bool,
 }
 

@@ -56,7 +56,11 @@ impl<'a> Preconditions<'a> {
     }
 
     fn value(&self, name: &str) -> Option<&'a str> {
-        text(self.headers, &format!("{}{name}", self.start)).filter(|value| !value.is_empty())
+        let is_it = |sent: &&str| {
+            sent.strip_prefix(self.start).is_some_and(|end| end.eq_ignore_ascii_case(name))
+        };
+        text(self.headers, self.headers.keys().map(|sent| sent.as_str()).find(is_it)?)
+            .filter(|value| !value.is_empty())
     }
 }
 

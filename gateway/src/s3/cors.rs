@@ -13,7 +13,6 @@ use super::answers::{Answer, header_map, ok};
 use super::attributes::text;
 use super::errors::{Detail, coded, unset};
 use super::gateway::S3Gateway;
-use super::hosts::Address;
 
 /// As in S3.
 const MAX_RULES: usize = 100;
@@ -86,40 +85,28 @@ fn read_rule(sent: dto::CORSRule) -> S3Result<CorsRule> {
 }
 
 /// What any answer says of its bucket's rules, also if it is an error.
-pub async fn headers(gateway: &S3Gateway, address: &Address, head: &Parts) -> HeaderMap {
-    let Some(Ok(bucket)) = address.path.get_bucket_name().map(|name| gateway.bucket(name)) else {
+pub fn headers(rules: &[CorsRule], head: &Parts) -> HeaderMap {
+    if rules.is_empty() {
         return HeaderMap::new();
-    };
-    let Some(settings) = bucket.cached_settings().await.ok().filter(|it| !it.cors.is_empty())
-    else {
-        return HeaderMap::new();
-    };
+    }
     // Also with no Origin, or a cache would give this answer to a page that sends one.
     let vary = "Origin, Access-Control-Request-Headers, Access-Control-Request-Method";
     let mut headers = header_map([("vary", vary.into())]);
-    headers.extend(permission(&settings.cors, head).unwrap_or_default());
+    headers.extend(permission(rules, head).unwrap_or_default());
     headers
 }
 
 /// Says only whether the request may follow. [`headers`] has the rest.
-pub async fn preflight(
-    gateway: &S3Gateway,
-    address: &Address,
-    head: &Parts,
-) -> S3Result<Response<Body>> {
+pub fn preflight(rules: &[CorsRule], head: &Parts) -> S3Result<Response<Body>> {
     let (Some(_), Some(method)) =
         (text(&head.headers, "origin"), text(&head.headers, ASKED_METHOD))
     else {
         let words = "OPTIONS needs the headers Origin and Access-Control-Request-Method";
         return Err(coded(StatusCode::BAD_REQUEST, "BadRequest", words));
     };
-    let settings = match address.path.get_bucket_name() {
-        Some(name) => gateway.bucket(name)?.cached_settings().await.unwrap_or_default(),
-        None => Default::default(),
-    };
-    let words = match permission(&settings.cors, head) {
+    let words = match permission(rules, head) {
         Some(_) => return Ok(Response::default()),
-        None if settings.cors.is_empty() => "the bucket has no CORS rules",
+        None if rules.is_empty() => "the bucket has no CORS rules",
         None => "no CORS rule of the bucket allows that origin, method and headers",
     };
     Err(coded(StatusCode::FORBIDDEN, "AccessForbidden", words).field("Method", method))

@@ -55,11 +55,13 @@ impl CustomerKey {
     }
 
     fn parse(headers: &HeaderMap, start: &str) -> S3Result<Option<Self>> {
+        if !headers.keys().any(|name| name.as_str().starts_with(start)) {
+            return Ok(None);
+        }
         let names = ["algorithm", "key", "key-md5"].map(|end| format!("{start}-customer-{end}"));
         let [algorithm, key, md5] = names.each_ref().map(|name| text(headers, name));
         let bytes = key.and_then(|key| BASE64.decode(key.as_bytes()).ok()?.try_into().ok());
         match bytes.map(Self) {
-            _ if algorithm.or(key).or(md5).is_none() => Ok(None),
             _ if algorithm != Some(ALGORITHM) => {
                 Err(bad_argument(&names[0], "the algorithm must be AES256"))
             }

@@ -9,7 +9,7 @@ use hyper::http::Extensions;
 use hyper::http::request::Parts;
 use parking_lot::Mutex;
 use s3s::{S3Error, S3Request, s3_error};
-use strew_node::Error;
+use strew_node::{BucketName, BucketSettings, CorsRule, Error};
 
 use super::attributes::text;
 use crate::listener::Connection;
@@ -23,6 +23,8 @@ pub struct Exchange {
     pub connection: Connection,
     /// The scheme and the host that the client used.
     pub origin: String,
+    /// Its bucket's, if the peer knows of that.
+    pub settings: OnceLock<(BucketName, Arc<BucketSettings>)>,
     /// The operation that it turned out to be.
     pub operation: OnceLock<String>,
     /// The headers that s3s is not shown. A handler gets them back.
@@ -57,6 +59,10 @@ impl Exchange {
         let exchange = Self::of(&request.extensions);
         request.headers.extend(std::mem::take(&mut *exchange.withheld.lock()));
         exchange
+    }
+
+    pub fn cors_rules(&self) -> &[CorsRule] {
+        self.settings.get().map_or(&[], |(_, settings)| &settings.cors)
     }
 
     pub fn is(&self, operations: &[&str]) -> bool {

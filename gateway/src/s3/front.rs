@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use futures::FutureExt;
 use hyper::body::Incoming;
-use hyper::header::{self, HeaderMap, HeaderValue};
+use hyper::header::{self, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, Request, Response, StatusCode};
 use s3s::service::S3Service;
@@ -37,10 +37,13 @@ impl Front {
         let exchange = Exchange::new(&head, !hyper::body::Body::is_end_stream(&body));
         let request_id = format!("{:016X}", rand::random::<u64>());
         let address = self.gateway.address(&head);
-        let mut headers = match &address {
-            Ok(address) => cors::headers(&self.gateway, address, &head).await,
-            Err(_) => HeaderMap::new(),
-        };
+        let bucket = address.as_ref().ok().and_then(|address| address.path.get_bucket_name());
+        if let Some(Ok(bucket)) = bucket.map(|name| self.gateway.bucket(name))
+            && let Ok(settings) = bucket.cached_settings().await
+        {
+            exchange.settings.get_or_init(|| (bucket.name().clone(), settings));
+        }
+        let mut headers = cors::headers(exchange.cors_rules(), &head);
         headers.extend(header_map([("x-amz-request-id", request_id.clone())]));
         let body = payload::arriving(body, &exchange);
         let answering = self.clone().conclude((head, body), address, exchange.clone(), request_id);
@@ -86,7 +89,7 @@ impl Front {
     ) -> S3Result<Response<Body>> {
         if head.method == Method::OPTIONS {
             exchange.operation.get_or_init(|| "Preflight".into());
-            return cors::preflight(&self.gateway, address, &head).await;
+            return cors::preflight(exchange.cors_rules(), &head);
         } else if forms::is_form(&head, address) {
             exchange.operation.get_or_init(|| "PostObject".into());
             let form = Box::pin(forms::read(&self.gateway, head, body, address, exchange)).await?;

@@ -77,12 +77,11 @@ fn check_length(headers: &HeaderMap, name: &str, most: u64) -> S3Result {
     Err(error.field("MaxMessageLengthBytes", most))
 }
 
-/// Also without the overrides of an answer's headers, of which s3s takes only some values.
+/// Also without the overrides of an answer's headers, of which s3s takes only some values. If a
+/// signature is spelt so that it stays, s3s finds no secret for it, and refuses.
 fn without_signature(uri: &Uri) -> S3Result<Uri> {
     let is_kept = |pair: &&str| {
-        form_urlencoded::parse(pair.as_bytes()).all(|(name, _)| {
-            !["Signature", "X-Amz-Signature"].contains(&&*name) && !name.starts_with("response-")
-        })
+        !["Signature=", "X-Amz-", "response-"].iter().any(|start| pair.starts_with(start))
     };
     let Some(query) = uri.query() else { return Ok(uri.clone()) };
     let query: Vec<_> = query.split('&').filter(is_kept).collect();

@@ -228,14 +228,9 @@ impl<'a> Read<'a> {
             ("last-modified", http_date(info.modified_ms)),
         ];
         let content = CONTENT_HEADERS.map(|name| {
-            (
-                name,
-                self.exchange
-                    .query
-                    .get(&format!("response-{name}"))
-                    .or(info.attributes.get(name))
-                    .cloned(),
-            )
+            let mut query = self.exchange.query.iter();
+            let asked = query.find(|(asked, _)| asked.strip_prefix("response-") == Some(name));
+            (name, asked.map(|(_, value)| value).or(info.attributes.get(name)).cloned())
         });
         let expiration = lifecycle::expiration(info, &self.access.settings);
         let content_range =

@@ -61,13 +61,16 @@ pub struct Keyring {
     /// Whether the pass that this peer shows was signed by today's key.
     is_pass_current: bool,
     identity: Identity,
+    /// The public half of the cluster key in its identity. Deriving that is too slow to do for every S3 request.
+    joined_by: Option<PublicKey>,
 }
 
 impl Keyring {
     pub fn new(identity: Identity, mut record: KeyringRecord) -> Self {
         let rotations = std::mem::take(&mut record.rotations);
         let chain = Chain { keys: vec![identity.cluster], settled: 0, trusted: BTreeSet::new() };
-        let mut keyring = Self { record, chain, is_pass_current: false, identity };
+        let joined_by = identity.cluster_key.as_ref().map(SecretKey::public);
+        let mut keyring = Self { record, chain, is_pass_current: false, identity, joined_by };
         if let Some(chain) = keyring.judge(&rotations) {
             (keyring.record.rotations, keyring.chain) = (rotations, chain);
         }
@@ -185,8 +188,8 @@ impl Keyring {
 
     pub fn secret(&self, key: &PublicKey) -> Option<SecretKey> {
         let kept = self.record.secrets.iter().find(|(public, _)| public == key);
-        let joined_by = || self.identity.cluster_key.as_ref().filter(|own| own.public() == *key);
-        kept.map(|(_, secret)| secret).or_else(joined_by).cloned()
+        let joined_by = self.identity.cluster_key.as_ref().filter(|_| self.joined_by == Some(*key));
+        kept.map(|(_, secret)| secret).or(joined_by).cloned()
     }
 
     /// Keeps a key of the cluster's, or one that may be about to become that.

@@ -94,12 +94,13 @@ pub async fn verify(
 /// Turns the query's parameters that begin like one of `starts` into headers.
 fn hoist(head: &mut Parts, query: &Query, starts: &[&str]) -> S3Result {
     for (name, value) in query {
-        let name = name.to_ascii_lowercase();
-        if starts.iter().any(|start| name.starts_with(start)) {
-            let malformed = || bad_argument(&name, "that parameter cannot stand for a header");
+        let begins =
+            |start: &&str| name.get(..start.len()).is_some_and(|it| it.eq_ignore_ascii_case(start));
+        if starts.iter().any(begins) {
+            let malformed = || bad_argument(name, "that parameter cannot stand for a header");
             let value = HeaderValue::from_bytes(value.as_bytes()).map_err(|_| malformed())?;
             head.headers
-                .entry(HeaderName::try_from(&name).map_err(|_| malformed())?)
+                .entry(HeaderName::try_from(name).map_err(|_| malformed())?)
                 .or_insert(value);
         }
     }
