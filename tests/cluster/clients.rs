@@ -69,7 +69,12 @@ async fn each_way_of_becoming_public_opens_just_what_it_names_and_widens_no_key(
 
 #[tokio::test]
 async fn minio_py_s3fs_smart_open_and_pyarrow_work_at_their_defaults() {
-    run_python(&["s3_clients.py"], &[]).await;
+    if has_tool(
+        "S3's Python clients",
+        &["python3", "-c", "import minio, pyarrow, s3fs, smart_open"],
+    ) {
+        run_python(&["s3_clients.py"], &[]).await;
+    }
 }
 
 fn has_node_modules(test: &str) -> bool {
