@@ -418,6 +418,12 @@ impl Manager {
     }
 
     async fn change_members(&self, change: ChangeMembers<SeatId, EmptyNode>) -> Result<()> {
+        // A leader that has given up its own seat leads for a moment longer. openraft would take a
+        // change from it, though it assumes that none comes.
+        let config = self.raft.server_metrics().borrow_watched().membership_config.clone();
+        if !config.voter_ids().any(|seat| seat == *self.raft.node_id()) {
+            return Err(Error::unavailable("this peer is no longer a manager"));
+        }
         self.raft.change_membership(change, false).await.map(drop).map_err(Error::unavailable_from)
     }
 
