@@ -474,8 +474,7 @@ impl Parts {
         self.supervisor.stop().await;
         self.groups.close().await;
         self.outbox.close().await;
-        let cluster = self.cluster.clone();
-        drop(blocking(move || cluster.save()).await);
+        drop(self.cluster.save_in_turn().await);
         result
     }
 }
