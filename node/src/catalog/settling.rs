@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use strew_protocol::calls::Fault;
 use strew_protocol::calls::extensions::WithHistory;
+use strew_protocol::calls::holder::Notify;
 use strew_protocol::calls::leader::{Fate, Settle, Settlement};
 use strew_protocol::calls::peer::{Claims, Ping};
 use strew_protocol::command::Command;
@@ -17,6 +18,7 @@ use super::{ABANDONED_AFTER, Manager, Service, rejected};
 use crate::storage::{ReadRows, StoreResult};
 
 const CLAIMS_TIMEOUT: Duration = Duration::from_secs(1);
+const NOTIFY_TIMEOUT: Duration = Duration::from_secs(5);
 const SETTLEMENT_BYTES: usize = 4 << 20;
 
 impl Service {
@@ -55,6 +57,7 @@ impl Service {
             })
         });
         let mut settlement = reading.await?;
+        self.repeat_notices(&manager, holder, &groups, &mut settlement.fates).await?;
         if overdue {
             let pending = groups.iter().zip(&settlement.fates);
             let pending =
@@ -72,6 +75,43 @@ impl Service {
             }
         }
         Ok(Extended::new(settlement, manager.signed_history().await?))
+    }
+
+    /// Tells a holder again of the unknown groups that it was told to let go, and has forgotten. The
+    /// answer `Discard` would not do, since only a notice lets the holder check the group's bucket.
+    async fn repeat_notices(
+        &self,
+        manager: &Manager,
+        holder: PeerId,
+        groups: &[(GroupId, Epoch)],
+        fates: &mut [Fate],
+    ) -> Result<(), Fault> {
+        let unknown = groups.iter().zip(&*fates).filter(|(_, fate)| **fate == Fate::Unknown);
+        let unknown: Vec<_> = unknown.map(|(&(group, _), _)| group).collect();
+        if unknown.is_empty() {
+            return Ok(());
+        }
+        let reading = manager.read(move |rows| {
+            let version = rows.get(&TOTALS, &())?.unwrap_or_default().version;
+            let mut notices = Vec::new();
+            for &group in &unknown {
+                notices
+                    .extend(state::repeated_notice(rows, holder, group)?.map(|it| (version, it)));
+            }
+            Ok(notices)
+        });
+        let notices = reading.await?;
+        if notices.is_empty() {
+            return Ok(());
+        }
+        let notify = Notify { zone: self.cluster.zone().clone(), epoch: manager.epoch(), notices };
+        let timeout = self.net.allow_peer(holder, NOTIFY_TIMEOUT);
+        if self.net.call(holder, &notify, timeout).await.is_err() {
+            // It would count them as unlisted. This way it asks again.
+            let unknown = fates.iter_mut().filter(|fate| **fate == Fate::Unknown);
+            unknown.for_each(|fate| *fate = Fate::Pending);
+        }
+        Ok(())
     }
 
     /// The abort is logged, so a commit that comes after it fails instead of naming lost groups.

@@ -146,6 +146,16 @@ async fn a_group_that_the_catalog_let_go_is_not_listed() {
 }
 
 #[tokio::test]
+async fn a_notice_for_another_bucket_lets_no_group_go() {
+    let (groups, _tasks) = holder().await;
+    commit(&groups, id(1), "kept", 1).await;
+    let name = "other/kept".parse().unwrap();
+    let notice = Notice { name, event: Event::Moved, groups: vec![id(1)] };
+    groups.take_notices(vec![(Version(2), notice)]).await.unwrap();
+    assert_eq!(listed(&groups).await, [("kept".into(), 1)]);
+}
+
+#[tokio::test]
 async fn a_catalog_that_missed_a_commit_cannot_discard_it_however_far_it_comes() {
     let (groups, _tasks) = holder().await;
     commit(&groups, id(1), "x", 100).await;

@@ -98,6 +98,7 @@ pub fn merge(
     if responses.have_forked {
         change(scratch, |machine| machine.withdraw_notices(copied_to))?;
     }
+    while change(scratch, |machine| machine.forget_releases())? {}
     report.objects = scratch.snapshot(STATE)?.get(&TOTALS, &())?.unwrap_or_default().objects;
     Ok(())
 }
@@ -138,7 +139,7 @@ impl Merge<'_> {
         let (mut released, mut doubtful) = (Vec::new(), Vec::new());
         for (&write, trace) in &evidence.0 {
             let kept = current.as_ref().filter(|current| current.header.write == write);
-            let copy_knows = self.copy_knows(machine, write, trace)?;
+            let copy_knows = self.copy_knows(machine, name, write, trace)?;
             let is_superseded = !have_forked
                 && (trace.version() < tombstone
                     || readable.is_some_and(|newer| trace.version() < newer.header.version));
@@ -203,7 +204,7 @@ impl Merge<'_> {
             ObjectName { bucket: name.bucket.owner().into_owned(), key: name.key.clone() };
         for (&write, trace) in &evidence.0 {
             let is_listed = copied.as_ref().is_some_and(|copied| copied.header.write == write);
-            let is_done_with = !is_listed && self.copy_knows(machine, write, trace)?;
+            let is_done_with = !is_listed && self.copy_knows(machine, name, write, trace)?;
             let is_deleted = !self.responses.have_forked
                 && tombstone.is_some_and(|deleted| trace.version() < deleted);
             if !is_done_with && !is_deleted {
@@ -214,15 +215,25 @@ impl Merge<'_> {
     }
 
     /// Whether the copy saw this write end. What it remembers of writers says nothing about an earlier
-    /// epoch's writes, nor about those that were committed on the other side of a fork.
+    /// epoch's writes, so it knows of those only if it let all their remaining groups go. It knows
+    /// nothing about the other side of a fork.
     fn copy_knows(
         &self,
         machine: &mut Machine<'_>,
+        name: &ObjectName,
         write: WriteId,
         trace: &Trace,
     ) -> StoreResult<bool> {
-        let may_know = trace.epoch == self.copied_to.epoch() && !self.responses.have_forked;
-        Ok(may_know && machine.is_over(write)?)
+        let epoch = self.copied_to.epoch();
+        if self.responses.have_forked {
+            return Ok(false);
+        } else if trace.epoch == epoch {
+            return machine.is_over(write);
+        }
+        let mut held = trace.held.iter();
+        held.try_fold(!trace.held.is_empty(), |all, &held| {
+            Ok(all && machine.has_released(name, held, epoch)?)
+        })
     }
 
     fn may_be_on_silent(&self, trace: &Trace) -> bool {
@@ -412,15 +423,15 @@ fn for_each_name(
     Ok(())
 }
 
-fn change(
+fn change<T>(
     scratch: &Database,
-    work: impl FnOnce(&mut Machine<'_>) -> StoreResult<()>,
-) -> StoreResult<()> {
+    work: impl FnOnce(&mut Machine<'_>) -> StoreResult<T>,
+) -> StoreResult<T> {
     scratch.write_blocking(Durability::Later, |transaction| {
         let rows = transaction.rows(STATE)?;
         let progress = rows.get(&PROGRESS, &())?.unwrap_or_default();
         let mut machine = Machine::new(rows)?;
-        work(&mut machine)?;
-        machine.finish(&progress).map(drop)
+        let result = work(&mut machine)?;
+        machine.finish(&progress).map(|_| result)
     })
 }

@@ -1,6 +1,7 @@
 //! What a recovery decides, on evidence that real faults can leave but that is hard to time.
 
 mod damage;
+mod released;
 mod versions;
 
 use std::collections::BTreeSet;

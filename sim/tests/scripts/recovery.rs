@@ -1,12 +1,13 @@
 //! What a recovery must neither bring back nor lose.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use strew_netsim::harness::FaultKind;
-use strew_node::{Ack, DoubtKind, ErrorKind};
-use strew_sim::fleet::{Standing, fault};
+use strew_node::{Ack, ErrorKind};
+use strew_sim::fleet::{Peer, Standing, fault};
 use strew_sim::world::Rights;
-use strew_sim::{World, operator};
+use strew_sim::{Fleet, Verdict, World, operator};
 use tokio::time::sleep;
 
 use crate::support::{CATALOG, assert_reads, lose_files, on_bucket, put, script, sleep_s, store};
@@ -103,27 +104,91 @@ fn an_object_that_was_moving_when_the_catalog_was_lost_keeps_its_key() {
     });
 }
 
-/// The catalog forgets a delete once the holder has been told. Until the grace is over, the holder's only
-/// record of it is in its index. A catalog never orders the erasure of an unknown group from an earlier epoch.
+/// Stores `x` and `y`, and has a recovery with no catalog take them in.
+async fn store_and_recover(fleet: &Rc<Fleet>) -> Verdict {
+    let manager = fleet.peer("p1");
+    store(manager, "x", "deleted").await?;
+    store(manager, "y", "kept").await?;
+    sleep_s(5).await;
+    lose_files(fleet, manager, &[CATALOG]);
+    operator::recover_if_needed(fleet, "z1").await?;
+    sleep_s(20).await;
+    Ok(())
+}
+
+async fn delete_x(manager: &Peer) {
+    on_bucket(manager, async |bucket| bucket.delete("x").await).await.unwrap();
+}
+
+async fn assert_only_y_is_left(manager: &Peer) -> Verdict {
+    assert_reads(manager, "y", "kept").await?;
+    let health = manager.call(async |client| client.health().await).await.unwrap();
+    assert_eq!((health.status.objects, health.unlisted_groups()), (1, 0));
+    Ok(())
+}
+
+/// Until the grace is over, the holder's only record of a delete is in its index.
 #[test]
-fn an_adoption_reports_an_object_whose_delete_was_lost_with_its_holders_index() {
+fn a_delete_after_a_recovery_outlasts_its_holders_index() {
     script(manager_and_holders(1), async |fleet| {
         let (manager, holder) = (fleet.peer("p1"), fleet.peer("p2"));
-        store(manager, "x", "deleted").await?;
-        sleep_s(5).await;
-        lose_files(&fleet, manager, &[CATALOG]);
-        operator::recover_if_needed(&fleet, "z1").await?;
-        sleep_s(20).await;
-        on_bucket(manager, async |bucket| bucket.delete("x").await).await.unwrap();
+        store_and_recover(&fleet).await?;
+        delete_x(manager).await;
         sleep_s(3).await;
         lose_files(&fleet, holder, &["groups.redb"]);
         sleep_s(45).await;
+        assert_only_y_is_left(manager).await?;
 
-        let health = manager.call(async |client| client.health().await).await.unwrap();
-        assert_eq!((health.status.objects, health.unlisted_groups()), (0, 1));
-        let report = manager.call(async |client| client.recover().await).await.unwrap();
-        let doubts = Vec::from_iter(report.doubts.iter().map(|one| (one.key.as_str(), one.kind)));
-        assert_eq!(doubts, [("x", DoubtKind::Unconfirmed)]);
-        assert_reads(manager, "x", "deleted").await
+        lose_files(&fleet, manager, &[CATALOG]);
+        operator::recover_if_needed(&fleet, "z1").await?;
+        assert_only_y_is_left(manager).await
+    });
+}
+
+#[test]
+fn a_delete_after_a_recovery_outlasts_a_restore_of_its_holder() {
+    script(manager_and_holders(1), async |fleet| {
+        let (manager, holder) = (fleet.peer("p1"), fleet.peer("p2"));
+        store_and_recover(&fleet).await?;
+        let backup = holder.machine.disk.lock().back_up();
+        delete_x(manager).await;
+        sleep_s(45).await;
+        let down = fleet.impose(fault(FaultKind::Kill, ["p2"]));
+        holder.machine.disk.lock().restore(&backup, |_| true);
+        drop(down);
+        // The first scrub, which finds the group, comes a minute after a start.
+        sleep_s(90).await;
+        assert_only_y_is_left(manager).await?;
+
+        lose_files(&fleet, manager, &[CATALOG]);
+        operator::recover_if_needed(&fleet, "z1").await?;
+        assert_only_y_is_left(manager).await
+    });
+}
+
+#[test]
+fn a_delete_after_an_adoption_outlasts_a_backup_in_which_the_group_was_unlisted() {
+    script(manager_and_holders(1), async |fleet| {
+        let (manager, holder) = (fleet.peer("p1"), fleet.peer("p2"));
+        store(manager, "x", "deleted").await?;
+        store(manager, "y", "kept").await?;
+        sleep_s(5).await;
+        let asleep = fleet.impose(fault(FaultKind::Kill, ["p2"]));
+        lose_files(&fleet, manager, &[CATALOG]);
+        sleep_s(10).await;
+        manager.call(async |client| client.recover().await).await.unwrap();
+        drop(asleep);
+        sleep_s(45).await;
+        let backup = holder.machine.disk.lock().back_up();
+        let adopted = manager.call(async |client| client.recover().await).await.unwrap();
+        assert_eq!(adopted.objects, 2);
+        delete_x(manager).await;
+        sleep_s(45).await;
+
+        let down = fleet.impose(fault(FaultKind::Kill, ["p2"]));
+        holder.machine.disk.lock().restore(&backup, |_| true);
+        drop(down);
+        sleep_s(90).await;
+        assert_only_y_is_left(manager).await
     });
 }

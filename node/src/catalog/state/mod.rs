@@ -23,6 +23,9 @@ mod quota_tests;
 mod quotas;
 mod registry;
 mod rehoming;
+#[cfg(test)]
+mod release_tests;
+mod released;
 mod restore;
 mod safeguards;
 mod search;
@@ -48,8 +51,8 @@ use strew_protocol::command::{
 use strew_protocol::encoding::is_default;
 use strew_protocol::log::Amendment;
 use strew_protocol::{
-    BucketName, ChangeKind, Era, GroupId, Header, Key, Level, ObjectName, OpenUpload, Part, PeerId,
-    Position, PublicKey, Registry, Safeguards, UploadName, Version, WriteId,
+    BucketName, ChangeKind, Epoch, Era, GroupId, Header, Key, Level, ObjectName, OpenUpload, Part,
+    PeerId, Position, PublicKey, Registry, Safeguards, UploadName, Version, WriteId,
 };
 use writers::Writer;
 
@@ -67,6 +70,7 @@ pub use objects::freed_by_a_write;
 pub use query::{awaits_notice, fate, has_room_for_aborts, is_confirmed, list, manifest};
 pub use quotas::{admits, can_make_way, has_upkeep, oldest};
 pub use registry::invites;
+pub use released::repeated_notice;
 pub use search::find;
 pub use uploads::{describe_upload, expired_upload, pieces, uploads};
 pub use version_expiry::soonest_version_expiry;
@@ -128,6 +132,10 @@ const REPLACED: Index = Table::new(32);
 /// The others, by the catalog's age at the end of their locks.
 const LOCKED: Table<(u64, ObjectName), ()> = Table::new(33);
 const LIFECYCLES: Table<BucketName, Lifecycle> = Table::new(34);
+/// The groups of earlier epochs that their holders were told to let go: in which epoch, and under what name.
+pub const RELEASED: Table<(PeerId, GroupId), (Epoch, ObjectName)> = Table::new(35);
+/// Each peer's first write of groups in the last epoch in which it had one.
+const FIRST_WRITES: Table<PeerId, (Epoch, WriteId)> = Table::new(36);
 
 /// A bucket's keys, in the order of some number.
 type Index = Table<(BucketName, (u64, Key)), ()>;
@@ -317,6 +325,9 @@ impl<'a> Machine<'a> {
         time_ms: u64,
     ) -> StoreResult<Outcome> {
         let mut now = Applied { version: self.totals.version.next(), time_ms };
+        if let (Command::Put(_) | Command::Relayout(_), Some(write)) = (command, write) {
+            self.note_first_write(write)?;
+        }
         let verdict = match command {
             Command::Put(put) => self.put(put, write, &mut now),
             Command::SetMeta { name, if_meta_version, meta, attributes } => {

@@ -270,6 +270,7 @@ impl Machine<'_> {
         let delivered =
             notices.take_while(|row| !matches!(row, Ok(((_, version), _)) if *version > through));
         for ((_, version), notice) in delivered.collect::<StoreResult<Vec<_>>>()? {
+            self.record_release(holder, &notice)?;
             self.rows.remove(&NOTICES, &(holder, version))?;
             self.rows.remove(&UNCONFIRMED, &(notice.name, (version, holder)))?;
         }
