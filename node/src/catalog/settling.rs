@@ -13,7 +13,7 @@ use strew_protocol::command::Command;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
 use strew_protocol::{Epoch, Extended, GroupId, Level, PeerId, WriteId};
 
-use super::state::{self, TOTALS};
+use super::state::{self, TOTALS, Totals};
 use super::{ABANDONED_AFTER, Manager, Service, rejected};
 use crate::storage::{ReadRows, StoreResult};
 
@@ -92,19 +92,26 @@ impl Service {
             return Ok(());
         }
         let reading = manager.read(move |rows| {
-            let version = rows.get(&TOTALS, &())?.unwrap_or_default().version;
+            let Totals { version, forgot_by, .. } = rows.get(&TOTALS, &())?.unwrap_or_default();
             let mut notices = Vec::new();
             for &group in &unknown {
                 notices
                     .extend(state::repeated_notice(rows, holder, group)?.map(|it| (version, it)));
             }
-            Ok(notices)
+            Ok((notices, forgot_by))
         });
-        let notices = reading.await?;
+        let (mut notices, forgot_by) = reading.await?;
+        // A bucket's new home may list these groups, and the holder may not know that it has one.
+        // Nor may this leader, if its registry is older than the last that moved a bucket away.
+        let (zone, knows_homes) =
+            (self.cluster.zone(), self.cluster.registry().version >= forgot_by);
+        notices.retain(|(_, notice)| {
+            knows_homes && self.cluster.home(&notice.name.bucket).as_ref() == Some(zone)
+        });
         if notices.is_empty() {
             return Ok(());
         }
-        let notify = Notify { zone: self.cluster.zone().clone(), epoch: manager.epoch(), notices };
+        let notify = Notify { zone: zone.clone(), epoch: manager.epoch(), notices };
         let timeout = self.net.allow_peer(holder, NOTIFY_TIMEOUT);
         if self.net.call(holder, &notify, timeout).await.is_err() {
             // It would count them as unlisted. This way it asks again.

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use strew_protocol::calls::holder::Inventory;
 use strew_protocol::calls::leader::{Fate, Holdings, Settle};
 use strew_protocol::command::Command;
 use strew_protocol::limits::MAX_BATCH_GROUPS;
@@ -38,6 +39,8 @@ impl Scrubber {
                 if zone == *self.cluster.zone() {
                     self.groups.set_audited(true);
                 }
+                // The scrub asks about these too, so a failure only delays the answer.
+                drop(self.review_unlisted(&zone).await);
             };
             // A zone that is lost never answers, and must not keep a rebuild from being noticed.
             let audits = async {
@@ -119,6 +122,19 @@ impl Scrubber {
             }
         }
         Ok(self.groups.set_reconciled(zone.clone(), epoch).await?)
+    }
+
+    /// Asks again about the unlisted groups. If this folder was restored from a backup, they may have
+    /// been adopted and deleted since, and another adoption would bring them back.
+    async fn review_unlisted(&self, zone: &Name) -> Result<()> {
+        let mut after = None;
+        while let Inventory { held, last: Some(last), .. } = self.groups.unlisted(after).await? {
+            after = Some(last);
+            let mut labels = Vec::from_iter(held.into_iter().map(|held| (held.id, held.label)));
+            labels.retain(|(_, it)| self.cluster.home(&it.name.bucket).as_ref() == Some(zone));
+            self.square(zone, &labels).await?;
+        }
+        Ok(())
     }
 
     /// Counts as unlisted the groups of a bucket that a recovered registry has lost. No catalog

@@ -188,7 +188,8 @@ fn a_delete_after_an_adoption_outlasts_a_backup_in_which_the_group_was_unlisted(
         let down = fleet.impose(fault(FaultKind::Kill, ["p2"]));
         holder.machine.disk.lock().restore(&backup, |_| true);
         drop(down);
-        sleep_s(90).await;
+        // An operator who saw the group as unlisted would adopt it, so this cannot wait for a scrub.
+        sleep_s(15).await;
         assert_only_y_is_left(manager).await
     });
 }
