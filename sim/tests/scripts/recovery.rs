@@ -10,7 +10,9 @@ use strew_sim::world::Rights;
 use strew_sim::{Fleet, Verdict, World, operator};
 use tokio::time::sleep;
 
-use crate::support::{CATALOG, assert_reads, lose_files, on_bucket, put, script, sleep_s, store};
+use crate::support::{
+    CATALOG, assert_reads, lose_files, on_bucket, put, restore_files, script, sleep_s, store,
+};
 
 /// `p1` manages and holds nothing. The others only hold.
 fn manager_and_holders(holders: usize) -> World {
@@ -34,9 +36,7 @@ fn an_old_catalog_does_not_bring_back_what_was_deleted_from_a_removed_peer() {
         store(manager, "later", "kept").await?;
         sleep_s(5).await;
 
-        let down = fleet.impose(fault(FaultKind::Kill, ["p1"]));
-        manager.machine.disk.lock().restore(&backup, |path| path.starts_with("catalog."));
-        drop(down);
+        restore_files(&fleet, manager, &backup, |path| path.starts_with("catalog."));
         operator::recover_if_needed(&fleet, "z1").await?;
         assert_reads(manager, "later", "kept").await?;
         let error = on_bucket(manager, async |bucket| bucket.stat("x").await).await.unwrap_err();
@@ -153,9 +153,7 @@ fn a_delete_after_a_recovery_outlasts_a_restore_of_its_holder() {
         let backup = holder.machine.disk.lock().back_up();
         delete_x(manager).await;
         sleep_s(45).await;
-        let down = fleet.impose(fault(FaultKind::Kill, ["p2"]));
-        holder.machine.disk.lock().restore(&backup, |_| true);
-        drop(down);
+        restore_files(&fleet, holder, &backup, |_| true);
         // The first scrub, which finds the group, comes a minute after a start.
         sleep_s(90).await;
         assert_only_y_is_left(manager).await?;
@@ -185,9 +183,7 @@ fn a_delete_after_an_adoption_outlasts_a_backup_in_which_the_group_was_unlisted(
         delete_x(manager).await;
         sleep_s(45).await;
 
-        let down = fleet.impose(fault(FaultKind::Kill, ["p2"]));
-        holder.machine.disk.lock().restore(&backup, |_| true);
-        drop(down);
+        restore_files(&fleet, holder, &backup, |_| true);
         // An operator who saw the group as unlisted would adopt it, so this cannot wait for a scrub.
         sleep_s(15).await;
         assert_only_y_is_left(manager).await

@@ -7,6 +7,7 @@ use std::time::Duration;
 use strew_netsim::harness::FaultKind;
 use strew_node::{Bucket, Policy, PutRequest, Result};
 use strew_sim::fleet::{Peer, fault, insist};
+use strew_sim::machine::Backup;
 use strew_sim::{Fleet, Rule, Verdict, World};
 
 const IS_CHILD: &str = "STREW_SIM_SCRIPT";
@@ -56,6 +57,16 @@ pub async fn assert_reads(peer: &Peer, key: &str, text: &str) -> Verdict {
 
 /// Kills a peer, removes some of its files, and lets it start again.
 pub fn lose_files(fleet: &Fleet, peer: &Peer, paths: &[&str]) {
+    restore_files(fleet, peer, &Backup::new(), |path| paths.contains(&path));
+}
+
+/// Kills a peer, makes the chosen files as they were in a backup, and lets it start again.
+pub fn restore_files(
+    fleet: &Fleet,
+    peer: &Peer,
+    backup: &Backup,
+    is_chosen: impl Fn(&str) -> bool,
+) {
     let _down = fleet.impose(fault(FaultKind::Kill, [peer.name()]));
-    peer.machine.disk.lock().wipe(|path| paths.contains(&path));
+    peer.machine.disk.lock().restore(backup, is_chosen);
 }
